@@ -1,0 +1,33 @@
+"""Rank curves from typical to strange, and find the outliers, by regularized halfspace depth.
+
+The names in ``__all__`` are the public interface. The subpackages are internal.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from rhd_dask.errors import DataWarning, InputError
+
+if TYPE_CHECKING:
+    from rhd_dask.api.analysis import analyze, score
+    from rhd_dask.results.store import open_result
+
+__version__ = "0.1.0"
+__all__ = ["DataWarning", "InputError", "analyze", "open_result", "score"]
+
+# Imported on first use, so that `rhd --help` loads neither NumPy nor Dask.
+_HOMES = {
+    "analyze": "api.analysis",
+    "score": "api.analysis",
+    "open_result": "results.store",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rhd_dask' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"rhd_dask.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

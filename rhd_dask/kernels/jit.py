@@ -1,0 +1,57 @@
+"""How kernels are compiled: the numba settings, in one place.
+
+There is no ``fastmath`` and no ``parallel``. Every sum is taken in the order written, so equal
+rows give equal bits wherever they sit, and a task uses one thread.
+"""
+
+import functools
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+
+_SETTINGS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+
+# numba renews a cached function when its own file changes, but not when a helper from another
+# file does. Naming the cache entries after all the kernels' sources closes that gap.
+_SOURCES = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()[:8]
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call."""
+    return numba.njit(forceinline=True, **_SETTINGS)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function on its first call, and keep the machine code on disk where possible.
+
+    Arrays are passed as contiguous read-only views. Dask hands over writable and read-only
+    buffers alike, and numba would compile each mixture of them anew.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        views = [_read_only(arg) if isinstance(arg, np.ndarray) else arg for arg in args]
+        try:
+            return cached(*views)
+        except (OSError, EOFError):  # the cache is full, torn, or went away
+            return uncached(*views)
+
+    function.__qualname__ += f"_{_SOURCES}"
+    uncached = numba.njit(**_SETTINGS)(function)
+    try:
+        cached = numba.njit(cache=True, **_SETTINGS)(function)
+    except RuntimeError:  # no cache folder is writable
+        cached = uncached
+    return call
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
