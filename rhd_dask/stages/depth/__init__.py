@@ -1,0 +1,1 @@
+"""Algorithm 1: directions, halfspace counts, ranks and the depth median."""

@@ -1,0 +1,112 @@
+"""The random directions, and which of them each level of regularization accepts."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rhd_dask.errors import InputError
+from rhd_dask.stages.plan import MOST_DIRECTIONS
+
+
+@dataclass(frozen=True, eq=False)
+class Nested:
+    """The distinct accepted directions, ordered so that each level's set is a prefix."""
+
+    vectors: np.ndarray  # (K, J)
+    level: np.ndarray  # (K,) the first level that accepts each
+    drawn_as: np.ndarray  # (K,) its index among the directions drawn
+    position: np.ndarray  # for each level as the user gave them, its place in rising order
+
+    @property
+    def n_levels(self) -> int:
+        return int(self.position.max()) + 1
+
+    @property
+    def rising(self) -> np.ndarray:
+        """For each level in rising order, its place among those that the user gave."""
+        return np.unique(self.position, return_index=True)[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Directions:
+    drawn: np.ndarray  # (M, J) unit vectors
+    eigenvalues: np.ndarray
+    regularization: np.ndarray  # lambda of each level
+    quantile_levels: np.ndarray  # u of each level, or the share that its lambda accepts
+
+    @cached_property
+    def nested(self) -> Nested:
+        norms = rkhs_norms(self.drawn, self.eigenvalues)
+        order = np.lexsort((*self.drawn.T, norms))
+        repeated = (np.diff(self.drawn[order], axis=0) == 0).all(axis=1)
+        order = order[np.concatenate([[True], ~repeated])]
+        accepted = np.searchsorted(norms[order], self.regularization, side="right")
+        sizes, position = np.unique(accepted, return_inverse=True)
+        order = order[: sizes[-1]]
+        level = np.searchsorted(sizes, np.arange(len(order)), side="right")
+        return Nested(self.drawn[order], level, order, position)
+
+
+def rkhs_norms(vectors: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:
+    """``sqrt(sum_j a_j^2 / eigenvalue_j)`` of each direction."""
+    return np.sqrt((np.ascontiguousarray(vectors) ** 2 / eigenvalues).sum(axis=1))
+
+
+def draw(eigenvalues: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    """``z / |z|`` for ``z ~ N(0, diag(eigenvalues))``."""
+    z = rng.standard_normal((size, len(eigenvalues))) * np.sqrt(eigenvalues / eigenvalues[0])
+    return z / np.linalg.norm(z, axis=1, keepdims=True)
+
+
+def draws_for(n_accepted: int, level: float) -> int:
+    """The fewest draws of which Hazen's ``level``-quantile accepts ``n_accepted``."""
+    return max(math.ceil((n_accepted - 0.5) / level + 1e-6), n_accepted)
+
+
+def draw_until_accepted(
+    eigenvalues: np.ndarray, n_accepted: int, regularization: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw until ``regularization`` has accepted ``n_accepted`` directions."""
+    most = min(1000 * n_accepted, MOST_DIRECTIONS)
+    drawn = draw(eigenvalues, n_accepted, rng)
+    while True:
+        norms = rkhs_norms(drawn, eigenvalues)
+        accepted = np.flatnonzero(norms <= regularization)
+        if len(accepted) >= n_accepted:
+            return drawn[: accepted[n_accepted - 1] + 1]
+        if len(drawn) >= most:
+            raise InputError(
+                f"regularization={regularization:g} accepted {len(accepted):,} of {most:,} "
+                f"directions drawn, not the {n_accepted:,} asked for. {_usable_range(norms)}"
+            )
+        drawn = np.vstack([drawn, draw(eigenvalues, min(len(drawn), most - len(drawn)), rng)])
+
+
+def regularize(
+    drawn: np.ndarray,
+    eigenvalues: np.ndarray,
+    quantile_levels: Sequence[float],
+    regularization: Sequence[float] | None,
+) -> Directions:
+    """Set lambda from the quantile levels, unless it is given."""
+    norms = rkhs_norms(drawn, eigenvalues)
+    if regularization is None:
+        levels = np.array(quantile_levels, float)
+        return Directions(drawn, eigenvalues, np.quantile(norms, levels, method="hazen"), levels)
+    if min(regularization) < norms.min():
+        raise InputError(
+            f"regularization={min(regularization):g} accepts none of the {len(drawn):,} "
+            f"directions. {_usable_range(norms)}"
+        )
+    lambdas = np.array(regularization, float)
+    return Directions(drawn, eigenvalues, lambdas, (norms <= lambdas[:, None]).mean(axis=1))
+
+
+def _usable_range(norms: np.ndarray) -> str:
+    return (
+        f"For these curves it is usable from {norms.min():.6g} (one direction) to "
+        f"{norms.max():.6g} (all). Raise it, or give a quantile level instead."
+    )

@@ -1,0 +1,104 @@
+"""Ranks of the counts: 1 is the least deep, and ties take the lowest rank.
+
+Counts are small integers, so ranking is a tally and a running sum. The counts are cut into ranges
+of bounded width and population, and one task tallies each range.
+"""
+
+import operator
+from dataclasses import dataclass
+
+import numpy as np
+
+from rhd_dask.stages.fpca.scores import Scored
+from rhd_dask.stages.plan import Plan
+from rhd_dask.stages.tasks import Lazy, fetch, keep, task
+
+
+@dataclass(frozen=True, eq=False)
+class CountRange:
+    """The least and greatest counts, per level and block, and a thin sample of them."""
+
+    least: np.ndarray  # (levels, blocks)
+    most: np.ndarray
+    sample: np.ndarray  # (levels, k)
+
+
+def count_range(counts: list[Lazy]) -> CountRange:
+    least, most, samples = zip(*fetch([task(_outline, part) for part in counts]), strict=True)
+    return CountRange(np.transpose(least), np.transpose(most), np.concatenate(samples, axis=1))
+
+
+def _outline(counts: np.ndarray) -> tuple[np.ndarray, ...]:
+    return (
+        counts.min(axis=1, initial=np.iinfo(np.int32).max),
+        counts.max(axis=1, initial=-1),
+        counts[:, ::509].copy(),
+    )
+
+
+def multiplicities(scored: Scored) -> list[Lazy]:
+    return [task(getattr, block, "multiplicity") for block in scored.blocks]
+
+
+def rank_counts(
+    parts: list[Lazy], weights: list[Lazy], spread: CountRange, plan: Plan
+) -> list[Lazy]:
+    """Ranks of (levels, slots) counts, where each slot stands for ``weights`` curves."""
+    by_level = []
+    for level, sample in enumerate(spread.sample):
+        edges = _edges(sample, int(spread.most[level].max()), 2 * plan.batch_pairs)
+        split = [task(_split, *pair, level, edges) for pair in zip(parts, weights, strict=True)]
+        answers = [
+            task(
+                _rank_range, [task(operator.getitem, part, r) for part in split], *edges[r : r + 2]
+            )
+            for r in range(len(edges) - 1)
+        ]
+        by_level.append(
+            [
+                task(_rejoin, counts, level, edges, [task(operator.getitem, a, k) for a in answers])
+                for k, counts in enumerate(parts)
+            ]
+        )
+    return keep([task(np.stack, list(levels)) for levels in zip(*by_level, strict=True)])
+
+
+def _edges(sample: np.ndarray, greatest: int, most: int) -> np.ndarray:
+    step = max(most // 509, 1)
+    by_population = np.sort(sample)[step::step]
+    return np.unique([*range(0, greatest + 1, 4 * most), *by_population, greatest + 1])
+
+
+def _members(counts: np.ndarray, edges: np.ndarray) -> list[np.ndarray | slice]:
+    if len(edges) == 2:
+        return [slice(None)]
+    which = np.searchsorted(edges[1:-1], counts, side="right").astype(np.uint16)
+    ends = np.cumsum(np.bincount(which, minlength=len(edges) - 1))
+    return list(np.split(np.argsort(which, kind="stable"), ends[:-1]))
+
+
+def _split(counts: np.ndarray, copies: np.ndarray, level: int, edges: np.ndarray) -> list[tuple]:
+    """Per range: the counts in it, their multiplicities, and the number of curves below it."""
+    pieces, below = [], 0
+    for members in _members(counts[level], edges):
+        pieces.append((counts[level, members], copies[members], below))
+        below += int(pieces[-1][1].sum())
+    return pieces
+
+
+def _rank_range(pieces: list[tuple], first: int, last: int) -> list[np.ndarray]:
+    ranks = np.zeros(last - first + 1, np.int32)
+    ranks[0] = 1 + sum(below for _, _, below in pieces)
+    for counts, copies, _ in pieces:
+        np.add.at(ranks[1:], counts - first, copies)
+    np.cumsum(ranks, out=ranks)
+    return [ranks[counts - first] for counts, _, _ in pieces]
+
+
+def _rejoin(
+    counts: np.ndarray, level: int, edges: np.ndarray, answers: list[np.ndarray]
+) -> np.ndarray:
+    out = np.empty(counts.shape[1], np.int32)
+    for members, ranks in zip(_members(counts[level], edges), answers, strict=True):
+        out[members] = ranks
+    return out

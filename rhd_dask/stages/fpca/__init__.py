@@ -1,0 +1,1 @@
+"""Functional principal components through a distributed SVD."""

@@ -1,0 +1,100 @@
+"""The mean and the leading eigenfunctions of the curves."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rhd_dask.errors import DataWarning, InputError
+from rhd_dask.stages.fpca.moments import Survey
+from rhd_dask.stages.fpca.spectrum import Truncation
+from rhd_dask.stages.fpca.tall import Tall
+from rhd_dask.stages.fpca.wide import Wide
+from rhd_dask.stages.stripes import Matrix
+
+FEWEST_CURVES = 3
+_USUAL_FILL_VALUES = (-999, -999.9, -99.99, -1000, -9999, -32767, -32768, -99999)
+
+Weigh = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From which points are present (p,) and their variances (p,) to the weights (p,)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """At a point that no curve has, the weight is 0 and the mean and eigenfunctions are NaN."""
+
+    weights: np.ndarray  # (p,)
+    mean: np.ndarray  # (p,)
+    eigenvalues: np.ndarray  # (J,)
+    eigenfunctions: np.ndarray  # (J, p)
+    total_variance: float
+    n_used: int
+    solver: str
+
+
+def fit_basis(matrix: Matrix, weigh: Weigh, truncation: Truncation) -> Basis:
+    """FPCA of the complete curves, with divisor n - 1."""
+    svd = Wide(matrix) if matrix.plan.transposed else Tall(matrix)
+    survey = svd.survey
+    _check(survey)
+    present, n = survey.present, survey.n_used
+    weights = np.where(present, weigh(present, survey.squares / (n - 1)), 0)
+    total = float(weights @ survey.squares)
+    root = np.sqrt(weights[present])
+    singular, vectors, solver = svd.spectrum(root, total, truncation)
+
+    # Rounding in the data grows with its size before centring; in the SVD, with its width.
+    offset = np.sqrt(n * (weights @ survey.mean**2))
+    noise = np.finfo(float).eps * (max(min(n, len(root)), 16) * singular[0] + 4 * offset)
+    kept = truncation.choose(singular[: n - 1], total, noise)
+    functions = np.full((kept, len(present)), np.nan)
+    functions[:, present] = svd.right_vectors(singular[:kept], vectors[:, :kept]).T / root
+    for function in functions:
+        size = np.abs(function)
+        function *= np.sign(function[np.argmax(size >= np.nanmax(size) * (1 - 1e-9))])
+    mean = np.where(present, survey.mean, np.nan)
+    eigenvalues = singular[:kept] ** 2 / (n - 1)
+    return Basis(weights, mean, eigenvalues, functions, total / (n - 1), n, solver)
+
+
+def _check(survey: Survey) -> None:
+    if survey.n_used < FEWEST_CURVES:
+        raise InputError(
+            f"Too few curves: {survey.n_used} without missing values, and at least "
+            f"{FEWEST_CURVES} are needed. Check which dimension the curves run along, and "
+            "whether gaps can be interpolated."
+        )
+    if survey.present.sum() < 2:
+        raise InputError("The curves have values at one point only; a curve needs at least two.")
+    largest = max(survey.lowest, survey.highest, key=abs)
+    if abs(largest) > 1e140:
+        raise InputError(
+            f"The value {largest:g} is too large to square. Declare it as a fill value, or "
+            "rescale the data."
+        )
+    if not survey.squares.any():
+        raise InputError(
+            f"All {survey.n_used:,} curves are equal, so none is more typical than another. "
+            "Check the variable and the dimension that the curves run along."
+        )
+    suspects = [
+        f"{value:g}"
+        for value in {survey.lowest, survey.highest}
+        if np.isclose(value, _USUAL_FILL_VALUES, rtol=1e-7, atol=0).any()
+        or np.isclose(abs(value), (1e20, 1e30, 1e34, 1e36, 9.97e36, 3.4e38), rtol=1e-3).any()
+    ]
+    for value in suspects:
+        warnings.warn(
+            f"The data holds {value}, which is often a fill value, and was used as a number. If "
+            f"it means missing, declare it: fill_values=[{value}] or --fill-values={value}.",
+            DataWarning,
+            stacklevel=2,
+        )
+    if survey.n_infinite:
+        warnings.warn(
+            f"{survey.n_infinite:,} values are infinite (inf) and were treated as missing. "
+            "Declare them with fill_values=[inf, -inf] or --fill-values=inf,-inf.",
+            DataWarning,
+            stacklevel=2,
+        )

@@ -1,0 +1,88 @@
+"""Exact quartiles of the projections on every direction, without gathering the projections.
+
+A quartile lies between two neighbouring order statistics. A sample brackets them; each sweep over
+the tiles then narrows the bracket to the one of its bins that holds them, until they part or tie.
+"""
+
+import numpy as np
+
+from rhd_dask.kernels.fences import bracket_histogram
+from rhd_dask.kernels.packing import Block
+from rhd_dask.kernels.projection import project
+from rhd_dask.stages.fpca.scores import Scored
+from rhd_dask.stages.plan import Plan
+from rhd_dask.stages.tasks import Lazy, fetch, reduce_tree, shared, task
+
+SHARES = np.array([0.25, 0.75])
+_BINS = 512
+_MARGIN = 4.0  # standard errors of a sample quartile; a miss costs sweeps, never exactness
+_EVERYTHING = (-1e300, 1e300)
+
+
+def exact_quartiles(scored: Scored, vectors: np.ndarray, plan: Plan) -> np.ndarray:
+    """Hazen's first and third quartile, (2, directions)."""
+    n = scored.n_used
+    position = n * SHARES - 0.5
+    ranks = np.floor(position).astype(int)  # from 0; the other one is the next
+    sample = shared(scored.sample(plan.sample_size)[0])
+    spans = plan.spans(len(vectors))
+    brackets = np.concatenate(fetch([task(_bracket, sample, vectors[s], ranks, n) for s in spans]))
+    brackets = brackets.reshape(-1, 2)
+    vectors, ranks = np.repeat(vectors, 2, axis=0), np.tile(ranks, len(vectors))
+
+    pending = np.arange(len(brackets) if n > plan.sample_size else 0)
+    while len(pending):
+        groups = [pending[span] for span in plan.spans(len(pending))]
+        found = fetch([_narrow(scored, vectors[g], brackets[g], ranks[g]) for g in groups])
+        brackets[pending], settled = (np.concatenate(part) for part in zip(*found, strict=True))
+        pending = pending[~settled]
+
+    low, high = brackets.reshape(-1, 2, 2).transpose(2, 1, 0)
+    share = (position % 1)[:, None]
+    return np.where(share < 0.5, low + (high - low) * share, high - (high - low) * (1 - share))
+
+
+def _bracket(sample: np.ndarray, vectors: np.ndarray, ranks: np.ndarray, n: int) -> np.ndarray:
+    """(directions, 2 quartiles, 2 ends); the order statistics themselves if the sample is all."""
+    size = len(sample)
+    reach = _MARGIN * np.sqrt(size * 3 / 16)
+    ends = ranks[:, None] + [0, 1] if size == n else size * SHARES[:, None] + [-reach, reach]
+    return np.sort(project(sample.T, vectors), axis=1)[:, ends.clip(0, size - 1).astype(int)]
+
+
+def _narrow(scored: Scored, vectors: np.ndarray, brackets: np.ndarray, ranks: np.ndarray) -> Lazy:
+    question = shared((vectors, brackets))
+    tallies = reduce_tree(_merge, [task(_tally, block, question) for block in scored.blocks])
+    return task(_locate, tallies, ranks)
+
+
+def _tally(block: Block, question: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, ...]:
+    return bracket_histogram(*block.leaves, *question, _BINS)
+
+
+def _merge(parts: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...]:
+    below, counts, least, most = zip(*parts, strict=True)
+    return (
+        np.sum(below, axis=0),
+        np.sum(counts, axis=0),
+        np.minimum.reduce(least),
+        np.maximum.reduce(most),
+    )
+
+
+def _locate(tallies: tuple[np.ndarray, ...], ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The next brackets, and which of them are the order statistics themselves."""
+    below, counts, least, most = tallies
+    through = below[:, None] + np.cumsum(counts, axis=1)
+    missed = (ranks < below) | (ranks + 1 >= through[:, -1])
+    first, second = ((through <= (ranks + k)[:, None]).sum(axis=1) % _BINS for k in (0, 1))
+    rows = np.arange(len(ranks))
+    parted = first != second
+    brackets = np.column_stack(
+        [
+            np.where(parted, most[rows, first], least[rows, first]),
+            np.where(parted, least[rows, second], most[rows, second]),
+        ]
+    )
+    brackets[missed] = _EVERYTHING
+    return brackets, ~missed & (parted | (brackets[:, 0] == brackets[:, 1]))

@@ -1,0 +1,114 @@
+"""Sizes of stripes and tiles, chosen from the shape of the data and the workers' memory.
+
+A plan decides how fast a run is and how much memory it takes, never its result.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import dask
+import psutil
+from dask.system import CPU_COUNT
+from dask.utils import format_bytes
+
+from rhd_dask.errors import InputError
+from rhd_dask.stages.tasks import active_client
+
+MOST_CURVES = 2**31 - 2  # counts are int32
+MOST_DIRECTIONS = 1_000_000
+MOST_COMPONENTS = 1_000
+DIRECT_SIDE = 1024
+"""Up to this length of the shorter side, the SVD is direct; beyond, iterative."""
+
+SMALL_ROWS = 32_768
+"""Blocks of curves are not cut finer than this for the sake of more tasks."""
+
+
+@dataclass(frozen=True)
+class Resources:
+    threads: int
+    memory_per_thread: int
+
+    @classmethod
+    def available(cls) -> "Resources":
+        """Those of the active client's workers, else of this machine."""
+        client = active_client()
+        workers = client.scheduler_info(n_workers=-1)["workers"].values() if client else []
+        machine = psutil.virtual_memory().total
+        if not workers:
+            threads = dask.config.get("num_workers", None) or CPU_COUNT
+            return cls(threads, machine // threads)
+        return cls(
+            sum(worker["nthreads"] for worker in workers),
+            min((worker["memory_limit"] or machine) // worker["nthreads"] for worker in workers),
+        )
+
+
+@dataclass(frozen=True)
+class Plan:
+    solver: Literal["direct", "iterative"]
+    transposed: bool  # FPCA runs over stripes of points, not of curves
+    stripe_bytes: int  # input read by one task
+    block_rows: int  # curves in a tile
+    tile_directions: int  # directions in a tile
+    n_bins: int
+    batch_pairs: int  # (curve, direction) pairs that one task counts exactly
+    sample_size: int  # curves from which bins and brackets are laid out
+    threads: int
+    task_bytes: int  # the most that one task is expected to hold
+
+    def spans(self, n_directions: int) -> list[slice]:
+        """Directions in even blocks, one for each row of tiles."""
+        n = math.ceil(n_directions / self.tile_directions)
+        return [slice(n_directions * k // n, n_directions * (k + 1) // n) for k in range(n)]
+
+
+def make_plan(
+    shape: tuple[int, int], n_components: int, n_directions: int, resources: Resources
+) -> Plan:
+    """Plan for (curves, points) and upper limits of J and M, or refuse work that cannot fit."""
+    n, p = shape
+    for what, asked, most, remedy in (
+        ("curves", n, MOST_CURVES, "Analyse a subset and score the rest against it."),
+        ("directions", n_directions, MOST_DIRECTIONS, "1,000 are usually enough."),
+        ("components", n_components, MOST_COMPONENTS, "6 to 20 are usually enough."),
+    ):
+        if asked > most:
+            raise InputError(f"{asked:,} {what} were asked for; the limit is {most:,}. {remedy}")
+
+    memory = resources.memory_per_thread
+    row_bytes = 16 * n_components + 64  # scores twice while they are packed, and the indexes
+    most_rows = max(min(memory // 12, 2**28) // row_bytes, 1024)
+    n_blocks = resources.threads * math.ceil(n / most_rows / resources.threads)
+    block_rows = min(max(math.ceil(n / n_blocks), SMALL_ROWS), most_rows)
+    stripe_bytes = min(memory // 40, 2**25)
+    batch_pairs = max(min(memory // 800, 2**22), 1024)
+    short, long = sorted(shape)
+    direct = short <= DIRECT_SIDE
+    # The factors that a reduction holds at once, and the basis in the forms that scoring needs.
+    solver_bytes = 8 * short * (24 * short if direct else 16 * (n_components + 16))
+    basis_bytes = 8 * p * (2 * n_components + 6)
+    task_bytes = max(
+        2 * max(stripe_bytes, 8 * p) + max(solver_bytes, basis_bytes),
+        block_rows * row_bytes + 64 * batch_pairs,
+    )
+    if task_bytes > memory // 2:
+        raise InputError(
+            f"One task on {n:,} curves of {p:,} points with up to {n_components} components "
+            f"needs {format_bytes(task_bytes)}, and may use half of the {format_bytes(memory)} "
+            "that a worker has per thread. Raise the memory limit, use fewer threads per worker, "
+            "or ask for fewer components."
+        )
+    return Plan(
+        solver="direct" if direct else "iterative",
+        transposed=p == long and p > DIRECT_SIDE and p > (n if direct else 4 * n),
+        stripe_bytes=stripe_bytes,
+        block_rows=block_rows,
+        tile_directions=max(256, math.ceil(n_directions / 64)) if n > SMALL_ROWS else 4096,
+        n_bins=min(max(n // 8, 64), 4096),
+        batch_pairs=batch_pairs,
+        sample_size=2048,
+        threads=resources.threads,
+        task_bytes=task_bytes,
+    )

@@ -1,0 +1,175 @@
+"""The few verbs with which the stages speak to Dask.
+
+Graphs are written in Dask's task specification. ``dask.delayed`` would read the same, but costs
+about a millisecond per task, which is most of a small run.
+"""
+
+import functools
+import logging
+import sys
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import dask.threaded
+from dask.core import flatten
+from dask.optimization import cull
+from dask.task_spec import DataNode, List, Task, TaskRef
+from threadpoolctl import ThreadpoolController
+
+log = logging.getLogger("rhd_dask")
+_small = ContextVar("small", default=False)  # too little work to be worth threads
+
+
+def active_client() -> Any:
+    """The ``distributed`` client that Dask would compute on, or None."""
+    if "distributed" not in sys.modules:
+        return None
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+
+
+class _BlasLimit:
+    """The thread limit belongs to the process, so it is set by the first task to enter and
+    lifted by the last to leave."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limit: Any = None
+
+    @functools.cached_property
+    def _controller(self) -> ThreadpoolController:
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+one_blas_thread = _BlasLimit()
+
+
+@dataclass(frozen=True, eq=False)
+class Lazy:
+    """A value that Dask can compute: a key, its entry in a graph, and what that entry reads."""
+
+    key: Any
+    entry: Any
+    needs: tuple["Lazy", ...] = ()
+    array_graph: dict[Any, Any] | None = None  # in place of the entry, for a chunk of an array
+
+
+def _run(function: Callable[..., Any], *args: Any) -> Any:
+    with one_blas_thread:
+        return function(*args)
+
+
+def _key(name: str) -> str:
+    return f"{name.strip('_')}-{uuid.uuid4().hex}"
+
+
+def task(function: Callable[..., Any], *args: Any) -> Lazy:
+    """A call to make later. Lazy arguments, alone or in lists, are replaced by their values."""
+    needs: list[Lazy] = []
+
+    def refer(arg: Any) -> Any:
+        if isinstance(arg, Lazy):
+            needs.append(arg)
+            return TaskRef(arg.key)
+        return List([refer(item) for item in arg]) if isinstance(arg, list) else arg
+
+    key = _key(function.__name__)
+    return Lazy(key, Task(key, _run, function, *map(refer, args)), tuple(needs))
+
+
+def shared(value: Any) -> Lazy:
+    """One node of the graph for a value that many tasks read."""
+    key = _key("shared")
+    return Lazy(key, DataNode(key, value))
+
+
+def chunks_of(array: Any) -> list[Lazy]:
+    """The chunks of a Dask array, in C order."""
+    keys = list(flatten(array.__dask_keys__()))
+    graph = dict(array.__dask_optimize__(array.__dask_graph__(), keys))
+    return [Lazy(key, None, array_graph=graph) for key in keys]
+
+
+def graph_of(parts: Sequence[Lazy]) -> dict[Any, Any]:
+    """The Dask graph that computes some values."""
+    graph: dict[Any, Any] = {}
+    arrays: dict[int, tuple[dict[Any, Any], list[Any]]] = {}
+    pending = list(parts)
+    while pending:
+        part = pending.pop()
+        if part.array_graph is not None:
+            arrays.setdefault(id(part.array_graph), (part.array_graph, []))[1].append(part.key)
+        elif part.key not in graph:
+            graph[part.key] = part.entry
+            pending += part.needs
+    for whole, keys in arrays.values():
+        graph.update(cull(whole, keys)[0])
+    return graph
+
+
+def reduce_tree(merge: Callable[[list[Any]], Any], parts: Sequence[Lazy], fan_in: int = 8) -> Lazy:
+    """Merge neighbouring parts, in order, until one is left."""
+    while len(parts) > 1:
+        groups = [list(parts[k : k + fan_in]) for k in range(0, len(parts), fan_in)]
+        parts = [task(merge, group) if len(group) > 1 else group[0] for group in groups]
+    return parts[0]
+
+
+def fetch(parts: Sequence[Lazy]) -> list[Any]:
+    """Compute small results and bring them to the client."""
+    get = dask.base.get_scheduler() or (dask.get if _small.get() else dask.threaded.get)
+    return list(get(graph_of(parts), [part.key for part in parts])) if parts else []
+
+
+def keep(parts: Sequence[Lazy]) -> list[Lazy]:
+    """Compute results and leave them where they are. Dask recomputes any that a worker loses."""
+    client = active_client()
+    if client is None:
+        return [shared(value) for value in fetch(parts)]
+    futures = client.get(graph_of(parts), [part.key for part in parts], sync=False)
+    sys.modules["distributed"].wait(futures)
+    for future in futures:
+        if future.status in ("error", "cancelled"):
+            future.result()
+    return [Lazy(future.key, future) for future in futures]
+
+
+@contextmanager
+def running(shape: tuple[int, int]) -> Iterator[None]:
+    """The setting of one run over (curves, points), on the client."""
+    token = _small.set(shape[0] <= 1_000 and shape[0] * shape[1] <= 2**20)
+    try:
+        with one_blas_thread:
+            yield
+    finally:
+        _small.reset(token)
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    """Log the start and end of a stage. The records carry ``stage``, and the last ``seconds``."""
+    log.info("%s ...", name, extra={"stage": name})
+    start = time.perf_counter()
+    yield
+    seconds = time.perf_counter() - start
+    log.info("%s: %.1f s", name, seconds, extra={"stage": name, "seconds": seconds})
