@@ -1,0 +1,1 @@
+"""The command ``rhd``. Until a command runs, it imports nothing heavy."""

@@ -1,0 +1,45 @@
+"""What each command does. A function has its command's name."""
+
+from argparse import Namespace
+
+import xarray as xr
+
+from rhd_dask.api import analysis
+from rhd_dask.api.sources import open_source
+from rhd_dask.cli.parser import given
+from rhd_dask.curves.locations import absolute, without_secrets
+from rhd_dask.jobs.cluster import connect
+from rhd_dask.options import ClusterOptions, InputOptions, MethodOptions, split_options
+from rhd_dask.results.store import check_output, write_store
+from rhd_dask.results.summary import summarize
+from rhd_dask.stages.tasks import stage
+
+
+def run(arguments: Namespace) -> None:
+    options = given(arguments, InputOptions, MethodOptions)
+    reading, _ = split_options(options, InputOptions, MethodOptions)
+    cluster = ClusterOptions.parse(given(arguments, ClusterOptions))
+    check_output(
+        absolute(arguments.output), [*map(absolute, arguments.inputs)], arguments.overwrite
+    )
+    source = open_source(arguments.inputs, reading)
+    with connect(cluster, source.array.nbytes):
+        _deliver(analysis.analyze(source, **options), arguments)
+
+
+def score(arguments: Namespace) -> None:
+    options = given(arguments, InputOptions)
+    cluster = ClusterOptions.parse(given(arguments, ClusterOptions))
+    inputs = [*map(absolute, [arguments.result, *arguments.inputs])]
+    check_output(absolute(arguments.output), inputs, arguments.overwrite)
+    sample = analysis.as_sample(arguments.result)
+    source = open_source(arguments.inputs, InputOptions.parse(options), sample)
+    with connect(cluster, source.array.nbytes + sample["scores"].nbytes):
+        _deliver(analysis.score(sample, source, **options), arguments)
+
+
+def _deliver(result: xr.Dataset, arguments: Namespace) -> None:
+    with stage("Writing"):
+        write_store(result, absolute(arguments.output), arguments.overwrite)
+    print(summarize(result))
+    print(f"Result      {without_secrets(arguments.output)}")

@@ -1,0 +1,91 @@
+"""The commands and their flags. Flags are made from the declared options."""
+
+import argparse
+import re
+import typing
+from typing import Any, NoReturn
+
+from rhd_dask import __version__
+from rhd_dask.errors import InputError
+from rhd_dask.options import ClusterOptions, InputOptions, MethodOptions, Options
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # No abbreviations: a later flag could make them ambiguous, and break scripts.
+        super().__init__(allow_abbrev=False, **settings)
+        self._negative_number_matcher = re.compile(r"^-(\.?\d|inf)")  # as in --box -10,0,270,280
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="rhd",
+        description="Rank curves from typical to strange, and find the outliers, by regularized "
+        "halfspace depth.",
+        epilog="Exit status: 0 done, 2 bad input or options, 1 anything else.",
+    )
+    parser.add_argument("--version", action="version", version=f"rhd-dask {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=text, description=text)
+        sub.add_argument("-q", "--quiet", action="store_true", help="Show no progress.")
+        return sub
+
+    run = command("run", "Compute depths, ranks and outliers of a collection of curves.")
+    _add_inputs(run)
+    _add_output(run, "OUT.zarr")
+    _add_options(run, InputOptions, MethodOptions, ClusterOptions)
+
+    score = command("score", "Compute depths and flags of new curves against a stored result.")
+    score.add_argument("result", metavar="RESULT", help="What `rhd run` wrote.")
+    _add_inputs(score)
+    _add_output(score, "OUT.zarr")
+    _add_options(score, InputOptions, ClusterOptions)
+    return parser
+
+
+def _add_inputs(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="A Zarr store or NetCDF file.")
+
+
+def _add_output(parser: argparse.ArgumentParser, metavar: str) -> None:
+    parser.add_argument("-o", "--output", required=True, metavar=metavar, help="Where to write.")
+    parser.add_argument("--overwrite", action="store_true", help="Replace an earlier output.")
+
+
+def _add_options(parser: argparse.ArgumentParser, *groups: type[Options]) -> None:
+    for group in groups:
+        section = parser.add_argument_group(group.__doc__)
+        for name, field in group.model_fields.items():
+            extra: Any = field.json_schema_extra
+            if extra is None:
+                continue
+            text = str(field.description).replace("%", "%%")
+            flag = "--" + (extra["flag"] or name).replace("_", "-")
+            if field.annotation is bool:
+                action = argparse.BooleanOptionalAction
+                section.add_argument(flag, dest=name, action=action, help=text)
+                continue
+            if field.default is not None:
+                several = isinstance(field.default, tuple)
+                text += (
+                    f" Default: {','.join(map(str, field.default)) if several else field.default}."
+                )
+            metavar = extra["metavar"] or "{" + ",".join(_choices(field.annotation)) + "}"
+            section.add_argument(flag, dest=name, metavar=metavar, help=text)
+
+
+def _choices(annotation: Any) -> list[str]:
+    if isinstance(annotation, str):
+        return [annotation]
+    return [choice for inner in typing.get_args(annotation) for choice in _choices(inner)]
+
+
+def given(arguments: argparse.Namespace, *groups: type[Options]) -> dict[str, Any]:
+    """The options of some groups that were given as flags."""
+    values = {name: getattr(arguments, name, None) for g in groups for name in g.model_fields}
+    return {name: value for name, value in values.items() if value is not None}

@@ -1,0 +1,83 @@
+"""Finding time, latitude and longitude, by the CF conventions and else by their usual names.
+
+cf-xarray is not used: it needs the attributes, which arrays built by hand lack, and it takes
+NEMO's dummy index for time.
+"""
+
+import cftime
+import numpy as np
+import xarray as xr
+
+Labelled = xr.DataArray | xr.Dataset
+
+_MARKS = {
+    "latitude": ({"degrees_north", "degree_north", "degrees_n", "degree_n"}, {"lat", "nav_lat"}),
+    "longitude": ({"degrees_east", "degree_east", "degrees_e", "degree_e"}, {"lon", "nav_lon"}),
+}
+
+
+def holds_dates(variable: xr.DataArray | xr.Variable) -> bool:
+    if variable.dtype.kind == "M":
+        return True
+    return (
+        variable.dtype == object
+        and variable.size > 0
+        and isinstance(variable.values.flat[0], cftime.datetime)
+    )
+
+
+def time_coordinate(data: Labelled) -> xr.DataArray | None:
+    """The one-dimensional coordinate that best stands for time; dates come before numbers."""
+
+    def merit(coordinate: xr.DataArray) -> tuple[bool, ...]:
+        attrs = coordinate.attrs
+        named = attrs.get("standard_name") == "time" or str(coordinate.name).lower() == "time"
+        return holds_dates(coordinate), named, attrs.get("axis") == "T"
+
+    candidates = [c for c in data.coords.values() if c.ndim == 1 and any(merit(c))]
+    # Dates that merely label the curves, such as a day of birth, are no time axis.
+    candidates = [c for c in candidates if c.name in data.dims or any(merit(c)[1:])]
+    return max(candidates, key=lambda c: (*merit(c), c.name in data.dims), default=None)
+
+
+def time_dimension(data: Labelled) -> str | None:
+    coordinate = time_coordinate(data)
+    if coordinate is not None:
+        return str(coordinate.dims[0])
+    return next((str(dim) for dim in data.dims if str(dim).lower() == "time"), None)
+
+
+def is_horizontal(variable: xr.DataArray, which: str) -> bool:
+    """Whether a variable is "latitude" or "longitude"."""
+    units, names = _MARKS[which]
+    return variable.dtype.kind in "fiu" and (
+        variable.attrs.get("standard_name") == which
+        or str(variable.attrs.get("units", "")).lower() in units
+        or str(variable.name).lower() in {which, *names}
+    )
+
+
+def horizontal(data: Labelled, which: str) -> xr.DataArray | None:
+    """The coordinate of "latitude" or "longitude", of one or two dimensions."""
+    return next((c for c in data.coords.values() if c.ndim and is_horizontal(c, which)), None)
+
+
+def horizontal_dimensions(data: Labelled) -> list[str]:
+    found = [horizontal(data, which) for which in _MARKS]
+    return [str(d) for d in data.dims if any(c is not None and d in c.dims for c in found)]
+
+
+def same_values(one: np.ndarray, other: np.ndarray) -> bool:
+    """Whether two coordinates agree, but for the jitter that storing them brings."""
+    if one.shape != other.shape:
+        return False
+    if one.dtype.kind in "fiu" and other.dtype.kind in "fiu":
+        if "f" not in (one.dtype.kind, other.dtype.kind):
+            return bool((one == other).all())
+        finite = one[np.isfinite(one)].astype(float)
+        steps = np.diff(np.sort(finite)) if one.ndim == 1 else np.ptp(finite) / one.shape[0]
+        tolerance = 1e-2 * np.median(steps) if np.size(steps) else 1e-5
+        return bool(np.allclose(one, other, rtol=0, atol=tolerance, equal_nan=True))
+    if one.dtype.kind == other.dtype.kind == "M":
+        return bool((one == other).all())
+    return bool((one.astype(str) == other.astype(str)).all())

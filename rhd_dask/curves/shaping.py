@@ -1,0 +1,164 @@
+"""Labelled data as curves: which dimensions a curve runs along, and which enumerate the curves."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from rhd_dask.curves.axes import horizontal_dimensions, is_horizontal, same_values, time_dimension
+from rhd_dask.errors import InputError
+
+_PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
+_UNITS = {"kelvin": "k", "celsius": "c", "centigrade": "c", "fahrenheit": "f"}
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """``data`` has the dimensions that enumerate curves first, and then those ``along`` a curve."""
+
+    data: xr.DataArray
+    along: tuple[str, ...]
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(str(dim) for dim in self.data.dims if dim not in self.along)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(curves, points)"""
+        split = len(self.dims)
+        return math.prod(self.data.shape[:split]), math.prod(self.data.shape[split:])
+
+    @property
+    def grid(self) -> xr.DataArray:
+        """The coordinates along a curve, on an array that holds no data."""
+        shape = self.data.shape[len(self.dims) :]
+        coords = {
+            k: c.variable for k, c in self.data.coords.items() if set(c.dims) <= set(self.along)
+        }
+        return xr.DataArray(np.broadcast_to(0, shape), coords, self.along, attrs=self.data.attrs)
+
+
+def as_data_array(data: Any) -> xr.DataArray:
+    """Numbers with labels. A plain (n, p) array gets the dimensions ``curve`` and ``time``."""
+    if isinstance(data, pd.DataFrame):
+        dims = [str(data.index.name or "curve"), str(data.columns.name or "time")]
+        text = [name for name, kind in data.dtypes.items() if kind.kind not in "fiub"]
+        if text:
+            raise InputError(
+                f"The column {text[0]!r} does not hold numbers. Move labels to the index."
+            )
+        data = xr.DataArray(data.to_numpy(float, na_value=np.nan), [data.index, data.columns], dims)
+    elif not isinstance(data, xr.DataArray):
+        try:
+            data = data if hasattr(data, "dask") else np.asanyarray(data)
+        except ValueError:
+            raise InputError("The curves differ in length. Put them on one grid.") from None
+        if data.ndim not in (1, 2):
+            raise InputError(
+                f"Expected an array of curves by points, and got {data.ndim} dimensions. For "
+                "more, pass an xarray.DataArray and name the dimensions with along."
+            )
+        if any(math.isnan(size) for size in data.shape):
+            raise InputError("The array's size is unknown. Call compute_chunk_sizes() on it.")
+        data = xr.DataArray(data, dims=("curve", "time")[-data.ndim :])
+    if data.dtype.kind not in "fiub":
+        raise InputError(f"The curves must hold real numbers; their type is {data.dtype}.")
+    if _PACKING & set(data.attrs):
+        decoded = xr.decode_cf(xr.Dataset({"x": data.variable}), decode_times=False)
+        data = xr.DataArray(decoded["x"].variable, data.coords, name=data.name)
+    stacked = [dim for dim in data.dims if isinstance(data.indexes.get(dim), pd.MultiIndex)]
+    return data.reset_index(stacked) if stacked else data
+
+
+def as_curves(data: xr.DataArray, along: Sequence[str] | None) -> Curves:
+    """Order the dimensions, and squeeze out levels of size 1 such as ``zlev``."""
+    time = time_dimension(data)
+    if not data.ndim or not data.size:
+        raise InputError(f"There are no curves: the data has sizes {dict(data.sizes)}.")
+    along = tuple(along or [time or str(data.dims[-1])])
+    for dim in along:
+        if dim not in data.dims or along.count(dim) > 1:
+            problem = "is named twice" if dim in data.dims else "is not in the data"
+            raise InputError(
+                f"The dimension {dim!r} {problem}. The dimensions are: "
+                f"{', '.join(map(str, data.dims))}."
+            )
+    if math.prod(data.sizes[dim] for dim in along) < 2:
+        what = "time step" if along == (time,) else f"point along {', '.join(along)}"
+        raise InputError(
+            f"One {what} makes no curve. Pass several files or their folder, or name another "
+            "dimension with along (--along)."
+        )
+    others = [dim for dim in data.dims if dim not in along]
+    lasting = {time, *horizontal_dimensions(data)}
+    single = [dim for dim in others if data.sizes[dim] == 1 and dim not in lasting]
+    data = data.squeeze(single if len(single) < len(others) else single[:-1])
+    if not others:
+        data = data.expand_dims("curve" if "curve" not in data.coords else "curve_")
+    return Curves(data.transpose(..., *along), along)
+
+
+def onto_grid(data: xr.DataArray, grid: xr.DataArray) -> Curves:
+    """New curves on a stored ``grid``: the same points, in whatever order they come."""
+    along = tuple(map(str, grid.dims))
+    if not data.coords and data.dims[-1:] == ("time",) and data.shape[-1] == grid.size:
+        values = data.data.reshape(*data.shape[:-1], *grid.shape)  # a plain array
+        data = xr.DataArray(values, dims=(*data.dims[:-1], *along), attrs=data.attrs)
+    remedy = "Put the new curves on the stored grid, or analyse them on their own."
+    for dim in along:
+        if data.sizes.get(dim) != grid.sizes[dim]:
+            raise InputError(
+                f"The new curves lie on another grid: the stored ones have {grid.sizes[dim]} "
+                f"points along {dim!r}, and the new data has sizes {dict(data.sizes)}. {remedy}"
+            )
+        if dim in data.indexes and dim in grid.indexes:
+            data = _in_stored_order(data, grid[dim])
+    fixed = {*along, *(k for k, c in grid.coords.items() if c.ndim > 1 or c.attrs.get("units"))}
+    for name in fixed & set(grid.coords) & set(data.coords):
+        new, old = data[name], grid[name]
+        if old.ndim and set(new.dims) == set(old.dims):
+            values = new.transpose(*old.dims).values
+            if not same_values(old.values, _unwrapped(values, old)):
+                raise InputError(
+                    f"The new curves lie on another grid: {name} runs {_extent(values)}, and "
+                    f"the stored one {_extent(old.values)}. {remedy}"
+                )
+    require_same_units(grid.attrs.get("units"), data.attrs.get("units"), "The new curves")
+    return as_curves(data, along)
+
+
+def _unwrapped(values: np.ndarray, stored: xr.DataArray) -> np.ndarray:
+    """Longitudes in the stored convention; any other values as they are."""
+    if not is_horizontal(stored, "longitude") or values.dtype.kind not in "fiu":
+        return values
+    west = float(stored.min()) - 1e-3
+    return (values.astype(float) - west) % 360 + west
+
+
+def _in_stored_order(data: xr.DataArray, stored: xr.DataArray) -> xr.DataArray:
+    new = _unwrapped(data[stored.name].values, stored)
+    order = np.argsort(new, kind="stable")[np.argsort(np.argsort(stored.values, kind="stable"))]
+    return data if (np.diff(order) == 1).all() else data.isel({stored.name: order})
+
+
+def _extent(values: np.ndarray) -> str:
+    return f"from {values.flat[0]} to {values.flat[-1]}"
+
+
+def require_same_units(expected: object, found: object, what: str) -> None:
+    """Refuse kelvin against Celsius, and accept the many spellings of either."""
+
+    def plain(units: object) -> str:
+        text = str(units).lower().replace("°", "").replace("_", "").replace(" ", "")
+        text = text.removeprefix("degrees").removeprefix("degree").removeprefix("deg")
+        return _UNITS.get(text, text)
+
+    if expected and found and plain(expected) != plain(found):
+        raise InputError(
+            f"{what}: the units are {found!r}, where {expected!r} is expected. Convert them."
+        )

@@ -1,0 +1,1 @@
+"""Unattended work: clusters, config files and scheduled reprocessing."""

@@ -1,0 +1,69 @@
+"""Choosing, starting and checking the Dask cluster that a command runs on."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+
+from rhd_dask.errors import ClusterError, InputError
+from rhd_dask.options import ClusterOptions
+
+log = logging.getLogger("rhd_dask")
+
+LARGE_BYTES = 2**29
+"""From this size of the data on, a command starts a local cluster, whose workers can spill."""
+
+
+@contextmanager
+def connect(options: ClusterOptions, data_bytes: int) -> Iterator[Any]:
+    """Make a client the active one; or yield None where the work is best done in this process."""
+    if (
+        not (options.scheduler or options.workers or options.memory_limit)
+        and data_bytes < LARGE_BYTES
+    ):
+        yield None
+        return
+    import distributed
+
+    with ExitStack() as stack:
+        stack.enter_context(
+            dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"})
+        )
+        target = options.scheduler or stack.enter_context(_local_cluster(options))
+        try:
+            client = stack.enter_context(distributed.Client(target, timeout=options.timeout))
+            client.wait_for_workers(1, timeout=options.timeout)
+        except (OSError, TimeoutError) as error:
+            raise ClusterError(
+                f"No scheduler with a worker answered within {options.timeout:g} s ({error}). "
+                "Check the address and the workers, or raise the timeout."
+            ) from None
+        log.info(
+            "Cluster: %s, %d threads", client.scheduler.address, sum(client.nthreads().values())
+        )
+        yield client
+
+
+def _local_cluster(options: ClusterOptions) -> Any:
+    from distributed import LocalCluster
+
+    try:
+        memory = parse_bytes(options.memory_limit) if options.memory_limit else "auto"
+    except ValueError:
+        raise InputError(
+            f"memory_limit={options.memory_limit!r} is no size. Write it like 4GB or 1500MiB."
+        ) from None
+    return LocalCluster(
+        n_workers=options.workers or CPU_COUNT,
+        threads_per_worker=1,
+        memory_limit=memory,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        silence_logs=logging.ERROR,
+    )

@@ -1,0 +1,109 @@
+"""The variables of a result, declared once."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from rhd_dask.errors import InputError
+from rhd_dask.stages.fpca.scores import Status
+
+FORMAT_VERSION = 1
+SOFTWARE = "rhd-dask"
+
+LEVEL, COMPONENT, DIRECTION = "quantile_level", "component", "direction"
+CURVES, ALONG = "<curves>", "<along>"
+"""Stand for the input's own dimensions: those that enumerate curves, and those along one."""
+
+
+@dataclass(frozen=True)
+class Spec:
+    dims: tuple[str, ...]
+    dtype: type
+    long_name: str
+    in_data_units: bool = False
+    attrs: dict[str, Any] = field(default_factory=dict)
+    rule: str | None = None  # the only outlier rule whose results have it
+
+
+def _flags(kinds: Any) -> dict[str, Any]:
+    return {
+        "flag_values": [int(kind) for kind in kinds],
+        "flag_meanings": " ".join(kind.name.lower() for kind in kinds),
+    }
+
+
+VARIABLES = {
+    "depth": Spec((LEVEL, CURVES), np.float64, "regularized halfspace depth", attrs={"units": "1"}),
+    "depth_rank": Spec((LEVEL, CURVES), np.int32, "rank by depth: 1 is least deep, 0 left out"),
+    "outlier": Spec((LEVEL, CURVES), np.bool_, "flagged as an outlier"),
+    "status": Spec((CURVES,), np.int8, "used, or why left out", attrs=_flags(Status)),
+    "scores": Spec((COMPONENT, CURVES), np.float64, "principal component score"),
+    "eigenvalue": Spec((COMPONENT,), np.float64, "variance of the component"),
+    "explained_variance_ratio": Spec((COMPONENT,), np.float64, "share of the total variance"),
+    "eigenfunction": Spec((COMPONENT, ALONG), np.float64, "eigenfunction of unit norm"),
+    "mean_curve": Spec((ALONG,), np.float64, "mean of the curves used", in_data_units=True),
+    "weights": Spec((ALONG,), np.float64, "weight in the inner product; 0 where dropped"),
+    "median_curve": Spec((LEVEL, ALONG), np.float64, "mean of the deepest curves", True),
+    "directions": Spec((DIRECTION, COMPONENT), np.float64, "coefficients of a drawn direction"),
+    "regularization": Spec((LEVEL,), np.float64, "lambda: the greatest RKHS norm accepted"),
+    "factor": Spec((LEVEL,), np.float64, "distance of the fence from the quartiles, in IQRs"),
+    "lower_quartile": Spec((DIRECTION,), np.float64, "first quartile of the projections"),
+    "upper_quartile": Spec((DIRECTION,), np.float64, "third quartile of the projections"),
+    "fence_direction": Spec(
+        (LEVEL, DIRECTION), np.bool_, "a curve of least depth attains it here", rule="paper"
+    ),
+    "least_depth": Spec((LEVEL,), np.float64, "least depth in the sample", rule="paper"),
+}
+_RESERVED = {*VARIABLES, LEVEL, COMPONENT, DIRECTION}
+
+
+def free_name(name: str) -> str:
+    """An input's name as it appears in a result."""
+    return f"{name}_input" if name in _RESERVED else name
+
+
+def with_free_names(data: xr.DataArray) -> xr.DataArray:
+    """Add the suffix ``_input`` to dimensions and coordinates whose names a result uses."""
+    names = {*map(str, data.dims), *map(str, data.coords)}
+    renames = {name: free_name(name) for name in names & _RESERVED}
+    for old, new in renames.items():
+        if new in names:
+            raise InputError(f"The data has both {old!r} and {new!r}. Rename one of them.")
+    return data.rename(renames) if renames else data
+
+
+def curve_dims(result: xr.Dataset) -> tuple[str, ...]:
+    return tuple(map(str, result["status"].dims))
+
+
+def along_dims(result: xr.Dataset) -> tuple[str, ...]:
+    return tuple(map(str, result["mean_curve"].dims))
+
+
+def check_result(result: Any, name: str = "The result") -> None:
+    """Refuse what is no whole result that this version can read."""
+    if not isinstance(result, xr.Dataset) or result.attrs.get("software") != SOFTWARE:
+        raise InputError(f"{name} is no result of rhd-dask. Pass what analyze or `rhd run` gave.")
+    version = result.attrs.get("format_version")
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{name} has format version {version}, and this rhd-dask reads version "
+            f"{FORMAT_VERSION}. Upgrade rhd-dask."
+        )
+    for variable, spec in VARIABLES.items():
+        if spec.rule in (None, result.attrs.get("rule")) and variable not in result.data_vars:
+            raise InputError(
+                f"{name} is incomplete: it lacks {variable!r}. Run the analysis again."
+            )
+
+
+def with_level_dimension(result: xr.Dataset) -> xr.Dataset:
+    """Undo the dropping of the dimension by ``result.sel(quantile_level=u)``."""
+    if LEVEL in result.dims:
+        return result
+    names = [name for name, spec in VARIABLES.items() if name in result and LEVEL in spec.dims]
+    return result.drop_vars([*names, LEVEL]).merge(
+        result[names].expand_dims(LEVEL), compat="override"
+    )

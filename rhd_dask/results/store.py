@@ -1,0 +1,125 @@
+"""A result on disk: a Zarr store that appears complete or not at all."""
+
+import json
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import xarray as xr
+import zarr
+
+from rhd_dask.curves.locations import absolute, filesystem, is_remote, lies_within, without_secrets
+from rhd_dask.errors import InputError
+from rhd_dask.results.atomic import staged
+from rhd_dask.results.layout import SOFTWARE, check_result
+
+_METADATA = {".zattrs", ".zgroup", ".zmetadata", "zarr.json", ".DS_Store"}
+
+
+def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
+    """Open a stored result lazily, having checked its format version and that it is complete.
+
+    Raises:
+        InputError: The path holds no result, a torn one, or one of a later format.
+    """
+    location = absolute(path)
+    name = without_secrets(location)
+    system, root = filesystem(location)
+    if not system.exists(root):
+        raise InputError(f"{name} does not exist. Check the path.")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # metadata not consolidated
+            result = xr.open_zarr(location)
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{name} is no result of rhd-dask, or a damaged one ({error}). Pass the path that "
+            "`rhd run` wrote."
+        ) from None
+    check_result(result, name)
+    _require_every_chunk(location)
+    return result
+
+
+def _require_every_chunk(location: str) -> None:
+    """Zarr reads a missing chunk as fill values, so count them."""
+    system, root = filesystem(location)
+    found: dict[str, int] = {}
+    for path, info in system.find(root, detail=True).items():
+        array, _, rest = path[len(root) + 1 :].partition("/")
+        if rest[:1] in tuple("c0123456789") and info["size"] and not rest.endswith(".partial"):
+            found[array] = found.get(array, 0) + 1
+    for name, array in zarr.open_group(location, mode="r").arrays():
+        expected = array.nshards if array.shards else array.nchunks  # type: ignore[attr-defined]
+        if array.size and found.get(name, 0) < expected:
+            raise InputError(
+                f"{without_secrets(location)} is incomplete: {name!r} has {found.get(name, 0)} of "
+                f"its {expected} chunks. Copy the store again, or repeat the run."
+            )
+
+
+def check_output(output: str, inputs: Sequence[str], overwrite: bool) -> None:
+    """Refuse, before any work, an output that would destroy something or cannot be written."""
+    name = without_secrets(output)
+    for source in inputs:
+        if lies_within(output, source) or lies_within(source, output):
+            raise InputError(
+                f"The output {name} overlaps the input {without_secrets(source)}. Choose an "
+                "output outside the inputs."
+            )
+    system, root = filesystem(output)
+    if not is_remote(output):
+        parent = os.path.dirname(output)
+        while not os.path.lexists(parent):
+            parent = os.path.dirname(parent)
+        if not os.path.isdir(parent) or not os.access(parent, os.W_OK | os.X_OK):
+            raise InputError(f"Cannot write {name}: {parent} is no writable folder.")
+    if not system.exists(root):
+        return
+    if not overwrite:
+        raise InputError(f"{name} exists. Choose another output, or pass --overwrite.")
+    if is_remote(output):
+        raise InputError(
+            f"{name} exists, and an object store cannot replace it in one step. Choose another "
+            "output, or use `rhd reprocess`."
+        )
+    if not is_ours(output):
+        raise InputError(
+            f"{name} is not a result of rhd-dask, or holds other files too, so it is not "
+            "replaced. Choose another output, or remove it yourself."
+        )
+
+
+def is_ours(location: str) -> bool:
+    """Whether a folder is a store that rhd-dask wrote, with nothing else put in it."""
+    system, root = filesystem(location)
+    if not system.isdir(root):
+        return False
+    try:
+        group = zarr.open_group(location, mode="r")
+        entries = {path.rstrip("/").rpartition("/")[2] for path in system.ls(root, detail=False)}
+        return group.attrs.get("software") == SOFTWARE and entries <= {*_METADATA, *group}
+    except (OSError, ValueError, KeyError, json.JSONDecodeError):
+        return False
+
+
+def write_store(dataset: xr.Dataset, output: str, overwrite: bool = False) -> None:
+    """Write a dataset next to ``output``, check it, and move it into place."""
+    if is_remote(output):  # no renaming there; open_result refuses the store until it is whole
+        _write(dataset, output)
+        return
+    with staged(output, lambda: check_output(output, [], overwrite)) as scratch:
+        _write(dataset, scratch)
+
+
+def _write(dataset: xr.Dataset, location: str) -> None:
+    # Format 2 has a stable specification of strings and of consolidated metadata.
+    options: dict[str, Any] = {"zarr_format": 2, "consolidated": True, "write_empty_chunks": True}
+    dataset.drop_encoding().to_zarr(location, mode="w-", **options)
+    try:
+        _require_every_chunk(location)
+    except InputError as error:
+        raise OSError(
+            f"Not every chunk arrived ({error}) Do the workers share this file system?"
+        ) from None
