@@ -1,0 +1,41 @@
+"""The method as the paper states it, in plain NumPy, with all pairs compared."""
+
+import numpy as np
+
+
+def project(scores, directions):
+    """(n, M). Summed term by term: BLAS would give equal rows unequal last bits."""
+    return sum(scores[:, [j]] * directions[:, j] for j in range(scores.shape[1]))
+
+
+def counts(sample, queries, directions):
+    """(queries, M) numbers of sample curves in each halfspace."""
+    ours, theirs = project(sample, directions), project(queries, directions)
+    return np.stack([(ours >= row).sum(axis=0) for row in theirs])
+
+
+def ranks(values, among=None):
+    among = values if among is None else among
+    return 1 + (among[None, :] < values[:, None]).sum(axis=1)
+
+
+def paper_flags(scores, directions, factor):
+    table = counts(scores, scores, directions)
+    candidate = table.min(axis=1) == table.min()
+    values = project(scores, directions)[:, (table == table.min()).any(axis=0)]
+    first, third = np.quantile(values, [0.25, 0.75], axis=0, method="hazen")
+    reach = factor * (third - first)
+    return candidate & ((values < first - reach) | (values > third + reach)).any(axis=1)
+
+
+def fpca(curves, weights):
+    """Eigenvalues and eigenfunctions (as rows), signs left open."""
+    centred = (curves - curves.mean(axis=0)) * np.sqrt(weights)
+    _, singular, rows = np.linalg.svd(centred, full_matrices=False)
+    return singular**2 / (len(curves) - 1), rows / np.sqrt(weights)
+
+
+def accepted(result, level=0):
+    directions = result.directions.values
+    norms = np.sqrt((directions**2 / result.eigenvalue.values).sum(axis=1))
+    return directions[norms <= result.regularization.values[level]]

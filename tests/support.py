@@ -1,0 +1,67 @@
+"""Data and settings that several test modules use."""
+
+import dataclasses
+from contextlib import contextmanager
+from pathlib import Path
+from unittest import mock
+
+import iris_sample_data
+import numpy as np
+import pytest
+import xarray as xr
+
+from rhd_dask.stages import plan
+
+ROOT = Path(__file__).parents[1]
+IRIS = Path(iris_sample_data.path)
+OSTIA = IRIS / "ostia_monthly.nc"
+PER_CURVE = ["depth", "depth_rank", "outlier", "status", "scores"]
+
+
+def shared(name):
+    path = ROOT.parent / "shared" / name
+    if not path.exists():
+        pytest.skip(f"../shared/{name} is absent; it is not part of the repository")
+    return path
+
+
+def walks(n, p=12, seed=0):
+    return np.random.default_rng(seed).normal(size=(n, p)).cumsum(axis=1)
+
+
+def sst_grid(n_time=24, n_lat=6, n_lon=8, seed=0, freq="MS"):
+    """A small temperature field with one column of land."""
+    values = 290 + walks(n_lat * n_lon, n_time, seed).T.reshape(n_time, n_lat, n_lon)
+    values[:, :, 2] = np.nan
+    coords = {
+        "time": xr.date_range("2000-01-01", periods=n_time, freq=freq),
+        "lat": ("lat", np.linspace(-50, 50, n_lat), {"units": "degrees_north"}),
+        "lon": ("lon", np.arange(n_lon) * 360 / n_lon, {"units": "degrees_east"}),
+    }
+    return xr.DataArray(values, coords, ("time", "lat", "lon"), "sst", {"units": "K"})
+
+
+def uneven_chunks(size, rng, most=5):
+    cuts = np.unique([0, *rng.integers(0, size, rng.integers(most)), size])
+    return tuple(np.diff(cuts).tolist())
+
+
+@contextmanager
+def planned(**changes):
+    """Override parts of the plan, so that small data takes the paths of large data."""
+    original = plan.Plan
+    with mock.patch.object(plan, "Plan", lambda **k: dataclasses.replace(original(**k), **changes)):
+        yield
+
+
+def small_tiles(**changes):
+    sizes = {"block_rows": 40, "tile_directions": 16, "batch_pairs": 128, "sample_size": 32}
+    return planned(**{"n_bins": 32, **sizes, **changes})
+
+
+def assert_same(one, other, names=PER_CURVE):
+    for name in names:
+        expected = other[name]
+        if set(one[name].dims) == set(expected.dims):
+            expected = expected.transpose(*one[name].dims)
+        np.testing.assert_array_equal(one[name].values, expected.values, err_msg=name)
