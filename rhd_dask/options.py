@@ -36,6 +36,7 @@ def _not_boolean(value: Any) -> Any:
 
 Several = Annotated[tuple[T, ...], BeforeValidator(_as_list), Field(min_length=1)]
 Count = Annotated[int, BeforeValidator(_not_boolean), Field(ge=1)]
+Seed = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0, lt=2**63)]
 Share = Annotated[float, BeforeValidator(_not_boolean), Field(gt=0, le=1)]
 Positive = Annotated[float, BeforeValidator(_not_boolean), Field(gt=0, allow_inf_nan=False)]
 
@@ -134,9 +135,7 @@ class MethodOptions(Options):
     )
     rule: Literal["paper"] = option("paper", None, "The outlier rule.")
     factor: Positive = option(3.0, "F", "The fence lies this many IQRs beyond the quartiles.")
-    seed: Annotated[int, BeforeValidator(_not_boolean), Field(ge=0, lt=2**63)] = option(
-        0, "S", "Seed of the random directions."
-    )
+    seed: Seed = option(0, "S", "Seed of the random directions.")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -158,6 +157,58 @@ class InputOptions(Options):
         "The dimensions that a curve runs along; all others enumerate curves. By default time, "
         "else the last.",
     )
+
+
+OutlierKind = Literal[
+    "magnitude",
+    "jump",
+    "peak",
+    "wiggle",
+    "nondifferentiable",
+    "linear",
+    "quadratic",
+    "cubic",
+    "phase",
+]
+OUTLIER_KINDS: tuple[str, ...] = typing.get_args(OutlierKind)
+
+
+class SimulationOptions(Options):
+    """Simulation"""
+
+    model: Literal["paper", "gaussian", "t5", "rough", "bumps"] = option(
+        "paper",
+        None,
+        "The inliers: the paper's; Gaussian or t(5) with the same covariance; a rough Gaussian "
+        "process; or two bumps that vary in phase.",
+    )
+    outlier_fraction: Annotated[float, Field(ge=0, le=1)] = option(
+        0.0, "SHARE", "Share of the curves that are outliers."
+    )
+    outliers: Several[OutlierKind] | None = option(
+        None,
+        "KIND[,KIND]",
+        f"Kinds of outlier, in equal parts, from: {', '.join(OUTLIER_KINDS)}. By default the "
+        "paper's eight, or phase for the bumps.",
+    )
+    random_signs: bool = option(True, None, "Flip each outlier with probability one half.")
+    n_points: Annotated[Count, Field(ge=2, le=10_000)] = option(
+        50, "P", "Points per curve.", "points"
+    )
+    chunk_size: Count | None = option(None, "N", "Curves per chunk.")
+    seed: Seed = option(0, "S", "Seed of the curves.")
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        return self.outliers or (("phase",) if self.model == "bumps" else OUTLIER_KINDS[:-1])
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if "phase" in self.kinds and self.model != "bumps":
+            raise ValueError("phase outliers need inliers that have a phase; use model bumps")
+        if self.outliers and "outlier_fraction" not in self.model_fields_set:
+            raise ValueError("kinds of outlier are given, but no outlier_fraction; give it too")
+        return self
 
 
 class ClusterOptions(Options):

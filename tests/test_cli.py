@@ -79,6 +79,8 @@ def test_bad_input_exits_2_and_writes_nothing(rhd, inputs):
         ("run in.nc -o out --along day", "time, lat, lon"),
         ("run in.nc -o out --rule best", "'paper'"),
         ("run in.nc -o out --memory-limit lots", "no size"),
+        ("run in.nc -o out --memory-limit 100kB", "half of the 97.66 kiB"),
+        ("run in.nc -o out --directions 5000000", "limit is 1,000,000"),
         ("run in.nc -o out --speed 3", "unrecognized"),
         ("run nowhere.nc -o out", "does not exist"),
         ("run junk.nc -o out", "junk.nc"),
@@ -98,6 +100,19 @@ def test_bad_input_exits_2_and_writes_nothing(rhd, inputs):
     ]:
         assert message in rhd(*command.split(), status=2).err, command
         assert listing(inputs) == before, command
+
+
+def test_a_dry_run_prints_the_plan_and_writes_nothing(rhd, tmp_path):
+    out = rhd("run", OSTIA, "-o", "out", "--dry-run", "--workers", 3, "--memory-limit", "1GiB").out
+    for text in (
+        "7,776",
+        "54 points",
+        "direct SVD",
+        "Tiles",
+        "per task, of 1.00 GiB for each of 3",
+    ):
+        assert text in out
+    assert not list(tmp_path.iterdir())
 
 
 def test_overwrite_spares_a_store_with_other_files_in_it(rhd, inputs):

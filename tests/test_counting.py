@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import planned, small_tiles, uneven_chunks, walks
 
 import rhd_dask
-from rhd_dask.stages.depth import contest
+from rhd_dask.stages.depth import contest, counting
 
 KINDS = ["plain", "ties", "duplicates", "enormous", "large", "heavy", "cluster", "half_equal"]
 
@@ -89,6 +89,25 @@ def test_new_curves_match_brute_force(kind):
     ranks = brute_force.ranks(least / 150, result.depth.values[0])
     np.testing.assert_array_equal(scored.depth_rank[0], ranks)
     assert (least == 0).any()
+
+
+@pytest.mark.parametrize(("value", "n_components"), [(1e12, 4), (1e8, 4), (1e6, 3), (0, 1)])
+def test_directions_in_a_narrow_cone_are_counted_by_sorting(value, n_components, monkeypatch):
+    monkeypatch.setattr(counting, "settle", None)
+    rng = np.random.default_rng(4)
+    curves = walks(900, 8)
+    curves[:, 2] = curves[:, 2].round(1)  # near ties in the first score
+    curves[rng.integers(0, 900, 200)] = curves[rng.integers(0, 900, 200)]
+    curves[5, 2] = value
+    new = np.vstack([curves[:100], walks(100, 8, seed=1)])
+    options = {"n_directions": 40, "quantile_levels": [0.05, 0.9], "factor": 2, "rule": "paper"}
+    with planned(block_rows=400, most_in_doubt=np.inf):
+        result = rhd_dask.analyze(curves, n_components=n_components, **options)
+        scored = rhd_dask.score(result, new)
+    check_against_brute_force(result, curves, 2)
+    sample, queries = result.scores.values.T, scored.scores.values.T
+    least = brute_force.counts(sample, queries, brute_force.accepted(result, 1)).min(axis=1)
+    np.testing.assert_array_equal(scored.depth[1], least / 900)
 
 
 def test_pairs_that_overflow_are_listed_again(monkeypatch):

@@ -1,13 +1,15 @@
 """``analyze`` and ``score``."""
 
+import math
 import os
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.utils import format_bytes
 
 from rhd_dask.api.signatures import with_options
-from rhd_dask.api.sources import open_source
+from rhd_dask.api.sources import Source, open_source
 from rhd_dask.curves.shaping import Curves, as_curves, onto_grid
 from rhd_dask.curves.weights import default_weights, given_weights
 from rhd_dask.errors import InputError
@@ -63,13 +65,37 @@ def analyze(
     method, reading = split_options(options, MethodOptions, InputOptions)
     given = _given_directions(directions, method)
     source = open_source(data, reading)
-    curves = as_curves(source.array, [free_name(dim) for dim in reading.along or ()])
-    curves, weigh = _weighing(curves, weights)
-    matrix = _matrix(curves, *_limits(curves, method, given))
+    curves, weigh = _weighing(_as_curves(source, reading), weights)
+    matrix = _matrix(curves, *_limits(curves, method, given), Resources.available())
     with running(curves.shape):
         model, per_curve = pipeline.fit(matrix, weigh, method, given)
         settings = _settings(method, model, given is not None, weights is not None)
         return label(curves, model, per_curve, {"kind": "sample", **source.attrs, **settings})
+
+
+def describe_plan(source: Source, resources: Resources, **options: Any) -> str:
+    """What ``analyze`` would do with these resources. Refuses what it would refuse at once."""
+    method, reading = split_options(options, MethodOptions, InputOptions)
+    curves = _as_curves(source, reading)
+    n_components, n_directions = _limits(curves, method, None)
+    plan = _matrix(curves, n_components, n_directions, resources).plan
+    n, p = curves.shape
+    n_blocks, n_spans = math.ceil(n / plan.block_rows), len(plan.spans(n_directions))
+    side = "points" if plan.transposed else "curves"
+    return (
+        f"Curves      {n:,} ({', '.join(curves.dims)}) of {p:,} points ({', '.join(curves.along)})"
+        f", {curves.data.dtype}, {format_bytes(curves.data.nbytes)}\n"
+        f"Solver      {plan.solver} SVD over stripes of {side}, about "
+        f"{format_bytes(plan.stripe_bytes)} each; up to {n_components} components\n"
+        f"Tiles       {n_spans} x {n_blocks}, each up to {math.ceil(n_directions / n_spans):,} "
+        f"directions x {math.ceil(n / n_blocks):,} curves\n"
+        f"Memory      up to {format_bytes(plan.task_bytes)} per task, of "
+        f"{format_bytes(resources.memory_per_thread)} for each of {resources.threads} threads"
+    )
+
+
+def _as_curves(source: Source, reading: InputOptions) -> Curves:
+    return as_curves(source.array, [free_name(dim) for dim in reading.along or ()])
 
 
 @with_options(InputOptions)
@@ -95,7 +121,7 @@ def score(result: Any, new_data: Any, **options: Any) -> xr.Dataset:
     model = stored_model(result)
     n_directions, n_components = model.directions.drawn.shape
     shape = max(curves.shape[0], result["status"].size), curves.shape[1]
-    matrix = _matrix(curves, n_components, n_directions, shape)
+    matrix = _matrix(curves, n_components, n_directions, Resources.available(), shape)
 
     def stored(name: str, last: str) -> Stripes:
         variable = result[name].variable.transpose(*curve_dims(result), last)
@@ -178,10 +204,16 @@ def _limits(curves: Curves, method: MethodOptions, given: np.ndarray | None) -> 
 
 
 def _matrix(
-    curves: Curves, n_components: int, n_directions: int, shape: tuple[int, int] | None = None
+    curves: Curves,
+    n_components: int,
+    n_directions: int,
+    resources: Resources,
+    shape: tuple[int, int] | None = None,
 ) -> Matrix:
-    plan = make_plan(shape or curves.shape, n_components, n_directions, Resources.available())
-    return Matrix(curves.data.data, len(curves.dims), plan)
+    array = curves.data.data
+    chunk_bytes = math.prod(array.chunksize) * array.dtype.itemsize if curves.data.chunks else 0
+    plan = make_plan(shape or curves.shape, n_components, n_directions, chunk_bytes, resources)
+    return Matrix(array, len(curves.dims), plan)
 
 
 def _settings(

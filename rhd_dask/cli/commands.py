@@ -8,10 +8,11 @@ from rhd_dask.api import analysis
 from rhd_dask.api.sources import open_source
 from rhd_dask.cli.parser import given
 from rhd_dask.curves.locations import absolute, without_secrets
-from rhd_dask.jobs.cluster import connect
+from rhd_dask.jobs.cluster import connect, expected_resources
 from rhd_dask.options import ClusterOptions, InputOptions, MethodOptions, split_options
 from rhd_dask.results.store import check_output, write_store
 from rhd_dask.results.summary import summarize
+from rhd_dask.stages.plan import Resources
 from rhd_dask.stages.tasks import stage
 
 
@@ -23,8 +24,16 @@ def run(arguments: Namespace) -> None:
         absolute(arguments.output), [*map(absolute, arguments.inputs)], arguments.overwrite
     )
     source = open_source(arguments.inputs, reading)
+    if not cluster.scheduler:  # refuse what cannot fit before a cluster is started for it
+        plan = analysis.describe_plan(source, expected_resources(cluster), **options)
+        if arguments.dry_run:
+            print(plan)
+            return
     with connect(cluster, source.array.nbytes):
-        _deliver(analysis.analyze(source, **options), arguments)
+        if arguments.dry_run:
+            print(analysis.describe_plan(source, Resources.available(), **options))
+        else:
+            _deliver(analysis.analyze(source, **options), arguments)
 
 
 def score(arguments: Namespace) -> None:

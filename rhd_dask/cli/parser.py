@@ -38,6 +38,7 @@ def build_parser() -> argparse.ArgumentParser:
     run = command("run", "Compute depths, ranks and outliers of a collection of curves.")
     _add_inputs(run)
     _add_output(run, "OUT.zarr")
+    run.add_argument("--dry-run", action="store_true", help="Print the plan, and stop.")
     _add_options(run, InputOptions, MethodOptions, ClusterOptions)
 
     score = command("score", "Compute depths and flags of new curves against a stored result.")

@@ -6,11 +6,13 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import dask
+import psutil
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from rhd_dask.errors import ClusterError, InputError
 from rhd_dask.options import ClusterOptions
+from rhd_dask.stages.plan import Resources
 
 log = logging.getLogger("rhd_dask")
 
@@ -48,19 +50,28 @@ def connect(options: ClusterOptions, data_bytes: int) -> Iterator[Any]:
         yield client
 
 
+def expected_resources(options: ClusterOptions) -> Resources:
+    """What a cluster that we start would offer, without starting it."""
+    threads = options.workers or CPU_COUNT
+    try:
+        memory = parse_bytes(options.memory_limit or psutil.virtual_memory().total // threads)
+    except ValueError:
+        memory = 0
+    if memory <= 0:
+        raise InputError(
+            f"memory_limit={options.memory_limit!r} is no size. Write it like 4GB or 1500MiB."
+        )
+    return Resources(threads, memory)
+
+
 def _local_cluster(options: ClusterOptions) -> Any:
     from distributed import LocalCluster
 
-    try:
-        memory = parse_bytes(options.memory_limit) if options.memory_limit else "auto"
-    except ValueError:
-        raise InputError(
-            f"memory_limit={options.memory_limit!r} is no size. Write it like 4GB or 1500MiB."
-        ) from None
+    resources = expected_resources(options)
     return LocalCluster(
-        n_workers=options.workers or CPU_COUNT,
+        n_workers=resources.threads,
         threads_per_worker=1,
-        memory_limit=memory,
+        memory_limit=resources.memory_per_thread,
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
         worker_dashboard_address="127.0.0.1:0",

@@ -7,8 +7,8 @@ import numpy as np
 from rhd_dask.kernels.jit import helper, kernel
 from rhd_dask.kernels.projection import LEAF, bin_of, box_range, project_leaf
 
-_TOGETHER = 8
-_FEW = 12  # up to this many marks inside a leaf, one vector comparison each beats a look-up
+_TOGETHER = 16
+_FEW = 48  # up to this many marks inside a leaf, one vector comparison each beats a look-up
 _MOST_CELLS = 1 << 23  # bins are computed in float32
 
 
@@ -18,7 +18,7 @@ class Marks:
 
     values: np.ndarray
     offsets: np.ndarray  # (directions + 1,) where each direction's values begin
-    cells: np.ndarray  # for each bin of the index, the number of values in the bins before it
+    cells: np.ndarray  # for each bin of the index, the place of its first value
     cell_offsets: np.ndarray
     floor: np.ndarray
     scale: np.ndarray
@@ -86,6 +86,7 @@ def _index(
         floor[m] = falling[first + size - 1]
         scale[m] = 1 / max(falling[first + size // 3] - floor[m], 1e-300)
         index = cells[cell_offsets[m] : cell_offsets[m + 1]]
+        index[0] = first
         for k in range(size):
             index[bin_of(falling[first + k], floor[m], scale[m], len(index) - 2) + 1] += 1
         for b in range(1, len(index)):
@@ -94,15 +95,46 @@ def _index(
 
 
 @helper
-def _marks_over(marks: np.ndarray, low: int, high: int, value: float) -> int:
-    """The number of marks greater than ``value``, known to lie from ``low`` to ``high``."""
+def _first_within(marks: np.ndarray, cells: np.ndarray, cell: int, value: float) -> int:
+    """The place of the first mark that is not greater than ``value``, which lies in ``cell``."""
+    low, high = np.int64(cells[cell]), np.int64(cells[cell + 1])
     while low < high:
         middle = (low + high) >> 1
         if marks[middle] > value:
             low = middle + 1
         else:
             high = middle
-    return low
+    return low  # type: ignore[return-value]
+
+
+@helper
+def _compare_each(
+    projected: np.ndarray,
+    copies: np.ndarray,
+    size: int,
+    values: np.ndarray,
+    top: int,
+    bottom: int,
+    tally: np.ndarray,
+) -> int:
+    """Tally a leaf against four marks at a time. Returns the curves on or beyond the last one."""
+    before = 0
+    for k in range(top, bottom, 4):
+        a, b = values[k], values[min(k + 1, bottom - 1)]
+        c, d = values[min(k + 2, bottom - 1)], values[min(k + 3, bottom - 1)]
+        n_a = n_b = n_c = n_d = 0
+        for i in range(size):
+            value, weight = projected[i], copies[i]
+            n_a += weight if value >= a else 0
+            n_b += weight if value >= b else 0
+            n_c += weight if value >= c else 0
+            n_d += weight if value >= d else 0
+        tally[k] += n_a - before
+        tally[k + 1] += n_b - n_a
+        tally[k + 2] += n_c - n_b
+        tally[k + 3] += n_d - n_c
+        before = n_d
+    return before
 
 
 @kernel
@@ -120,55 +152,54 @@ def count_at_marks(
     scale: np.ndarray,
 ) -> np.ndarray:
     """For each mark, the number of the block's curves that project on it or beyond."""
-    out = np.zeros(len(values), np.int32)
-    projected = np.empty(LEAF)
-    bins = np.empty(LEAF, np.uint32)
-    places = np.empty(LEAF, np.uint32)
+    tally = np.zeros(len(values) + 4, np.int32)
+    projected, copies = np.empty(LEAF), np.empty(LEAF, np.int64)
+    bins, inside = np.empty(LEAF, np.uint32), np.empty(LEAF, np.uint32)
     for base in range(0, len(directions), _TOGETHER):
         for leaf in range(len(boxes)):
             first, last = starts[leaf], starts[leaf + 1]
-            copies = multiplicity[first:last]
-            n_curves = copies.sum()
+            n_curves = 0
+            for i in range(last - first):
+                copies[i] = multiplicity[np.uint64(first + i)]
+                n_curves += copies[i]
             for m in range(base, min(base + _TOGETHER, len(directions))):
                 low, high = box_range(boxes, leaf, directions, m)
-                least, stretch = floor[m], scale[m]
+                least, stretch, index = floor[m], scale[m], cell_offsets[m]
                 if high < least or offsets[m + 1] - offsets[m] == 1:
                     continue
-                marks, tally = values[offsets[m] :], out[offsets[m] :]
-                index = cells[cell_offsets[m] : cell_offsets[m + 1]]
-                n_bins = len(index) - 2
-                b = bin_of(high, least, stretch, n_bins)
-                top = _marks_over(marks, np.int64(index[b]), np.int64(index[b + 1]), high)
-                b = bin_of(low, least, stretch, n_bins)
-                bottom = _marks_over(marks, np.int64(index[b]), np.int64(index[b + 1]), low)
+                n_bins = cell_offsets[m + 1] - index - 2
+                top = _first_within(
+                    values, cells, index + bin_of(high, least, stretch, n_bins), high
+                )
+                bottom = _first_within(
+                    values, cells, index + bin_of(low, least, stretch, n_bins), low
+                )
                 if top < bottom:
                     project_leaf(points, first, last, directions, m, projected)
                 if bottom - top <= _FEW:
-                    before = 0
-                    for k in range(top, bottom):
-                        mark, beyond = marks[k], np.int32(0)
-                        for i in range(last - first):
-                            beyond = np.int32(beyond + copies[i] * (projected[i] >= mark))
-                        tally[k] += beyond - before
-                        before = beyond  # type: ignore[assignment]
-                    tally[bottom] += n_curves - before
+                    done = _compare_each(
+                        projected, copies, last - first, values, top, bottom, tally
+                    )
+                    tally[bottom] += n_curves - done
                     continue
                 for i in range(last - first):
-                    bins[i] = bin_of(projected[i], least, stretch, n_bins)
-                n_inside = 0
-                for i in range(last - first):
-                    places[np.uint64(n_inside)] = i
-                    n_inside += projected[i] >= least
+                    bins[i] = index + bin_of(projected[i], least, stretch, n_bins)
+                    inside[i] = i
+                n_inside = last - first
+                if low < least:
+                    n_inside = 0
+                    for i in range(last - first):
+                        inside[np.uint64(n_inside)] = i
+                        n_inside += projected[i] >= least
                 for k in range(n_inside):
-                    value, cell = projected[places[k]], bins[places[k]]
-                    place = index[cell]
-                    place = np.uint32(place + (marks[place] > value))
-                    place = np.uint32(place + (marks[place] > value))
-                    if marks[place] > value:
-                        end = np.int64(index[cell + 1])
-                        place = np.uint32(_marks_over(marks, np.int64(place), end, value))
-                    tally[place] += copies[places[k]]
+                    value, cell = projected[inside[k]], bins[inside[k]]
+                    place = cells[cell]
+                    place = np.uint32(place + (values[place] > value))
+                    place = np.uint32(place + (values[place] > value))
+                    if values[place] > value:
+                        place = np.uint32(_first_within(values, cells, cell, value))
+                    tally[place] += copies[inside[k]]
     for m in range(len(directions)):
         for k in range(offsets[m] + 1, offsets[m + 1]):
-            out[k] += out[k - 1]
-    return out
+            tally[k] += tally[k - 1]
+    return tally[:-4]

@@ -54,6 +54,7 @@ class Plan:
     tile_directions: int  # directions in a tile
     n_bins: int
     batch_pairs: int  # (curve, direction) pairs that one task counts exactly
+    most_in_doubt: float  # neighbours per curve up to which sorting beats the histograms
     sample_size: int  # curves from which bins and brackets are laid out
     threads: int
     task_bytes: int  # the most that one task is expected to hold
@@ -65,7 +66,11 @@ class Plan:
 
 
 def make_plan(
-    shape: tuple[int, int], n_components: int, n_directions: int, resources: Resources
+    shape: tuple[int, int],
+    n_components: int,
+    n_directions: int,
+    chunk_bytes: int,
+    resources: Resources,
 ) -> Plan:
     """Plan for (curves, points) and upper limits of J and M, or refuse work that cannot fit."""
     n, p = shape
@@ -89,7 +94,14 @@ def make_plan(
     # The factors that a reduction holds at once, and the basis in the forms that scoring needs.
     solver_bytes = 8 * short * (24 * short if direct else 16 * (n_components + 16))
     basis_bytes = 8 * p * (2 * n_components + 6)
+    if chunk_bytes > memory // 2:
+        raise InputError(
+            f"One chunk of the input takes {format_bytes(chunk_bytes)}, and a task may use half of "
+            f"the {format_bytes(memory)} that a worker has per thread. Raise the memory limit, or "
+            "store the input in smaller chunks."
+        )
     task_bytes = max(
+        chunk_bytes,
         2 * max(stripe_bytes, 8 * p) + max(solver_bytes, basis_bytes),
         block_rows * row_bytes + 64 * batch_pairs,
     )
@@ -108,6 +120,7 @@ def make_plan(
         tile_directions=max(256, math.ceil(n_directions / 64)) if n > SMALL_ROWS else 4096,
         n_bins=min(max(n // 8, 64), 4096),
         batch_pairs=batch_pairs,
+        most_in_doubt=min(n / 500, 200),
         sample_size=2048,
         threads=resources.threads,
         task_bytes=task_bytes,

@@ -14,6 +14,7 @@ import numpy as np
 from rhd_dask.kernels import bounds
 from rhd_dask.kernels.exact import Marks, count_at_marks, make_marks
 from rhd_dask.kernels.packing import Block
+from rhd_dask.kernels.tallies import lowered
 from rhd_dask.stages.plan import Plan
 from rhd_dask.stages.tasks import Lazy, fetch, keep, reduce_tree, task
 
@@ -164,10 +165,7 @@ def _deal(counts: np.ndarray, places: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def _lower(known: np.ndarray, answers: list[list]) -> np.ndarray:
-    out = known.copy()
-    for (_, level), (sizes, slots, _), counts in answers:
-        where = np.repeat(level * out.shape[1], sizes) + slots
-        np.minimum.at(out.reshape(-1), where, counts)
-    for current in range(1, len(out)):
-        np.minimum(out[current], out[current - 1], out=out[current])
-    return out
+    if not answers:
+        return known
+    parts = [(np.repeat(h[1].astype(np.int32), p[0]), p[1], counts) for h, p, counts in answers]
+    return lowered(known, *(np.concatenate(part) for part in zip(*parts, strict=True)))

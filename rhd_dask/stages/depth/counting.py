@@ -13,6 +13,7 @@ import numpy as np
 from rhd_dask.kernels import bounds
 from rhd_dask.kernels.packing import Block
 from rhd_dask.kernels.projection import project
+from rhd_dask.stages.depth.cone import counts_in_cone
 from rhd_dask.stages.depth.contest import Tile, settle
 from rhd_dask.stages.depth.directions import Nested
 from rhd_dask.stages.fpca.scores import Scored
@@ -38,10 +39,14 @@ def least_counts(
 
     Without ``queries`` they are the reference curves themselves.
     """
+    sample = reference.sample(plan.sample_size // 2)[0]
+    by_sorting = counts_in_cone(reference, queries, directions, sample, plan)
+    if by_sorting is not None:
+        return by_sorting
     tiles = keep(
         [
             task(_cumulate, tile, _histogram(reference, tile, plan.n_bins), reference.n_used)
-            for tile in _lay_out_bins(reference, directions, plan)
+            for tile in _lay_out_bins(shared(sample), directions, plan)
         ]
     )
     blocks = (queries or reference).blocks
@@ -51,20 +56,18 @@ def least_counts(
     return settle(reference.blocks, blocks, keep(known), tiles, queries is None, plan)
 
 
-def _lay_out_bins(reference: Scored, directions: Nested, plan: Plan) -> list[Lazy]:
+def _lay_out_bins(sample: Lazy, directions: Nested, plan: Plan) -> list[Lazy]:
     """Bins come from quantiles of a sample, so that no outlier can crowd the rest into one."""
-    sample = shared(reference.sample(plan.sample_size // 2)[0])
     spans = plan.spans(len(directions.vectors))
     parts = [(directions.vectors[span], directions.level[span]) for span in spans]
     spreads = fetch([task(_spread, sample, *part) for part in parts])
     # Directions that all point one way leave some curves low in every one of them.
     one_sided = np.logical_or.reduce([spread.seen for spread in spreads]).mean() < 0.99
-    return [
-        shared(
-            Tile(vectors, level, *(spread.whole if one_sided else spread.upper), np.empty((0, 0)))
-        )
-        for (vectors, level), spread in zip(parts, spreads, strict=True)
-    ]
+    tiles = []
+    for (vectors, level), spread in zip(parts, spreads, strict=True):
+        floor, scale = spread.whole if one_sided else spread.upper
+        tiles.append(shared(Tile(vectors, level, floor, scale, above=np.empty((0, 0)))))
+    return tiles
 
 
 def _spread(sample: np.ndarray, vectors: np.ndarray, level: np.ndarray) -> _Spread:
@@ -73,10 +76,12 @@ def _spread(sample: np.ndarray, vectors: np.ndarray, level: np.ndarray) -> _Spre
     size = len(sample)
 
     def bins_from(share: float) -> tuple[np.ndarray, np.ndarray]:
-        floor = ordered[:, int(share * size)]
+        # Just under any ties, so that a mass of equal curves has a bin of its own.
+        n_under = (ordered < ordered[:, [int(share * size)]]).sum(axis=1)
+        floor = np.nextafter(ordered[np.arange(len(ordered)), np.maximum(n_under - 1, 0)], -np.inf)
         n_above = (ordered > floor[:, None]).sum(axis=1)
         reach = ordered[np.arange(len(floor)), size - 1 - n_above // 5] - floor
-        return floor.copy(), 1 / np.maximum(reach, 1e-300)
+        return floor, 1 / np.maximum(reach, 1e-300)
 
     upper = bins_from(_FLOOR)
     return _Spread(upper, bins_from(0), (values >= upper[0][:, None])[level == 0].any(axis=0))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rhd_dask.kernels.tallies import lowest_ranks
 from rhd_dask.stages.fpca.scores import Scored
 from rhd_dask.stages.plan import Plan
 from rhd_dask.stages.tasks import Lazy, fetch, keep, task
@@ -87,12 +88,10 @@ def _split(counts: np.ndarray, copies: np.ndarray, level: int, edges: np.ndarray
 
 
 def _rank_range(pieces: list[tuple], first: int, last: int) -> list[np.ndarray]:
-    ranks = np.zeros(last - first + 1, np.int32)
-    ranks[0] = 1 + sum(below for _, _, below in pieces)
-    for counts, copies, _ in pieces:
-        np.add.at(ranks[1:], counts - first, copies)
-    np.cumsum(ranks, out=ranks)
-    return [ranks[counts - first] for counts, _, _ in pieces]
+    counts, copies, below = zip(*pieces, strict=True)
+    start = 1 + sum(below)
+    ranks = lowest_ranks(np.concatenate(counts), np.concatenate(copies), first, last, start)
+    return np.split(ranks, np.cumsum([len(part) for part in counts])[:-1])
 
 
 def _rejoin(

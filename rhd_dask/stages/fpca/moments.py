@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 from dask.sizeof import sizeof
 
+from rhd_dask.kernels import triangle
 from rhd_dask.kernels.centring import centre, extremes
 from rhd_dask.stages.fpca.panels import reduce_panels
 from rhd_dask.stages.stripes import Stripes
@@ -45,7 +46,11 @@ def panel_rows(width: int, form: Form) -> int:
 
 
 def scatter_of(rows: np.ndarray, form: Form) -> np.ndarray:
-    return rows.T @ rows if form == "gram" else np.asarray(np.linalg.qr(rows, mode="r"))
+    if form == "gram":
+        return rows.T @ rows
+    if rows.shape[1] <= triangle.WIDEST:
+        return triangle.triangle(rows)
+    return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 def measure(curves: Stripes, form: Form) -> Moments:

@@ -1,0 +1,37 @@
+"""Print the table of docs/performance.md."""
+
+import argparse
+import platform
+import tempfile
+from pathlib import Path
+
+import psutil
+
+from benchmarks import commands, in_process
+from benchmarks.rivals import CORES
+
+CASES = {**in_process.CASES, **commands.CASES}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of: {', '.join(CASES)}")
+    parser.add_argument("--data", type=Path, help="Keep the generated stores (12 GB) here.")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.cases) - set(CASES):
+        parser.error(f"no case {', '.join(unknown)}")
+    if hasattr(psutil.Process, "cpu_affinity"):
+        psutil.Process().cpu_affinity(psutil.Process().cpu_affinity()[:CORES])
+    print(f"{CORES} cores, {platform.machine()}, Python {platform.python_version()}\n")
+    print("| Case | Measured | Target | Met |\n|---|---|---|---|")
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = arguments.data or Path(scratch)
+        folder.mkdir(exist_ok=True)
+        for name in arguments.cases or CASES:
+            for case, measured, target, met in CASES[name](folder):
+                verdict = "" if met is None else ("yes" if met else "**no**")
+                print(f"| {case} | {measured} | {target} | {verdict} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

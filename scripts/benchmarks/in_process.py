@@ -1,0 +1,140 @@
+"""Cases that run in this process, on data in memory: p = 50, J = 6, M = 1,000."""
+
+import functools
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import iris_sample_data
+import numpy as np
+import xarray as xr
+
+import rhd_dask
+from benchmarks import rivals
+from rhd_dask.results.labelling import stored_model
+from rhd_dask.stages.depth.counting import least_counts
+from rhd_dask.stages.fpca.scores import restore_scores
+from rhd_dask.stages.plan import Resources, make_plan
+from rhd_dask.stages.stripes import Matrix
+from rhd_dask.stages.tasks import fetch
+
+Rows = Iterator[tuple[str, str, str, bool | None]]
+MILLION = 1_000_000
+
+
+def race(*works: Callable[[], Any], rounds: int = 5) -> list[float]:
+    """The best time of each, taken in turns so that a busy spell slows them all alike."""
+    times = np.empty((rounds, len(works)))
+    for turn, k in np.ndindex(times.shape):
+        start = time.perf_counter()
+        works[k]()
+        times[turn, k] = time.perf_counter() - start
+    return times.min(axis=0).tolist()
+
+
+def once(work: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    value = work()
+    return time.perf_counter() - start, value
+
+
+@functools.cache
+def inliers(n: int) -> np.ndarray:
+    return rhd_dask.simulate(n).curves.values
+
+
+def analysis(curves: Any, **options: Any) -> Callable[[], xr.Dataset]:
+    return lambda: rhd_dask.analyze(curves, n_components=6, **options)
+
+
+def counting(_: Path) -> Rows:
+    noise = np.random.default_rng(0).normal(size=(MILLION, 6))
+    for name, curves in [("the paper's inliers", inliers(MILLION)), ("white noise", noise)]:
+        result = analysis(curves)()
+        model, scores = stored_model(result), np.ascontiguousarray(result.scores.values.T)
+        nested = model.directions.nested
+        plan = make_plan((MILLION, 50), 6, 1000, 0, Resources.available())
+
+        def ours(scores: np.ndarray = scores, model: Any = model, plan: Any = plan) -> np.ndarray:
+            scored = restore_scores(Matrix(scores, 1, plan).rows, model.basis, plan.block_rows)
+            counts = fetch(least_counts(scored, None, model.directions.nested, plan))
+            pairs = zip(fetch(scored.blocks), counts, strict=True)
+            return np.concatenate([block.per_row(part[0], 0) for block, part in pairs])
+
+        mine, limit = race(ours, functools.partial(rivals.projection_alone, scores, nested.vectors))
+        base, expected = once(functools.partial(rivals.baseline_counts, scores, nested.vectors))
+        equal = np.array_equal(ours(), expected)
+        yield (
+            f"Counting, n = 1,000,000, {name}",
+            f"{mine:.2f} s; baseline {base:.1f} s: {base / mine:.0f}x; counts "
+            + ("equal" if equal else "DIFFER"),
+            "12x; aim 25x",
+            equal and base / mine >= 12,
+        )
+        yield (
+            "... against the projection alone",
+            f"{limit:.2f} s: {mine / limit:.1f}x its time",
+            "aim 3x",
+            mine / limit <= 3,
+        )
+
+
+def end_to_end(_: Path) -> Rows:
+    curves = inliers(MILLION)
+    mine, paper = race(analysis(curves), analysis(curves, rule="paper", factor=3), rounds=3)
+    base, expected = once(lambda: rivals.baseline_depth(curves, 6, 1000))
+    agree = (analysis(curves)().depth.values[0] == expected).mean()
+    yield (
+        "`analyze`, n = 1,000,000",
+        f"{mine:.2f} s; baseline {base:.1f} s: {base / mine:.0f}x; {agree:.4%} of depths equal",
+        "8x",
+        base / mine >= 8,
+    )
+    yield "... by the paper's rule", f"{paper:.2f} s: {base / paper:.0f}x", "8x", base / paper >= 8
+
+
+def small(_: Path) -> Rows:
+    sst = xr.load_dataset(f"{iris_sample_data.path}/ostia_monthly.nc").surface_temperature
+    ocean = sst.values.reshape(len(sst), -1).T.astype(float)
+    cases = {f"n = {n:,}": inliers(n) for n in (200, 2000, 20_000)}
+    cases["OSTIA SST, 5,721 x 54"] = ocean[~np.isnan(ocean[:, 0])]
+    for name, curves in cases.items():
+        baseline = functools.partial(rivals.baseline_depth, curves, 6, 1000)
+        mine, base = (1000 * t for t in race(analysis(curves), baseline, rounds=9))
+        measured = f"{mine:.0f} ms; baseline {base:.0f} ms"
+        yield f"{name}, warm", measured, "baseline + 50 ms", mine <= base + 50
+
+
+def harder(_: Path) -> Rows:
+    curves = inliers(MILLION)
+    identical, enormous = curves.copy(), curves.copy()
+    identical[::3] = curves[0]
+    enormous[5, 7] = 1e12
+    heavy = curves * np.random.default_rng(0).standard_t(2, (MILLION, 1))
+    cases = {
+        "Four quantile levels": (analysis(curves, quantile_levels=[0.5, 0.7, 0.9, 0.95]), 1.5),
+        "A third of the curves identical": (analysis(identical), 2),
+        "Heavy tails, t(2)": (analysis(heavy), 2),
+        "One value of 1e12": (analysis(enormous), 2),
+    }
+    usual, *times = race(analysis(curves), *(work for work, _ in cases.values()))
+    for (name, (_, most)), seconds in zip(cases.items(), times, strict=True):
+        measured = f"{seconds:.2f} s against {usual:.2f} s: {seconds / usual:.2f}x"
+        yield name, measured, f"{most}x", seconds / usual <= most
+
+
+def peers(_: Path) -> Rows:
+    for name, n in [("fdars", 20_000), ("fdars", 200_000), ("data-depth", 2000)]:
+        curves = inliers(n)
+        scores = np.ascontiguousarray(analysis(curves)().scores.values.T)
+        depth, data = (
+            (rivals.fdars_depth, curves) if name == "fdars" else (rivals.data_depth, scores)
+        )
+        theirs = once(functools.partial(depth, data, 1000))[0]
+        (mine,) = race(analysis(curves), rounds=3)
+        measured = f"{theirs:.2f} s; `analyze` {mine:.2f} s: {theirs / mine:.0f}x"
+        yield f"`{name}` (a related depth, not the RHD), n = {n:,}", measured, "", None
+
+
+CASES = {case.__name__: case for case in (counting, end_to_end, small, harder, peers)}
