@@ -1,6 +1,7 @@
 """Choosing, starting and checking the Dask cluster that a command runs on."""
 
 import logging
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -18,6 +19,17 @@ log = logging.getLogger("rhd_dask")
 
 LARGE_BYTES = 2**29
 """From this size of the data on, a command starts a local cluster, whose workers can spill."""
+
+_LOCAL_SETTINGS = {
+    # Dask's default returns every array over 128 kB to the system, and then pays for fresh pages.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**25,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**22,
+    "distributed.nanny.pre-spawn-environ.GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
+    # There is no dashboard to show what these would measure.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "200ms",
+}
 
 
 @contextmanager
@@ -64,10 +76,20 @@ def expected_resources(options: ClusterOptions) -> Resources:
     return Resources(threads, memory)
 
 
-def _local_cluster(options: ClusterOptions) -> Any:
+@contextmanager
+def _local_cluster(options: ClusterOptions) -> Iterator[Any]:
+    environment = dict(os.environ)  # Dask passes the workers' settings through our own
+    try:
+        with dask.config.set(_LOCAL_SETTINGS), _start_local(expected_resources(options)) as cluster:
+            yield cluster
+    finally:
+        os.environ.clear()
+        os.environ.update(environment)
+
+
+def _start_local(resources: Resources) -> Any:
     from distributed import LocalCluster
 
-    resources = expected_resources(options)
     return LocalCluster(
         n_workers=resources.threads,
         threads_per_worker=1,
@@ -76,5 +98,5 @@ def _local_cluster(options: ClusterOptions) -> Any:
         dashboard_address="127.0.0.1:0",
         worker_dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},
-        silence_logs=logging.ERROR,
+        silence_logs=logging.CRITICAL,  # a task's error reaches the client; the rest is noise
     )

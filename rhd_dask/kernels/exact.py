@@ -154,6 +154,7 @@ def count_at_marks(
     """For each mark, the number of the block's curves that project on it or beyond."""
     tally = np.zeros(len(values) + 4, np.int32)
     projected, copies = np.empty(LEAF), np.empty(LEAF, np.int64)
+    places = np.empty(LEAF, np.uint32)
     bins, inside = np.empty(LEAF, np.uint32), np.empty(LEAF, np.uint32)
     for base in range(0, len(directions), _TOGETHER):
         for leaf in range(len(boxes)):
@@ -191,14 +192,19 @@ def count_at_marks(
                     for i in range(last - first):
                         inside[np.uint64(n_inside)] = i
                         n_inside += projected[i] >= least
+                # One short loop per look-up lets the processor overlap their cache misses.
                 for k in range(n_inside):
-                    value, cell = projected[inside[k]], bins[inside[k]]
-                    place = cells[cell]
+                    places[k] = cells[bins[inside[k]]]
+                for k in range(n_inside):
+                    value, place = projected[inside[k]], places[k]
                     place = np.uint32(place + (values[place] > value))
-                    place = np.uint32(place + (values[place] > value))
-                    if values[place] > value:
-                        place = np.uint32(_first_within(values, cells, cell, value))
-                    tally[place] += copies[inside[k]]
+                    places[k] = place + (values[place] > value)
+                for k in range(n_inside):
+                    value = projected[inside[k]]
+                    if values[places[k]] > value:
+                        places[k] = _first_within(values, cells, bins[inside[k]], value)
+                for k in range(n_inside):
+                    tally[places[k]] += copies[inside[k]]
     for m in range(len(directions)):
         for k in range(offsets[m] + 1, offsets[m + 1]):
             tally[k] += tally[k - 1]

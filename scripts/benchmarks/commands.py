@@ -43,7 +43,7 @@ class Run:
 
 
 def run(store: Path, *flags: str, workers: int = 2) -> Run:
-    cluster = ["--workers", str(workers), "--memory-limit", f"{3 / workers}GB"]
+    cluster = ["--workers", str(workers), "--memory-limit", "1.5GB"]
     command = [*RHD, "run", str(store), "-o", str(store.parent / "out.zarr"), "--overwrite"]
     log = store.parent / "log.txt"
     peaks: dict[int, int] = {}
