@@ -10,17 +10,30 @@ from rhd_dask.errors import DataWarning, InputError
 
 if TYPE_CHECKING:
     from rhd_dask.api.analysis import analyze, score
+    from rhd_dask.api.drift import drift_test
+    from rhd_dask.api.explain import explain
     from rhd_dask.api.simulate import simulate
     from rhd_dask.results.store import open_result
 
 __version__ = "0.1.0"
-__all__ = ["DataWarning", "InputError", "analyze", "open_result", "score", "simulate"]
+__all__ = [
+    "DataWarning",
+    "InputError",
+    "analyze",
+    "drift_test",
+    "explain",
+    "open_result",
+    "score",
+    "simulate",
+]
 
 # Imported on first use, so that `rhd --help` loads neither NumPy nor Dask.
 _HOMES = {
     "analyze": "api.analysis",
     "score": "api.analysis",
     "simulate": "api.simulate",
+    "explain": "api.explain",
+    "drift_test": "api.drift",
     "open_result": "results.store",
 }
 

@@ -133,8 +133,24 @@ class MethodOptions(Options):
     count_directions: Literal["drawn", "accepted"] = option(
         "drawn", None, "Whether M counts the directions drawn, or those the lowest level accepts."
     )
-    rule: Literal["paper"] = option("paper", None, "The outlier rule.")
-    factor: Positive = option(3.0, "F", "The fence lies this many IQRs beyond the quartiles.")
+    rule: Literal["auto", "paper", "bulk"] = option(
+        "auto",
+        None,
+        "The outlier rule: the paper's, which looks at the least deep curves only, or ours for "
+        "large collections. auto is the paper's up to 1,000 curves.",
+    )
+    factor: Positive | Literal["auto"] = option(
+        "auto", "F", "The fence lies this many IQRs beyond the quartiles; auto calibrates it."
+    )
+    factor_criterion: Literal["dataset", "curve"] = option(
+        "dataset",
+        None,
+        "For the paper's rule with factor auto: aim at 0.7% of clean datasets having a flag, or "
+        "at 0.7% of clean curves being flagged.",
+    )
+    false_flag_rate: Annotated[Share, Field(le=0.1)] = option(
+        0.007, "SHARE", "For the bulk rule: the share of ordinary curves that may be flagged."
+    )
     seed: Seed = option(0, "S", "Seed of the random directions.")
 
     @model_validator(mode="after")

@@ -14,7 +14,7 @@ from rhd_dask.curves.shaping import Curves, as_curves, onto_grid
 from rhd_dask.curves.weights import default_weights, given_weights
 from rhd_dask.errors import InputError
 from rhd_dask.options import InputOptions, MethodOptions, split_options
-from rhd_dask.results.labelling import label, stored_model
+from rhd_dask.results.labelling import label
 from rhd_dask.results.layout import (
     COMPONENT,
     LEVEL,
@@ -24,6 +24,7 @@ from rhd_dask.results.layout import (
     with_free_names,
     with_level_dimension,
 )
+from rhd_dask.results.model import stored_model
 from rhd_dask.results.store import open_result
 from rhd_dask.stages import pipeline
 from rhd_dask.stages.fpca.basis import Weigh

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from rhd_dask import __version__
 from rhd_dask.errors import InputError
-from rhd_dask.options import ClusterOptions, InputOptions, MethodOptions, Options
+from rhd_dask.options import ClusterOptions, InputOptions, MethodOptions, Options, SimulationOptions
 
 
 class _Parser(argparse.ArgumentParser):
@@ -46,6 +46,11 @@ def build_parser() -> argparse.ArgumentParser:
     _add_inputs(score)
     _add_output(score, "OUT.zarr")
     _add_options(score, InputOptions, ClusterOptions)
+
+    simulate = command("simulate", "Write random curves with known outliers.")
+    simulate.add_argument("n", type=int, metavar="N", help="Number of curves.")
+    _add_output(simulate, "OUT.zarr")
+    _add_options(simulate, SimulationOptions, ClusterOptions)
     return parser
 
 

@@ -1,14 +1,15 @@
 """The strangest curves of a result, and the labels that the input gave them."""
 
-import itertools
+from collections.abc import Mapping
+from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
 from rhd_dask.curves.axes import holds_dates, is_horizontal
-from rhd_dask.results.layout import LEVEL, curve_dims
-from rhd_dask.stages.tasks import chunks_of, fetch, task
+from rhd_dask.errors import InputError
+from rhd_dask.results.layout import LEVEL, curve_dims, free_name
+from rhd_dask.stages.fpca.scores import Status
 
 
 def top_level(result: xr.Dataset) -> int:
@@ -16,26 +17,43 @@ def top_level(result: xr.Dataset) -> int:
     return int(np.argmax(result["regularization"].values))
 
 
-def strangest(result: xr.Dataset, level: int, most: int) -> np.ndarray:
-    """Flat indices of the flagged curves and then the least deep ones. Holds a chunk at a time."""
-    dims = curve_dims(result)
-    at = result.isel({LEVEL: level})
-    keys = [da.asarray(at[name].transpose(*dims).data) for name in ("depth", "outlier")]
-    chunks = keys[0].chunks
-    corners = itertools.product(*(np.cumsum((0, *sizes[:-1])).tolist() for sizes in chunks))
-    blocks = zip(corners, *(chunks_of(key.rechunk(chunks)) for key in keys), strict=True)
-    found = np.hstack(fetch([task(_first, most, keys[0].shape, *block) for block in blocks]))
-    return found[0, np.lexsort(found)[:most]].astype(np.int64)
+def strangest(result: xr.Dataset) -> np.ndarray:
+    """Flat indices of the most outlying curves: the flagged ones first."""
+    return result["example_index"].values[~result["example_is_random"].values]
 
 
-def _first(
-    most: int, shape: tuple[int, ...], corner: tuple[int, ...], depth: np.ndarray, flag: np.ndarray
-) -> np.ndarray:
-    """Sort keys of a chunk's first curves, the weightiest key last and the flat index first."""
-    used = np.nonzero(~np.isnan(depth))
-    index = np.ravel_multi_index([k + c for k, c in zip(used, corner, strict=True)], shape)
-    keys = np.array([index, depth[used], ~flag[used]], float)
-    return keys[:, np.lexsort(keys)[:most]]
+def level_index(result: xr.Dataset, quantile_level: float | None) -> int:
+    if quantile_level is None:
+        return top_level(result)
+    levels = result[LEVEL].values
+    if not np.isclose(levels, quantile_level).any():
+        raise InputError(f"The result has the levels {levels.tolist()}, not {quantile_level}.")
+    return int(np.abs(levels - quantile_level).argmin())
+
+
+def flat_index(result: xr.Dataset, which: int | Mapping[str, Any] | None) -> int:
+    """One curve's position, from its labels or its position; by default the most outlying."""
+    status, attrs = result["status"], result.attrs
+    if status.size != sum(attrs[f"n_{reason.name.lower()}"] for reason in Status):
+        raise InputError("This is a selection of a result's curves. Pass the whole result.")
+    if which is None and len(strangest(result)):
+        return int(strangest(result)[0])
+    if not isinstance(which, Mapping):
+        if not (isinstance(which, int | np.integer) and 0 <= which < status.size):
+            raise InputError(f"Give a curve's labels as a dict, or a position under {status.size}.")
+        return int(which)
+    labels = {free_name(name): value for name, value in which.items()}
+    if set(labels) != set(status.dims):
+        raise InputError(f"Give one label for each of: {', '.join(curve_dims(result))}.")
+    where = []
+    for dim in curve_dims(result):
+        places = xr.DataArray(np.arange(status.sizes[dim]), {dim: status[dim]}, dim)
+        try:
+            method = "nearest" if status[dim].dtype.kind == "f" else None
+            where.append(places.sel({dim: labels[dim]}, method=method).item())
+        except (KeyError, ValueError, TypeError):
+            raise InputError(f"No single curve has {dim}={labels[dim]!r}.") from None
+    return int(np.ravel_multi_index(where, status.shape))
 
 
 def pick(result: xr.Dataset, flat: np.ndarray) -> xr.Dataset:

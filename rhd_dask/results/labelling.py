@@ -1,4 +1,4 @@
-"""From the stages' arrays to a labelled result, and back."""
+"""From the stages' arrays to a labelled result."""
 
 import itertools
 import math
@@ -11,25 +11,26 @@ from dask.delayed import Delayed
 
 from rhd_dask import __version__
 from rhd_dask.curves.shaping import Curves
-from rhd_dask.errors import InputError
 from rhd_dask.results.layout import (
     ALONG,
     COMPONENT,
     CURVES,
     FORMAT_VERSION,
     LEVEL,
+    SHARE,
     SOFTWARE,
+    TEST,
     VARIABLES,
 )
-from rhd_dask.stages.depth.directions import Directions
-from rhd_dask.stages.fpca.basis import Basis
+from rhd_dask.results.model import model_arrays
 from rhd_dask.stages.fpca.scores import Status
-from rhd_dask.stages.outliers.paper import PaperRule
+from rhd_dask.stages.outliers.bulk import TESTS, BulkRule
 from rhd_dask.stages.pipeline import Model, PerCurve
+from rhd_dask.stages.portrait import CENTRAL_SHARES
 from rhd_dask.stages.stripes import run_chunks
 from rhd_dask.stages.tasks import Lazy, active_client, fetch, graph_of
 
-IN_MEMORY_BYTES = 2**27
+IN_MEMORY_BYTES = 2**26
 """Per-curve results beyond this size stay on the cluster, as Dask arrays."""
 
 _CHUNK_CURVES = 2**19
@@ -39,14 +40,18 @@ _POINTERS = ("bounds", "climatology", "coordinates", "grid_mapping", "actual_ran
 def label(curves: Curves, model: Model, per_curve: PerCurve, attrs: dict[str, Any]) -> xr.Dataset:
     """The result as ``docs/results.md`` describes it."""
     basis, data = model.basis, curves.data
-    sizes = {LEVEL: len(model.median), COMPONENT: len(basis.eigenvalues)}
-    values = {**_per_curve_arrays(curves, per_curve, sizes), **_model_arrays(model)}
+    sizes = {LEVEL: len(model.directions.regularization), COMPONENT: len(basis.eigenvalues)}
+    values = {**_per_curve_arrays(curves, per_curve, sizes), **model_arrays(model)}
+    examples = per_curve.examples
+    values["example_curve"] = np.where(basis.weights > 0, examples.curves, np.nan)
+    values["example_index"] = examples.index
+    values["example_is_random"] = np.arange(len(examples.index)) >= examples.n_strangest
     own = {CURVES: curves.dims, ALONG: curves.along}
     variables = {}
     for name, spec in VARIABLES.items():
         if name in values:
-            array, dims = values[name], (*spec.dims[:-1], *own.get(spec.dims[-1], spec.dims[-1:]))
-            if spec.dims[-1] == ALONG:
+            array, dims = values[name], [d for dim in spec.dims for d in own.get(dim, [dim])]
+            if ALONG in spec.dims:
                 array = array.reshape(*array.shape[:-1], *data.shape[len(curves.dims) :])
             described = {"long_name": spec.long_name, **spec.attrs}
             if spec.in_data_units and "units" in data.attrs:
@@ -57,6 +62,9 @@ def label(curves: Curves, model: Model, per_curve: PerCurve, attrs: dict[str, An
         LEVEL: (LEVEL, model.directions.quantile_levels, {"long_name": "quantile level u"}),
         COMPONENT: (COMPONENT, np.arange(1, sizes[COMPONENT] + 1), {"long_name": "component"}),
     }
+    coords[SHARE] = (SHARE, list(CENTRAL_SHARES), {"long_name": "share of the curves"})
+    if "test_limit" in variables:
+        coords[TEST] = (TEST, np.array(TESTS, object))
     result = xr.Dataset(variables, coords)
     for variable in result.variables.values():
         # With every chunk written, a missing one proves a store incomplete.
@@ -70,6 +78,7 @@ def label(curves: Curves, model: Model, per_curve: PerCurve, attrs: dict[str, An
         "along": ",".join(curves.along),
         "n_components": sizes[COMPONENT],
         "n_directions_drawn": len(model.directions.drawn),
+        "rule": "bulk" if isinstance(model.rule, BulkRule) else "paper",
         "solver": basis.solver,
         "total_variance": basis.total_variance,
         "n_sample": basis.n_used,
@@ -120,67 +129,3 @@ def _lazy(
     runs = tuple(math.prod(block) for block in itertools.product(*chunks))
     flat = da.concatenate(blocks, axis=-1).rechunk({-1: runs}, method="tasks")
     return flat.reshape(*leading, *shape).rechunk((*leading, *chunks), method="tasks")
-
-
-def _model_arrays(model: Model) -> dict[str, np.ndarray]:
-    basis, directions, rule = model.basis, model.directions, model.rule
-    nested = directions.nested
-
-    def per_draw(values: np.ndarray, fill: float) -> np.ndarray:
-        out = np.full((*values.shape[:-1], len(directions.drawn)), fill, values.dtype)
-        out[..., nested.drawn_as] = values
-        return out
-
-    return {
-        "eigenvalue": basis.eigenvalues,
-        "explained_variance_ratio": basis.eigenvalues / basis.total_variance,
-        "eigenfunction": basis.eigenfunctions,
-        "mean_curve": basis.mean,
-        "weights": basis.weights,
-        "median_curve": model.median,
-        "directions": directions.drawn,
-        "regularization": directions.regularization,
-        "factor": rule.factor[nested.position],
-        "lower_quartile": per_draw(rule.quartiles[0], np.nan),
-        "upper_quartile": per_draw(rule.quartiles[1], np.nan),
-        "fence_direction": per_draw(rule.attained[nested.position], False),
-        "least_depth": rule.least_count[nested.position] / basis.n_used,
-    }
-
-
-def stored_model(result: xr.Dataset) -> Model:
-    """What the fit learned, from a result."""
-    along = result["mean_curve"].dims
-
-    def read(name: str) -> np.ndarray:
-        dims = VARIABLES[name].dims
-        order = (*dims[:-1], *along) if dims[-1] == ALONG else dims
-        values = result[name].variable.transpose(*order).values
-        return values.reshape(*values.shape[: len(dims) - 1], -1)
-
-    attrs = result.attrs
-    if read("directions").shape != (attrs["n_directions_drawn"], attrs["n_components"]):
-        raise InputError(
-            "The result has been cut along its directions or components. Pass it whole."
-        )
-    basis = Basis(
-        read("weights"),
-        read("mean_curve"),
-        read("eigenvalue"),
-        read("eigenfunction"),
-        attrs["total_variance"],
-        int(attrs["n_sample"]),
-        attrs["solver"],
-    )
-    directions = Directions(
-        read("directions"), basis.eigenvalues, read("regularization"), result[LEVEL].values
-    )
-    nested = directions.nested
-    rising = nested.rising
-    rule = PaperRule(
-        np.array([read("lower_quartile"), read("upper_quartile")])[:, nested.drawn_as],
-        read("fence_direction")[rising][:, nested.drawn_as],
-        np.rint(read("least_depth")[rising] * basis.n_used),
-        read("factor")[rising],
-    )
-    return Model(basis, directions, rule, read("median_curve"))

@@ -8,11 +8,14 @@ import xarray as xr
 
 from rhd_dask.errors import InputError
 from rhd_dask.stages.fpca.scores import Status
+from rhd_dask.stages.outliers.verdict import Kind
 
 FORMAT_VERSION = 1
 SOFTWARE = "rhd-dask"
 
 LEVEL, COMPONENT, DIRECTION = "quantile_level", "component", "direction"
+AXIS, TEST, COMMON = "score_axis", "outlier_test", "common_curve"
+SHARE, EXAMPLE = "central_share", "example"
 CURVES, ALONG = "<curves>", "<along>"
 """Stand for the input's own dimensions: those that enumerate curves, and those along one."""
 
@@ -38,6 +41,9 @@ VARIABLES = {
     "depth": Spec((LEVEL, CURVES), np.float64, "regularized halfspace depth", attrs={"units": "1"}),
     "depth_rank": Spec((LEVEL, CURVES), np.int32, "rank by depth: 1 is least deep, 0 left out"),
     "outlier": Spec((LEVEL, CURVES), np.bool_, "flagged as an outlier"),
+    "outlier_kind": Spec((LEVEL, CURVES), np.int8, "why it was flagged", attrs=_flags(Kind)),
+    "outlyingness": Spec((LEVEL, CURVES), np.float64, "outlyingness; the threshold is 1"),
+    "residual": Spec((CURVES,), np.float64, "norm of the part beyond the components"),
     "status": Spec((CURVES,), np.int8, "used, or why left out", attrs=_flags(Status)),
     "scores": Spec((COMPONENT, CURVES), np.float64, "principal component score"),
     "eigenvalue": Spec((COMPONENT,), np.float64, "variance of the component"),
@@ -51,12 +57,23 @@ VARIABLES = {
     "factor": Spec((LEVEL,), np.float64, "distance of the fence from the quartiles, in IQRs"),
     "lower_quartile": Spec((DIRECTION,), np.float64, "first quartile of the projections"),
     "upper_quartile": Spec((DIRECTION,), np.float64, "third quartile of the projections"),
+    "resolution": Spec((), np.float64, "length that stands in for a spread of zero"),
+    "score_centre": Spec((COMPONENT,), np.float64, "centre of the bulk's scores"),
+    "score_axes": Spec((AXIS, COMPONENT), np.float64, "the bulk's axes over their deviations"),
+    "test_median": Spec((LEVEL, TEST), np.float64, "median of the statistic", rule="bulk"),
+    "test_limit": Spec((LEVEL, TEST), np.float64, "limit of the statistic", rule="bulk"),
+    "common_scores": Spec((COMMON, COMPONENT), np.float64, "too common to flag", rule="bulk"),
+    "central_lower": Spec((SHARE, ALONG), np.float64, "least value of the deepest curves", True),
+    "central_upper": Spec((SHARE, ALONG), np.float64, "greatest value of the deepest curves", True),
+    "example_curve": Spec((EXAMPLE, ALONG), np.float64, "a curve kept as an example", True),
+    "example_index": Spec((EXAMPLE,), np.int64, "flat position of the example among the curves"),
+    "example_is_random": Spec((EXAMPLE,), np.bool_, "picked at random, not as most outlying"),
     "fence_direction": Spec(
         (LEVEL, DIRECTION), np.bool_, "a curve of least depth attains it here", rule="paper"
     ),
     "least_depth": Spec((LEVEL,), np.float64, "least depth in the sample", rule="paper"),
 }
-_RESERVED = {*VARIABLES, LEVEL, COMPONENT, DIRECTION}
+_RESERVED = {*VARIABLES, LEVEL, COMPONENT, DIRECTION, AXIS, TEST, COMMON, SHARE, EXAMPLE}
 
 
 def free_name(name: str) -> str:
@@ -82,9 +99,15 @@ def along_dims(result: xr.Dataset) -> tuple[str, ...]:
     return tuple(map(str, result["mean_curve"].dims))
 
 
+def is_result(data: Any) -> bool:
+    """Stores of curves that rhd-dask wrote carry its name too, with the kind "curves"."""
+    attrs = data.attrs if isinstance(data, xr.Dataset) else {}
+    return attrs.get("software") == SOFTWARE and attrs.get("kind") != "curves"
+
+
 def check_result(result: Any, name: str = "The result") -> None:
     """Refuse what is no whole result that this version can read."""
-    if not isinstance(result, xr.Dataset) or result.attrs.get("software") != SOFTWARE:
+    if not is_result(result):
         raise InputError(f"{name} is no result of rhd-dask. Pass what analyze or `rhd run` gave.")
     version = result.attrs.get("format_version")
     if version != FORMAT_VERSION:

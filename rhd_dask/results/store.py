@@ -1,6 +1,5 @@
 """A result on disk: a Zarr store that appears complete or not at all."""
 
-import json
 import os
 import warnings
 from collections.abc import Sequence
@@ -12,8 +11,9 @@ import zarr
 from rhd_dask.curves.locations import absolute, filesystem, is_remote, lies_within, without_secrets
 from rhd_dask.errors import InputError
 from rhd_dask.results.atomic import staged
-from rhd_dask.results.layout import SOFTWARE, check_result
+from rhd_dask.results.layout import SOFTWARE, check_result, is_result
 
+RESULTS, CURVE_STORES = ("sample", "scored"), ("curves",)
 _METADATA = {".zattrs", ".zgroup", ".zmetadata", "zarr.json", ".DS_Store"}
 
 
@@ -59,7 +59,9 @@ def _require_every_chunk(location: str) -> None:
             )
 
 
-def check_output(output: str, inputs: Sequence[str], overwrite: bool) -> None:
+def check_output(
+    output: str, inputs: Sequence[str], overwrite: bool, kinds: tuple[str, ...] = RESULTS
+) -> None:
     """Refuse, before any work, an output that would destroy something or cannot be written."""
     name = without_secrets(output)
     for source in inputs:
@@ -84,24 +86,26 @@ def check_output(output: str, inputs: Sequence[str], overwrite: bool) -> None:
             f"{name} exists, and an object store cannot replace it in one step. Choose another "
             "output, or use `rhd reprocess`."
         )
-    if not is_ours(output):
+    if kind_of(output) not in kinds:
+        what = "result" if kinds == RESULTS else "store of curves"
         raise InputError(
-            f"{name} is not a result of rhd-dask, or holds other files too, so it is not "
+            f"{name} is not a {what} of rhd-dask, or holds other files too, so it is not "
             "replaced. Choose another output, or remove it yourself."
         )
 
 
-def is_ours(location: str) -> bool:
-    """Whether a folder is a store that rhd-dask wrote, with nothing else put in it."""
+def kind_of(location: str) -> str | None:
+    """The kind of a store that rhd-dask wrote and that has nothing else in it; otherwise None."""
     system, root = filesystem(location)
     if not system.isdir(root):
-        return False
+        return None
     try:
         group = zarr.open_group(location, mode="r")
         entries = {path.rstrip("/").rpartition("/")[2] for path in system.ls(root, detail=False)}
-        return group.attrs.get("software") == SOFTWARE and entries <= {*_METADATA, *group}
-    except (OSError, ValueError, KeyError, json.JSONDecodeError):
-        return False
+        ours = group.attrs.get("software") == SOFTWARE and entries <= {*_METADATA, *group}
+    except (OSError, ValueError, KeyError):
+        return None
+    return str(group.attrs.get("kind")) if ours else None
 
 
 def write_store(dataset: xr.Dataset, output: str, overwrite: bool = False) -> None:
@@ -109,7 +113,8 @@ def write_store(dataset: xr.Dataset, output: str, overwrite: bool = False) -> No
     if is_remote(output):  # no renaming there; open_result refuses the store until it is whole
         _write(dataset, output)
         return
-    with staged(output, lambda: check_output(output, [], overwrite)) as scratch:
+    kinds = RESULTS if is_result(dataset) else CURVE_STORES
+    with staged(output, lambda: check_output(output, [], overwrite, kinds)) as scratch:
         _write(dataset, scratch)
 
 

@@ -5,6 +5,7 @@ import xarray as xr
 
 from rhd_dask.results.extremes import label_texts, names_of, pick, strangest, top_level
 from rhd_dask.results.layout import LEVEL, along_dims, curve_dims
+from rhd_dask.stages.outliers.verdict import Kind
 
 _REASONS = {"n_all_missing": "with no values", "n_has_gaps": "with gaps"}
 
@@ -28,14 +29,14 @@ def summarize(result: xr.Dataset, most: int = 5) -> str:
             f"rule {attrs['rule']}, factor {factor:.3g})"
         )
     level = top_level(result)
-    picked = pick(result, strangest(result, level, most))
-    values = picked[["depth", "outlier"]].isel({LEVEL: level}).compute()
+    picked = pick(result, strangest(result)[:most]).isel({LEVEL: level})
     names = [printable(name) for name in names_of(result, picked)]
     lines += ["Most outlying"] * bool(names)
-    for name, depth, flag in zip(
-        names, values["depth"].values, values["outlier"].values, strict=True
-    ):
-        lines.append(f"  {name:{max(map(len, names))}}  depth {depth:.3g}{'  outlier' * int(flag)}")
+    values = (picked[name].values for name in ("depth", "outlyingness", "outlier_kind"))
+    for name, depth, score, kind in zip(names, *values, strict=True):
+        verdict = f"outlier ({Kind(kind).name.lower()})" if kind else "not flagged"
+        figures = f"depth {depth:<8.3g} outlyingness {score:<6.3g}"
+        lines.append(f"  {name:{max(map(len, names))}}  {figures} {verdict}")
     return "\n".join(lines)
 
 

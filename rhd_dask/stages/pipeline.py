@@ -7,17 +7,24 @@ import numpy as np
 from rhd_dask.errors import InputError
 from rhd_dask.kernels.packing import Block
 from rhd_dask.options import MethodOptions
+from rhd_dask.stages import portrait
 from rhd_dask.stages.depth import directions as drawing
 from rhd_dask.stages.depth.counting import least_counts
 from rhd_dask.stages.depth.directions import Directions, Nested
-from rhd_dask.stages.depth.median import depth_median
 from rhd_dask.stages.depth.ranks import count_range, multiplicities, rank_counts
 from rhd_dask.stages.fpca.basis import Basis, Weigh, fit_basis
-from rhd_dask.stages.fpca.scores import Scored, compute_scores, restore_scores
+from rhd_dask.stages.fpca.scores import Rows, Scored, compute_scores, restore_scores
 from rhd_dask.stages.fpca.spectrum import Truncation
+from rhd_dask.stages.outliers.bulk import BulkRule, fit_bulk_rule
+from rhd_dask.stages.outliers.factor import choose_factor
 from rhd_dask.stages.outliers.paper import PaperRule, fit_paper_rule
+from rhd_dask.stages.outliers.verdict import Verdict
+from rhd_dask.stages.plan import Plan
 from rhd_dask.stages.stripes import Matrix, Stripes
 from rhd_dask.stages.tasks import Lazy, keep, shared, stage, task
+
+Rule = PaperRule | BulkRule
+PAPER_RULE_UP_TO = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +33,8 @@ class Model:
 
     basis: Basis
     directions: Directions
-    rule: PaperRule
-    median: np.ndarray  # (levels as given, p)
+    rule: Rule
+    centre: portrait.Centre
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,7 @@ class PerCurve:
     parts: dict[str, list[Lazy]]
     sizes: list[int]
     tallies: np.ndarray  # curves of each status
+    examples: portrait.Examples
 
 
 def fit(
@@ -51,18 +59,27 @@ def fit(
     nested = directions.nested
     with stage("Scores"):
         scored = compute_scores(matrix.rows, basis, plan.block_rows)
+    if scored.n_used != basis.n_used:
+        raise InputError("The input changed while it was being read. Run again once it is at rest.")
     with stage("Counting"):
         counts = least_counts(scored, None, nested, plan)
-    with stage("Ranks and median"):
+    with stage("Ranks"):
         spread = count_range(counts)
         ranks = rank_counts(counts, multiplicities(scored), spread, plan)
-        median = depth_median(matrix.rows, scored, counts, spread)
-        median[:, basis.weights == 0] = np.nan
     with stage("Outliers"):
-        factor = np.full(nested.n_levels, options.factor)
-        rule = fit_paper_rule(scored, nested, spread.least.min(axis=1), factor, plan)
-    model = Model(basis, directions, rule, median[nested.position])
-    return model, _per_curve(model, scored, counts, ranks)
+        rule = _fit_rule(scored, basis, nested, spread.least.min(axis=1), options, plan)
+        verdicts = _judge(rule, nested, scored, counts)
+    with stage("Median and examples"):
+        roles = keep(
+            [
+                task(portrait.roles, *part, spread.most.max(axis=1), basis.n_used)
+                for part in zip(scored.blocks, counts, ranks, verdicts, strict=True)
+            ]
+        )
+        chosen = portrait.choose_examples(scored, verdicts, matrix.rows.width)
+        centre, examples = portrait.read_portrait(matrix.rows, scored, roles, *chosen)
+    model = Model(basis, directions, rule, centre)
+    return model, _per_curve(model, scored, counts, ranks, verdicts, examples)
 
 
 def score(matrix: Matrix, model: Model, stored_scores: Stripes, stored_depth: Stripes) -> PerCurve:
@@ -88,7 +105,11 @@ def score(matrix: Matrix, model: Model, stored_scores: Stripes, stored_depth: St
         everyone = [*counts, *sample]
         weights = [task(_weigh, part, int(k >= len(counts))) for k, part in enumerate(everyone)]
         ranks = rank_counts(everyone, weights, count_range(everyone), plan)[: len(counts)]
-    return _per_curve(model, queries, counts, ranks)
+    with stage("Outliers"):
+        verdicts = _judge(model.rule, nested, queries, counts)
+        chosen = portrait.choose_examples(queries, verdicts, matrix.rows.width)
+        examples = portrait.read_examples(matrix.rows, *chosen)
+    return _per_curve(model, queries, counts, ranks, verdicts, examples)
 
 
 def _stored_counts(depth: np.ndarray, levels: np.ndarray, n: int) -> np.ndarray:
@@ -100,27 +121,66 @@ def _weigh(counts: np.ndarray, weight: int) -> np.ndarray:
     return np.full(counts.shape[1], weight, np.int32)
 
 
-def _per_curve(model: Model, scored: Scored, counts: list[Lazy], ranks: list[Lazy]) -> PerCurve:
-    nested, blocks = model.directions.nested, scored.blocks
-    judge = shared((model.rule, nested))
-    flags = keep([task(_flag, judge, *pair) for pair in zip(blocks, counts, strict=True)])
+def _fit_rule(
+    scored: Scored,
+    basis: Basis,
+    directions: Nested,
+    least_count: np.ndarray,
+    options: MethodOptions,
+    plan: Plan,
+) -> Rule:
+    n, factor = basis.n_used, None if options.factor == "auto" else float(options.factor)
+    if options.rule == "bulk" or (options.rule == "auto" and n > PAPER_RULE_UP_TO):
+        return fit_bulk_rule(scored, basis, directions, options.false_flag_rate, factor, plan)
+    factors = (
+        choose_factor(n, basis.eigenvalues, directions, options.factor_criterion, options.seed)
+        if factor is None
+        else np.full(directions.n_levels, factor)
+    )
+    return fit_paper_rule(scored, basis.eigenvalues, directions, least_count, factors, plan)
 
-    def by_level(values: list[Lazy], fill: float) -> list[Lazy]:
-        pairs = zip(blocks, values, strict=True)
-        return [task(_to_rows, *pair, nested.position, fill) for pair in pairs]
 
+def _judge(rule: Rule, directions: Nested, scored: Scored, counts: list[Lazy]) -> list[Lazy]:
+    fixed = shared(rule), shared(directions)
+    parts = zip(scored.blocks, scored.rows, counts, strict=True)
+    return keep([task(_verdict, *fixed, *part) for part in parts])
+
+
+def _verdict(
+    rule: Rule, directions: Nested, block: Block, rows: Rows, counts: np.ndarray
+) -> Verdict:
+    return rule.judge(block, rows, counts, directions)
+
+
+def _per_curve(
+    model: Model,
+    scored: Scored,
+    counts: list[Lazy],
+    ranks: list[Lazy],
+    verdicts: list[Lazy],
+    examples: portrait.Examples,
+) -> PerCurve:
+    position, blocks = model.directions.nested.position, scored.blocks
+
+    def from_slots(values: list[Lazy], fill: float) -> list[Lazy]:
+        return [task(_to_rows, *pair, position, fill) for pair in zip(blocks, values, strict=True)]
+
+    kinds = [task(_field, verdict, "kind", position) for verdict in verdicts]
     parts = {
-        "depth": by_level([task(np.divide, c, model.basis.n_used) for c in counts], np.nan),
-        "depth_rank": by_level(ranks, 0),
-        "outlier": by_level(flags, False),
+        "depth": from_slots([task(np.divide, c, model.basis.n_used) for c in counts], np.nan),
+        "depth_rank": from_slots(ranks, 0),
+        "outlier": [task(np.not_equal, kind, 0) for kind in kinds],
+        "outlier_kind": kinds,
+        "outlyingness": [task(_field, verdict, "outlyingness", position) for verdict in verdicts],
         "status": [task(getattr, rows, "status") for rows in scored.rows],
         "scores": [task(Block.scores, block) for block in blocks],
+        "residual": [task(getattr, rows, "residual") for rows in scored.rows],
     }
-    return PerCurve(parts, scored.sizes, scored.tallies.sum(axis=0))
+    return PerCurve(parts, scored.sizes, scored.tallies.sum(axis=0), examples)
 
 
-def _flag(judge: tuple[PaperRule, Nested], block: Block, counts: np.ndarray) -> np.ndarray:
-    return judge[0].flag(block, counts, judge[1])
+def _field(verdict: Verdict, name: str, position: np.ndarray) -> np.ndarray:
+    return getattr(verdict, name)[position]
 
 
 def _to_rows(block: Block, values: np.ndarray, position: np.ndarray, fill: float) -> np.ndarray:

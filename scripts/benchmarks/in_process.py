@@ -12,7 +12,7 @@ import xarray as xr
 
 import rhd_dask
 from benchmarks import rivals
-from rhd_dask.results.labelling import stored_model
+from rhd_dask.results.model import stored_model
 from rhd_dask.stages.depth.counting import least_counts
 from rhd_dask.stages.fpca.scores import restore_scores
 from rhd_dask.stages.plan import Resources, make_plan
@@ -101,9 +101,25 @@ def small(_: Path) -> Rows:
     cases["OSTIA SST, 5,721 x 54"] = ocean[~np.isnan(ocean[:, 0])]
     for name, curves in cases.items():
         baseline = functools.partial(rivals.baseline_depth, curves, 6, 1000)
-        mine, base = (1000 * t for t in race(analysis(curves), baseline, rounds=9))
+        fixed = {"factor": 3} if len(curves) <= 1000 else {}  # calibrating it has its own row
+        mine, base = (1000 * t for t in race(analysis(curves, **fixed), baseline, rounds=9))
         measured = f"{mine:.0f} ms; baseline {base:.0f} ms"
-        yield f"{name}, warm", measured, "baseline + 50 ms", mine <= base + 50
+        yield (
+            f"{name}, warm{', factor 3' * len(fixed)}",
+            measured,
+            "baseline + 50 ms",
+            mine <= base + 50,
+        )
+
+
+def auto_factor(_: Path) -> Rows:
+    for n in (200, 1000, MILLION):
+        auto, fixed = race(
+            *(analysis(inliers(n), rule="paper", factor=f) for f in ("auto", 3)), rounds=3
+        )
+        measured = f"{auto:.2f} s against {fixed:.2f} s"
+        target, met = ("+20%", auto <= 1.2 * fixed) if n == MILLION else ("+3 s", auto <= fixed + 3)
+        yield f'`factor="auto"`, the paper\'s rule, n = {n:,}', measured, target, met
 
 
 def harder(_: Path) -> Rows:
@@ -137,4 +153,4 @@ def peers(_: Path) -> Rows:
         yield f"`{name}` (a related depth, not the RHD), n = {n:,}", measured, "", None
 
 
-CASES = {case.__name__: case for case in (counting, end_to_end, small, harder, peers)}
+CASES = {case.__name__: case for case in (counting, end_to_end, small, auto_factor, harder, peers)}

@@ -7,7 +7,7 @@ import numpy as np
 from dask.sizeof import sizeof
 
 from rhd_dask.kernels import triangle
-from rhd_dask.kernels.centring import centre, extremes
+from rhd_dask.kernels.panels import centre, extremes
 from rhd_dask.stages.fpca.panels import reduce_panels
 from rhd_dask.stages.stripes import Stripes
 from rhd_dask.stages.tasks import fetch

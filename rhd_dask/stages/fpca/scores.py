@@ -50,19 +50,31 @@ class Scored:
         return int(self.tallies[:, Status.USED].sum())
 
     def sample(self, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """Scores (k, J) and residuals (k,) of all used curves, or of ``size`` picked at random.
+        """Scores (k, J) and residuals (k,) of ``size`` used curves, or all, in random order.
 
         The pick depends on the number of used curves alone, not on the blocks.
         """
-        n = self.n_used
-        picks = np.arange(n) if n <= size else np.random.default_rng(0).choice(n, size, False)
+        _, scores, residual = self._picked(size)
+        return scores, residual
+
+    def sample_rows(self, size: int) -> np.ndarray:
+        """The rows of the same pick."""
+        return self._picked(size)[0]
+
+    def _picked(self, size: int) -> list[np.ndarray]:
+        picks = np.random.default_rng(0).choice(self.n_used, min(size, self.n_used), replace=False)
         order = np.argsort(picks)
-        starts = np.cumsum([0, *self.tallies[:, Status.USED]])
-        groups = np.split(picks[order], np.searchsorted(picks[order], starts[1:-1]))
-        parts = zip(self.blocks, self.rows, groups, starts, strict=False)
-        found = fetch([task(_pick, block, rows, at - start) for block, rows, at, start in parts])
-        scores, residual = (np.concatenate(part) for part in zip(*found, strict=True))
-        return scores[np.argsort(order)], residual[np.argsort(order)]
+        used = np.cumsum([0, *self.tallies[:, Status.USED]])
+        groups = np.split(picks[order], np.searchsorted(picks[order], used[1:-1]))
+        starts = np.cumsum([0, *self.sizes])
+        found = fetch(
+            [
+                task(_pick, self.blocks[k], self.rows[k], group - used[k], starts[k])
+                for k, group in enumerate(groups)
+            ]
+        )
+        back = np.argsort(order)
+        return [np.concatenate(part)[back] for part in zip(*found, strict=True)]
 
 
 def compute_scores(curves: Stripes, basis: Basis, block_rows: int) -> Scored:
@@ -133,6 +145,6 @@ def _tally(rows: Rows) -> np.ndarray:
     return np.bincount(rows.status, minlength=len(Status))
 
 
-def _pick(block: Block, rows: Rows, among_used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _pick(block: Block, rows: Rows, among_used: np.ndarray, start: int) -> tuple[np.ndarray, ...]:
     picked = np.flatnonzero(block.slot >= 0)[among_used]
-    return block.at(block.slot[picked]), rows.residual[picked]
+    return picked + start, block.at(block.slot[picked]), rows.residual[picked]

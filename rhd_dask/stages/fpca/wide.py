@@ -6,7 +6,7 @@ pass turns them into the right ones.
 
 import numpy as np
 
-from rhd_dask.kernels.centring import centre, extremes
+from rhd_dask.kernels.panels import centre, extremes
 from rhd_dask.stages.fpca.iterative import iterative_spectrum
 from rhd_dask.stages.fpca.moments import Form, Survey, panel_rows, scatter_of
 from rhd_dask.stages.fpca.panels import reduce_panels

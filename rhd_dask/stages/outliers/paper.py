@@ -12,8 +12,9 @@ import numpy as np
 from rhd_dask.kernels.fences import excess, greatest
 from rhd_dask.kernels.packing import Block, pack
 from rhd_dask.stages.depth.directions import Nested
-from rhd_dask.stages.fpca.scores import Scored
+from rhd_dask.stages.fpca.scores import Rows, Scored
 from rhd_dask.stages.outliers.quartiles import exact_quartiles
+from rhd_dask.stages.outliers.verdict import Boxes, Spread, Verdict, kind_within
 from rhd_dask.stages.plan import Plan
 from rhd_dask.stages.tasks import fetch, reduce_tree, task
 
@@ -22,33 +23,36 @@ from rhd_dask.stages.tasks import fetch, reduce_tree, task
 class PaperRule:
     """Levels and directions are those of ``Nested``."""
 
-    quartiles: np.ndarray  # (2, directions)
+    boxes: Boxes
+    spread: Spread  # of the whole sample; it tells magnitude from shape
     attained: np.ndarray  # (levels, directions) bool: does a candidate attain its depth there?
     least_count: np.ndarray  # (levels,)
     factor: np.ndarray  # (levels,)
 
-    def flag(self, block: Block, counts: np.ndarray, directions: Nested) -> np.ndarray:
-        """(levels, slots) flags. A new curve is a candidate if no sample curve is less deep."""
-        out = np.zeros(counts.shape, bool)
+    def judge(self, block: Block, _: Rows, counts: np.ndarray, directions: Nested) -> Verdict:
+        """A new curve is a candidate if no curve of the sample is less deep."""
+        kind = np.zeros(counts.shape, np.int8)
         for level, attained in enumerate(self.attained):
             slots = np.flatnonzero(counts[level] <= self.least_count[level])
             few = pack(block.at(slots), np.ones(directions.vectors.shape[1]))
-            first, third = self.quartiles[:, attained]
+            first, third = self.boxes.quartiles[:, attained]
             reach = self.factor[level] * (third - first)
-            beyond = excess(
-                *few.geometry,
-                directions.vectors[attained],
-                first - reach,
-                third + reach,
-                np.ones(len(reach)),
-                np.zeros(len(few.multiplicity)),
-            )
-            out[level, slots] = beyond[few.slot] > 0
-        return out
+            fences = first - reach, third + reach, np.ones(len(reach))
+            inside = np.zeros(len(few.multiplicity))
+            beyond = excess(*few.geometry, directions.vectors[attained], *fences, inside)
+            slots = slots[beyond[few.slot] > 0]
+            kind[level, slots] = kind_within(*self.spread.distances(block.at(slots)))
+        outlyingness = self.boxes.distance(block, directions) / self.factor[:, None]
+        return Verdict(block.per_row(outlyingness, np.nan), block.per_row(kind, 0))
 
 
 def fit_paper_rule(
-    scored: Scored, directions: Nested, least_count: np.ndarray, factor: np.ndarray, plan: Plan
+    scored: Scored,
+    eigenvalues: np.ndarray,
+    directions: Nested,
+    least_count: np.ndarray,
+    factor: np.ndarray,
+    plan: Plan,
 ) -> PaperRule:
     tops = [
         reduce_tree(_merge, [task(_top, b, directions.vectors[span]) for b in scored.blocks])
@@ -57,9 +61,10 @@ def fit_paper_rule(
     ties = np.concatenate([ties for _, ties in fetch(tops)])
     accepted = directions.level <= np.arange(directions.n_levels)[:, None]
     attained = accepted & (ties == least_count[:, None])
-    return PaperRule(
-        exact_quartiles(scored, directions.vectors, plan), attained, least_count, factor
-    )
+    quartiles = exact_quartiles(scored, directions.vectors, plan)
+    boxes = Boxes(quartiles, 1e-12 * np.sqrt(eigenvalues[0]))
+    spread = Spread(np.zeros(len(eigenvalues)), np.diag(eigenvalues**-0.5))
+    return PaperRule(boxes, spread, attained, least_count, factor)
 
 
 def _top(block: Block, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""One sweep over a panel of curves: what is missing, and the centred rest."""
+"""Column-wise sweeps over a panel of curves: what is missing, means, and extremes."""
 
 import numpy as np
 
@@ -55,3 +55,18 @@ def centre(panel: np.ndarray, rows: np.ndarray, present: np.ndarray) -> tuple[np
         for k in range(p):
             out[i, k] -= total[k]
     return origin, out
+
+
+@kernel
+def envelopes(curves: np.ndarray, band: np.ndarray, n_bands: int) -> np.ndarray:
+    """(2, bands, p): the least and greatest values of the curves in each band, counted from 1."""
+    out = np.empty((2, n_bands, curves.shape[1]), curves.dtype)
+    out[0], out[1] = np.inf, -np.inf
+    for i in range(len(curves)):
+        if band[i]:
+            b = np.uint64(band[i] - 1)
+            for k in range(curves.shape[1]):
+                value = curves[i, k]
+                out[0, b, k] = value if value < out[0, b, k] else out[0, b, k]
+                out[1, b, k] = value if value > out[1, b, k] else out[1, b, k]
+    return out

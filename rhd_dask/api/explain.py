@@ -1,0 +1,91 @@
+"""``explain``."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from rhd_dask.api.analysis import as_result
+from rhd_dask.curves.shaping import as_data_array, onto_grid
+from rhd_dask.errors import InputError
+from rhd_dask.results.extremes import flat_index, level_index, names_of, pick
+from rhd_dask.results.layout import LEVEL, with_free_names
+from rhd_dask.results.model import flat_values, stored_model
+from rhd_dask.results.reasons import exposing_direction
+
+
+def explain(
+    result: Any,
+    which: int | Mapping[str, Any] | None = None,
+    *,
+    curve: Any = None,
+    quantile_level: float | None = None,
+) -> xr.Dataset:
+    """Why a curve is unusual: the direction that exposed it, as a function along the curve.
+
+    >>> import rhd_dask
+    >>> data = rhd_dask.simulate(2000, outlier_fraction=0.001, outliers="linear")
+    >>> why = rhd_dask.explain(rhd_dask.analyze(data.curves))
+    >>> why.attrs["kind"], why.direction.dims
+    ('shape', ('time',))
+
+    Args:
+        result: A result, or its path.
+        which: The curve's labels, such as ``{"lat": -2.5, "lon": 270}`` (for decimal numbers,
+            the nearest), or its flat position. By default the most outlying curve.
+        curve: The curve's own values. They are needed only for a pattern outside the components,
+            in a curve that the result does not keep as an example.
+        quantile_level: One of the result's levels; by default the highest.
+
+    Returns:
+        ``direction`` (unit norm; the curve projects above the rest on it), ``median_curve`` and,
+        where the values are at hand, ``curve`` and ``departure``: each point's part in the
+        projection of the curve less the median, which shows where it departs. The attributes are
+        ``label``, ``outlier``, ``outlyingness``, ``kind`` and ``test``.
+    """
+    result = as_result(result)
+    level, index = level_index(result, quantile_level), flat_index(result, which)
+    picked = pick(result, np.array([index]))
+    (label,) = names_of(result, picked)
+    own = picked.isel({LEVEL: level, "picked": 0})
+    if own["status"]:
+        raise InputError(f"The curve at {label} was left out, for its missing values.")
+
+    grid = result["mean_curve"]
+    stored = np.flatnonzero(result["example_index"].values == index)
+    values = flat_values(result, "example_curve")[stored[0]] if len(stored) else None
+    if curve is not None:
+        given = onto_grid(with_free_names(as_data_array(curve)), grid)
+        if given.shape[0] != 1:
+            raise InputError(f"curve holds {given.shape[0]} curves. Select the one at {label}.")
+        values = given.data.values.astype(float).ravel()
+
+    model = stored_model(result)
+    scores = own["scores"].values
+    direction, test, kind = exposing_direction(model, level, scores, float(own["residual"]), values)
+    if direction is None:
+        raise InputError(
+            f"The curve at {label} departs outside the components, and the result does not keep "
+            "its values. Pass them as curve=..."
+        )
+    median = flat_values(result, "median_curve")[level]
+    arrays = {"direction": direction, "median_curve": median}
+    if values is not None:
+        arrays |= {
+            "curve": values,
+            "departure": model.basis.weights * direction * (values - median),
+        }
+    attrs = {
+        "label": label,
+        "outlier": int(own["outlier"]),
+        "outlyingness": float(own["outlyingness"]),
+        "kind": kind.name.lower(),
+        "test": test,
+    }
+    units = {"units": grid.attrs["units"]} if "units" in grid.attrs else {}
+    variables = {
+        name: (grid.dims, flat.reshape(grid.shape), {} if name == "direction" else units)
+        for name, flat in arrays.items()
+    }
+    return xr.Dataset(variables, grid.coords, attrs)

@@ -1,0 +1,102 @@
+"""A fitted model as the variables of a result, and back."""
+
+import math
+
+import numpy as np
+import xarray as xr
+
+from rhd_dask.errors import InputError
+from rhd_dask.results.layout import ALONG, LEVEL, VARIABLES, along_dims
+from rhd_dask.stages.depth.directions import Directions
+from rhd_dask.stages.fpca.basis import Basis
+from rhd_dask.stages.outliers.bulk import BulkRule
+from rhd_dask.stages.outliers.paper import PaperRule
+from rhd_dask.stages.outliers.verdict import Boxes, Spread
+from rhd_dask.stages.pipeline import Model, Rule
+from rhd_dask.stages.portrait import Centre
+
+
+def model_arrays(model: Model) -> dict[str, np.ndarray]:
+    """Levels come as the user gave them, directions as drawn, and points flat."""
+    basis, directions, rule = model.basis, model.directions, model.rule
+    position = directions.nested.position
+
+    def per_draw(values: np.ndarray, fill: float) -> np.ndarray:
+        out = np.full((*values.shape[:-1], len(directions.drawn)), fill, values.dtype)
+        out[..., directions.nested.drawn_as] = values
+        return out
+
+    def where_present(values: np.ndarray) -> np.ndarray:
+        return np.where(basis.weights > 0, values.astype(float), np.nan)
+
+    arrays = {
+        "eigenvalue": basis.eigenvalues,
+        "explained_variance_ratio": basis.eigenvalues / basis.total_variance,
+        "eigenfunction": basis.eigenfunctions,
+        "mean_curve": basis.mean,
+        "weights": basis.weights,
+        "median_curve": where_present(model.centre.median[position]),
+        "central_lower": where_present(model.centre.envelope[0]),
+        "central_upper": where_present(model.centre.envelope[1]),
+        "directions": directions.drawn,
+        "regularization": directions.regularization,
+        "factor": rule.factor[position],
+        "lower_quartile": per_draw(rule.boxes.quartiles[0], np.nan),
+        "upper_quartile": per_draw(rule.boxes.quartiles[1], np.nan),
+        "resolution": np.array(rule.boxes.resolution),
+        "score_centre": rule.spread.centre,
+        "score_axes": rule.spread.axes,
+    }
+    if isinstance(rule, PaperRule):
+        arrays["fence_direction"] = per_draw(rule.attained[position], False)
+        arrays["least_depth"] = rule.least_count[position] / basis.n_used
+    else:
+        arrays["test_median"], arrays["test_limit"] = rule.typical[position], rule.limit[position]
+        arrays["common_scores"] = rule.common
+    return arrays
+
+
+def flat_values(result: xr.Dataset, name: str) -> np.ndarray:
+    """A variable that is not per curve, in the declared order, with the points flat."""
+    dims = VARIABLES[name].dims
+    if ALONG not in dims:
+        return result[name].variable.transpose(*dims).values
+    values = result[name].variable.transpose(*dims[:-1], *along_dims(result)).values
+    return values.reshape(*values.shape[: len(dims) - 1], math.prod(result["weights"].shape))
+
+
+def stored_basis(result: xr.Dataset) -> Basis:
+    names = "weights", "mean_curve", "eigenvalue", "eigenfunction"
+    weights, mean, eigenvalues, functions = (flat_values(result, name) for name in names)
+    attrs = result.attrs
+    facts = attrs["total_variance"], int(attrs["n_sample"]), attrs["solver"]
+    return Basis(weights, mean, eigenvalues, functions, *facts)
+
+
+def stored_model(result: xr.Dataset) -> Model:
+    """What the fit learned, from a result."""
+
+    def read(name: str) -> np.ndarray:
+        return flat_values(result, name)
+
+    drawn = read("directions")
+    if drawn.shape != (result.attrs["n_directions_drawn"], result.attrs["n_components"]):
+        raise InputError(
+            "The result has been cut along its directions or components. Pass it whole."
+        )
+    basis = stored_basis(result)
+    directions = Directions(drawn, basis.eigenvalues, read("regularization"), result[LEVEL].values)
+    rising, drawn_as = directions.nested.rising, directions.nested.drawn_as
+    quartiles = np.array([read("lower_quartile"), read("upper_quartile")])[:, drawn_as]
+    boxes = Boxes(quartiles, float(read("resolution")))
+    spread = Spread(read("score_centre"), read("score_axes"))
+    rule: Rule
+    if result.attrs["rule"] == "paper":
+        attained = read("fence_direction")[rising][:, drawn_as]
+        least_count = np.rint(read("least_depth")[rising] * basis.n_used)
+        rule = PaperRule(boxes, spread, attained, least_count, read("factor")[rising])
+    else:
+        tests = read("test_median")[rising], read("test_limit")[rising]
+        rule = BulkRule(boxes, spread, *tests, read("common_scores"))
+    envelope = np.array([read("central_lower"), read("central_upper")])
+    return Model(basis, directions, rule, Centre(read("median_curve")[rising], envelope))

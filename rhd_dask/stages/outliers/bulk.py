@@ -1,0 +1,168 @@
+"""An outlier rule for large collections. It is this project's extension, not the paper's.
+
+Every curve takes four tests, each with a quarter of the false-flag rate:
+
+- magnitude: its distance along the bulk's leading axis;
+- fence: the paper's boxplot distance, on the worst accepted direction;
+- ellipsoid: Mahalanobis' distance of its scores from the bulk, which sees the components that
+  outliers create and that random directions seldom point along;
+- residual: the norm of what the J components leave out.
+
+The bulk's centre, axes, quartiles and tails are all estimated from one sample of the curves.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rhd_dask.kernels.packing import Block, pack
+from rhd_dask.kernels.projection import project
+from rhd_dask.stages.depth.directions import Nested
+from rhd_dask.stages.fpca.basis import Basis
+from rhd_dask.stages.fpca.scores import Rows, Scored
+from rhd_dask.stages.outliers.tails import tail_limit
+from rhd_dask.stages.outliers.verdict import Boxes, Kind, Spread, Verdict, kind_within
+from rhd_dask.stages.plan import Plan
+from rhd_dask.stages.tasks import fetch, shared, task
+
+TESTS = ("magnitude", "fence", "ellipsoid", "residual")
+SAMPLE_SIZE = 50_000
+_BOX_SAMPLE = 4096
+_CORE = 0.75  # the share of the sample that the bulk's axes are fitted to
+_FEWEST_DISTINCT = 20
+
+
+@dataclass(frozen=True, eq=False)
+class BulkRule:
+    boxes: Boxes
+    spread: Spread
+    typical: np.ndarray  # (levels, tests) the median of each statistic
+    limit: np.ndarray  # (levels, tests)
+    common: np.ndarray  # (k, J) scores that so many curves share that they are no outliers
+
+    @property
+    def factor(self) -> np.ndarray:
+        return self.limit[:, TESTS.index("fence")]
+
+    def statistics(
+        self, block: Block, residual: np.ndarray, directions: Nested
+    ) -> list[np.ndarray]:
+        """One array for each test, (rows,) or (levels, rows)."""
+        along, whole = self.spread.distances(block.scores().T)
+        return [
+            along,
+            block.per_row(self.boxes.distance(block, directions), np.nan),
+            whole,
+            residual,
+        ]
+
+    def scaled(self, statistic: np.ndarray, test: int) -> np.ndarray:
+        """(levels, rows): 0 for the median curve, and 1 at the limit."""
+        typical, limit = self.typical[:, [test]], self.limit[:, [test]]
+        return (statistic - typical) / (limit - typical)
+
+    def judge(self, block: Block, rows: Rows, _: np.ndarray, directions: Nested) -> Verdict:
+        statistics = self.statistics(block, rows.residual, directions)
+        worst = np.zeros((directions.n_levels, len(rows.residual)))
+        for test, statistic in enumerate(statistics):
+            scaled = self.scaled(statistic, test)
+            np.maximum(worst, scaled, out=worst)
+        worst[:, self._among_common(block)] = 0
+        level, row = np.nonzero(worst > 1)
+        kind = np.zeros(worst.shape, np.int8)
+        within = kind_within(statistics[0][row], statistics[2][row])
+        kind[level, row] = np.where(scaled[level, row] == worst[level, row], Kind.RESIDUAL, within)
+        return Verdict(worst, kind)
+
+    def _among_common(self, block: Block) -> np.ndarray:
+        marked = np.zeros(len(block.multiplicity), bool)
+        for scores in self.common:
+            slots = np.flatnonzero(block.points[:, 0] == scores[0])
+            marked[slots] |= (block.at(slots) == scores).all(axis=1)
+        return block.per_row(marked, False)
+
+
+def fit_bulk_rule(
+    scored: Scored, basis: Basis, directions: Nested, rate: float, factor: float | None, plan: Plan
+) -> BulkRule:
+    """A ``factor`` replaces the fence test's own limit."""
+    scores, residual = scored.sample(SAMPLE_SIZE)
+    keep, common = _distinct(scores, residual, scored.n_used)
+    scores, residual = scores[keep], residual[keep]
+    resolution = _resolution(scores, basis)
+
+    few = shared(scores[:_BOX_SAMPLE])
+    spans = plan.spans(len(directions.vectors))
+    spread, *quartiles = fetch(
+        [task(_core_spread, scores, resolution)]
+        + [task(_quartiles, few, directions.vectors[span]) for span in spans]
+    )
+    unset = np.empty((directions.n_levels, len(TESTS)))
+    rule = BulkRule(Boxes(np.hstack(quartiles), resolution), spread, unset, unset, common)
+    return fetch([task(_calibrate, rule, scores, residual, directions, rate, factor)])[0]
+
+
+def _distinct(scores: np.ndarray, residual: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sample's rows with equal curves taken once, and the scores of the very common ones.
+
+    Copies of an outlier then weigh no more than one, and a mass of ice-covered cells cannot
+    shrink the boxes to nothing.
+    """
+    rows = np.column_stack([scores, residual])
+    _, first, copies = np.unique(rows.view(f"V{8 * rows.shape[1]}"), True, return_counts=True)
+    share = copies / len(rows)
+    common = (copies > 2) & (((share > 0.01) & (share * n > 100)) | (share > 0.1))
+    keep = np.sort(first) if len(first) >= _FEWEST_DISTINCT else np.arange(len(rows))
+    return keep, scores[first[common]]
+
+
+def _resolution(scores: np.ndarray, basis: Basis) -> float:
+    """Lengths below this are rounding: a millionth of the bulk's width, or lost in the mean."""
+    width = np.median(np.linalg.norm(scores - np.median(scores, axis=0), axis=1))
+    offset = np.sqrt(np.nansum(basis.weights * basis.mean**2) + basis.eigenvalues[0])
+    return float(1e-6 * width + 1e-13 * offset)
+
+
+def _quartiles(scores: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    ordered = np.sort(project(scores.T, vectors), axis=1)
+    return ordered[:, [len(scores) // 4, -1 - len(scores) // 4]].T
+
+
+def _core_spread(scores: np.ndarray, resolution: float) -> Spread:
+    """The mean and axes of the most concentrated curves, by Rousseeuw and Van Driessen's C-steps
+    from the coordinatewise median."""
+    scores = scores[: max(10_000, 50 * scores.shape[1])]
+    centre = np.median(scores, axis=0)
+    spread = Spread(centre, np.diag(1 / (np.median(np.abs(scores - centre), axis=0) + resolution)))
+    for _ in range(6):
+        distance = (((scores - spread.centre) @ spread.axes.T) ** 2).sum(axis=1)
+        core = scores[distance <= np.quantile(distance, _CORE, method="higher")]
+        centred = core - core.mean(axis=0)
+        variances, axes = np.linalg.eigh(centred.T @ centred / len(core))
+        deviations = np.sqrt(variances.clip(0) + resolution**2)
+        spread = Spread(core.mean(axis=0), (axes / deviations).T[::-1].copy())
+    return spread
+
+
+def _calibrate(
+    rule: BulkRule,
+    scores: np.ndarray,
+    residual: np.ndarray,
+    directions: Nested,
+    rate: float,
+    factor: float | None,
+) -> BulkRule:
+    block = pack(scores, np.abs(directions.vectors).mean(axis=0))
+    typical, limit = np.empty((2, directions.n_levels, len(TESTS)))
+    for test, statistic in enumerate(rule.statistics(block, residual, directions)):
+        per_level = np.atleast_2d(statistic)
+        typical[:, test] = np.median(per_level, axis=1)
+        limit[:, test] = [tail_limit(values, rate / len(TESTS)) for values in per_level]
+    # A statistic that is constant but for rounding flags only what really differs.
+    limit = np.maximum(
+        limit, typical + np.array([1, 1, 1, rule.boxes.resolution]) * [0.5, 0.5, 0.5, 1]
+    )
+    if factor is not None:
+        fence = TESTS.index("fence")
+        limit[:, fence], typical[:, fence] = factor, np.minimum(typical[:, fence], factor / 2)
+    return replace(rule, typical=typical, limit=limit)
