@@ -1,5 +1,6 @@
 """On a real cluster of two processes."""
 
+import dask
 import dask.array as da
 import psutil
 import pytest
@@ -10,6 +11,7 @@ from rhd_dask.jobs.cluster import connect
 from rhd_dask.options import ClusterOptions
 from rhd_dask.results import labelling
 from rhd_dask.results.store import write_store
+from rhd_dask.stages import regroup
 
 
 @pytest.fixture(scope="module")
@@ -19,14 +21,15 @@ def cluster():
 
 
 def alone(function, *args, **options):
-    import dask
-
     with dask.config.set(scheduler="synchronous"):
         return function(*args, **options)
 
 
-@pytest.mark.parametrize("chunks", [(700, 20), (6000, 1)])
-def test_two_workers_give_the_bits_of_none(cluster, chunks):
+@pytest.mark.parametrize(
+    ("chunks", "one_machine"), [((700, 20), True), ((6000, 1), True), ((6000, 1), False)]
+)
+def test_two_workers_give_the_bits_of_none(cluster, chunks, one_machine, monkeypatch):
+    monkeypatch.setattr(regroup, "_on_this_machine", lambda _: one_machine)
     curves = walks(6000, 20)
     curves[::7] = curves[0]
     options = {"quantile_levels": [0.5, 0.95], "n_directions": 100, "seed": 3}

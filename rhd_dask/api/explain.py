@@ -62,8 +62,8 @@ def explain(
         values = given.data.values.astype(float).ravel()
 
     model = stored_model(result)
-    scores = own["scores"].values
-    direction, test, kind = exposing_direction(model, level, scores, float(own["residual"]), values)
+    scores, residual = own["scores"].values, np.array([own["residual"], own["residual_peak"]])
+    direction, test, kind = exposing_direction(model, level, scores, residual, values)
     if direction is None:
         raise InputError(
             f"The curve at {label} departs outside the components, and the result does not keep "

@@ -41,19 +41,20 @@ def score_curves(
     loadings: np.ndarray,
     functions: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Scores (n, J), the norm of what they leave out (n,), and the missing points per curve.
+    """Scores (n, J), the norm and peak of what they leave out (n, 2), and the missing points.
 
     Only ``columns`` (uint32) of the curves are read. ``functions`` is (points, J), and
     ``loadings`` is (segments, J, SEGMENT): weight times eigenfunction, padded with zeros.
     """
     n, n_components = len(curves), functions.shape[1]
-    scores, residual, missing = np.empty((n, n_components)), np.empty(n), np.zeros(n, np.int32)
+    scores, residual, missing = np.empty((n, n_components)), np.empty((n, 2)), np.zeros(n, np.int32)
     tile = np.empty((1, SEGMENT, LANES))
     totals = np.empty((1, n_components, LANES))
-    part, squares = np.empty(LANES), np.empty(LANES)
+    part, squares, peak = np.empty(LANES), np.empty(LANES), np.empty(LANES)
     for first in range(0, n, LANES):
         totals[:] = 0.0
         squares[:] = 0.0
+        peak[:] = 0.0
         size = 0
         for segment in range(len(loadings)):
             size = _load(curves, first, columns, mean, segment, tile)
@@ -70,11 +71,12 @@ def score_curves(
                 for lane in range(len(part)):
                     gap = tile[0, k, lane] - part[lane]
                     squares[lane] += weight * gap * gap
+                    peak[lane] = abs(gap) if abs(gap) > peak[lane] else peak[lane]
         for i in range(first, min(first + LANES, n)):
-            residual[i] = np.sqrt(squares[i - first])
+            residual[i, 0], residual[i, 1] = np.sqrt(squares[i - first]), peak[i - first]
             for j in range(n_components):
                 scores[i, j] = totals[0, j, i - first]
-            if not np.isfinite(residual[i]):
+            if not np.isfinite(residual[i, 0]):
                 for column in columns:
                     missing[i] += not np.isfinite(curves[i, column])
                 if missing[i]:

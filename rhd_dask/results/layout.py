@@ -44,6 +44,7 @@ VARIABLES = {
     "outlier_kind": Spec((LEVEL, CURVES), np.int8, "why it was flagged", attrs=_flags(Kind)),
     "outlyingness": Spec((LEVEL, CURVES), np.float64, "outlyingness; the threshold is 1"),
     "residual": Spec((CURVES,), np.float64, "norm of the part beyond the components"),
+    "residual_peak": Spec((CURVES,), np.float64, "greatest size of that part at a point", True),
     "status": Spec((CURVES,), np.int8, "used, or why left out", attrs=_flags(Status)),
     "scores": Spec((COMPONENT, CURVES), np.float64, "principal component score"),
     "eigenvalue": Spec((COMPONENT,), np.float64, "variance of the component"),

@@ -3,13 +3,13 @@
 import numpy as np
 
 from rhd_dask.kernels.projection import project
-from rhd_dask.stages.outliers.bulk import TESTS, BulkRule
+from rhd_dask.stages.outliers.bulk import OUTSIDE, TESTS, BulkRule
 from rhd_dask.stages.outliers.verdict import Kind, kind_within
 from rhd_dask.stages.pipeline import Model
 
 
 def exposing_direction(
-    model: Model, level: int, scores: np.ndarray, residual: float, curve: np.ndarray | None
+    model: Model, level: int, scores: np.ndarray, residual: np.ndarray, curve: np.ndarray | None
 ) -> tuple[np.ndarray | None, str, Kind]:
     """A flat function of unit norm, on which the curve projects above the rest; the test that it
     comes from; and the kind of departure. ``level`` counts the levels as the user gave them.
@@ -25,12 +25,12 @@ def exposing_direction(
     along, whole = rule.spread.distances(scores[None])
     test = "fence"
     if isinstance(rule, BulkRule):
-        statistics = along, beyond.max(), whole, residual
+        statistics = along, beyond.max(), whole, *residual
         test = TESTS[
             np.argmax([rule.scaled(np.array(s), k)[level] for k, s in enumerate(statistics)])
         ]
 
-    if test == "residual":
+    if test in OUTSIDE:
         if curve is None:
             return None, test, Kind.RESIDUAL
         function = curve - basis.mean - scores @ basis.eigenfunctions
@@ -47,5 +47,5 @@ def exposing_direction(
     return (
         function / norm,
         test,
-        Kind.RESIDUAL if test == "residual" else Kind(kind_within(along, whole)[0]),
+        Kind.RESIDUAL if test in OUTSIDE else Kind(kind_within(along, whole)[0]),
     )

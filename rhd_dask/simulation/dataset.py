@@ -8,7 +8,7 @@ import xarray as xr
 
 from rhd_dask.options import OUTLIER_KINDS, SimulationOptions
 from rhd_dask.simulation import models
-from rhd_dask.stages.tasks import one_blas_thread
+from rhd_dask.stages.blas import one_blas_thread
 
 _PANEL = 4096  # curves that share one random stream
 
@@ -43,7 +43,7 @@ def _kinds(index: np.ndarray, n: int, options: SimulationOptions) -> np.ndarray:
 
 def _curves(index: np.ndarray, n: int, options: SimulationOptions) -> np.ndarray:
     first, last = index[0] // _PANEL, index[-1] // _PANEL
-    with one_blas_thread:
+    with one_blas_thread():
         panels = np.concatenate([_panel(k, n, options) for k in range(first, last + 1)])
     return panels[index[0] - first * _PANEL :][: len(index)]
 

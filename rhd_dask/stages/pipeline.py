@@ -1,6 +1,7 @@
 """The stages in order: fitting a sample, and scoring new curves against it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -174,13 +175,14 @@ def _per_curve(
         "outlyingness": [task(_field, verdict, "outlyingness", position) for verdict in verdicts],
         "status": [task(getattr, rows, "status") for rows in scored.rows],
         "scores": [task(Block.scores, block) for block in blocks],
-        "residual": [task(getattr, rows, "residual") for rows in scored.rows],
+        "residual": [task(_field, rows, "residual", np.s_[:, 0]) for rows in scored.rows],
+        "residual_peak": [task(_field, rows, "residual", np.s_[:, 1]) for rows in scored.rows],
     }
     return PerCurve(parts, scored.sizes, scored.tallies.sum(axis=0), examples)
 
 
-def _field(verdict: Verdict, name: str, position: np.ndarray) -> np.ndarray:
-    return getattr(verdict, name)[position]
+def _field(holder: Verdict | Rows, name: str, where: Any) -> np.ndarray:
+    return getattr(holder, name)[where]
 
 
 def _to_rows(block: Block, values: np.ndarray, position: np.ndarray, fill: float) -> np.ndarray:

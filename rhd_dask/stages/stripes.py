@@ -10,7 +10,8 @@ import dask.array as da
 import numpy as np
 
 from rhd_dask.stages.plan import Plan
-from rhd_dask.stages.tasks import Lazy, active_client, chunks_of, keep, shared, task
+from rhd_dask.stages.regroup import regroup
+from rhd_dask.stages.tasks import Lazy, chunks_of, shared
 
 Chunks = tuple[tuple[int, ...], ...]
 
@@ -108,9 +109,5 @@ def _cut(array: Any, n_row_axes: int, stripe_bytes: int, most_rows: int) -> Stri
     if entangled * array.dtype.itemsize <= max(4 * stripe_bytes, math.prod(array.chunksize) * 8):
         return Stripes(chunks_of(array.rechunk(target, method="tasks")), sizes, width)
 
-    # Every stripe needs most chunks, as with one chunk per day. Regroup once and keep the stripes;
-    # workers spill them to disk as needed.
     joined = joined_chunks(array.chunks, stripe_bytes // array.dtype.itemsize)
-    array = array.rechunk(joined, method="tasks")
-    array = array.rechunk(target, method="p2p" if active_client() else "tasks")
-    return Stripes(keep([task(as_rows, part, width) for part in chunks_of(array)]), sizes, width)
+    return Stripes(regroup(array.rechunk(joined, method="tasks"), target), sizes, width)

@@ -4,12 +4,11 @@ Graphs are written in Dask's task specification. ``dask.delayed`` would read the
 about a millisecond per task, which is most of a small run.
 """
 
-import functools
 import logging
 import sys
-import threading
 import time
 import uuid
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -21,7 +20,8 @@ import dask.threaded
 from dask.core import flatten
 from dask.optimization import cull
 from dask.task_spec import DataNode, List, Task, TaskRef
-from threadpoolctl import ThreadpoolController
+
+from rhd_dask.stages.blas import one_blas_thread
 
 log = logging.getLogger("rhd_dask")
 _small = ContextVar("small", default=False)  # too little work to be worth threads
@@ -35,35 +35,6 @@ def active_client() -> Any:
     return owner if isinstance(owner, sys.modules["distributed"].Client) else None
 
 
-class _BlasLimit:
-    """The thread limit belongs to the process, so it is set by the first task to enter and
-    lifted by the last to leave."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._limit: Any = None
-
-    @functools.cached_property
-    def _controller(self) -> ThreadpoolController:
-        return ThreadpoolController()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit = self._controller.limit(limits=1, user_api="blas")
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.restore_original_limits()
-
-
-one_blas_thread = _BlasLimit()
-
-
 @dataclass(frozen=True, eq=False)
 class Lazy:
     """A value that Dask can compute: a key, its entry in a graph, and what that entry reads."""
@@ -72,10 +43,11 @@ class Lazy:
     entry: Any
     needs: tuple["Lazy", ...] = ()
     array_graph: dict[Any, Any] | None = None  # in place of the entry, for a chunk of an array
+    holds: frozenset[Any] = frozenset()  # what must live for the value to be computed again
 
 
 def _run(function: Callable[..., Any], *args: Any) -> Any:
-    with one_blas_thread:
+    with one_blas_thread():
         return function(*args)
 
 
@@ -94,7 +66,8 @@ def task(function: Callable[..., Any], *args: Any) -> Lazy:
         return List([refer(item) for item in arg]) if isinstance(arg, list) else arg
 
     key = _key(function.__name__)
-    return Lazy(key, Task(key, _run, function, *map(refer, args)), tuple(needs))
+    entry = Task(key, _run, function, *map(refer, args))
+    return Lazy(key, entry, tuple(needs), holds=frozenset().union(*(n.holds for n in needs)))
 
 
 def shared(value: Any) -> Lazy:
@@ -148,10 +121,11 @@ def keep(parts: Sequence[Lazy]) -> list[Lazy]:
         return [shared(value) for value in fetch(parts)]
     futures = client.get(graph_of(parts), [part.key for part in parts], sync=False)
     sys.modules["distributed"].wait(futures)
-    for future in futures:
+    for future, part in zip(futures, parts, strict=True):
+        weakref.finalize(future, len, part.holds)  # alive for as long as the future is
         if future.status in ("error", "cancelled"):
             future.result()
-    return [Lazy(future.key, future) for future in futures]
+    return [Lazy(f.key, f, holds=part.holds) for f, part in zip(futures, parts, strict=True)]
 
 
 @contextmanager
@@ -159,7 +133,7 @@ def running(shape: tuple[int, int]) -> Iterator[None]:
     """The setting of one run over (curves, points), on the client."""
     token = _small.set(shape[0] <= 1_000 and shape[0] * shape[1] <= 2**20)
     try:
-        with one_blas_thread:
+        with one_blas_thread():
             yield
     finally:
         _small.reset(token)

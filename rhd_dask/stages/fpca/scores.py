@@ -27,7 +27,7 @@ class Rows:
     """What is known of each curve of a block besides its scores."""
 
     status: np.ndarray
-    residual: np.ndarray  # the norm of the part beyond the J components
+    residual: np.ndarray  # (rows, 2) the norm and the peak of the part beyond the J components
 
     def __sizeof__(self) -> int:
         return self.status.nbytes + self.residual.nbytes
@@ -50,7 +50,7 @@ class Scored:
         return int(self.tallies[:, Status.USED].sum())
 
     def sample(self, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """Scores (k, J) and residuals (k,) of ``size`` used curves, or all, in random order.
+        """Scores (k, J) and residuals (k, 2) of ``size`` used curves, or all, in random order.
 
         The pick depends on the number of used curves alone, not on the blocks.
         """
@@ -93,7 +93,7 @@ def restore_scores(stored: Stripes, basis: Basis, block_rows: int) -> Scored:
 def _restore(part: np.ndarray, width: int) -> tuple[np.ndarray, ...]:
     scores = as_rows(part, width)
     status = np.where(np.isnan(scores[:, 0]), Status.ALL_MISSING, Status.USED).astype(np.int8)
-    return scores, np.zeros(len(scores)), status
+    return scores, np.zeros((len(scores), 2)), status
 
 
 def pack_scores(
@@ -123,7 +123,7 @@ def _frame(basis: Basis) -> tuple[np.ndarray, ...]:
 
 def _score(part: np.ndarray, width: int, frame: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
     scores, residual, missing = score_curves(as_rows(part, width), *frame)
-    if not np.isfinite(residual[missing == 0]).all():
+    if not (np.isfinite(residual[:, 0]) | (missing > 0)).all():
         raise InputError(
             "The curves hold values too large to square. Declare them as fill values, or rescale."
         )

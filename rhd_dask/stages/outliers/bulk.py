@@ -1,12 +1,13 @@
 """An outlier rule for large collections. It is this project's extension, not the paper's.
 
-Every curve takes four tests, each with a quarter of the false-flag rate:
+Every curve takes five tests, each with a fifth of the false-flag rate:
 
 - magnitude: its distance along the bulk's leading axis;
 - fence: the paper's boxplot distance, on the worst accepted direction;
 - ellipsoid: Mahalanobis' distance of its scores from the bulk, which sees the components that
   outliers create and that random directions seldom point along;
-- residual: the norm of what the J components leave out.
+- residual: the norm of what the J components leave out;
+- spike: the greatest size of that residual at any one point.
 
 The bulk's centre, axes, quartiles and tails are all estimated from one sample of the curves.
 """
@@ -25,7 +26,8 @@ from rhd_dask.stages.outliers.verdict import Boxes, Kind, Spread, Verdict, kind_
 from rhd_dask.stages.plan import Plan
 from rhd_dask.stages.tasks import fetch, shared, task
 
-TESTS = ("magnitude", "fence", "ellipsoid", "residual")
+TESTS = ("magnitude", "fence", "ellipsoid", "residual", "spike")
+OUTSIDE = TESTS[3:]  # the tests of what lies outside the components
 SAMPLE_SIZE = 50_000
 _BOX_SAMPLE = 4096
 _CORE = 0.75  # the share of the sample that the bulk's axes are fitted to
@@ -49,12 +51,8 @@ class BulkRule:
     ) -> list[np.ndarray]:
         """One array for each test, (rows,) or (levels, rows)."""
         along, whole = self.spread.distances(block.scores().T)
-        return [
-            along,
-            block.per_row(self.boxes.distance(block, directions), np.nan),
-            whole,
-            residual,
-        ]
+        fence = block.per_row(self.boxes.distance(block, directions), np.nan)
+        return [along, fence, whole, *residual.T]
 
     def scaled(self, statistic: np.ndarray, test: int) -> np.ndarray:
         """(levels, rows): 0 for the median curve, and 1 at the limit."""
@@ -65,13 +63,14 @@ class BulkRule:
         statistics = self.statistics(block, rows.residual, directions)
         worst = np.zeros((directions.n_levels, len(rows.residual)))
         for test, statistic in enumerate(statistics):
-            scaled = self.scaled(statistic, test)
-            np.maximum(worst, scaled, out=worst)
+            if TESTS[test] == OUTSIDE[0]:
+                inside = worst.copy()
+            np.maximum(worst, self.scaled(statistic, test), out=worst)
         worst[:, self._among_common(block)] = 0
         level, row = np.nonzero(worst > 1)
         kind = np.zeros(worst.shape, np.int8)
         within = kind_within(statistics[0][row], statistics[2][row])
-        kind[level, row] = np.where(scaled[level, row] == worst[level, row], Kind.RESIDUAL, within)
+        kind[level, row] = np.where(worst[level, row] > inside[level, row], Kind.RESIDUAL, within)
         return Verdict(worst, kind)
 
     def _among_common(self, block: Block) -> np.ndarray:
@@ -159,9 +158,8 @@ def _calibrate(
         typical[:, test] = np.median(per_level, axis=1)
         limit[:, test] = [tail_limit(values, rate / len(TESTS)) for values in per_level]
     # A statistic that is constant but for rounding flags only what really differs.
-    limit = np.maximum(
-        limit, typical + np.array([1, 1, 1, rule.boxes.resolution]) * [0.5, 0.5, 0.5, 1]
-    )
+    least_gap = [rule.boxes.resolution * 10 if test in OUTSIDE else 0.5 for test in TESTS]
+    limit = np.maximum(limit, typical + least_gap)
     if factor is not None:
         fence = TESTS.index("fence")
         limit[:, fence], typical[:, fence] = factor, np.minimum(typical[:, fence], factor / 2)

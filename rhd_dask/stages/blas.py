@@ -1,0 +1,46 @@
+"""One BLAS thread per task, under every scheduler.
+
+With MKL or OpenMP the limit belongs to a thread, so each task sets its own. With OpenBLAS's own
+pool it belongs to the process, so it is also held for as long as any task is running.
+"""
+
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy  # noqa: F401  (loads the library that is to be limited)
+from threadpoolctl import ThreadpoolController
+
+_lock = threading.Lock()
+_users: list[None] = []
+_held = ExitStack()
+
+
+@functools.cache
+def _limit() -> Callable[[], Any]:
+    return functools.partial(ThreadpoolController().select(user_api="blas").limit, limits=1)
+
+
+def _aside(action: Callable[[], Any]) -> None:
+    """threadpoolctl lets no other thread change a process's limit while its setter lives."""
+    thread = threading.Thread(target=action)
+    thread.start()
+    thread.join()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    with _lock:
+        if not _users:
+            _aside(lambda: _held.callback(_limit()().restore_original_limits))
+        _users.append(None)
+    try:
+        with _limit()():
+            yield
+    finally:
+        with _lock:
+            _users.pop()
+            if not _users:
+                _aside(_held.close)

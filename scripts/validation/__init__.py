@@ -1,0 +1,1 @@
+"""The paper's studies and our own, through the public interface alone."""

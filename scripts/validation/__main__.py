@@ -1,0 +1,32 @@
+"""Print the tables of docs/validation.md, and draw its figures."""
+
+import argparse
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import dask
+
+from validation import detection, drift, paper, real_data
+from validation.study import Setting
+
+STUDIES = {**paper.STUDIES, **real_data.STUDIES, **detection.STUDIES, **drift.STUDIES}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/validate", description=__doc__)
+    parser.add_argument("studies", nargs="*", metavar="STUDY", help=f"of: {', '.join(STUDIES)}")
+    parser.add_argument("--effort", type=float, default=1, help="Share of the repeats to run.")
+    parser.add_argument("--figures", type=Path, default=Path(__file__).parents[2] / "docs/figures")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.studies) - set(STUDIES):
+        parser.error(f"no study {', '.join(unknown)}")
+    one_thread = ({"scheduler": "synchronous"},)
+    with ProcessPoolExecutor(None, get_context("spawn"), dask.config.set, one_thread) as pool:
+        setting = Setting(arguments.effort, arguments.figures, pool)
+        for name in arguments.studies or STUDIES:
+            print(f"## {name}\n\n{STUDIES[name](setting)}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()
