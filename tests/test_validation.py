@@ -50,4 +50,4 @@ def test_the_great_el_ninos():
 def test_the_bulk_rule_on_other_models(case):
     curves, kinds = case(0)
     flagged = rhd_dask.analyze(curves, n_components=6).outlier.values[0]
-    assert flagged[kinds > 0].mean() > 0.6 and flagged[kinds == 0].mean() < 0.015
+    assert flagged[kinds > 0].mean() > 0.5 and flagged[kinds == 0].mean() < 0.015

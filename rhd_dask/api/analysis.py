@@ -1,7 +1,9 @@
 """``analyze`` and ``score``."""
 
+import json
 import math
 import os
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -9,12 +11,13 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from rhd_dask.api.signatures import with_options
-from rhd_dask.api.sources import Source, open_source
-from rhd_dask.curves.shaping import Curves, as_curves, onto_grid
-from rhd_dask.curves.weights import default_weights, given_weights
+from rhd_dask.api.sources import Shaped, Source, open_source, shape_new_data, shape_sample
+from rhd_dask.curves.shaping import Curves
+from rhd_dask.curves.weights import default_weights, given_weights, variable_scales
 from rhd_dask.errors import InputError
-from rhd_dask.options import InputOptions, MethodOptions, split_options
-from rhd_dask.results.labelling import label
+from rhd_dask.options import InputOptions, MethodOptions, PreparationOptions, split_options
+from rhd_dask.results.extremes import names_of, pick
+from rhd_dask.results.labelling import IN_MEMORY_BYTES, label, plain_coordinate
 from rhd_dask.results.layout import (
     COMPONENT,
     LEVEL,
@@ -28,12 +31,15 @@ from rhd_dask.results.model import stored_model
 from rhd_dask.results.store import open_result
 from rhd_dask.stages import pipeline
 from rhd_dask.stages.fpca.basis import Weigh
+from rhd_dask.stages.fpca.scores import Status
 from rhd_dask.stages.plan import Resources, make_plan
 from rhd_dask.stages.stripes import Matrix, Stripes
-from rhd_dask.stages.tasks import running
+from rhd_dask.stages.tasks import running, stage
+
+_GROUPS = MethodOptions, InputOptions, PreparationOptions
 
 
-@with_options(MethodOptions, InputOptions)
+@with_options(*_GROUPS)
 def analyze(
     data: Any, *, directions: Any = None, weights: Any = None, **options: Any
 ) -> xr.Dataset:
@@ -58,26 +64,36 @@ def analyze(
         InputError: The data or an option cannot be used.
 
     Args:
-        data: A DataArray or Dataset (NumPy- or Dask-backed), an (n, p) array or DataFrame, or a
-            path.
+        data: A DataArray or Dataset (NumPy- or Dask-backed), an (n, p) array or DataFrame; or
+            one or more paths, globs, folders or URLs.
         directions: (M, J) coefficients to use in place of the random draw.
         weights: One weight per point of a curve, for the inner product; 0 leaves a point out.
     """
-    method, reading = split_options(options, MethodOptions, InputOptions)
+    method, reading, preparation = split_options(options, *_GROUPS)
     given = _given_directions(directions, method)
     source = open_source(data, reading)
-    curves, weigh = _weighing(_as_curves(source, reading), weights)
-    matrix = _matrix(curves, *_limits(curves, method, given), Resources.available())
-    with running(curves.shape):
+    with running(source.array.size):
+        rehearsed = (
+            shape_sample(source, reading, preparation, True) if source.array.chunks else None
+        )
+        if rehearsed:  # refuse what cannot fit before any data is read
+            _matrix(
+                rehearsed.curves, *_limits(rehearsed.curves, method, given), Resources.available()
+            )
+        with stage("Preparation") if preparation.model_fields_set else nullcontext():
+            shaped = shape_sample(source, reading, preparation)
+        curves, weigh = _weighing(shaped.curves, weights)
+        matrix = _matrix(curves, *_limits(curves, method, given), Resources.available())
         model, per_curve = pipeline.fit(matrix, weigh, method, given)
         settings = _settings(method, model, given is not None, weights is not None)
-        return label(curves, model, per_curve, {"kind": "sample", **source.attrs, **settings})
+        result = label(curves, model, per_curve, {"kind": "sample", **shaped.attrs, **settings})
+        return _with_preparation(result, shaped)
 
 
 def describe_plan(source: Source, resources: Resources, **options: Any) -> str:
     """What ``analyze`` would do with these resources. Refuses what it would refuse at once."""
-    method, reading = split_options(options, MethodOptions, InputOptions)
-    curves = _as_curves(source, reading)
+    method, reading, preparation = split_options(options, *_GROUPS)
+    curves = shape_sample(source, reading, preparation, rehearse=True).curves
     n_components, n_directions = _limits(curves, method, None)
     plan = _matrix(curves, n_components, n_directions, resources).plan
     n, p = curves.shape
@@ -95,16 +111,13 @@ def describe_plan(source: Source, resources: Resources, **options: Any) -> str:
     )
 
 
-def _as_curves(source: Source, reading: InputOptions) -> Curves:
-    return as_curves(source.array, [free_name(dim) for dim in reading.along or ()])
-
-
-@with_options(InputOptions)
+@with_options(InputOptions, PreparationOptions)
 def score(result: Any, new_data: Any, **options: Any) -> xr.Dataset:
     """Depth, rank and flags of new curves against the sample in a result. Nothing is refitted.
 
     A new curve does not count itself, so its depth can be 0. Its rank is the one that its depth
-    has in the sample. A curve of the sample gets its stored values again.
+    has in the sample. A curve of the sample gets its stored values again. The sample's
+    preparation is applied; of its options only ``time_range`` and ``fill_values`` may differ.
 
     Returns:
         A Dataset laid out as that of ``analyze``, on the new curves' dimensions.
@@ -113,25 +126,58 @@ def score(result: Any, new_data: Any, **options: Any) -> xr.Dataset:
         result: What ``analyze`` returned, or the path of a stored result.
         new_data: Curves on the sample's grid, in any form that ``analyze`` takes.
     """
-    (reading,) = split_options(options, InputOptions)
+    reading, preparation = split_options(options, InputOptions, PreparationOptions)
     result = as_sample(result)
-    if reading.along and {*map(free_name, reading.along)} != {*result["mean_curve"].dims}:
+    folded = "fold" in json.loads(result.attrs["preparation"])
+    if not folded and not {*map(free_name, reading.along or ())} <= {*result["mean_curve"].dims}:
         raise InputError(f"The stored curves run along {result.attrs['along']}. Leave along out.")
     source = open_source(new_data, reading, result)
-    curves = onto_grid(source.array, result["mean_curve"])
-    model = stored_model(result)
+    with running(source.array.size + result["scores"].size):
+        return score_shaped(result, shape_new_data(source, preparation, result))
+
+
+def score_shaped(sample: xr.Dataset, shaped: Shaped) -> xr.Dataset:
+    """Call it within ``running``."""
+    curves, model = shaped.curves, stored_model(sample)
     n_directions, n_components = model.directions.drawn.shape
-    shape = max(curves.shape[0], result["status"].size), curves.shape[1]
+    shape = max(curves.shape[0], sample["status"].size), curves.shape[1]
     matrix = _matrix(curves, n_components, n_directions, Resources.available(), shape)
 
     def stored(name: str, last: str) -> Stripes:
-        variable = result[name].variable.transpose(*curve_dims(result), last)
+        variable = sample[name].variable.transpose(*curve_dims(sample), last)
         return Matrix(variable.data, variable.ndim - 1, matrix.plan).rows
 
-    with running(shape):
-        sample = stored("scores", COMPONENT), stored("depth", LEVEL)
-        per_curve = pipeline.score(matrix, model, *sample)
-        return label(curves, model, per_curve, {**result.attrs, "kind": "scored", **source.attrs})
+    per_curve = pipeline.score(matrix, model, stored("scores", COMPONENT), stored("depth", LEVEL))
+    scored = label(curves, model, per_curve, {**sample.attrs, "kind": "scored", **shaped.attrs})
+    return _with_preparation(scored, shaped)
+
+
+def _with_preparation(result: xr.Dataset, shaped: Shaped) -> xr.Dataset:
+    """Add what the preparation learned and left out, and apply its policy on gaps."""
+    if result.attrs["n_has_gaps"] and json.loads(result.attrs["preparation"]).get("gaps") == "fail":
+        first = np.argmax(result["status"].values.reshape(1, -1) == Status.HAS_GAPS, axis=1)
+        raise InputError(
+            f"{result.attrs['n_has_gaps']:,} curves have gaps, the first at "
+            f"{names_of(result, pick(result, first))[0]}. Pass gaps omit or interpolate."
+        )
+    if shaped.constant is not None:
+        status = result["status"].variable
+        result["status"] = status.copy(
+            data=np.where(shaped.constant, np.int8(Status.CONSTANT), status.data)
+        )
+        result.attrs["n_constant"] = int(shaped.constant.sum())
+        result.attrs["n_all_missing"] -= result.attrs["n_constant"]
+    for name, array in shaped.learned.items():
+        own = array.dims[-1]
+        values = (
+            array.data
+            if result["status"].chunks or array.nbytes > IN_MEMORY_BYTES
+            else array.values
+        )
+        attrs = {"long_name": f"{name} that was subtracted"}
+        result[name] = xr.Variable(array.dims, values, attrs, {"write_empty_chunks": True})
+        result.coords[own] = plain_coordinate(array[own].variable)
+    return result
 
 
 def as_result(result: Any) -> xr.Dataset:
@@ -182,14 +228,19 @@ def _given_directions(directions: Any, method: MethodOptions) -> np.ndarray | No
 
 
 def _weighing(curves: Curves, weights: Any) -> tuple[Curves, Weigh]:
-    grid = curves.grid
-    if weights is None:
-        return curves, lambda present, _: default_weights(grid, present)
-    named = with_free_names(weights) if isinstance(weights, xr.DataArray) else weights
-    values = given_weights(named, grid)
-    if not values.all():
-        curves = Curves(curves.data.where(xr.Variable(curves.along, values > 0)), curves.along)
-    return curves, lambda *_: values.ravel()
+    grid, values = curves.grid, None
+    if weights is not None:
+        named = with_free_names(weights) if isinstance(weights, xr.DataArray) else weights
+        values = given_weights(named, grid)
+        if not values.all():
+            curves = Curves(curves.data.where(xr.Variable(curves.along, values > 0)), curves.along)
+
+    def weigh(present: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        plain = default_weights(grid, present) if values is None else values.ravel()
+        scales = variable_scales(grid, plain, variances)
+        return plain * scales**2, scales
+
+    return curves, weigh
 
 
 def _limits(curves: Curves, method: MethodOptions, given: np.ndarray | None) -> tuple[int, int]:

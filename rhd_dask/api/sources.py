@@ -1,16 +1,26 @@
-"""Whatever a user passes as data, opened lazily."""
+"""Whatever a user passes as data: opened lazily, prepared, and shaped into curves."""
 
+import json
 import os
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from rhd_dask.curves.axes import label_texts
+from rhd_dask.curves.calendars import with_real_time
+from rhd_dask.curves.grids.combining import stack_variables
+from rhd_dask.curves.grids.opening import choose_variables, take_variable
 from rhd_dask.curves.locations import absolute, without_secrets
-from rhd_dask.curves.reading import choose_variable, read
-from rhd_dask.curves.shaping import as_data_array
-from rhd_dask.options import InputOptions
-from rhd_dask.results.layout import with_free_names
+from rhd_dask.curves.preparation.steps import prepare
+from rhd_dask.curves.reading import read
+from rhd_dask.curves.shaping import Curves, as_curves, as_data_array, onto_grid, without_levels
+from rhd_dask.errors import InputError
+from rhd_dask.options import InputOptions, PreparationOptions
+from rhd_dask.results.layout import free_name, with_free_names
+
+_OWN_TO_NEW_DATA = {"time_range", "fill_values"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,20 +29,85 @@ class Source:
     attrs: dict[str, Any]  # what a result records of it
 
 
+@dataclass(frozen=True, eq=False)
+class Shaped:
+    curves: Curves
+    attrs: dict[str, Any]
+    learned: dict[str, xr.DataArray]
+    constant: np.ndarray | None  # the curves that were masked for being constant
+
+
 def open_source(data: Any, reading: InputOptions, sample: xr.Dataset | None = None) -> Source:
-    """Open the data. New curves are by default the variable that ``sample`` was fitted to."""
+    """Open the data. New curves are by default the variables that ``sample`` was fitted to."""
     if isinstance(data, Source):
         return data
-    inputs = []
-    usual = sample.attrs["variable"] if sample is not None else None
-    names = reading.var or ([usual] if usual else None)
-    if isinstance(data, list) and data and isinstance(data[0], str):
-        data = data[0]
-    if isinstance(data, str | os.PathLike):
-        inputs = [absolute(data)]
-        data = read(inputs[0], names)
+    usual = [] if sample is None else json.loads(sample.attrs["variables"])
+    several = isinstance(data, list | tuple) and data and isinstance(data[0], str | os.PathLike)
+    inputs = [*map(absolute, data if several else [data] * isinstance(data, str | os.PathLike))]
+    if inputs:
+        data = read(inputs, reading, usual)
     elif isinstance(data, xr.Dataset):
-        data = choose_variable(data, names)
-    array = with_free_names(as_data_array(data))
-    attrs = {"inputs": [*map(without_secrets, inputs)], "variable": str(array.name or "")}
+        names = choose_variables(data, reading.var, usual, "The dataset")
+        data = stack_variables(
+            [as_data_array(take_variable(data, n, "The dataset")) for n in names]
+        )
+    array = with_free_names(with_real_time(as_data_array(data), "the data"))
+    array = without_levels(array, [free_name(dim) for dim in reading.along or ()])
+    several = "variable_units" in array.coords
+    names = label_texts(array["variable"]) if several else [str(array.name)] * bool(array.name)
+    attrs = {"inputs": json.dumps([*map(without_secrets, inputs)]), "variables": json.dumps(names)}
     return Source(array, attrs)
+
+
+def shape_sample(
+    source: Source, reading: InputOptions, preparation: PreparationOptions, rehearse: bool = False
+) -> Shaped:
+    along = [free_name(dim) for dim in reading.along or ()]
+    return _shape(source, along, preparation, None, rehearse)
+
+
+def shape_new_data(source: Source, given: PreparationOptions, sample: xr.Dataset) -> Shaped:
+    """Apply the sample's preparation, with its climatology and trend."""
+    stored = PreparationOptions.parse(json.loads(sample.attrs["preparation"]))
+    for name in given.model_fields_set - _OWN_TO_NEW_DATA:
+        if getattr(given, name) != getattr(stored, name):
+            raise InputError(
+                f"{name}={getattr(given, name)} differs from the sample's {getattr(stored, name)}. "
+                "New curves are prepared as the sample was; leave the option out."
+            )
+    along = [str(dim) for dim in sample["weights"].dims]
+    # A time range chose the sample's years or maps, and is no limit on new ones.
+    of_points = not stored.fold and sample.attrs["runs_along_time"]
+    changes = {"time_range": stored.time_range if of_points else None}
+    changes |= given.model_dump(include=given.model_fields_set & _OWN_TO_NEW_DATA)
+    along = [] if of_points and len(along) == 1 else along
+    return _shape(source, along, stored.model_copy(update=changes), sample, False)
+
+
+def _shape(
+    source: Source,
+    along: list[str],
+    preparation: PreparationOptions,
+    sample: xr.Dataset | None,
+    rehearse: bool,
+) -> Shaped:
+    prepared = prepare(source.array, along, preparation, sample, rehearse)
+
+    def as_they_run(data: xr.DataArray) -> Curves:
+        return (
+            as_curves(data, prepared.along)
+            if sample is None
+            else onto_grid(data, sample["mean_curve"])
+        )
+
+    curves, constant = as_they_run(prepared.data), None
+    if preparation.drop_constant and not rehearse:
+        plain = curves if prepared.unadjusted is None else as_they_run(prepared.unadjusted)
+        constant = plain.constant()
+        curves = Curves(curves.data.where(~xr.Variable(curves.dims, constant)), curves.along)
+    attrs = {
+        **source.attrs,
+        "preparation": json.dumps(preparation.model_dump(exclude_defaults=True)),
+        "partial_years": ", ".join(map(str, prepared.partial_years)),
+    }
+    return Shaped(curves, attrs, prepared.learned, constant)

@@ -7,7 +7,14 @@ from typing import Any, NoReturn
 
 from rhd_dask import __version__
 from rhd_dask.errors import InputError
-from rhd_dask.options import ClusterOptions, InputOptions, MethodOptions, Options, SimulationOptions
+from rhd_dask.options import (
+    ClusterOptions,
+    InputOptions,
+    MethodOptions,
+    Options,
+    PreparationOptions,
+    SimulationOptions,
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -39,13 +46,26 @@ def build_parser() -> argparse.ArgumentParser:
     _add_inputs(run)
     _add_output(run, "OUT.zarr")
     run.add_argument("--dry-run", action="store_true", help="Print the plan, and stop.")
-    _add_options(run, InputOptions, MethodOptions, ClusterOptions)
+    _add_options(run, MethodOptions, InputOptions, PreparationOptions, ClusterOptions)
 
     score = command("score", "Compute depths and flags of new curves against a stored result.")
     score.add_argument("result", metavar="RESULT", help="What `rhd run` wrote.")
     _add_inputs(score)
     _add_output(score, "OUT.zarr")
-    _add_options(score, InputOptions, ClusterOptions)
+    _add_options(score, InputOptions)
+    _add_options(score, PreparationOptions, only=("time_range", "fill_values"))
+    _add_options(score, ClusterOptions)
+
+    ingest = command("ingest", "Convert tables or grids to a Zarr store of whole curves.")
+    _add_inputs(ingest)
+    _add_output(ingest, "OUT.zarr")
+    _add_options(ingest, InputOptions, ClusterOptions)
+
+    export = command("export", "Write a result as a table with one row per curve.")
+    export.add_argument("result", metavar="RESULT", help="What `rhd run` or `rhd score` wrote.")
+    _add_output(export, "OUT.csv|OUT.parquet")
+    export.add_argument("--outliers-only", action="store_true", help="Most outlying first.")
+    export.add_argument("--quantile-level", type=float, metavar="U", help="By default the highest.")
 
     simulate = command("simulate", "Write random curves with known outliers.")
     simulate.add_argument("n", type=int, metavar="N", help="Number of curves.")
@@ -55,7 +75,12 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _add_inputs(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="A Zarr store or NetCDF file.")
+    parser.add_argument(
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
+        help="NetCDF, Zarr, a table, Parquet or .npy: a path, folder, glob or URL.",
+    )
 
 
 def _add_output(parser: argparse.ArgumentParser, metavar: str) -> None:
@@ -63,12 +88,14 @@ def _add_output(parser: argparse.ArgumentParser, metavar: str) -> None:
     parser.add_argument("--overwrite", action="store_true", help="Replace an earlier output.")
 
 
-def _add_options(parser: argparse.ArgumentParser, *groups: type[Options]) -> None:
+def _add_options(
+    parser: argparse.ArgumentParser, *groups: type[Options], only: tuple[str, ...] = ()
+) -> None:
     for group in groups:
         section = parser.add_argument_group(group.__doc__)
         for name, field in group.model_fields.items():
             extra: Any = field.json_schema_extra
-            if extra is None:
+            if extra is None or (only and name not in only):
                 continue
             text = str(field.description).replace("%", "%%")
             flag = "--" + (extra["flag"] or name).replace("_", "-")
@@ -76,7 +103,7 @@ def _add_options(parser: argparse.ArgumentParser, *groups: type[Options]) -> Non
                 action = argparse.BooleanOptionalAction
                 section.add_argument(flag, dest=name, action=action, help=text)
                 continue
-            if field.default is not None:
+            if field.default not in (None, "auto"):
                 several = isinstance(field.default, tuple)
                 text += (
                     f" Default: {','.join(map(str, field.default)) if several else field.default}."

@@ -67,6 +67,18 @@ def horizontal_dimensions(data: Labelled) -> list[str]:
     return [str(d) for d in data.dims if any(c is not None and d in c.dims for c in found)]
 
 
+def jitter(coordinate: np.ndarray) -> float:
+    """How far numbers may be off and still be this coordinate: a hundredth of its step."""
+    finite = coordinate[np.isfinite(coordinate)].astype(float)
+    if len(finite) < 2:
+        return 1e-4
+    flat = coordinate.ndim == 1
+    return (
+        float(np.median(np.diff(np.sort(finite))) if flat else np.ptp(finite) / len(coordinate))
+        / 100
+    )
+
+
 def same_values(one: np.ndarray, other: np.ndarray) -> bool:
     """Whether two coordinates agree, but for the jitter that storing them brings."""
     if one.shape != other.shape:
@@ -74,10 +86,22 @@ def same_values(one: np.ndarray, other: np.ndarray) -> bool:
     if one.dtype.kind in "fiu" and other.dtype.kind in "fiu":
         if "f" not in (one.dtype.kind, other.dtype.kind):
             return bool((one == other).all())
-        finite = one[np.isfinite(one)].astype(float)
-        steps = np.diff(np.sort(finite)) if one.ndim == 1 else np.ptp(finite) / one.shape[0]
-        tolerance = 1e-2 * np.median(steps) if np.size(steps) else 1e-5
-        return bool(np.allclose(one, other, rtol=0, atol=tolerance, equal_nan=True))
+        return bool(np.allclose(one, other, rtol=0, atol=jitter(one), equal_nan=True))
     if one.dtype.kind == other.dtype.kind == "M":
         return bool((one == other).all())
     return bool((one.astype(str) == other.astype(str)).all())
+
+
+def label_texts(coordinate: xr.DataArray) -> list[str]:
+    """Labels as a person would write them."""
+    values = coordinate.values.ravel()
+    if holds_dates(coordinate):
+        stamps = np.datetime_as_string(values, "s") if values.dtype.kind == "M" else values
+        texts = [str(stamp).replace("T", " ") for stamp in stamps]
+        return [text.removesuffix(":00").removesuffix(" 00:00") for text in texts]
+    if values.dtype.kind == "f":
+        return [
+            np.format_float_positional(v, 4, trim="-") if abs(v) > 0.01 else f"{v:.4g}"
+            for v in values
+        ]
+    return [str(value) for value in values]

@@ -1,47 +1,128 @@
-"""Opening a Zarr store or a NetCDF file, and choosing its variable."""
+"""From paths, globs, folders and URLs to one lazy array."""
 
-import math
-import uuid
+import glob
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from rhd_dask.curves.locations import filesystem
+from rhd_dask.curves.grids.combining import combine, stack_variables
+from rhd_dask.curves.grids.opening import (
+    choose_variables,
+    in_chunks,
+    open_grid,
+    plain_array,
+    take_variable,
+)
+from rhd_dask.curves.locations import filesystem, is_remote
+from rhd_dask.curves.tables.assembly import MappedFile, read_table
 from rhd_dask.errors import InputError
+from rhd_dask.options import InputOptions
 
-READ_BYTES = 2**25
+_ZARR_MARKS = (".zgroup", ".zarray", "zarr.json", ".zmetadata")
+_GRIDS = (".nc", ".nc4", ".cdf", ".netcdf")
+_OTHERS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".npy")
+_SIGNATURES = {
+    b"CDF\1": "netcdf3",
+    b"CDF\2": "netcdf3",
+    b"CDF\5": "netcdf3",
+    b"\x89HDF": "netcdf4",
+    b"PAR1": "parquet",
+    b"\x93NUM": "npy",
+}
 
 
-def read(location: str, names: Sequence[str] | None) -> xr.DataArray:
+def expand(locations: Sequence[str]) -> list[str]:
+    """The files and stores that some absolute locations stand for, each once."""
+    found: list[str] = []
+    for location in locations:
+        system, path = filesystem(location)
+        if system.exists(path):
+            paths = [path]
+        elif glob.has_magic(path):
+            paths = sorted(p for p in system.glob(path) if not _hidden(p))
+            if not paths:
+                raise InputError(f"Nothing matches {location}. Check the pattern.")
+        else:
+            raise InputError(f"{location} does not exist. Check the path.")
+        members = [member for p in paths for member in _members(system, p)]
+        found += [system.unstrip_protocol(m) if is_remote(location) else m for m in members]
+    return list(dict.fromkeys(found))
+
+
+def _hidden(path: str) -> bool:
+    return path.rstrip("/").rpartition("/")[2].startswith(".")
+
+
+def _is_zarr(system: Any, path: str) -> bool:
+    return any(system.exists(f"{path}/{mark}") for mark in _ZARR_MARKS)
+
+
+def _members(system: Any, path: str) -> list[str]:
+    """A folder stands for the grids under it or, if it has none, for its tables."""
+    if system.isfile(path) or _is_zarr(system, path):
+        return [path]
+    grids: list[str] = []
+    others: list[str] = []
+    pending = [path]
+    while pending:
+        folder = pending.pop()
+        for entry in system.ls(folder, detail=True):
+            name = entry["name"].rstrip("/")
+            if _hidden(name) or name == folder:
+                continue
+            if entry["type"] == "directory" or (entry.get("islink") and system.isdir(name)):
+                (grids if _is_zarr(system, name) else pending).append(name)
+            elif name.lower().endswith(_GRIDS + _OTHERS):
+                (grids if name.lower().endswith(_GRIDS) else others).append(name)
+    if not grids and not others:
+        raise InputError(f"The folder {path} is no Zarr store, and holds no NetCDF file or table.")
+    return sorted(grids or others)
+
+
+def _form(location: str) -> str:
     system, path = filesystem(location)
-    if not system.exists(path):
-        raise InputError(f"{location} does not exist. Check the path.")
-    engine = "zarr" if system.isdir(path) else "netcdf4"
+    if not system.isfile(path):
+        return "zarr"
     try:
-        dataset = xr.open_dataset(location, engine=engine, chunks=None, decode_coords="all")
-    except Exception as error:
-        raise InputError(f"{location} is no Zarr store or NetCDF file: {error}") from None
-    return in_chunks(choose_variable(dataset, names))
+        start = system.cat_file(path, 0, 4) if system.size(path) != 0 else b""
+    except OSError as error:
+        raise InputError(f"{location} cannot be read: {error}.") from None
+    if not start:
+        raise InputError(f"{location} is empty. Fetch it again, or remove it.")
+    return _SIGNATURES.get(start, "netcdf4" if path.lower().endswith(_GRIDS) else "text")
 
 
-def in_chunks(array: xr.DataArray) -> xr.DataArray:
-    """Have Dask read whole stored chunks, enough of them at a time to be worth a task."""
-    stored = array.encoding.get("preferred_chunks", {})
-    steps = [min(stored.get(dim, 1), size) for dim, size in array.sizes.items()]
-    for axis in reversed(range(array.ndim if array.size else 0)):
-        room = max(READ_BYTES // (math.prod(steps) * array.dtype.itemsize), 1)
-        steps[axis] = min(steps[axis] * room, array.shape[axis])
-    chunks = {dim: step or -1 for dim, step in zip(array.dims, steps, strict=True)}
-    # A fresh name: a file that was rewritten must not be taken for what the cluster still holds.
-    return array.copy(
-        deep=False, data=array.variable.chunk(chunks, name=f"read-{uuid.uuid4().hex}").data
-    )
+def read(locations: Sequence[str], options: InputOptions, usual: Sequence[str]) -> xr.DataArray:
+    """``usual`` are the variables to take where the options name none and the files have them."""
+    names: list[str] = []
+    parts: dict[str, list[tuple[str, xr.DataArray]]] = {}
+    for location in expand(locations):
+        form = _form(location)
+        if form in ("text", "parquet"):
+            dataset = read_table(location, form, options, usual)
+        else:
+            dataset = _read_npy(location) if form == "npy" else open_grid(location, form)
+        names = names or choose_variables(dataset, options.var, usual, location)
+        # Of several variables, each may have files of its own.
+        for name in [name for name in names if name in dataset.data_vars] or names:
+            array = take_variable(dataset, name, location, areas=name not in parts)
+            in_memory = form in ("text", "parquet")
+            parts.setdefault(name, []).append((location, array if in_memory else in_chunks(array)))
+    for name in set(names) - set(parts):
+        take_variable(dataset, name, "The input")
+    return stack_variables([combine(parts[name]) for name in names])
 
 
-def choose_variable(dataset: xr.Dataset, names: Sequence[str] | None) -> xr.DataArray:
-    choices = [str(name) for name, variable in dataset.data_vars.items() if variable.ndim > 1]
-    if names is None and len(choices) == 1:
-        return dataset[choices[0]]
-    if names is None or names[0] not in dataset:
-        raise InputError(f"Choose a variable with var (--var) from: {', '.join(choices)}.")
-    return dataset[names[0]]
+def _read_npy(location: str) -> xr.Dataset:
+    try:
+        if is_remote(location):
+            system, path = filesystem(location)
+            with system.open(path) as stream:
+                array = np.load(stream, allow_pickle=False)
+        else:
+            array = MappedFile(location)
+    except ValueError as error:
+        raise InputError(f"{location} cannot be read: {error}. Save plain numbers.") from None
+    return xr.Dataset({"curves": plain_array(array, location, (1, 1))})

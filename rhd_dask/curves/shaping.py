@@ -9,9 +9,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from rhd_dask.curves.axes import horizontal_dimensions, is_horizontal, same_values, time_dimension
+from rhd_dask.curves.axes import (
+    horizontal_dimensions,
+    is_horizontal,
+    jitter,
+    same_values,
+    time_dimension,
+)
 from rhd_dask.errors import InputError
 
+VARIABLE, VARIABLE_UNITS = "variable", "variable_units"
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 _UNITS = {"kelvin": "k", "celsius": "c", "centigrade": "c", "fahrenheit": "f"}
 
@@ -41,6 +48,13 @@ class Curves:
             k: c.variable for k, c in self.data.coords.items() if set(c.dims) <= set(self.along)
         }
         return xr.DataArray(np.broadcast_to(0, shape), coords, self.along, attrs=self.data.attrs)
+
+    def constant(self) -> np.ndarray:
+        """Which curves have one value throughout, in each of their variables."""
+        points = [dim for dim in self.along if dim != VARIABLE]
+        values = self.data.variable
+        lowest, highest = values.fillna(np.inf).min(points), values.fillna(-np.inf).max(points)
+        return (lowest == highest).all([dim for dim in self.along if dim == VARIABLE]).values
 
 
 def as_data_array(data: Any) -> xr.DataArray:
@@ -75,8 +89,15 @@ def as_data_array(data: Any) -> xr.DataArray:
     return data.reset_index(stacked) if stacked else data
 
 
+def without_levels(data: xr.DataArray, along: Sequence[str]) -> xr.DataArray:
+    """Squeeze out dimensions of size 1 that are neither time nor place, such as ``zlev``."""
+    lasting = {time_dimension(data), *horizontal_dimensions(data), *along}
+    single = [dim for dim in data.dims if data.sizes[dim] == 1 and dim not in lasting]
+    return data.squeeze(single[: max(data.ndim - 2, 0)])
+
+
 def as_curves(data: xr.DataArray, along: Sequence[str] | None) -> Curves:
-    """Order the dimensions, and squeeze out levels of size 1 such as ``zlev``."""
+    """Put the dimensions in order. Several variables are parts of one curve."""
     time = time_dimension(data)
     if not data.ndim or not data.size:
         raise InputError(f"There are no curves: the data has sizes {dict(data.sizes)}.")
@@ -94,42 +115,87 @@ def as_curves(data: xr.DataArray, along: Sequence[str] | None) -> Curves:
             f"One {what} makes no curve. Pass several files or their folder, or name another "
             "dimension with along (--along)."
         )
-    others = [dim for dim in data.dims if dim not in along]
-    lasting = {time, *horizontal_dimensions(data)}
-    single = [dim for dim in others if data.sizes[dim] == 1 and dim not in lasting]
-    data = data.squeeze(single if len(single) < len(others) else single[:-1])
-    if not others:
-        data = data.expand_dims("curve" if "curve" not in data.coords else "curve_")
+    if VARIABLE_UNITS in data.coords and VARIABLE not in along:
+        along = (VARIABLE, *along)
+    if data.ndim == len(along):
+        name = next(n for n in ("curve", "curve_", "series") if n not in along)
+        data = data.expand_dims(name)
     return Curves(data.transpose(..., *along), along)
 
 
 def onto_grid(data: xr.DataArray, grid: xr.DataArray) -> Curves:
     """New curves on a stored ``grid``: the same points, in whatever order they come."""
     along = tuple(map(str, grid.dims))
+    time = time_dimension(data)
     if not data.coords and data.dims[-1:] == ("time",) and data.shape[-1] == grid.size:
         values = data.data.reshape(*data.shape[:-1], *grid.shape)  # a plain array
         data = xr.DataArray(values, dims=(*data.dims[:-1], *along), attrs=data.attrs)
+    elif time and along[-1] == time_dimension(grid) and along[-1] not in {*data.dims, *data.coords}:
+        data = data.rename({time: along[-1]})  # as between a wide table and a long one
     remedy = "Put the new curves on the stored grid, or analyse them on their own."
-    for dim in along:
-        if data.sizes.get(dim) != grid.sizes[dim]:
+    data = aligned(data, grid, along, "The new data", remedy)
+    require_same_units(grid.attrs.get("units"), data.attrs.get("units"), "The new data")
+    if VARIABLE_UNITS in grid.coords and VARIABLE_UNITS in data.coords:
+        for name, old, new in zip(
+            *(c.values for c in (grid[VARIABLE], grid[VARIABLE_UNITS], data[VARIABLE_UNITS])),
+            strict=True,
+        ):
+            require_same_units(old, new, f"The new {name}")
+    return as_curves(data, along)
+
+
+def aligned(
+    data: xr.DataArray, reference: xr.DataArray, dims: Sequence[str], what: str, remedy: str
+) -> xr.DataArray:
+    """``data`` in the reference's order along ``dims``; an error if the points are others."""
+    for dim in dims:
+        if data.sizes.get(dim) != reference.sizes[dim]:
             raise InputError(
-                f"The new curves lie on another grid: the stored ones have {grid.sizes[dim]} "
-                f"points along {dim!r}, and the new data has sizes {dict(data.sizes)}. {remedy}"
+                f"{what} lies on another grid: it has sizes {dict(data.sizes)}, where "
+                f"{reference.sizes[dim]} points along {dim!r} are expected. {remedy}"
             )
-        if dim in data.indexes and dim in grid.indexes:
-            data = _in_stored_order(data, grid[dim])
-    fixed = {*along, *(k for k, c in grid.coords.items() if c.ndim > 1 or c.attrs.get("units"))}
-    for name in fixed & set(grid.coords) & set(data.coords):
-        new, old = data[name], grid[name]
-        if old.ndim and set(new.dims) == set(old.dims):
-            values = new.transpose(*old.dims).values
+        if dim in data.indexes and dim in reference.indexes:
+            data = _in_stored_order(data, reference[dim])
+    for name, old in reference.coords.items():
+        placed = name in dims or is_horizontal(old, "latitude") or is_horizontal(old, "longitude")
+        if (
+            placed
+            and name in data.coords
+            and old.ndim
+            and set(old.dims) == set(data[name].dims) <= set(dims)
+        ):
+            values = data[name].transpose(*old.dims).values
             if not same_values(old.values, _unwrapped(values, old)):
                 raise InputError(
-                    f"The new curves lie on another grid: {name} runs {_extent(values)}, and "
-                    f"the stored one {_extent(old.values)}. {remedy}"
+                    f"{what} lies on another grid: {name} runs {_extent(values)}, where the "
+                    f"expected one runs {_extent(old.values)}. {remedy}"
                 )
-    require_same_units(grid.attrs.get("units"), data.attrs.get("units"), "The new curves")
-    return as_curves(data, along)
+    return data
+
+
+def among(stored: xr.DataArray, data: xr.DataArray, what: str) -> xr.DataArray:
+    """A stored field, such as a climatology, at the cells of new series. Time is last in both."""
+    error = InputError(
+        f"The stored {what} does not cover the new data's cells, {dict(data.sizes)}. Pass data on "
+        "the sample's grid."
+    )
+    if set(stored.dims[:-1]) != set(data.dims[:-1]):
+        raise error
+    for dim in stored.dims[:-1]:
+        if dim in stored.indexes and dim in data.indexes:
+            old, new = stored[dim].values, _unwrapped(data[dim].values, stored[dim])
+            order = np.argsort(old)
+            near = {"method": "nearest", "tolerance": jitter(old)} if old.dtype.kind == "f" else {}
+            places = pd.Index(old[order]).get_indexer(new, **near)
+            if (places < 0).any():
+                raise error
+            stored = (
+                stored
+                if np.array_equal(order[places], range(len(old)))
+                else stored.isel({dim: order[places]})
+            )
+    others = [str(dim) for dim in stored.dims[:-1]]
+    return aligned(stored, data, others, f"The stored {what}", "Pass data on the sample's grid.")
 
 
 def _unwrapped(values: np.ndarray, stored: xr.DataArray) -> np.ndarray:
@@ -142,6 +208,8 @@ def _unwrapped(values: np.ndarray, stored: xr.DataArray) -> np.ndarray:
 
 def _in_stored_order(data: xr.DataArray, stored: xr.DataArray) -> xr.DataArray:
     new = _unwrapped(data[stored.name].values, stored)
+    if same_values(stored.values, new):
+        return data
     order = np.argsort(new, kind="stable")[np.argsort(np.argsort(stored.values, kind="stable"))]
     return data if (np.diff(order) == 1).all() else data.isel({stored.name: order})
 

@@ -6,9 +6,11 @@ import numpy as np
 import xarray as xr
 
 from rhd_dask.curves.axes import holds_dates, horizontal, time_coordinate
+from rhd_dask.curves.shaping import VARIABLE
 from rhd_dask.errors import InputError
 
 CELL_AREA = "cell_area"
+FOLDED = "folded_by"  # marks the coordinate of months or days that folding makes
 
 
 def default_weights(grid: xr.DataArray, present: np.ndarray) -> np.ndarray:
@@ -31,6 +33,20 @@ def default_weights(grid: xr.DataArray, present: np.ndarray) -> np.ndarray:
             "Some cells that hold values have no positive area. Mask them, or pass weights."
         )
     return flat / flat.sum()
+
+
+def variable_scales(grid: xr.DataArray, weights: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Per point, the factor that gives each variable of a multivariate curve a variance of 1."""
+    if VARIABLE not in grid.dims:
+        return np.ones(grid.size)
+    others = tuple(k for k, dim in enumerate(grid.dims) if dim != VARIABLE)
+    totals = (weights * variances).reshape(grid.shape).sum(axis=others, keepdims=True)
+    if not totals.all():
+        name = grid[VARIABLE].values[totals.argmin()]
+        raise InputError(
+            f"The variable {name} is the same in all curves, or missing. Leave it out."
+        )
+    return np.broadcast_to((totals * totals.size) ** -0.5, grid.shape).ravel()
 
 
 def given_weights(weights: Any, grid: xr.DataArray) -> np.ndarray:
@@ -61,6 +77,8 @@ def given_weights(weights: Any, grid: xr.DataArray) -> np.ndarray:
 def _along_line(grid: xr.DataArray, dim: str, present: np.ndarray) -> np.ndarray:
     time = time_coordinate(grid)
     coordinate = time if time is not None and time.dims == (dim,) else grid.coords.get(dim)
+    if coordinate is not None and FOLDED in coordinate.attrs:
+        coordinate = None
     numeric = coordinate is not None and dim in grid.indexes and coordinate.dtype.kind in "fiu"
     if coordinate is not None and numeric:
         positions = coordinate.values

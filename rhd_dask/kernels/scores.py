@@ -38,6 +38,7 @@ def score_curves(
     columns: np.ndarray,
     mean: np.ndarray,
     weights: np.ndarray,
+    scales: np.ndarray,
     loadings: np.ndarray,
     functions: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -67,11 +68,12 @@ def score_curves(
                 size = _load(curves, first, columns, mean, segment, tile)
             for k in range(size):
                 project_leaf(totals, 0, LANES, functions, segment * SEGMENT + k, part)
-                weight = weights[segment * SEGMENT + k]
+                weight, scale = weights[segment * SEGMENT + k], scales[segment * SEGMENT + k]
                 for lane in range(len(part)):
                     gap = tile[0, k, lane] - part[lane]
                     squares[lane] += weight * gap * gap
-                    peak[lane] = abs(gap) if abs(gap) > peak[lane] else peak[lane]
+                    height = abs(gap) * scale
+                    peak[lane] = height if height > peak[lane] else peak[lane]
         for i in range(first, min(first + LANES, n)):
             residual[i, 0], residual[i, 1] = np.sqrt(squares[i - first]), peak[i - first]
             for j in range(n_components):

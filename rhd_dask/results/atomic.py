@@ -1,4 +1,4 @@
-"""Putting a file or folder in place in one step, on a local disk."""
+"""Putting a file or folder in place in one step."""
 
 import ctypes
 import glob
@@ -7,9 +7,11 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 
 from filelock import FileLock, Timeout
+
+from rhd_dask.curves.locations import filesystem, is_remote
 
 _SUFFIX = ".rhd-partial"
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
@@ -40,6 +42,20 @@ def staged(output: str, recheck: Callable[[], None] = lambda: None) -> Iterator[
             shutil.rmtree(folder, ignore_errors=True)
 
 
+@contextmanager
+def remote_file(output: str) -> Iterator[str]:
+    """Give a scratch path to write, and then upload it. An object appears whole or not at all."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield os.path.join(folder, "new")
+        system, path = filesystem(output)
+        system.put_file(os.path.join(folder, "new"), path)
+
+
+def new_file(output: str) -> AbstractContextManager[str]:
+    """A scratch path that becomes the file ``output``, wherever that is."""
+    return remote_file(output) if is_remote(output) else staged(output)
+
+
 def _claim(folder: str) -> FileLock:
     return FileLock(os.path.join(folder, "lock"), timeout=0)
 
@@ -65,7 +81,7 @@ def flush(path: str) -> None:
 
 
 def _replace(new: str, output: str) -> None:
-    if not os.path.isdir(output):
+    if not os.path.lexists(output) or not (os.path.isdir(output) or os.path.isdir(new)):
         os.replace(new, output)
     elif not _exchange(new, output):
         old = os.path.join(os.path.dirname(new), "old")

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from rhd_dask.curves.axes import holds_dates, is_horizontal
+from rhd_dask.curves.axes import is_horizontal, label_texts
+from rhd_dask.curves.weights import CELL_AREA
 from rhd_dask.errors import InputError
 from rhd_dask.results.layout import LEVEL, curve_dims, free_name
 from rhd_dask.stages.fpca.scores import Status
@@ -71,7 +72,7 @@ def label_names(result: xr.Dataset) -> list[str]:
     extra = [
         str(name)
         for name, c in result.coords.items()
-        if name not in dims
+        if name not in (*dims, CELL_AREA)
         and c.ndim
         and set(c.dims) <= set(dims)
         and (
@@ -81,22 +82,11 @@ def label_names(result: xr.Dataset) -> list[str]:
             or not set(c.dims) & set(result.coords)
         )
     ]
-    return [*dims, *extra]
-
-
-def label_texts(coordinate: xr.DataArray) -> list[str]:
-    """Labels as a person would write them."""
-    values = coordinate.values.ravel()
-    if holds_dates(coordinate):
-        stamps = np.datetime_as_string(values, "s") if values.dtype.kind == "M" else values
-        texts = [str(stamp).replace("T", " ") for stamp in stamps]
-        return [text.removesuffix(":00").removesuffix(" 00:00") for text in texts]
-    if values.dtype.kind == "f":
-        return [
-            np.format_float_positional(v, 4, trim="-") if abs(v) > 0.01 else f"{v:.4g}"
-            for v in values
-        ]
-    return [str(value) for value in values]
+    # An auxiliary coordinate that merely repeats its dimension's own says nothing new.
+    return [
+        *dims,
+        *(n for n in extra if not any(result[n].variable.equals(result[d].variable) for d in dims)),
+    ]
 
 
 def names_of(result: xr.Dataset, picked: xr.Dataset) -> list[str]:

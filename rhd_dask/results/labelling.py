@@ -2,14 +2,15 @@
 
 import itertools
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.delayed import Delayed
 
 from rhd_dask import __version__
+from rhd_dask.curves.axes import time_dimension
 from rhd_dask.curves.shaping import Curves
 from rhd_dask.results.layout import (
     ALONG,
@@ -28,13 +29,24 @@ from rhd_dask.stages.outliers.bulk import TESTS, BulkRule
 from rhd_dask.stages.pipeline import Model, PerCurve
 from rhd_dask.stages.portrait import CENTRAL_SHARES
 from rhd_dask.stages.stripes import run_chunks
-from rhd_dask.stages.tasks import Lazy, active_client, fetch, graph_of
+from rhd_dask.stages.tasks import Lazy, active_client, as_array, fetch
 
 IN_MEMORY_BYTES = 2**26
 """Per-curve results beyond this size stay on the cluster, as Dask arrays."""
 
 _CHUNK_CURVES = 2**19
-_POINTERS = ("bounds", "climatology", "coordinates", "grid_mapping", "actual_range")
+_POINTERS = (
+    "bounds",
+    "climatology",
+    "coordinates",
+    "grid_mapping",
+    "cell_measures",
+    "actual_range",
+    "valid_min",
+    "valid_max",
+    "_FillValue",
+    "missing_value",
+)
 
 
 def label(curves: Curves, model: Model, per_curve: PerCurve, attrs: dict[str, Any]) -> xr.Dataset:
@@ -58,7 +70,7 @@ def label(curves: Curves, model: Model, per_curve: PerCurve, attrs: dict[str, An
                 described["units"] = str(data.attrs["units"])
             variables[name] = xr.Variable(dims, array, described)
     coords = {
-        **{name: _plain(coordinate.variable) for name, coordinate in data.coords.items()},
+        **{name: plain_coordinate(coordinate.variable) for name, coordinate in data.coords.items()},
         LEVEL: (LEVEL, model.directions.quantile_levels, {"long_name": "quantile level u"}),
         COMPONENT: (COMPONENT, np.arange(1, sizes[COMPONENT] + 1), {"long_name": "component"}),
     }
@@ -75,6 +87,7 @@ def label(curves: Curves, model: Model, per_curve: PerCurve, attrs: dict[str, An
         "software_version": __version__,
         "format_version": FORMAT_VERSION,
         **attrs,
+        "runs_along_time": int(time_dimension(data) in curves.along),
         "along": ",".join(curves.along),
         "n_components": sizes[COMPONENT],
         "n_directions_drawn": len(model.directions.drawn),
@@ -87,7 +100,7 @@ def label(curves: Curves, model: Model, per_curve: PerCurve, attrs: dict[str, An
     return result
 
 
-def _plain(coordinate: xr.Variable) -> xr.Variable:
+def plain_coordinate(coordinate: xr.Variable) -> xr.Variable:
     """A coordinate without the input's packing, codecs, chunks or references to other variables."""
     values = coordinate.values
     if values.dtype == object and not all(
@@ -95,12 +108,15 @@ def _plain(coordinate: xr.Variable) -> xr.Variable:
     ):
         typed = np.array(values.tolist()) if all(np.isscalar(v) for v in values.flat) else values
         values = typed if typed.dtype != object else np.vectorize(str, [object])(values)
-    attrs = {
+    return xr.Variable(coordinate.dims, values, plain_attrs(coordinate.attrs))
+
+
+def plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    return {
         key: value
-        for key, value in coordinate.attrs.items()
+        for key, value in attrs.items()
         if key not in _POINTERS and isinstance(value, str | int | float | np.number)
     }
-    return xr.Variable(coordinate.dims, values, attrs)
 
 
 def _per_curve_arrays(curves: Curves, per_curve: PerCurve, sizes: dict[str, int]) -> dict[str, Any]:
@@ -123,9 +139,9 @@ def _per_curve_arrays(curves: Curves, per_curve: PerCurve, sizes: dict[str, int]
 def _lazy(
     parts: list[Lazy], sizes: list[int], leading: list[int], shape: tuple[int, ...], dtype: type
 ) -> da.Array:
-    delayed = [Delayed(part.key, graph_of([part])) for part in parts]
-    blocks = [da.from_delayed(d, (*leading, n), dtype) for d, n in zip(delayed, sizes, strict=True)]
     chunks = run_chunks(shape, _CHUNK_CURVES)
     runs = tuple(math.prod(block) for block in itertools.product(*chunks))
-    flat = da.concatenate(blocks, axis=-1).rechunk({-1: runs}, method="tasks")
+    flat = as_array(parts, (*((n,) for n in leading), tuple(sizes)), dtype).rechunk(
+        {-1: runs}, method="tasks"
+    )
     return flat.reshape(*leading, *shape).rechunk((*leading, *chunks), method="tasks")

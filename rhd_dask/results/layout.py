@@ -32,7 +32,7 @@ class Spec:
 
 def _flags(kinds: Any) -> dict[str, Any]:
     return {
-        "flag_values": [int(kind) for kind in kinds],
+        "flag_values": np.array([*kinds], np.int8),
         "flag_meanings": " ".join(kind.name.lower() for kind in kinds),
     }
 
@@ -52,6 +52,7 @@ VARIABLES = {
     "eigenfunction": Spec((COMPONENT, ALONG), np.float64, "eigenfunction of unit norm"),
     "mean_curve": Spec((ALONG,), np.float64, "mean of the curves used", in_data_units=True),
     "weights": Spec((ALONG,), np.float64, "weight in the inner product; 0 where dropped"),
+    "point_scale": Spec((ALONG,), np.float64, "factor that makes variables comparable"),
     "median_curve": Spec((LEVEL, ALONG), np.float64, "mean of the deepest curves", True),
     "directions": Spec((DIRECTION, COMPONENT), np.float64, "coefficients of a drawn direction"),
     "regularization": Spec((LEVEL,), np.float64, "lambda: the greatest RKHS norm accepted"),
@@ -74,7 +75,21 @@ VARIABLES = {
     ),
     "least_depth": Spec((LEVEL,), np.float64, "least depth in the sample", rule="paper"),
 }
-_RESERVED = {*VARIABLES, LEVEL, COMPONENT, DIRECTION, AXIS, TEST, COMMON, SHARE, EXAMPLE}
+_RESERVED = {
+    "climatology",
+    "trend",
+    "season",
+    "trend_term",
+    *VARIABLES,
+    LEVEL,
+    COMPONENT,
+    DIRECTION,
+    AXIS,
+    TEST,
+    COMMON,
+    SHARE,
+    EXAMPLE,
+}
 
 
 def free_name(name: str) -> str:

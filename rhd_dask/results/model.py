@@ -35,6 +35,7 @@ def model_arrays(model: Model) -> dict[str, np.ndarray]:
         "eigenfunction": basis.eigenfunctions,
         "mean_curve": basis.mean,
         "weights": basis.weights,
+        "point_scale": basis.scales,
         "median_curve": where_present(model.centre.median[position]),
         "central_lower": where_present(model.centre.envelope[0]),
         "central_upper": where_present(model.centre.envelope[1]),
@@ -66,11 +67,11 @@ def flat_values(result: xr.Dataset, name: str) -> np.ndarray:
 
 
 def stored_basis(result: xr.Dataset) -> Basis:
-    names = "weights", "mean_curve", "eigenvalue", "eigenfunction"
-    weights, mean, eigenvalues, functions = (flat_values(result, name) for name in names)
+    names = "weights", "point_scale", "mean_curve", "eigenvalue", "eigenfunction"
+    weights, scales, mean, eigenvalues, functions = (flat_values(result, name) for name in names)
     attrs = result.attrs
     facts = attrs["total_variance"], int(attrs["n_sample"]), attrs["solver"]
-    return Basis(weights, mean, eigenvalues, functions, *facts)
+    return Basis(weights, scales, mean, eigenvalues, functions, *facts)
 
 
 def stored_model(result: xr.Dataset) -> Model:

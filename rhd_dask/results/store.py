@@ -1,8 +1,11 @@
-"""A result on disk: a Zarr store that appears complete or not at all."""
+"""A result on disk: a Zarr store or NetCDF file that appears complete or not at all."""
 
+import fnmatch
+import glob
 import os
 import warnings
 from collections.abc import Sequence
+from pathlib import PurePath
 from typing import Any
 
 import xarray as xr
@@ -10,7 +13,7 @@ import zarr
 
 from rhd_dask.curves.locations import absolute, filesystem, is_remote, lies_within, without_secrets
 from rhd_dask.errors import InputError
-from rhd_dask.results.atomic import staged
+from rhd_dask.results.atomic import remote_file, staged
 from rhd_dask.results.layout import SOFTWARE, check_result, is_result
 
 RESULTS, CURVE_STORES = ("sample", "scored"), ("curves",)
@@ -28,18 +31,27 @@ def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
     system, root = filesystem(location)
     if not system.exists(root):
         raise InputError(f"{name} does not exist. Check the path.")
+    single_file = system.isfile(root)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # metadata not consolidated
-            result = xr.open_zarr(location)
+            result = _open_netcdf(location) if single_file else xr.open_zarr(location)
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(
             f"{name} is no result of rhd-dask, or a damaged one ({error}). Pass the path that "
             "`rhd run` wrote."
         ) from None
     check_result(result, name)
-    _require_every_chunk(location)
+    if not single_file:
+        _require_every_chunk(location)
     return result
+
+
+def _open_netcdf(location: str) -> xr.Dataset:
+    if not is_remote(location):
+        return xr.open_dataset(location, engine="netcdf4", chunks="auto")
+    system, path = filesystem(location)
+    return xr.open_dataset(system.open(path), engine="h5netcdf", chunks="auto")
 
 
 def _require_every_chunk(location: str) -> None:
@@ -65,7 +77,10 @@ def check_output(
     """Refuse, before any work, an output that would destroy something or cannot be written."""
     name = without_secrets(output)
     for source in inputs:
-        if lies_within(output, source) or lies_within(source, output):
+        matched = glob.has_magic(source) and any(
+            fnmatch.fnmatch(str(p), source) for p in (output, *PurePath(output).parents)
+        )
+        if matched or lies_within(output, source) or lies_within(source, output):
             raise InputError(
                 f"The output {name} overlaps the input {without_secrets(source)}. Choose an "
                 "output outside the inputs."
@@ -81,12 +96,15 @@ def check_output(
         return
     if not overwrite:
         raise InputError(f"{name} exists. Choose another output, or pass --overwrite.")
-    if is_remote(output):
+    if is_remote(output) and system.isdir(root):
         raise InputError(
             f"{name} exists, and an object store cannot replace it in one step. Choose another "
             "output, or use `rhd reprocess`."
         )
-    if kind_of(output) not in kinds:
+    if not kinds:  # a table or a page: any file may be replaced, but no folder and no result
+        if system.isdir(root) or kind_of(output):
+            raise InputError(f"{name} is a folder or a result. Choose another output.")
+    elif kind_of(output) not in kinds:
         what = "result" if kinds == RESULTS else "store of curves"
         raise InputError(
             f"{name} is not a {what} of rhd-dask, or holds other files too, so it is not "
@@ -97,9 +115,12 @@ def check_output(
 def kind_of(location: str) -> str | None:
     """The kind of a store that rhd-dask wrote and that has nothing else in it; otherwise None."""
     system, root = filesystem(location)
-    if not system.isdir(root):
-        return None
     try:
+        if system.isfile(root):
+            with _open_netcdf(location) as dataset:
+                return (
+                    dataset.attrs.get("kind") if dataset.attrs.get("software") == SOFTWARE else None
+                )
         group = zarr.open_group(location, mode="r")
         entries = {path.rstrip("/").rpartition("/")[2] for path in system.ls(root, detail=False)}
         ours = group.attrs.get("software") == SOFTWARE and entries <= {*_METADATA, *group}
@@ -110,12 +131,29 @@ def kind_of(location: str) -> str | None:
 
 def write_store(dataset: xr.Dataset, output: str, overwrite: bool = False) -> None:
     """Write a dataset next to ``output``, check it, and move it into place."""
+    netcdf = output.lower().endswith((".nc", ".nc4"))
+    if is_remote(output) and netcdf:
+        with remote_file(output) as scratch:
+            _write_netcdf(dataset, scratch)
+        return
     if is_remote(output):  # no renaming there; open_result refuses the store until it is whole
         _write(dataset, output)
         return
     kinds = RESULTS if is_result(dataset) else CURVE_STORES
     with staged(output, lambda: check_output(output, [], overwrite, kinds)) as scratch:
-        _write(dataset, scratch)
+        (_write_netcdf if netcdf else _write)(dataset, scratch)
+
+
+def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
+    """A variable at a time, from this process: HDF5 takes one writer."""
+    plain = dataset.drop_encoding()
+    lazy = [name for name, variable in plain.data_vars.items() if variable.chunks]
+    try:
+        plain.drop_vars(lazy).to_netcdf(path, engine="netcdf4")
+        for name in lazy:
+            plain[[name]].compute().to_netcdf(path, mode="a", engine="netcdf4")
+    except RuntimeError as error:  # how the NetCDF library reports a full disk
+        raise OSError(f"Cannot write the NetCDF file: {error}. Is the disk full?") from None
 
 
 def _write(dataset: xr.Dataset, location: str) -> None:

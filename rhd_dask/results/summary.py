@@ -3,17 +3,20 @@
 import numpy as np
 import xarray as xr
 
-from rhd_dask.results.extremes import label_texts, names_of, pick, strangest, top_level
+from rhd_dask.curves.axes import label_texts
+from rhd_dask.results.extremes import names_of, pick, strangest, top_level
 from rhd_dask.results.layout import LEVEL, along_dims, curve_dims
 from rhd_dask.stages.outliers.verdict import Kind
 
-_REASONS = {"n_all_missing": "with no values", "n_has_gaps": "with gaps"}
+_REASONS = {"n_all_missing": "with no values", "n_has_gaps": "with gaps", "n_constant": "constant"}
 
 
 def summarize(result: xr.Dataset, most: int = 5) -> str:
     attrs = result.attrs
     along = ", ".join(along_dims(result))
     lines = [f"Curves      {attrs['n_used']:,} used, {left_out(result)}"]
+    if attrs["partial_years"]:
+        lines.append(f"Years       {attrs['partial_years']} left out as partial")
     if attrs["kind"] == "scored":
         lines.append(f"Sample      {attrs['n_sample']:,} stored curves")
     lines += [

@@ -8,14 +8,13 @@ Dask's peer-to-peer rechunking, and keep the stripes, spilling them as they must
 import os
 import tempfile
 import weakref
-from dataclasses import replace
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 
-from rhd_dask.stages.tasks import Lazy, active_client, chunks_of, fetch, keep, shared, task
+from rhd_dask.stages.tasks import Lazy, active_client, chunks_of, fetch, hold, keep, shared, task
 
 Region = tuple[slice, ...]
 
@@ -25,11 +24,12 @@ def regroup(array: da.Array, target: tuple[tuple[int, ...], ...]) -> list[Lazy]:
     client = active_client()
     if client is not None and not _on_this_machine(client):
         return keep(chunks_of(array.rechunk(target, method="p2p")))
-    scratch = _Scratch()
+    scratch = Scratch()
+    hold(scratch)
     regions = da.core.slices_from_chunks(array.chunks)
     paths = [os.path.join(scratch.path, f"{k}.npy") for k in range(len(regions))]
     fetch([task(_save, *pair) for pair in zip(chunks_of(array), paths, strict=True)])
-    files = replace(shared(tuple(zip(paths, regions, strict=True))), holds=frozenset([scratch]))
+    files = shared(tuple(zip(paths, regions, strict=True)))
     return [task(_load, files, want, array.dtype) for want in da.core.slices_from_chunks(target)]
 
 
@@ -37,7 +37,7 @@ def _on_this_machine(client: Any) -> bool:
     return type(client.cluster).__name__ == "LocalCluster"
 
 
-class _Scratch:
+class Scratch:
     """A folder that goes when nothing refers to it; one left by a killed run goes with the next."""
 
     def __init__(self) -> None:

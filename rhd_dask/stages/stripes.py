@@ -11,7 +11,9 @@ import numpy as np
 
 from rhd_dask.stages.plan import Plan
 from rhd_dask.stages.regroup import regroup
-from rhd_dask.stages.tasks import Lazy, chunks_of, shared
+from rhd_dask.stages.tasks import Lazy, as_array, chunks_of, keep, shared
+
+_SERIES_VALUES = 2**21  # the steps along time make several float64 copies of a stripe
 
 Chunks = tuple[tuple[int, ...], ...]
 
@@ -104,10 +106,30 @@ def _cut(array: Any, n_row_axes: int, stripe_bytes: int, most_rows: int) -> Stri
         return Stripes([shared(array[where]) for where in slices], sizes, width)
 
     target = (*chunks, *((size,) for size in array.shape[n_row_axes:]))
+    return Stripes(chunks_of(in_stripes(array, target, stripe_bytes)), sizes, width)
+
+
+def in_stripes(array: da.Array, target: Chunks, stripe_bytes: int) -> da.Array:
+    """``array.rechunk(target)``, in bounded memory."""
     # What has to be in memory together for a stripe to be put together from the chunks.
     entangled = math.prod(max(*a, *b) for a, b in zip(array.chunks, target, strict=True))
     if entangled * array.dtype.itemsize <= max(4 * stripe_bytes, math.prod(array.chunksize) * 8):
-        return Stripes(chunks_of(array.rechunk(target, method="tasks")), sizes, width)
-
+        return array.rechunk(target, method="tasks")
     joined = joined_chunks(array.chunks, stripe_bytes // array.dtype.itemsize)
-    return Stripes(regroup(array.rechunk(joined, method="tasks"), target), sizes, width)
+    return as_array(regroup(array.rechunk(joined, method="tasks"), target), target, array.dtype)
+
+
+def with_whole_axes(array: da.Array, n_axes: int, rehearse: bool) -> da.Array:
+    """In stripes that have the last axes whole. A rehearsal only states the chunks."""
+    if array.ndim == n_axes:
+        return array.rechunk(-1)
+    most = max(_SERIES_VALUES // math.prod(array.shape[-n_axes:]), 1)
+    target = (*run_chunks(array.shape[:-n_axes], most), *((n,) for n in array.shape[-n_axes:]))
+    return array.rechunk(target) if rehearse else in_stripes(array, target, 16 * _SERIES_VALUES)
+
+
+def settled(array: Any) -> Any:
+    """An array computed once and kept where it was computed."""
+    if not isinstance(array, da.Array):
+        return array
+    return as_array(keep(chunks_of(array)), array.chunks, array.dtype)

@@ -16,15 +16,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import dask
+import dask.array as da
 import dask.threaded
+import numpy as np
 from dask.core import flatten
 from dask.optimization import cull
-from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 
 from rhd_dask.stages.blas import one_blas_thread
 
 log = logging.getLogger("rhd_dask")
 _small = ContextVar("small", default=False)  # too little work to be worth threads
+_held: ContextVar[list[Any]] = ContextVar("held")
 
 
 def active_client() -> Any:
@@ -42,8 +45,7 @@ class Lazy:
     key: Any
     entry: Any
     needs: tuple["Lazy", ...] = ()
-    array_graph: dict[Any, Any] | None = None  # in place of the entry, for a chunk of an array
-    holds: frozenset[Any] = frozenset()  # what must live for the value to be computed again
+    array_graph: dict[Any, Any] | None = None  # for a chunk; the entry then keeps its array alive
 
 
 def _run(function: Callable[..., Any], *args: Any) -> Any:
@@ -67,7 +69,7 @@ def task(function: Callable[..., Any], *args: Any) -> Lazy:
 
     key = _key(function.__name__)
     entry = Task(key, _run, function, *map(refer, args))
-    return Lazy(key, entry, tuple(needs), holds=frozenset().union(*(n.holds for n in needs)))
+    return Lazy(key, entry, tuple(needs))
 
 
 def shared(value: Any) -> Lazy:
@@ -80,7 +82,7 @@ def chunks_of(array: Any) -> list[Lazy]:
     """The chunks of a Dask array, in C order."""
     keys = list(flatten(array.__dask_keys__()))
     graph = dict(array.__dask_optimize__(array.__dask_graph__(), keys))
-    return [Lazy(key, None, array_graph=graph) for key in keys]
+    return [Lazy(key, array, array_graph=graph) for key in keys]
 
 
 def graph_of(parts: Sequence[Lazy]) -> dict[Any, Any]:
@@ -121,22 +123,36 @@ def keep(parts: Sequence[Lazy]) -> list[Lazy]:
         return [shared(value) for value in fetch(parts)]
     futures = client.get(graph_of(parts), [part.key for part in parts], sync=False)
     sys.modules["distributed"].wait(futures)
-    for future, part in zip(futures, parts, strict=True):
-        weakref.finalize(future, len, part.holds)  # alive for as long as the future is
+    for future in futures:
+        weakref.finalize(future, len, _held.get([]))  # needed, should the future be computed again
         if future.status in ("error", "cancelled"):
             future.result()
-    return [Lazy(f.key, f, holds=part.holds) for f, part in zip(futures, parts, strict=True)]
+    return [Lazy(future.key, future) for future in futures]
 
 
 @contextmanager
-def running(shape: tuple[int, int]) -> Iterator[None]:
-    """The setting of one run over (curves, points), on the client."""
-    token = _small.set(shape[0] <= 1_000 and shape[0] * shape[1] <= 2**20)
+def running(n_values: int) -> Iterator[None]:
+    """The setting of one run over so many values, on the client."""
+    small, held = _small.set(n_values <= 50_000), _held.set([])
     try:
         with one_blas_thread():
             yield
     finally:
-        _small.reset(token)
+        _small.reset(small)
+        _held.reset(held)
+
+
+def hold(resource: Any) -> None:
+    """Keep something alive until the run ends and nothing that it left on the cluster is in use."""
+    _held.get().append(resource)
+
+
+def as_array(parts: Sequence[Lazy], chunks: tuple[tuple[int, ...], ...], dtype: Any) -> da.Array:
+    """The Dask array whose chunks, in C order, are ``parts``."""
+    name, graph = _key("array"), graph_of(parts)
+    for index, part in zip(np.ndindex(*map(len, chunks)), parts, strict=True):
+        graph[name, *index] = Alias((name, *index), part.key)
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
 
 
 @contextmanager

@@ -141,7 +141,7 @@ def harder(_: Path) -> Rows:
 
 
 def peers(_: Path) -> Rows:
-    for name, n in [("fdars", 20_000), ("fdars", 200_000), ("data-depth", 2000)]:
+    for name, n in [("fdars", 2000), ("fdars", 20_000), ("data-depth", 2000)]:
         curves = inliers(n)
         scores = np.ascontiguousarray(analysis(curves)().scores.values.T)
         depth, data = (

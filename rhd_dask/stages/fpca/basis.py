@@ -16,8 +16,11 @@ from rhd_dask.stages.stripes import Matrix
 FEWEST_CURVES = 3
 _USUAL_FILL_VALUES = (-999, -999.9, -99.99, -1000, -9999, -32767, -32768, -99999)
 
-Weigh = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""From which points are present (p,) and their variances (p,) to the weights (p,)."""
+Weigh = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""From which points are present (p,) and their variances (p,) to weights and scales (p,).
+
+The scales make points of different units comparable; the weights include their squares.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +28,7 @@ class Basis:
     """At a point that no curve has, the weight is 0 and the mean and eigenfunctions are NaN."""
 
     weights: np.ndarray  # (p,)
+    scales: np.ndarray  # (p,)
     mean: np.ndarray  # (p,)
     eigenvalues: np.ndarray  # (J,)
     eigenfunctions: np.ndarray  # (J, p)
@@ -39,7 +43,8 @@ def fit_basis(matrix: Matrix, weigh: Weigh, truncation: Truncation) -> Basis:
     survey = svd.survey
     _check(survey)
     present, n = survey.present, survey.n_used
-    weights = np.where(present, weigh(present, survey.squares / (n - 1)), 0)
+    weights, scales = weigh(present, survey.squares / (n - 1))
+    weights = np.where(present, weights, 0)
     total = float(weights @ survey.squares)
     root = np.sqrt(weights[present])
     singular, vectors, solver = svd.spectrum(root, total, truncation)
@@ -51,19 +56,19 @@ def fit_basis(matrix: Matrix, weigh: Weigh, truncation: Truncation) -> Basis:
     functions = np.full((kept, len(present)), np.nan)
     functions[:, present] = svd.right_vectors(singular[:kept], vectors[:, :kept]).T / root
     for function in functions:
-        size = np.abs(function)
+        size = np.abs(function) * scales
         function *= np.sign(function[np.argmax(size >= np.nanmax(size) * (1 - 1e-9))])
     mean = np.where(present, survey.mean, np.nan)
     eigenvalues = singular[:kept] ** 2 / (n - 1)
-    return Basis(weights, mean, eigenvalues, functions, total / (n - 1), n, solver)
+    return Basis(weights, scales, mean, eigenvalues, functions, total / (n - 1), n, solver)
 
 
 def _check(survey: Survey) -> None:
     if survey.n_used < FEWEST_CURVES:
         raise InputError(
             f"Too few curves: {survey.n_used} without missing values, and at least "
-            f"{FEWEST_CURVES} are needed. Check which dimension the curves run along, and "
-            "whether gaps can be interpolated."
+            f"{FEWEST_CURVES} are needed. Check which dimension the curves run along (--along), "
+            "fold a single series into years (--fold year), or bridge gaps (--gaps interpolate)."
         )
     if survey.present.sum() < 2:
         raise InputError("The curves have values at one point only; a curve needs at least two.")

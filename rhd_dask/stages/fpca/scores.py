@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     USED = 0
     ALL_MISSING = 1
     HAS_GAPS = 2
+    CONSTANT = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +119,7 @@ def _frame(basis: Basis) -> tuple[np.ndarray, ...]:
     weights = basis.weights[columns]
     padded = np.pad(functions * weights[:, None], ((0, -len(columns) % SEGMENT), (0, 0)))
     loadings = padded.reshape(-1, SEGMENT, functions.shape[1]).transpose(0, 2, 1).copy()
-    return columns, basis.mean[columns], weights, loadings, functions
+    return columns, basis.mean[columns], weights, basis.scales[columns], loadings, functions
 
 
 def _score(part: np.ndarray, width: int, frame: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:

@@ -29,7 +29,7 @@ from rhd_dask.stages.tasks import fetch, shared, task
 TESTS = ("magnitude", "fence", "ellipsoid", "residual", "spike")
 OUTSIDE = TESTS[3:]  # the tests of what lies outside the components
 SAMPLE_SIZE = 50_000
-_BOX_SAMPLE = 4096
+_BOX_SAMPLE = 2048
 _CORE = 0.75  # the share of the sample that the bulk's axes are fitted to
 _FEWEST_DISTINCT = 20
 
@@ -90,7 +90,7 @@ def fit_bulk_rule(
     scores, residual = scores[keep], residual[keep]
     resolution = _resolution(scores, basis)
 
-    few = shared(scores[:_BOX_SAMPLE])
+    few = shared(_thinned(scores, _BOX_SAMPLE))
     spans = plan.spans(len(directions.vectors))
     spread, *quartiles = fetch(
         [task(_core_spread, scores, resolution)]
@@ -111,8 +111,14 @@ def _distinct(scores: np.ndarray, residual: np.ndarray, n: int) -> tuple[np.ndar
     _, first, copies = np.unique(rows.view(f"V{8 * rows.shape[1]}"), True, return_counts=True)
     share = copies / len(rows)
     common = (copies > 2) & (((share > 0.01) & (share * n > 100)) | (share > 0.1))
-    keep = np.sort(first) if len(first) >= _FEWEST_DISTINCT else np.arange(len(rows))
-    return keep, scores[first[common]]
+    keep = first if len(first) >= _FEWEST_DISTINCT else np.arange(len(rows))
+    return keep[np.argsort(scores[keep, 0], kind="stable")], scores[first[common]]
+
+
+def _thinned(scores: np.ndarray, most: int) -> np.ndarray:
+    """Evenly from curves sorted by first score, so that the order of the input plays no part."""
+    size = min(most, len(scores))
+    return scores[((np.arange(size) + 0.5) * len(scores) / size).astype(int)]
 
 
 def _resolution(scores: np.ndarray, basis: Basis) -> float:
@@ -130,7 +136,7 @@ def _quartiles(scores: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 def _core_spread(scores: np.ndarray, resolution: float) -> Spread:
     """The mean and axes of the most concentrated curves, by Rousseeuw and Van Driessen's C-steps
     from the coordinatewise median."""
-    scores = scores[: max(10_000, 50 * scores.shape[1])]
+    scores = _thinned(scores, max(10_000, 50 * scores.shape[1]))
     centre = np.median(scores, axis=0)
     spread = Spread(centre, np.diag(1 / (np.median(np.abs(scores - centre), axis=0) + resolution)))
     for _ in range(6):

@@ -1,0 +1,38 @@
+"""Any input as a dataset in the chunks that an analysis reads best."""
+
+import math
+
+import dask.array as da
+import xarray as xr
+
+from rhd_dask.api.sources import Source
+from rhd_dask.curves.grids.opening import READ_BYTES
+from rhd_dask.curves.shaping import VARIABLE, VARIABLE_UNITS, as_curves
+from rhd_dask.options import InputOptions
+from rhd_dask.results.labelling import plain_attrs, plain_coordinate
+from rhd_dask.results.layout import SOFTWARE, free_name
+from rhd_dask.stages.stripes import in_stripes, run_chunks
+
+
+def well_chunked(source: Source, reading: InputOptions) -> xr.Dataset:
+    """Each chunk holds whole curves. Call it, and write the result, within ``running``."""
+    array = source.array
+    if array.ndim > 1:
+        curves = as_curves(array, [free_name(dim) for dim in reading.along or ()])
+        array, split = curves.data, len(curves.dims)
+        most = max(READ_BYTES // (math.prod(array.shape[split:]) * array.dtype.itemsize), 1)
+        target = (*run_chunks(array.shape[:split], most), *((n,) for n in array.shape[split:]))
+        values = array.data if array.chunks else da.from_array(array.data, target, name=False)
+        array = array.copy(deep=False, data=in_stripes(values, target, READ_BYTES))
+    coords = {name: plain_coordinate(c.variable) for name, c in array.coords.items()}
+    if VARIABLE_UNITS in coords:
+        names, units = coords.pop(VARIABLE).values, coords.pop(VARIABLE_UNITS).values
+        layers = {name: array.variable.isel({VARIABLE: k}) for k, name in enumerate(names)}
+        described = [{"units": text} if text else {} for text in units]
+    else:
+        layers, described = {array.name or "value": array.variable}, [plain_attrs(array.attrs)]
+    variables = {
+        str(name).replace("/", "_"): (layer.dims, layer.data, attrs)
+        for (name, layer), attrs in zip(layers.items(), described, strict=True)
+    }
+    return xr.Dataset(variables, coords, {"software": SOFTWARE, "kind": "curves", **source.attrs})

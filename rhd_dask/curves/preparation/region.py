@@ -1,0 +1,90 @@
+"""Selecting a box on the globe, and the mean over it."""
+
+import numpy as np
+import xarray as xr
+
+from rhd_dask.curves.axes import horizontal, horizontal_dimensions
+from rhd_dask.curves.weights import cell_areas
+from rhd_dask.errors import InputError
+from rhd_dask.stages.stripes import with_whole_axes
+from rhd_dask.stages.tasks import chunks_of, fetch, shared, task
+
+REGIONS = {  # south, north, west, east
+    "nino12": (-10, 0, 270, 280),
+    "nino3": (-5, 5, 210, 270),
+    "nino34": (-5, 5, 190, 240),
+    "nino4": (-5, 5, 160, 210),
+}
+COVERAGE = 0.8
+"""A mean over a region or a month is missing where less than this share of it has values."""
+
+_EDGE = 1e-4  # degrees; a centre on the edge counts, however it was rounded
+
+
+def _positions(data: xr.DataArray, purpose: str) -> tuple[xr.Variable, xr.Variable]:
+    north, east = horizontal(data, "latitude"), horizontal(data, "longitude")
+    if north is None or east is None:
+        raise InputError(
+            f"{purpose} needs latitude and longitude, and the data has the coordinates: "
+            f"{', '.join(map(str, data.coords))}. Give them CF units, or name them lat and lon."
+        )
+    return north.variable.astype(float).compute(), east.variable.astype(float).compute()
+
+
+def select_box(data: xr.DataArray, box: tuple[float, ...]) -> xr.DataArray:
+    """The cells whose centres lie in the box, which runs eastwards from its west edge."""
+    south, north, west, east = box
+    latitude, longitude = _positions(data, "A box")
+    eastward = (longitude - west + _EDGE) % 360
+    width = 360 if east - west >= 360 else (east - west) % 360
+    inside = (
+        (latitude >= south - _EDGE) & (latitude <= north + _EDGE) & (eastward <= width + 2 * _EDGE)
+    )
+    if not inside.any():
+        raise InputError(
+            f"No cell lies in the box from {south:g} to {north:g} north and {west:g} to {east:g} "
+            f"east. The data covers {float(latitude.min()):g} to {float(latitude.max()):g} north "
+            f"and {float(longitude.min()):g} to {float(longitude.max()):g} east."
+        )
+    picks = {}
+    for dim in inside.dims:
+        found = np.flatnonzero(inside.any([other for other in inside.dims if other != dim]))
+        if longitude.dims == (dim,) != latitude.dims:
+            found = found[np.argsort(eastward.values[found], kind="stable")]
+        picks[dim] = slice(found[0], found[-1] + 1) if (np.diff(found) == 1).all() else found
+    inside = inside.isel(picks)
+    return data.isel(picks) if inside.all() else data.isel(picks).where(inside)
+
+
+def regional_mean(data: xr.DataArray, time: str, rehearse: bool) -> xr.DataArray:
+    """The area-weighted mean of each map, computed at once unless this is a rehearsal."""
+    latitude, _ = _positions(data, "A regional mean")
+    dims = horizontal_dimensions(data)
+    area = cell_areas(data)
+    area = xr.ones_like(latitude) if area is None else area.fillna(0)  # stations count alike
+    weights = area.set_dims({dim: data.sizes[dim] for dim in dims}).values.ravel()
+    data = data.transpose(..., *dims)
+    out = data.isel(dict.fromkeys(dims, 0), drop=True)
+    if rehearse:
+        return out
+    if data.chunks is None:
+        parts = [shared(data.values)]
+    else:
+        parts = chunks_of(with_whole_axes(data.data, len(dims), rehearse=False))
+    fixed = shared(weights)
+    total, covered = np.hstack(fetch([task(_totals, part, fixed) for part in parts]))
+    total, covered = total.reshape(out.shape), covered.reshape(out.shape)
+    enough = (covered > 0) & (
+        covered >= COVERAGE * covered.max(out.dims.index(time), keepdims=True)
+    )
+    return out.copy(data=total / np.where(enough, covered, np.nan))
+
+
+def _totals(maps: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(2, maps): the weighted sum, and the weight that has values. Each map is summed whole and
+    alone, so that it gives the same bits when it is scored later."""
+    out = []
+    for row in maps.reshape(-1, len(weights)):
+        valid = np.isfinite(row)
+        out.append([(row[valid] * weights[valid]).sum(), weights[valid].sum()])
+    return np.transpose(out)

@@ -1,0 +1,1 @@
+"""Text and Parquet tables: wide, transposed or long, read in batches."""

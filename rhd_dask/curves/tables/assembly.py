@@ -1,0 +1,234 @@
+"""A table's rows, put together as an array of curves. The values pass through scratch files, so
+memory holds only the labels."""
+
+import math
+import os
+import re
+import tempfile
+from collections.abc import Iterator, Sequence
+from typing import IO, Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from rhd_dask.curves.tables import cells
+from rhd_dask.curves.tables.layout import Layout, find_layout
+from rhd_dask.curves.tables.rows import Rows, parquet_rows, text_rows
+from rhd_dask.errors import InputError
+from rhd_dask.options import InputOptions
+from rhd_dask.stages.regroup import Scratch
+
+IN_MEMORY_BYTES = 2**28
+Labels = dict[tuple[str, ...], int]
+"""Labels in the order of their codes, each with the row where it first stands."""
+
+
+class MappedFile:
+    """A .npy file that Dask can read in pieces, on any worker that sees it."""
+
+    def __init__(self, path: str, scratch: Scratch | None = None) -> None:
+        self.path, self._scratch = path, scratch
+        mapped = np.load(path, mmap_mode="r", allow_pickle=False)
+        self.shape, self.dtype, self.ndim = mapped.shape, mapped.dtype, mapped.ndim
+
+    def __getitem__(self, where: Any) -> np.ndarray:
+        return np.array(np.load(self.path, mmap_mode="r")[where])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return MappedFile, (self.path,)
+
+
+def read_table(location: str, form: str, options: InputOptions, usual: Sequence[str]) -> xr.Dataset:
+    rows = parquet_rows(location) if form == "parquet" else text_rows(location, options)
+    layout = find_layout(rows, options, usual, location)
+    sample = [row[k] for row in rows.sample[layout.has_header :] for k in layout.values]
+    mark = options.decimal or (
+        "." if form == "parquet" else cells.decimal_mark(sample, rows.delimiter, location)
+    )
+    with tempfile.TemporaryFile() as spool:
+        ids, stamps, n_rows = _spool(rows, layout, mark, spool, location)
+        if layout.form == "wide":
+            stamps = {(layout.names[k],): 1 for k in layout.values}
+        elif layout.form == "transposed":
+            ids = {(layout.names[k],): 1 for k in layout.values}
+        time, place = _time_axis(stamps, layout, mark, options.date_order, location)
+        n_curves = n_rows if layout.form == "wide" else len(ids)
+        n_points = int(place.max()) + 1
+        if layout.form == "long" and n_curves * n_points > 20 * n_rows:
+            raise InputError(
+                f"{location}: {n_rows:,} rows for {n_curves:,} curves at {n_points:,} times, so "
+                "the curves share no grid. Check the id and time columns, or round the times."
+            )
+        values = _fill(spool, layout, (n_curves, n_points), place, location)
+
+    curve, coords = _curve_labels(ids, layout)
+    point = (
+        _plain_name(layout.names[layout.times[0]])
+        if len(layout.times) == 1 and layout.has_header
+        else ""
+    )
+    point = point if point and point not in coords and point != curve else "time"
+    if time is not None:
+        coords[point] = (point, time, {"axis": "T"})
+    if layout.form == "long":
+        asked = options.var or [_plain_name(layout.names[k]) or "value" for k in layout.values]
+        arrays = {name: ((curve, point), values[k]) for k, name in enumerate(asked)}
+    else:
+        arrays = {
+            "value": ((point, curve) if layout.form == "transposed" else (curve, point), values[0])
+        }
+    dataset = xr.Dataset(arrays, coords)
+    return dataset.squeeze(curve) if layout.form == "long" and not layout.ids else dataset
+
+
+def _spool(
+    rows: Rows, layout: Layout, mark: str, spool: IO[bytes], location: str
+) -> tuple[Labels, Labels, int]:
+    """Write each batch as its line numbers, codes of ids and times, and values."""
+    labels: tuple[Labels, Labels] = ({}, {})
+    codes: tuple[dict[tuple[str, ...], int], ...] = ({}, {})
+    n_rows = 0
+    for lines, columns in rows.batches(layout.has_header):
+        keys = [lines]
+        for where, first_lines, known in zip(
+            (layout.ids, layout.times), labels, codes, strict=True
+        ):
+            texts = [_texts(columns[k]) for k in where]
+            found = list(zip(*texts, strict=True)) if where else [()] * len(lines)
+            for label, line in zip(found, lines.tolist(), strict=True):
+                if label not in known:
+                    if where and not any(label):
+                        problem = "the cell is empty. Fill it in, or remove the row."
+                        raise _at(location, line, layout, where, problem)
+                    known[label], first_lines[label] = len(known), line
+                elif where and layout.form == "wide":
+                    problem = (
+                        f"the id {', '.join(label)!r} repeats that of row {first_lines[label]}."
+                    )
+                    raise _at(location, line, layout, where, problem + " Give each curve one row.")
+            keys.append(np.array([known[label] for label in found]))
+        values = np.empty((len(lines), len(layout.values)))
+        for place, k in enumerate(layout.values):
+            values[:, place], bad = cells.numbers(columns[k], mark)
+            if bad is not None:
+                problem = f"{columns[k][bad]!r} is no number (the decimal mark is {mark!r})."
+                raise _at(location, lines[bad], layout, [k], problem + " Mend it, or empty it.")
+        np.save(spool, np.array(keys))
+        np.save(spool, values)
+        n_rows += len(lines)
+    return *labels, n_rows
+
+
+def _at(location: str, line: int, layout: Layout, columns: list[int], problem: str) -> InputError:
+    names = " and ".join(repr(layout.names[k]) for k in columns)
+    return InputError(f"{location}, row {line}, column {names}: {problem}")
+
+
+def _texts(column: Sequence[str] | np.ndarray) -> Sequence[str]:
+    return [*map(str, column.tolist())] if isinstance(column, np.ndarray) else column
+
+
+def _replay(spool: IO[bytes]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    end = spool.seek(0, os.SEEK_END)
+    spool.seek(0)
+    while spool.tell() < end:
+        yield np.load(spool), np.load(spool)
+
+
+def _time_axis(
+    stamps: Labels, layout: Layout, mark: str, date_order: str | None, location: str
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """The sorted times, and the place of each label among them."""
+    wide = layout.form == "wide"
+    if wide and not layout.has_header:
+        return None, np.arange(len(stamps))
+    labels = [
+        "-".join([str(cells.month_number(part) or part) for part in stamp])
+        if len(stamp) > 1
+        else stamp[0]
+        for stamp in stamps
+    ]
+    name = "" if wide else layout.names[layout.times[0]]
+    by_name = wide and all(map(cells.month_number, labels))  # a year may begin in any month
+    found = labels[0] if by_name else cells.times(labels, name, mark, date_order)
+    if isinstance(found, str):
+        if wide and not cells.looks_like_date(found):  # plain names, in the order given
+            return np.array(labels, object), np.arange(len(labels))
+        k = labels.index(found) if found in labels else 0
+        problem = f"{found!r} is no number or date like the other times. Mend it."
+        where = layout.times or [layout.values[k]]
+        raise _at(location, list(stamps.values())[k], layout, where, problem)
+    time, place = np.unique(found, return_inverse=True)
+    if wide and len(time) < len(labels):
+        twice = [labels[k] for k in np.flatnonzero(place == np.bincount(place).argmax())]
+        raise InputError(
+            f"{location}: the columns {' and '.join(twice)} are the same time. Remove one."
+        )
+    return time, place
+
+
+def _fill(
+    spool: IO[bytes], layout: Layout, shape: tuple[int, int], place: np.ndarray, location: str
+) -> Any:
+    """(variables, curves, points), with the last two swapped for a transposed table."""
+    long = layout.form == "long"
+    full = (
+        len(layout.values) if long else 1,
+        *(shape[::-1] if layout.form == "transposed" else shape),
+    )
+    scratch = Scratch() if 8 * math.prod(full) > IN_MEMORY_BYTES else None
+
+    def new(name: str, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+        if scratch is None:
+            return np.zeros(shape, dtype)
+        return np.lib.format.open_memmap(os.path.join(scratch.path, name), "w+", dtype, shape)
+
+    out, start = new("values.npy", full, float), 0
+    if layout.form != "wide":
+        out[:] = np.nan
+        taken = new("rows.npy", (shape[0] if long else 1, shape[1]), np.uint32)
+    for (lines, curve, stamp), values in _replay(spool):
+        if layout.form == "wide":
+            out[0, start : start + len(values)] = values[:, np.argsort(place)]
+            start += len(values)
+            continue
+        where = curve, place[stamp]
+        before = taken[where]
+        taken[where] = lines
+        for k in np.flatnonzero((before > 0) | (taken[where] != lines))[:1]:
+            one, other = sorted([lines[k], before[k] or taken[where][k]])
+            problem = f"these repeat row {one}. Remove one of the two."
+            raise _at(location, other, layout, layout.ids + layout.times, problem)
+        if long:
+            out[:, curve, place[stamp]] = values.T
+        else:
+            out[0, place[stamp]] = values
+    if scratch is None:
+        return out
+    mapped = MappedFile(os.path.join(scratch.path, "values.npy"), scratch)
+    return da.from_array(
+        mapped, (1, max(2**22 // full[2], 1), -1), name=False, meta=np.empty((0, 0, 0))
+    )
+
+
+def _curve_labels(ids: Labels, layout: Layout) -> tuple[str, dict[str, Any]]:
+    """The dimension of the curves, and their ids as they were typed."""
+    names = [_plain_name(layout.names[k]) * layout.has_header for k in layout.ids]
+    if layout.form == "transposed":
+        names = ["curve"] * layout.has_header
+    names = [
+        name or ("curve" if len(names) == 1 else f"id_{k + 1}") for k, name in enumerate(names)
+    ]
+    curve = names[0] if len(names) == 1 else ("row" if "curve" in names else "curve")
+    columns = zip(*ids, strict=True) if names else []
+    return curve, {
+        name: (curve, np.array(c, object)) for name, c in zip(names, columns, strict=True)
+    }
+
+
+def _plain_name(name: str) -> str:
+    """A column's name as one that Zarr and NetCDF take for a variable."""
+    if name.startswith(("__", "Unnamed: ", "#")):
+        return ""
+    return re.sub(r"[^\w .+()-]", "_", name).strip("_ .+()-")

@@ -1,0 +1,90 @@
+"""A result as a table with one row per curve, written a slab at a time."""
+
+import csv
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from rhd_dask.curves.axes import label_texts
+from rhd_dask.errors import InputError
+from rhd_dask.results.extremes import label_names
+from rhd_dask.results.layout import LEVEL, curve_dims
+from rhd_dask.stages.fpca.scores import Status
+from rhd_dask.stages.outliers.verdict import Kind
+from rhd_dask.stages.stripes import run_chunks
+
+COLUMNS = ["depth", "depth_rank", "outlier", "outlyingness", "outlier_kind", "status"]
+_SLAB = 2**19
+
+
+def slabs(result: xr.Dataset, level: int, outliers_only: bool) -> Iterator[pd.DataFrame]:
+    """Rows in the input's order, without the curves that have no values (land)."""
+    dims, labels = curve_dims(result), label_names(result)
+    positions = {dim: np.arange(result.sizes[dim]) for dim in dims if dim not in result.coords}
+    whole = result[COLUMNS].isel({LEVEL: level}).assign_coords(positions)
+    for region in da.core.slices_from_chunks(run_chunks(result["status"].shape, _SLAB)):
+        slab = whole.isel(dict(zip(dims, region, strict=True))).compute()
+        keep = (slab["outlier"] if outliers_only else slab["status"] != Status.ALL_MISSING).values
+        sizes = dict(slab["status"].sizes)
+        columns = {}
+        for name in labels + COLUMNS:
+            values = slab[name].variable.set_dims(sizes).values[keep]
+            dated = values.dtype == object and len(values) and not isinstance(values[0], str)
+            columns[name] = label_texts(xr.DataArray(values)) if dated else values
+        for name, kinds in (("outlier_kind", Kind), ("status", Status)):
+            columns[name] = np.array([kind.name.lower() for kind in kinds])[columns[name]]
+        yield pd.DataFrame(columns)
+
+
+def write_table(result: xr.Dataset, path: str, form: str, level: int, outliers_only: bool) -> int:
+    """Returns the number of rows. The outliers alone come most outlying first."""
+    parts = slabs(result, level, outliers_only)
+    if outliers_only:
+        parts = iter([pd.concat(parts).sort_values("outlyingness", ascending=False, kind="stable")])
+    return _write_parquet(parts, path) if form == "parquet" else _write_csv(parts, path)
+
+
+def inert(text: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    if not isinstance(text, str) or re.fullmatch(r"[+-]?\d+(\.\d+)?", text):
+        return text
+    return "'" + text if re.match(r"\s*[=+\-@]|[\t\r]", text) else text
+
+
+def _write_csv(parts: Iterator[pd.DataFrame], path: str) -> int:
+    n_rows = 0
+    with open(path, "w", encoding="utf-8", newline="") as stream:
+        for number, part in enumerate(parts):
+            for name in part.columns.difference(COLUMNS):
+                part[name] = part[name].map(inert) if part[name].dtype.kind in "OUT" else part[name]
+            part.rename(columns=inert).to_csv(
+                stream,
+                header=not number,
+                index=False,
+                quoting=csv.QUOTE_NONNUMERIC,
+                lineterminator="\n",
+            )
+            n_rows += len(part)
+    return n_rows
+
+
+def _write_parquet(parts: Iterator[pd.DataFrame], path: str) -> int:
+    try:
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+    except ImportError:
+        raise InputError("Writing Parquet needs pyarrow. Install the extra 'parquet'.") from None
+    writer, n_rows = None, 0
+    for part in parts:
+        table = pa.Table.from_pandas(part, preserve_index=False)
+        if len(part):  # an empty slab has no types to go by
+            writer = writer or pq.ParquetWriter(path, table.schema)
+            writer.write_table(table)
+            n_rows += len(part)
+    (writer or pq.ParquetWriter(path, table.schema)).close()
+    return n_rows
