@@ -9,5 +9,13 @@ class DataWarning(UserWarning):
     """The run went on, but the data or the result deserves a look."""
 
 
-class ClusterError(RuntimeError):
+class JobError(RuntimeError):
+    """A job could not finish, through no fault of its settings. Running it again may do."""
+
+
+class InputChanged(JobError):
+    """An input changed while it was being read."""
+
+
+class ClusterError(JobError):
     """The cluster cannot be reached, or cannot do the work."""

@@ -3,7 +3,7 @@
 import difflib
 import re
 import typing
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import (
@@ -18,6 +18,19 @@ from pydantic import (
 from rhd_dask.errors import InputError
 
 T = TypeVar("T")
+
+RIVALS = (
+    ("quantile_levels", "regularization"),
+    ("n_components", "variance_fraction"),
+    ("box", "region"),
+    ("scheduler", "scheduler_file"),
+    *(
+        (a, b)
+        for a in ("scheduler", "scheduler_file")
+        for b in ("workers", "memory_limit", "batch_system")
+    ),
+)
+"""Options that exclude each other. A flag for one overrides a config key for the other."""
 
 
 def _as_list(value: Any) -> Any:
@@ -51,6 +64,7 @@ def _region(value: Any) -> Any:
 
 
 Name = Annotated[str, BeforeValidator(_as_text)]
+Word = Annotated[str, Field(pattern=r"^[\w.@:+,-]+$")]  # goes into a job script as it is
 Period = Annotated[tuple[Name, ...], BeforeValidator(_as_list), Field(min_length=2, max_length=2)]
 Several = Annotated[tuple[T, ...], BeforeValidator(_as_list), Field(min_length=1)]
 Count = Annotated[int, BeforeValidator(_not_boolean), Field(ge=1)]
@@ -67,7 +81,9 @@ def option(default: Any, metavar: str | None, text: str, flag: str | None = None
 class Options(BaseModel):
     """A frozen group of options, validated at entry."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", defer_build=True, ser_json_inf_nan="strings"
+    )
 
     @classmethod
     def parse(cls, values: Mapping[str, Any]) -> Self:
@@ -80,49 +96,33 @@ class Options(BaseModel):
                 problems.setdefault(*_explain(cls, problem))
             raise InputError(" ".join(problems.values())) from None
 
-    def _at_most_one(self, *names: str) -> None:
-        given = [name for name in names if name in self.model_fields_set]
-        if len(given) > 1:
-            raise ValueError(f"give {' or '.join(given)}, not both")
+    def _one_of_rivals(self) -> None:
+        for one, other in RIVALS:
+            if {one, other} <= self.model_fields_set:
+                raise ValueError(f"give {one} or {other}, not both")
 
 
 def _explain(model: type[BaseModel], problem: Any) -> tuple[str, str]:
-    path: list[str] = []
-    description = ""
-    for part in problem["loc"]:
-        field = model.model_fields.get(part)
-        if field is None:
-            if problem["type"] == "extra_forbidden":
-                return str(problem["loc"]), _unknown(model, path, part)
-            break
-        path.append(part)
-        description = field.description or ""
-        kinds = (field.annotation, *typing.get_args(field.annotation))
-        inner = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, BaseModel)]
-        if not inner:
-            break
-        model = inner[0]
-    name, cause = ".".join(path), problem["msg"].removeprefix("Value error, ")
-    cause = cause[0].lower() + cause[1:].replace("nput should", "t should")
-    if problem["type"] == "missing":
-        return name, f"The option {name} is required. {description}"
-    if isinstance(problem["input"], Mapping):  # never echoed: it may hold a secret
-        return name, f"{name + ': ' if name else ''}{cause[0].upper()}{cause[1:]}."
-    return name, f"{name}={problem['input']!r} cannot be used: {cause}. {description}".strip()
-
-
-def _unknown(model: type[BaseModel], path: list[str], name: str) -> str:
-    known = list(model.model_fields)
-    for section, field in model.model_fields.items():
-        known += [f"{section}.{key}" for key in getattr(field.annotation, "model_fields", ())]
-    by_last = {key.rpartition(".")[2]: key for key in reversed(known)}
-    close = difflib.get_close_matches(name, by_last, n=1)
-    hint = (
-        f"Did you mean {'.'.join([*path, by_last[close[0]]])}?"
-        if close
-        else f"The options are: {', '.join(model.model_fields)}."
+    cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    if not problem["loc"]:
+        return "", f"{cause[0].upper()}{cause[1:]}."
+    name = problem["loc"][0]
+    if name not in model.model_fields:
+        return name, no_such_option(name, model.model_fields)
+    description = model.model_fields[name].description
+    return (
+        name,
+        f"{name}={problem['input']!r} cannot be used: {cause[0].lower()}{cause[1:]}. {description}",
     )
-    return f"There is no option {'.'.join([*path, name])}. {hint}"
+
+
+def no_such_option(name: str, known: Iterable[str], kind: str = "option") -> str:
+    """Names may have a section in front, as in ``method.seed``; the last parts are compared."""
+    by_last = {key.rpartition(".")[2]: key for key in reversed(list(known))}
+    close = difflib.get_close_matches(name.rpartition(".")[2], by_last, n=1)
+    here = [key for key in known if key.rpartition(".")[0] == name.rpartition(".")[0]]
+    hint = f"Did you mean {by_last[close[0]]}?" if close else f"There are: {', '.join(here)}."
+    return f"There is no {kind} {name}. {hint}"
 
 
 class MethodOptions(Options):
@@ -173,8 +173,7 @@ class MethodOptions(Options):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        self._at_most_one("quantile_levels", "regularization")
-        self._at_most_one("n_components", "variance_fraction")
+        self._one_of_rivals()
         levels = self.regularization or self.quantile_levels
         if len(set(levels)) < len(levels):
             raise ValueError(f"the levels {list(levels)} repeat a value; give each once")
@@ -249,7 +248,7 @@ class PreparationOptions(Options):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        self._at_most_one("box", "region")
+        self._one_of_rivals()
         if self.box and not (
             -90 <= self.box[0] <= self.box[1] <= 90 and max(map(abs, self.box)) <= 720
         ):
@@ -319,10 +318,74 @@ class SimulationOptions(Options):
 class ClusterOptions(Options):
     """Cluster"""
 
-    workers: Count | None = option(None, "N", "Start a local cluster of this many processes.")
+    workers: Count | None = option(
+        None, "N", "Start this many workers: on this machine, or through the queue."
+    )
     memory_limit: str | None = option(None, "SIZE", "Memory per worker, such as 4GB.")
     scheduler: str | None = option(None, "ADDRESS", "Join this Dask scheduler.")
+    scheduler_file: str | None = option(None, "FILE", "Join the scheduler that wrote this file.")
+    tls_ca_file: str | None = option(None, "FILE", "For TLS: the authority's certificate.")
+    tls_cert: str | None = option(None, "FILE", "For TLS: our certificate.")
+    tls_key: str | None = option(None, "FILE", "For TLS: our key, unless the certificate has it.")
     timeout: Positive = option(120, "SECONDS", "Give up after this long without a worker.")
+    batch_system: Literal["slurm", "pbs"] | None = option(
+        None, None, "Start the workers as jobs of this batch system."
+    )
+    max_workers: Count | None = option(
+        None, "N", "Let the batch cluster grow with the work, from workers (or 1) up to this many."
+    )
+    workers_per_job: Count = option(1, "N", "Workers, of one core each, in a batch job.")
+    queue: Word | None = option(None, "NAME", "The partition or queue.")
+    account: Word | None = option(None, "NAME", "The account to charge.")
+    walltime: Annotated[str, Field(pattern=r"^\d+:[0-5]\d:[0-5]\d$")] = option(
+        "01:00:00", "HH:MM:SS", "Time limit of a job. Workers retire before it and are replaced."
+    )
+    interface: Word | None = option(
+        None, "NAME", "The network interface on which scheduler and batch workers listen."
+    )
+    job_directives: tuple[str, ...] = Field((), description="More lines for a job's header.")
+    job_prologue: tuple[str, ...] = Field((), description="Shell lines to run before a worker.")
+    log_directory: str | None = option(None, "FOLDER", "Where batch jobs write their logs.")
+
+    @property
+    def is_remote(self) -> bool:
+        return bool(self.scheduler or self.scheduler_file or self.batch_system)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self._one_of_rivals()
+        fields = list(type(self).model_fields)
+        for_batch = self.model_fields_set & set(fields[fields.index("max_workers") :])
+        if for_batch and not self.batch_system:
+            raise ValueError(f"{min(for_batch)} has no effect without batch_system")
+        if self.batch_system and not (self.interface and self.memory_limit):
+            raise ValueError(
+                "a batch cluster needs memory_limit, and the interface on which its nodes reach "
+                "each other (such as ib0 or eth0; lo for one machine)"
+            )
+        if self.max_workers and self.max_workers < (self.workers or 1):
+            raise ValueError("max_workers is less than workers")
+        if (self.tls_ca_file or self.tls_cert or self.tls_key) and not (
+            self.tls_ca_file and self.tls_cert and self.is_remote
+        ):
+            raise ValueError("TLS needs tls_ca_file, tls_cert, and a scheduler or batch system")
+        return self
+
+
+class JobOptions(Options):
+    """Reprocessing"""
+
+    mode: Literal["refit", "monitor"] = option(
+        "refit", None, "Fit everything again, or score new and revised curves against a reference."
+    )
+    reference: str | None = option(
+        None, "RESULT", "The result to monitor against; by default the output's last fit."
+    )
+    keep: Count = option(10, "N", "How many runs to keep.")
+    alert: bool = option(False, None, "Exit with status 3 when there are new outliers.")
+    lock_wait: Annotated[float, Field(ge=0)] = option(
+        3600, "SECONDS", "How long to wait for another job on the same output."
+    )
 
 
 def split_options(values: Mapping[str, Any], *groups: type[Options]) -> list[Any]:
@@ -330,7 +393,5 @@ def split_options(values: Mapping[str, Any], *groups: type[Options]) -> list[Any
     known = [name for group in groups for name in group.model_fields]
     for name in values:
         if name not in known:
-            close = difflib.get_close_matches(name, known, n=1)
-            hint = f"Did you mean {close[0]}?" if close else f"The options are: {', '.join(known)}."
-            raise InputError(f"There is no option {name}. {hint}")
+            raise InputError(no_such_option(name, known))
     return [g.parse({k: v for k, v in values.items() if k in g.model_fields}) for g in groups]

@@ -160,6 +160,7 @@ def test_parquet_gzip_and_streaming(read, layout, monkeypatch):
         ("a,1,5\na,2,6\nb,1,8\nb,2,1\n", {"header": "no", "time_columns": 2}, [[5, 6], [8, 1]], {}),
         ('id,1,2\na,"1,234.5",2\nb,3,"4,000"\n', {}, [[1234.5, 2], [3, 4000]], {}),
         ("id;1;2\na;1.234;2\nb;3;4\n", {"decimal": ","}, [[1234, 2], [3, 4]], {}),
+        ("id,t,y,note\na,1,5,ok\na,2,6,wet\nb,1,8,ok\n", {}, [[5, 6], [8, np.nan]], {}),
         ("id,1,2\nNA,1,2\nnull,3,4\n", {}, [[1, 2], [3, 4]], {"id": ["NA", "null"]}),
     ],
 )
@@ -183,6 +184,9 @@ def test_layouts(read, content, options, values, labels):
         ("id,t,y\na,1,5\na,2,?\nb,1,8\n", "row 3, column 'y': '\\?' is no number"),
         ("id,t,y\na,1,5\na,soon,6\nb,1,8\n", "row 3, column 't': 'soon' is no number or date"),
         ("id,t,y\na,1,5\n,2,6\na,3,8\n", "row 3, column 'id': the cell is empty"),
+        ("id,1,2\na,1,2\nb,1,2\nTotal,2,4\n", "row 4, column 'id': 'Total' looks like no curve"),
+        ("id,t,y\nAnn,1,5\nANN,2,6\nAnn,3,8\n", "'ANN' is nearly the id 'Ann'"),
+        ("id,1,2\nZoë,1,2\nb".encode() + b"\xe9,3,4\n", "--encoding"),
         ("id,1,1.0\na,1,2\nb,1,2\n", "1 and 1.0 are the same time"),
         ("1,5,2,7\n2,8,9,1\n3,1,1,1\n", "--id-columns 1"),
         ("V1,V2,V3\n1,5,2\n2,8,9\n", "--id-columns 1"),

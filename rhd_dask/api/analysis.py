@@ -32,6 +32,7 @@ from rhd_dask.results.store import open_result
 from rhd_dask.stages import pipeline
 from rhd_dask.stages.fpca.basis import Weigh
 from rhd_dask.stages.fpca.scores import Status
+from rhd_dask.stages.memory import Memory
 from rhd_dask.stages.plan import Resources, make_plan
 from rhd_dask.stages.stripes import Matrix, Stripes
 from rhd_dask.stages.tasks import running, stage
@@ -69,6 +70,12 @@ def analyze(
         directions: (M, J) coefficients to use in place of the random draw.
         weights: One weight per point of a curve, for the inner product; 0 leaves a point out.
     """
+    return analyze_remembering(data, options, Memory(), directions, weights)
+
+
+def analyze_remembering(
+    data: Any, options: dict[str, Any], memory: Memory, directions: Any = None, weights: Any = None
+) -> xr.Dataset:
     method, reading, preparation = split_options(options, *_GROUPS)
     given = _given_directions(directions, method)
     source = open_source(data, reading)
@@ -84,7 +91,7 @@ def analyze(
             shaped = shape_sample(source, reading, preparation)
         curves, weigh = _weighing(shaped.curves, weights)
         matrix = _matrix(curves, *_limits(curves, method, given), Resources.available())
-        model, per_curve = pipeline.fit(matrix, weigh, method, given)
+        model, per_curve = pipeline.fit(matrix, weigh, method, given, memory)
         settings = _settings(method, model, given is not None, weights is not None)
         result = label(curves, model, per_curve, {"kind": "sample", **shaped.attrs, **settings})
         return _with_preparation(result, shaped)
@@ -136,12 +143,17 @@ def score(result: Any, new_data: Any, **options: Any) -> xr.Dataset:
         return score_shaped(result, shape_new_data(source, preparation, result))
 
 
+def matrix_for(sample: xr.Dataset, curves: Curves) -> Matrix:
+    """New curves, with a plan that suits them and the sample."""
+    n_directions, n_components = (sample.sizes[dim] for dim in ("direction", COMPONENT))
+    shape = max(curves.shape[0], sample["status"].size), curves.shape[1]
+    return _matrix(curves, n_components, n_directions, Resources.available(), shape)
+
+
 def score_shaped(sample: xr.Dataset, shaped: Shaped) -> xr.Dataset:
     """Call it within ``running``."""
     curves, model = shaped.curves, stored_model(sample)
-    n_directions, n_components = model.directions.drawn.shape
-    shape = max(curves.shape[0], sample["status"].size), curves.shape[1]
-    matrix = _matrix(curves, n_components, n_directions, Resources.available(), shape)
+    matrix = matrix_for(sample, curves)
 
     def stored(name: str, last: str) -> Stripes:
         variable = sample[name].variable.transpose(*curve_dims(sample), last)
@@ -160,13 +172,11 @@ def _with_preparation(result: xr.Dataset, shaped: Shaped) -> xr.Dataset:
             f"{result.attrs['n_has_gaps']:,} curves have gaps, the first at "
             f"{names_of(result, pick(result, first))[0]}. Pass gaps omit or interpolate."
         )
-    if shaped.constant is not None:
+    for reason, mask in shaped.masked.items():
         status = result["status"].variable
-        result["status"] = status.copy(
-            data=np.where(shaped.constant, np.int8(Status.CONSTANT), status.data)
-        )
-        result.attrs["n_constant"] = int(shaped.constant.sum())
-        result.attrs["n_all_missing"] -= result.attrs["n_constant"]
+        result["status"] = status.copy(data=np.where(mask, np.int8(reason), status.data))
+        result.attrs[f"n_{reason.name.lower()}"] = int(mask.sum())
+        result.attrs["n_all_missing"] -= int(mask.sum())
     for name, array in shaped.learned.items():
         own = array.dims[-1]
         values = (

@@ -19,6 +19,7 @@ from rhd_dask.curves.shaping import Curves, as_curves, as_data_array, onto_grid,
 from rhd_dask.errors import InputError
 from rhd_dask.options import InputOptions, PreparationOptions
 from rhd_dask.results.layout import free_name, with_free_names
+from rhd_dask.stages.fpca.scores import Status
 
 _OWN_TO_NEW_DATA = {"time_range", "fill_values"}
 
@@ -34,7 +35,7 @@ class Shaped:
     curves: Curves
     attrs: dict[str, Any]
     learned: dict[str, xr.DataArray]
-    constant: np.ndarray | None  # the curves that were masked for being constant
+    masked: dict[Status, np.ndarray]  # the curves that were made missing, by reason
 
 
 def open_source(data: Any, reading: InputOptions, sample: xr.Dataset | None = None) -> Source:
@@ -100,14 +101,14 @@ def _shape(
             else onto_grid(data, sample["mean_curve"])
         )
 
-    curves, constant = as_they_run(prepared.data), None
+    curves, masked = as_they_run(prepared.data), {}
     if preparation.drop_constant and not rehearse:
         plain = curves if prepared.unadjusted is None else as_they_run(prepared.unadjusted)
-        constant = plain.constant()
-        curves = Curves(curves.data.where(~xr.Variable(curves.dims, constant)), curves.along)
+        masked[Status.CONSTANT] = plain.constant()
+        curves = curves.without(masked[Status.CONSTANT])
     attrs = {
         **source.attrs,
         "preparation": json.dumps(preparation.model_dump(exclude_defaults=True)),
         "partial_years": ", ".join(map(str, prepared.partial_years)),
     }
-    return Shaped(curves, attrs, prepared.learned, constant)
+    return Shaped(curves, attrs, prepared.learned, masked)

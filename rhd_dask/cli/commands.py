@@ -13,10 +13,10 @@ from rhd_dask.cli.parser import given
 from rhd_dask.curves.locations import absolute, without_secrets
 from rhd_dask.errors import InputError
 from rhd_dask.jobs.cluster import connect, expected_resources
+from rhd_dask.jobs.config import SECTIONS, load_job
 from rhd_dask.options import (
     ClusterOptions,
     InputOptions,
-    MethodOptions,
     PreparationOptions,
     SimulationOptions,
     split_options,
@@ -32,13 +32,12 @@ from rhd_dask.stages.tasks import running, stage
 
 
 def run(arguments: Namespace) -> None:
-    groups = InputOptions, MethodOptions, PreparationOptions
-    options = given(arguments, *groups)
-    reading, *_ = split_options(options, *groups)
-    cluster = ClusterOptions.parse(given(arguments, ClusterOptions))
-    _check_output(arguments, arguments.inputs, RESULTS)
-    source = open_source(arguments.inputs, reading)
-    if not cluster.scheduler:  # refuse what cannot fit before a cluster is started for it
+    flags = given(arguments, *SECTIONS.values())
+    job = load_job(arguments.config, flags, arguments.inputs, arguments.output)
+    options, cluster, arguments.output = job.keywords, job.cluster, arguments.output or job.output
+    _check_output(arguments, job.inputs, RESULTS)
+    source = open_source(job.inputs, job.reading)
+    if not (cluster.scheduler or cluster.scheduler_file):  # refuse before a cluster is started
         plan = analysis.describe_plan(source, expected_resources(cluster), **options)
         if arguments.dry_run:
             print(plan)

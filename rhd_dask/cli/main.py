@@ -1,31 +1,50 @@
 """The entry point: parse, run, and turn errors into a message and an exit status."""
 
+import io
 import signal
 import sys
 import threading
+from argparse import Namespace
 from collections.abc import Sequence
 
-from rhd_dask.cli.parser import build_parser
-from rhd_dask.errors import ClusterError, InputError
+from rhd_dask.cli.parser import build_parser, given
+from rhd_dask.errors import InputError, JobError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     if argv is None and threading.current_thread() is threading.main_thread():
         # A batch system ends a job with SIGTERM; unwinding removes half-written output.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
+        if isinstance(sys.stdout, io.TextIOWrapper):  # cron's locale may lack a label's letters
+            sys.stdout.reconfigure(errors="backslashreplace")
     try:
         arguments = build_parser().parse_args(argv)
-        from rhd_dask.cli import commands
         from rhd_dask.cli.progress import showing_progress
 
         with showing_progress(arguments.quiet):
-            return int(getattr(commands, arguments.command)(arguments) or 0)
+            if arguments.command == "reprocess":
+                return _reprocess(arguments)
+            from rhd_dask.cli import commands
+
+            getattr(commands, arguments.command)(arguments)
+            return 0
     except InputError as error:
         return _fail(str(error), 2)
-    except (ClusterError, OSError) as error:
+    except (JobError, OSError) as error:
         return _fail(str(error), 1)
     except KeyboardInterrupt:
         return _fail("Interrupted.", 1)
+
+
+def _reprocess(arguments: Namespace) -> int:
+    """Apart from the other commands, so that a job with nothing to do ends before Dask loads."""
+    from rhd_dask.jobs.config import SECTIONS, load_job
+    from rhd_dask.jobs.reprocess import reprocess
+
+    job = load_job(arguments.config, given(arguments, *SECTIONS.values()), [], arguments.output)
+    outcome = reprocess(job)
+    print(outcome.text)
+    return 3 if job.options.alert and outcome.new_outliers else 0
 
 
 def _fail(message: str, status: int) -> int:

@@ -10,6 +10,7 @@ from rhd_dask.errors import InputError
 from rhd_dask.options import (
     ClusterOptions,
     InputOptions,
+    JobOptions,
     MethodOptions,
     Options,
     PreparationOptions,
@@ -32,7 +33,8 @@ def build_parser() -> argparse.ArgumentParser:
         prog="rhd",
         description="Rank curves from typical to strange, and find the outliers, by regularized "
         "halfspace depth.",
-        epilog="Exit status: 0 done, 2 bad input or options, 1 anything else.",
+        epilog="Exit status: 0 done, 2 bad input or options, 3 new outliers (with --alert), "
+        "1 anything else.",
     )
     parser.add_argument("--version", action="version", version=f"rhd-dask {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -43,8 +45,9 @@ def build_parser() -> argparse.ArgumentParser:
         return sub
 
     run = command("run", "Compute depths, ranks and outliers of a collection of curves.")
-    _add_inputs(run)
-    _add_output(run, "OUT.zarr")
+    _add_inputs(run, "*")
+    _add_output(run, "OUT.zarr", required=False)
+    run.add_argument("--config", metavar="FILE", help="A job's YAML file; flags override it.")
     run.add_argument("--dry-run", action="store_true", help="Print the plan, and stop.")
     _add_options(run, MethodOptions, InputOptions, PreparationOptions, ClusterOptions)
 
@@ -55,6 +58,11 @@ def build_parser() -> argparse.ArgumentParser:
     _add_options(score, InputOptions)
     _add_options(score, PreparationOptions, only=("time_range", "fill_values"))
     _add_options(score, ClusterOptions)
+
+    job = command("reprocess", "Bring an output folder up to date with its inputs, unattended.")
+    job.add_argument("config", metavar="CONFIG", help="The job's YAML file; flags override it.")
+    job.add_argument("-o", "--output", metavar="FOLDER", help="In place of the file's output.")
+    _add_options(job, JobOptions, MethodOptions, InputOptions, PreparationOptions, ClusterOptions)
 
     ingest = command("ingest", "Convert tables or grids to a Zarr store of whole curves.")
     _add_inputs(ingest)
@@ -74,17 +82,19 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_inputs(parser: argparse.ArgumentParser) -> None:
+def _add_inputs(parser: argparse.ArgumentParser, number: str = "+") -> None:
     parser.add_argument(
         "inputs",
-        nargs="+",
+        nargs=number,
         metavar="INPUT",
         help="NetCDF, Zarr, a table, Parquet or .npy: a path, folder, glob or URL.",
     )
 
 
-def _add_output(parser: argparse.ArgumentParser, metavar: str) -> None:
-    parser.add_argument("-o", "--output", required=True, metavar=metavar, help="Where to write.")
+def _add_output(parser: argparse.ArgumentParser, metavar: str, required: bool = True) -> None:
+    parser.add_argument(
+        "-o", "--output", required=required, metavar=metavar, help="Where to write."
+    )
     parser.add_argument("--overwrite", action="store_true", help="Replace an earlier output.")
 
 

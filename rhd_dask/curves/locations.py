@@ -1,7 +1,11 @@
 """Paths and URLs, on the local disk or behind fsspec."""
 
+import fnmatch
+import glob
 import os
 import re
+from collections.abc import Sequence
+from pathlib import PurePath
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -43,3 +47,23 @@ def lies_within(inner: str, outer: str) -> bool:
     inner, outer = (p if is_remote(p) else os.path.realpath(p) for p in (inner, outer))
     separator = "/" if is_remote(outer) else os.sep
     return (inner + separator).startswith(outer.rstrip(separator) + separator)
+
+
+def require_place_for(output: str, inputs: Sequence[str]) -> None:
+    """Refuse an output that overlaps an input, would be one next time, or cannot be written."""
+    name = without_secrets(output)
+    for source in inputs:
+        matched = glob.has_magic(source) and any(
+            fnmatch.fnmatch(str(p), source) for p in (output, *PurePath(output).parents)
+        )
+        if matched or lies_within(output, source) or lies_within(source, output):
+            raise InputError(
+                f"The output {name} overlaps the input {without_secrets(source)}. Choose an "
+                "output outside the inputs."
+            )
+    if not is_remote(output):
+        parent = os.path.dirname(output)
+        while not os.path.lexists(parent):
+            parent = os.path.dirname(parent)
+        if not os.path.isdir(parent) or not os.access(parent, os.W_OK | os.X_OK):
+            raise InputError(f"Cannot write {name}: {parent} is no writable folder.")

@@ -49,6 +49,10 @@ class Curves:
         }
         return xr.DataArray(np.broadcast_to(0, shape), coords, self.along, attrs=self.data.attrs)
 
+    def without(self, mask: np.ndarray) -> "Curves":
+        """With some curves made missing."""
+        return Curves(self.data.where(~xr.Variable(self.dims, mask)), self.along)
+
     def constant(self) -> np.ndarray:
         """Which curves have one value throughout, in each of their variables."""
         points = [dim for dim in self.along if dim != VARIABLE]

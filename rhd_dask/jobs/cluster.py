@@ -2,8 +2,9 @@
 
 import logging
 import os
+import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask
@@ -12,7 +13,9 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from rhd_dask.errors import ClusterError, InputError
+from rhd_dask.jobs.batch import batch_cluster, submit
 from rhd_dask.options import ClusterOptions
+from rhd_dask.results.pointer import read_json
 from rhd_dask.stages.plan import Resources
 
 log = logging.getLogger("rhd_dask")
@@ -20,6 +23,10 @@ log = logging.getLogger("rhd_dask")
 LARGE_BYTES = 2**29
 """From this size of the data on, a command starts a local cluster, whose workers can spill."""
 
+_CLIENT_SETTINGS = {
+    # A graph carries the eigenfunctions, which for maps are large; it never carries the curves.
+    "distributed.admin.large-graph-warning-threshold": "1GB",
+}
 _LOCAL_SETTINGS = {
     # Dask's default returns every array over 128 kB to the system, and then pays for fresh pages.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**25,
@@ -36,30 +43,81 @@ _LOCAL_SETTINGS = {
 def connect(options: ClusterOptions, data_bytes: int) -> Iterator[Any]:
     """Make a client the active one; or yield None where the work is best done in this process."""
     if (
-        not (options.scheduler or options.workers or options.memory_limit)
+        not (options.is_remote or options.workers or options.memory_limit)
         and data_bytes < LARGE_BYTES
     ):
         yield None
         return
-    import distributed
+    from rhd_dask.jobs.watchdog import check_scheduler_version, watched
 
     with ExitStack() as stack:
-        stack.enter_context(
-            dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"})
-        )
-        target = options.scheduler or stack.enter_context(_local_cluster(options))
+        stack.enter_context(dask.config.set(_CLIENT_SETTINGS))
+        client = _client(options, stack)
+        check_scheduler_version(client)
         try:
-            client = stack.enter_context(distributed.Client(target, timeout=options.timeout))
             client.wait_for_workers(1, timeout=options.timeout)
-        except (OSError, TimeoutError) as error:
+        except TimeoutError:
             raise ClusterError(
-                f"No scheduler with a worker answered within {options.timeout:g} s ({error}). "
-                "Check the address and the workers, or raise the timeout."
+                f"No worker connected within {options.timeout:g} s. Check the workers or the "
+                "queue, or raise the timeout."
             ) from None
-        log.info(
-            "Cluster: %s, %d threads", client.scheduler.address, sum(client.nthreads().values())
-        )
-        yield client
+        with watched(client, options.timeout):
+            log.info(
+                "Cluster: %s, %d threads", client.scheduler.address, sum(client.nthreads().values())
+            )
+            yield client
+
+
+def _client(options: ClusterOptions, stack: ExitStack) -> Any:
+    from distributed import Client
+
+    security, target = _security(options), options.scheduler
+    if options.batch_system:
+        memory = expected_resources(options).memory_per_thread
+        target = stack.enter_context(batch_cluster(options, memory, security))
+        submit(target, options)
+    elif options.scheduler_file:
+        target = _address_in(options.scheduler_file, options.timeout)
+    elif not options.scheduler:
+        target = stack.enter_context(_local_cluster(options))
+    try:
+        client = Client(target, timeout=options.timeout, security=security)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"The scheduler {target} cannot be used: {error}") from None
+    except OSError as error:
+        raise ClusterError(
+            f"No scheduler answered at {target} within {options.timeout:g} s ({error}). Check the "
+            "address and the TLS files, or raise the timeout."
+        ) from None
+    stack.callback(_close, client)
+    return client
+
+
+def _close(client: Any) -> None:
+    with suppress(Exception):  # its scheduler may be gone
+        client.close(timeout=5)
+
+
+def _address_in(file: str, timeout: float) -> str:
+    deadline = time.monotonic() + timeout
+    while not (isinstance(found := read_json(file), dict) and "address" in found):
+        if time.monotonic() > deadline:
+            raise ClusterError(f"No scheduler wrote {file} within {timeout:g} s. Check the path.")
+        time.sleep(0.2)
+    return str(found["address"])
+
+
+def _security(options: ClusterOptions) -> Any:
+    if not options.tls_cert:
+        return None
+    from distributed import Security
+
+    for file in filter(None, (options.tls_ca_file, options.tls_cert, options.tls_key)):
+        if not os.path.isfile(file):
+            raise InputError(f"The TLS file {file} does not exist. Check the path.")
+    files = {"cert": options.tls_cert, "key": options.tls_key}
+    roles = {f"tls_{r}_{k}": v for r in ("client", "scheduler", "worker") for k, v in files.items()}
+    return Security(require_encryption=True, tls_ca_file=options.tls_ca_file, **roles)
 
 
 def expected_resources(options: ClusterOptions) -> Resources:

@@ -1,32 +1,45 @@
 """A result on disk: a Zarr store or NetCDF file that appears complete or not at all."""
 
-import fnmatch
-import glob
 import os
+import tempfile
 import warnings
 from collections.abc import Sequence
-from pathlib import PurePath
+from pathlib import Path
 from typing import Any
 
+import dask
 import xarray as xr
 import zarr
 
-from rhd_dask.curves.locations import absolute, filesystem, is_remote, lies_within, without_secrets
+from rhd_dask.curves.locations import (
+    absolute,
+    filesystem,
+    is_remote,
+    require_place_for,
+    without_secrets,
+)
 from rhd_dask.errors import InputError
 from rhd_dask.results.atomic import remote_file, staged
 from rhd_dask.results.layout import SOFTWARE, check_result, is_result
+from rhd_dask.results.pointer import read_pointer
 
 RESULTS, CURVE_STORES = ("sample", "scored"), ("curves",)
 _METADATA = {".zattrs", ".zgroup", ".zmetadata", "zarr.json", ".DS_Store"}
 
 
 def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Open a stored result lazily, having checked its format version and that it is complete.
+    """Open a stored result, having checked its format version and that it is complete.
+
+    Variables of more than a megabyte are Dask arrays.
+
+    The path may be the output folder of ``rhd reprocess``; its newest good run is then opened.
 
     Raises:
         InputError: The path holds no result, a torn one, or one of a later format.
     """
     location = absolute(path)
+    if (latest := read_pointer(location)) is not None:
+        location = f"{location}/{latest['path']}"
     name = without_secrets(location)
     system, root = filesystem(location)
     if not system.exists(root):
@@ -44,6 +57,11 @@ def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
     check_result(result, name)
     if not single_file:
         _require_every_chunk(location)
+    small = [name for name, variable in result.variables.items() if variable.nbytes <= 2**20]
+    values = dask.compute(*(result.variables[name].data for name in small), scheduler="threads")
+    for key, loaded in zip(small, values, strict=True):
+        if key not in result.indexes:
+            result.variables[key].data = loaded
     return result
 
 
@@ -76,22 +94,8 @@ def check_output(
 ) -> None:
     """Refuse, before any work, an output that would destroy something or cannot be written."""
     name = without_secrets(output)
-    for source in inputs:
-        matched = glob.has_magic(source) and any(
-            fnmatch.fnmatch(str(p), source) for p in (output, *PurePath(output).parents)
-        )
-        if matched or lies_within(output, source) or lies_within(source, output):
-            raise InputError(
-                f"The output {name} overlaps the input {without_secrets(source)}. Choose an "
-                "output outside the inputs."
-            )
+    require_place_for(output, inputs)
     system, root = filesystem(output)
-    if not is_remote(output):
-        parent = os.path.dirname(output)
-        while not os.path.lexists(parent):
-            parent = os.path.dirname(parent)
-        if not os.path.isdir(parent) or not os.access(parent, os.W_OK | os.X_OK):
-            raise InputError(f"Cannot write {name}: {parent} is no writable folder.")
     if not system.exists(root):
         return
     if not overwrite:
@@ -137,11 +141,11 @@ def write_store(dataset: xr.Dataset, output: str, overwrite: bool = False) -> No
             _write_netcdf(dataset, scratch)
         return
     if is_remote(output):  # no renaming there; open_result refuses the store until it is whole
-        _write(dataset, output)
+        write_zarr(dataset, output)
         return
     kinds = RESULTS if is_result(dataset) else CURVE_STORES
     with staged(output, lambda: check_output(output, [], overwrite, kinds)) as scratch:
-        (_write_netcdf if netcdf else _write)(dataset, scratch)
+        (_write_netcdf if netcdf else write_zarr)(dataset, scratch)
 
 
 def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
@@ -156,7 +160,21 @@ def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
         raise OSError(f"Cannot write the NetCDF file: {error}. Is the disk full?") from None
 
 
-def _write(dataset: xr.Dataset, location: str) -> None:
+def write_zarr(dataset: xr.Dataset, location: str) -> None:
+    """Write a new store where it is to be, and check that it arrived."""
+    if is_remote(location) and not any(variable.chunks for variable in dataset.variables.values()):
+        # One concurrent upload, in place of hundreds of requests in turn.
+        with tempfile.TemporaryDirectory() as folder:
+            write_zarr(dataset, f"{folder}/new")
+            files = [path for path in Path(folder, "new").rglob("*") if path.is_file()]
+            system, root = filesystem(location)
+            for last in (False, True):  # what makes it a store comes last
+                batch = [path for path in files if (path.parent == Path(folder, "new")) == last]
+                targets = [
+                    f"{root}/{path.relative_to(Path(folder, 'new')).as_posix()}" for path in batch
+                ]
+                system.put([*map(str, batch)], targets)
+        return
     # Format 2 has a stable specification of strings and of consolidated metadata.
     options: dict[str, Any] = {"zarr_format": 2, "consolidated": True, "write_empty_chunks": True}
     dataset.drop_encoding().to_zarr(location, mode="w-", **options)

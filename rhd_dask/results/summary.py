@@ -8,7 +8,12 @@ from rhd_dask.results.extremes import names_of, pick, strangest, top_level
 from rhd_dask.results.layout import LEVEL, along_dims, curve_dims
 from rhd_dask.stages.outliers.verdict import Kind
 
-_REASONS = {"n_all_missing": "with no values", "n_has_gaps": "with gaps", "n_constant": "constant"}
+_REASONS = {
+    "n_all_missing": "with no values",
+    "n_has_gaps": "with gaps",
+    "n_constant": "constant",
+    "n_unchanged": "scored before",
+}
 
 
 def summarize(result: xr.Dataset, most: int = 5) -> str:

@@ -29,7 +29,11 @@ def slabs(result: xr.Dataset, level: int, outliers_only: bool) -> Iterator[pd.Da
     whole = result[COLUMNS].isel({LEVEL: level}).assign_coords(positions)
     for region in da.core.slices_from_chunks(run_chunks(result["status"].shape, _SLAB)):
         slab = whole.isel(dict(zip(dims, region, strict=True))).compute()
-        keep = (slab["outlier"] if outliers_only else slab["status"] != Status.ALL_MISSING).values
+        keep = (
+            slab["outlier"]
+            if outliers_only
+            else ~slab["status"].isin([Status.ALL_MISSING, Status.UNCHANGED])
+        ).values
         sizes = dict(slab["status"].sizes)
         columns = {}
         for name in labels + COLUMNS:

@@ -16,6 +16,7 @@ from rhd_dask.stages.depth.ranks import count_range, multiplicities, rank_counts
 from rhd_dask.stages.fpca.basis import Basis, Weigh, fit_basis
 from rhd_dask.stages.fpca.scores import Rows, Scored, compute_scores, restore_scores
 from rhd_dask.stages.fpca.spectrum import Truncation
+from rhd_dask.stages.memory import Memory
 from rhd_dask.stages.outliers.bulk import BulkRule, fit_bulk_rule
 from rhd_dask.stages.outliers.factor import choose_factor
 from rhd_dask.stages.outliers.paper import PaperRule, fit_paper_rule
@@ -49,21 +50,27 @@ class PerCurve:
 
 
 def fit(
-    matrix: Matrix, weigh: Weigh, options: MethodOptions, given: np.ndarray | None
+    matrix: Matrix, weigh: Weigh, options: MethodOptions, given: np.ndarray | None, memory: Memory
 ) -> tuple[Model, PerCurve]:
     """Analyse a sample. ``given`` are directions to use in place of a draw."""
     plan = matrix.plan
     n_components = options.n_components if given is None else given.shape[1]
     with stage("FPCA"):
-        basis = fit_basis(matrix, weigh, Truncation(n_components, options.variance_fraction))
+        truncation = Truncation(n_components, options.variance_fraction)
+        basis = memory.basis(truncation, lambda: fit_basis(matrix, weigh, truncation))
     directions = _directions(basis.eigenvalues, options, given)
     nested = directions.nested
     with stage("Scores"):
-        scored = compute_scores(matrix.rows, basis, plan.block_rows)
+        layout = basis.eigenfunctions, np.array([plan.block_rows, *matrix.rows.sizes])
+        kept = memory.blocks(
+            "scores", layout, lambda: compute_scores(matrix.rows, basis, plan.block_rows).parts
+        )
+        scored = Scored.of(kept)
     if scored.n_used != basis.n_used:
         raise InputError("The input changed while it was being read. Run again once it is at rest.")
     with stage("Counting"):
-        counts = least_counts(scored, None, nested, plan)
+        question = *layout, nested.vectors, nested.level
+        counts = memory.blocks("counts", question, lambda: least_counts(scored, None, nested, plan))
     with stage("Ranks"):
         spread = count_range(counts)
         ranks = rank_counts(counts, multiplicities(scored), spread, plan)

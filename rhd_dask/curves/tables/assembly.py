@@ -5,6 +5,7 @@ import math
 import os
 import re
 import tempfile
+import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import IO, Any
 
@@ -52,6 +53,8 @@ def read_table(location: str, form: str, options: InputOptions, usual: Sequence[
             stamps = {(layout.names[k],): 1 for k in layout.values}
         elif layout.form == "transposed":
             ids = {(layout.names[k],): 1 for k in layout.values}
+        if options.id_columns is None:
+            _check_ids(ids, layout, location)
         time, place = _time_axis(stamps, layout, mark, options.date_order, location)
         n_curves = n_rows if layout.form == "wide" else len(ids)
         n_points = int(place.max()) + 1
@@ -123,6 +126,28 @@ def _spool(
 def _at(location: str, line: int, layout: Layout, columns: list[int], problem: str) -> InputError:
     names = " and ".join(repr(layout.names[k]) for k in columns)
     return InputError(f"{location}, row {line}, column {names}: {problem}")
+
+
+def _check_ids(ids: Labels, layout: Layout, location: str) -> None:
+    """Catch a spreadsheet's row of totals, and one id typed in two ways."""
+    spellings: dict[tuple[str, ...], tuple[str, ...]] = {}
+    for label, line in ids.items() if layout.ids else ():
+        plain = tuple(unicodedata.normalize("NFKC", part).casefold().rstrip(".") for part in label)
+        if layout.form == "wide" and plain[0] in (
+            "total",
+            "totals",
+            "grand total",
+            "sum",
+            "average",
+        ):
+            problem = f"{label[0]!r} looks like no curve. Remove the row, or name --id-columns."
+            raise _at(location, line, layout, layout.ids, problem)
+        if layout.form == "long" and spellings.setdefault(plain, label) != label:
+            problem = (
+                f"{', '.join(label)!r} is nearly the id {', '.join(spellings[plain])!r}. Spell "
+                "them alike or, if they are two curves, name --id-columns."
+            )
+            raise _at(location, line, layout, layout.ids, problem)
 
 
 def _texts(column: Sequence[str] | np.ndarray) -> Sequence[str]:

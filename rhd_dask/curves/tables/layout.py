@@ -169,7 +169,7 @@ def _has_header(sample: list[list[str]], options: InputOptions, location: str) -
     lead = first[0].lower()
     if words[:1] == [0] or 2 * len(words) >= len(numeric) > 0 or _TIME.fullmatch(lead):
         return True
-    if _ID.fullmatch(lead) and (lead or all(first[1:])):
+    if any(cell and _ID.fullmatch(cell.lower()) for cell in first) or (not lead and all(first[1:])):
         return True
     if body.is_dates(0) and cells.looks_like_date(first[0]):
         return False
@@ -288,6 +288,9 @@ def _long_columns(
         ids = [k for k in free if table.is_id(k) and table.cells[k]]
         # A column of row numbers, as R and pandas write, names rows and not curves.
         ids = [k for k in ids if not table.are_distinct([k])]
+        named = [k for k in ids if _ID.fullmatch(table.names[k].lower())]
+        if named and table.are_distinct(named + times):  # the other text is notes
+            ids = named
         if not ids and not table.are_distinct(times):
             ids = [
                 k

@@ -142,7 +142,8 @@ def _encoding(location: str) -> str:
         except UnicodeDecodeError:
             pass
     # Western text has its accents singly; runs of them are another script, or no text.
-    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", block):
+    # Nor does it pair them as UTF-8 does: that is UTF-8 with a stray byte.
+    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[\xc2\xc3][\x80-\xbf]", block):
         raise InputError(
             f"{location} is neither UTF-8 nor Western (cp1252) text. If it is a table, name its "
             "encoding (--encoding), such as cp1251 or shift_jis."

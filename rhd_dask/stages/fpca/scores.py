@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     ALL_MISSING = 1
     HAS_GAPS = 2
     CONSTANT = 3
+    UNCHANGED = 4  # in monitoring: an earlier run has scored it
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,16 @@ class Scored:
     blocks: list[Lazy]  # of Block
     rows: list[Lazy]  # of Rows
     tallies: np.ndarray  # (blocks, statuses) curves of each status
+
+    @classmethod
+    def of(cls, parts: list[Lazy]) -> "Scored":
+        """From the blocks followed by their rows."""
+        blocks, rows = parts[: len(parts) // 2], parts[len(parts) // 2 :]
+        return cls(blocks, rows, np.array(fetch([task(_tally, part) for part in rows])))
+
+    @property
+    def parts(self) -> list[Lazy]:
+        return self.blocks + self.rows
 
     @property
     def sizes(self) -> list[int]:
@@ -80,9 +91,13 @@ class Scored:
 
 def compute_scores(curves: Stripes, basis: Basis, block_rows: int) -> Scored:
     """Read the curves once."""
+    return pack_scores(score_stripes(curves, basis), curves.sizes, basis.eigenvalues, block_rows)
+
+
+def score_stripes(curves: Stripes, basis: Basis) -> list[Lazy]:
+    """Per stripe: scores (rows, J), residuals (rows, 2) and status."""
     frame = shared(_frame(basis))
-    parts = [task(_score, part, curves.width, frame) for part in curves.parts]
-    return pack_scores(parts, curves.sizes, basis.eigenvalues, block_rows)
+    return [task(_score, part, curves.width, frame) for part in curves.parts]
 
 
 def restore_scores(stored: Stripes, basis: Basis, block_rows: int) -> Scored:
@@ -106,11 +121,8 @@ def pack_scores(
     edges = [0, *(np.flatnonzero(np.diff(group)) + 1), len(parts)]
     groups = [parts[first:last] for first, last in itertools.pairwise(edges)]
     importance = np.sqrt(eigenvalues / eigenvalues[0])
-    kept = keep(
-        [task(_pack, group, importance) for group in groups] + [task(_rows, g) for g in groups]
-    )
-    blocks, rows = kept[: len(groups)], kept[len(groups) :]
-    return Scored(blocks, rows, np.array(fetch([task(_tally, part) for part in rows])))
+    blocks = [task(_pack, group, importance) for group in groups]
+    return Scored.of(keep(blocks + [task(_rows, group) for group in groups]))
 
 
 def _frame(basis: Basis) -> tuple[np.ndarray, ...]:

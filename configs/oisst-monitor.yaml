@@ -1,0 +1,17 @@
+# Is today's sea surface temperature map unusual? The first run fits the reference period, and each
+# later one scores the days that are new or were revised.
+input:
+  path: ../data/oisst/*.nc
+  var: sst
+  along: [lat, lon]
+
+preparation:
+  box: [-60, 60, 0, 360]
+  time_range: [1991, 2020]
+  anomalies: true
+
+output:
+  path: ../results/oisst
+  mode: monitor
+  keep: 60
+  alert: true           # exit status 3 on a new outlier

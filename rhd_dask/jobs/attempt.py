@@ -1,0 +1,214 @@
+"""Making a run, by refitting or by monitoring, and publishing it with its summary."""
+
+import importlib.metadata
+import json
+import logging
+import platform
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import xarray as xr
+
+from rhd_dask import __version__
+from rhd_dask.api.analysis import analyze_remembering, as_sample
+from rhd_dask.api.drift import drift_test
+from rhd_dask.api.sources import open_source
+from rhd_dask.curves.axes import time_dimension
+from rhd_dask.curves.locations import without_secrets
+from rhd_dask.errors import InputChanged, InputError
+from rhd_dask.jobs.checkpoints import Checkpoints
+from rhd_dask.jobs.cluster import connect
+from rhd_dask.jobs.config import Job
+from rhd_dask.jobs.ledger import Ledger, flagged_in
+from rhd_dask.jobs.monitor import score_changes
+from rhd_dask.jobs.reprocess import Fingerprints, Outcome
+from rhd_dask.jobs.runs import SUMMARY, Runs
+from rhd_dask.options import PreparationOptions
+from rhd_dask.results.layout import LEVEL, curve_dims
+from rhd_dask.results.pointer import read_json
+from rhd_dask.results.store import write_zarr
+from rhd_dask.results.summary import summarize
+from rhd_dask.stages.fpca.scores import Status
+from rhd_dask.stages.tasks import stage
+
+log = logging.getLogger("rhd_dask")
+_LIBRARIES = ("dask", "distributed", "numba", "numpy", "xarray", "zarr")
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    job: Job
+    runs: Runs
+    prints: Fingerprints
+    seconds: dict[str, float]
+    started: str = field(default_factory=lambda: time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime()))
+
+
+def attempt(job: Job, runs: Runs, prints: Fingerprints) -> Outcome:
+    with _timing() as seconds:
+        try:
+            return _refit_or_monitor(_Attempt(job, runs, prints, seconds))
+        except InputChanged:
+            raise
+        except Exception:
+            prints.snapshot.require_unchanged()  # a file in mid-rewrite fails in many ways
+            raise
+
+
+def _refit_or_monitor(work: _Attempt) -> Outcome:
+    job, latest = work.job, work.runs.latest or {}
+    if job.options.mode == "refit":
+        return _refit(work, "refit")
+    if job.options.reference or latest.get("reference"):
+        return _monitor(work)
+    if not job.preparation.time_range:
+        return _refit(work, "monitor")
+    # The reference covers a period; what lies outside it is the first batch.
+    first, second = _refit(work, "refit"), _monitor(work)
+    return Outcome(f"{first.text}\n\n{second.text}", first.new_outliers + second.new_outliers)
+
+
+def _refit(work: _Attempt, mode: str) -> Outcome:
+    job, prints = work.job, work.prints
+    source = open_source(list(prints.snapshot.identities), job.reading)
+    memory = Checkpoints(
+        work.runs.at("checkpoints"), prints.curves, prints.snapshot.require_unchanged
+    )
+    with connect(job.cluster, source.array.nbytes):
+        result = analyze_remembering(source, job.keywords, memory)
+        facts = {"mode": "refit", "resumed": memory.reused}
+        pointer = {"fingerprint": prints.of_run(mode), "settings": prints.settings}
+        outcome = _publish(work, result, Ledger(flagged_in(result)), facts, pointer)
+    memory.remove_unused()
+    return outcome
+
+
+def _monitor(work: _Attempt) -> Outcome:
+    job, runs, prints = work.job, work.runs, work.prints
+    latest = runs.latest or {}
+    if not job.options.reference and latest["settings"] != prints.settings:
+        raise InputError(
+            "The settings differ from those that the reference was fitted with. Run once with "
+            "--mode refit to make a new reference, or put them back."
+        )
+    location = job.options.reference or runs.at(latest["reference"])
+    reference = as_sample(location)
+    basis = prints.reference or latest["reference"]
+    goes_on = latest.get("monitoring") == [basis, prints.settings] and runs.latest_is_whole()
+    members = list(prints.snapshot.identities)
+    to_read = _changed_files(work, reference) if goes_on else members
+    source = open_source(to_read, job.reading, reference)
+    preparation = job.preparation.model_dump(exclude_unset=True, exclude={"time_range"})
+    with connect(job.cluster, source.array.nbytes + reference["scores"].nbytes):
+        ledger = Ledger.read(runs.at(latest["path"])) if goes_on else Ledger.of_sample(reference)
+        found = score_changes(
+            reference, source, PreparationOptions.parse(preparation), ledger, to_read == members
+        )
+        if found is None:
+            prints.snapshot.require_unchanged()
+            if runs.latest_is_whole():
+                runs.point({**latest, "fingerprint": prints.of_run("monitor")})
+            return Outcome("No curve is new or revised, so there is no new run.")
+        batch, after = found
+        facts = {
+            "mode": "monitor",
+            "reference": without_secrets(location),
+            "drift": _drift(reference, batch),
+        }
+        pointer = {
+            "fingerprint": prints.of_run("monitor"),
+            "settings": latest.get("settings") if job.options.reference else prints.settings,
+            "reference": latest.get("reference"),
+            "monitoring": [basis, prints.settings],
+        }
+        return _publish(work, batch, after, facts, pointer, ledger)
+
+
+def _changed_files(work: _Attempt, reference: xr.Dataset) -> list[str]:
+    """Where each time step is a curve by itself, only new and revised files need reading."""
+    now = work.prints.snapshot.identities
+    before = read_json(work.runs.at(f"{(work.runs.latest or {})['path']}/{SUMMARY}"))["inputs"]
+    steps = json.loads(reference.attrs["preparation"])
+    stepwise = time_dimension(reference) in curve_dims(reference) and not (
+        {"monthly", "fold", "regional_mean"} & set(steps) or steps.get("gaps") == "interpolate"
+    )
+    if not stepwise or not before.keys() <= work.prints.snapshot.public.keys():
+        return list(now)
+    changed = {member for member in now if before.get(without_secrets(member)) != now[member]}
+    first = next(iter(now))  # so that the files are joined, and checked, as all of them would be
+    return [member for member in now if member in changed or member == first]
+
+
+def _drift(reference: xr.Dataset, batch: xr.Dataset) -> list[dict[str, float]]:
+    if not batch.attrs["n_used"]:
+        return []
+    test = drift_test(reference, batch)
+    names = LEVEL, "statistic", "p_value"
+    return [{name: float(test[name][k]) for name in names} for k in range(test.sizes[LEVEL])]
+
+
+def _publish(
+    work: _Attempt,
+    result: xr.Dataset,
+    ledger: Ledger,
+    facts: dict[str, Any],
+    pointer: dict[str, Any],
+    earlier: Ledger | None = None,
+) -> Outcome:
+    job, runs = work.job, work.runs
+    previous = runs.latest["path"] if runs.latest else None
+    before = earlier.outliers if earlier else read_json(runs.at(f"{previous}/outliers.json")) or {}
+    new = [label for key, label in ledger.outliers.items() if key not in before]
+    gone = [label for key, label in before.items() if key not in ledger.outliers]
+
+    def write(location: str) -> dict[str, Any]:
+        with stage("Writing"):
+            write_zarr(result, location)
+            ledger.write(location)
+        groups = {"input": job.reading, "preparation": job.preparation, "method": job.method}
+        return {
+            "started": work.started,
+            "previous": previous,
+            **facts,
+            "curves": {s.name.lower(): result.attrs[f"n_{s.name.lower()}"] for s in Status},
+            "outliers": {"total": len(ledger.outliers), "new": new, "gone": gone},
+            "seconds": {name: round(seconds, 3) for name, seconds in work.seconds.items()},
+            "settings": {
+                name: json.loads(group.model_dump_json()) for name, group in groups.items()
+            },
+            "versions": _versions(),
+            "inputs": work.prints.snapshot.public,
+        }
+
+    run = runs.publish(write, pointer, work.prints.snapshot.require_unchanged)
+    lines = [summarize(result), f"Changes     {len(new):,} new outliers, {len(gone):,} gone"]
+    lines += [
+        f"Drift       Q = {d['statistic']:.3f}, p = {d['p_value']:.2g} at u = {d[LEVEL]:.4g}"
+        for d in facts.get("drift", [])
+    ]
+    return Outcome("\n".join([*lines, f"Result      {without_secrets(runs.at(run))}"]), len(new))
+
+
+def _versions() -> dict[str, str]:
+    libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    return {"rhd-dask": __version__, "python": platform.python_version(), **libraries}
+
+
+@contextmanager
+def _timing() -> Iterator[dict[str, float]]:
+    seconds: dict[str, float] = {}
+
+    def note(record: logging.LogRecord) -> bool:
+        if hasattr(record, "seconds"):
+            name = record.__dict__["stage"]
+            seconds[name] = seconds.get(name, 0) + record.seconds
+        return True
+
+    log.addFilter(note)
+    try:
+        yield seconds
+    finally:
+        log.removeFilter(note)

@@ -1,0 +1,146 @@
+"""A job's YAML file. Its sections are the groups of options, and flags override it."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import yaml
+
+from rhd_dask.curves.locations import absolute, is_remote
+from rhd_dask.errors import InputError
+from rhd_dask.options import (
+    RIVALS,
+    ClusterOptions,
+    InputOptions,
+    JobOptions,
+    MethodOptions,
+    Options,
+    PreparationOptions,
+    no_such_option,
+)
+
+SECTIONS: dict[str, type[Options]] = {
+    "input": InputOptions,
+    "preparation": PreparationOptions,
+    "method": MethodOptions,
+    "cluster": ClusterOptions,
+    "output": JobOptions,
+}
+_KEYS = [
+    *SECTIONS,
+    "input.path",
+    "output.path",
+    *(f"{name}.{key}" for name, group in SECTIONS.items() for key in group.model_fields),
+]
+_PATHS = {"reference", "scheduler_file", "tls_ca_file", "tls_cert", "tls_key", "log_directory"}
+
+
+@dataclass(frozen=True)
+class Job:
+    inputs: list[str]
+    output: str
+    reading: InputOptions
+    preparation: PreparationOptions
+    method: MethodOptions
+    cluster: ClusterOptions
+    options: JobOptions
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The options that were given, as ``analyze`` takes them."""
+        groups = self.reading, self.preparation, self.method
+        return {k: v for group in groups for k, v in group.model_dump(exclude_unset=True).items()}
+
+
+def load_job(
+    file: str | None, flags: Mapping[str, Any], inputs: list[str], output: str | None
+) -> Job:
+    """Paths in the file are relative to it, and those on the command line to the working folder."""
+    sections = _read(file) if file else {name: {} for name in SECTIONS}
+    in_file = [sections[name].pop("path", None) for name in ("input", "output")]
+    inputs, output = inputs or in_file[0], output or in_file[1]
+    for name, value, flag in (("input", inputs, "INPUT"), ("output", output, "-o")):
+        if not value:
+            raise InputError(
+                f"No {name} is named. Give {flag}, or the key {name} in a config file."
+            )
+    groups: list[Any] = []
+    for name, group in SECTIONS.items():
+        given = {
+            k: absolute(v) if k in _PATHS else v
+            for k, v in flags.items()
+            if k in group.model_fields
+        }
+        beaten = {b for pair in RIVALS for a, b in (pair, pair[::-1]) if a in given}
+        values = {key: value for key, value in sections[name].items() if key not in beaten}
+        try:
+            groups.append(group.parse(values | given))
+        except InputError as error:
+            raise InputError(f"{file}, {name}: {error}" if values else str(error)) from None
+    return Job([*map(absolute, inputs)], absolute(str(output)), *groups)
+
+
+class _Loader(yaml.BaseLoader):
+    """Every value stays text until its option reads it, so that YAML cannot turn ``no`` into
+    false, ``010`` into 8, or ``01:00:00`` into 3600."""
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                raise yaml.YAMLError(
+                    f"the key {key.value} is repeated on line {key.start_mark.line + 1}"
+                )
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+    def construct_scalar(self, node: Any) -> Any:
+        return None if node.style is None and node.value in ("", "~", "null") else node.value
+
+
+def _read(file: str) -> dict[str, dict[str, Any]]:
+    try:
+        with open(file, "rb") as stream:
+            content = yaml.load(stream, _Loader)
+    except OSError as error:
+        raise InputError(f"The config file {file} cannot be read: {error.strerror}.") from None
+    except yaml.MarkedYAMLError as error:  # its own text quotes the line, which may hold a secret
+        line = error.problem_mark.line + 1 if error.problem_mark else "?"
+        raise InputError(
+            f"{file}, line {line}, is not valid YAML: {error.problem}. "
+            "A glob that begins with * needs quotes, and indents are spaces."
+        ) from None
+    except yaml.YAMLError as error:
+        raise InputError(f"{file} is not valid YAML in UTF-8: {error}.") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{file} must hold keys, at least input: and output:.")
+
+    sections: dict[str, dict[str, Any]] = {name: {} for name in SECTIONS}
+    for name, section in content.items():
+        if name not in SECTIONS:
+            raise InputError(f"{file}: {no_such_option(str(name), _KEYS, 'key')}")
+        if name in ("input", "output") and not isinstance(section, dict):
+            section = {"path": section}
+        if not isinstance(section or {}, dict):
+            raise InputError(f"{file}: {name} must hold keys, one on each line, indented.")
+        for key, value in (section or {}).items():
+            if f"{name}.{key}" not in _KEYS:
+                raise InputError(f"{file}: {no_such_option(f'{name}.{key}', _KEYS, 'key')}")
+            if value is not None and (name, key) == ("input", "path"):
+                paths = value if isinstance(value, list) else [value]
+                sections[name][key] = [_beside(file, path, name) for path in paths]
+            elif value is not None:
+                sections[name][key] = (
+                    _beside(file, value, key) if key in {*_PATHS, "path"} else value
+                )
+    return sections
+
+
+def _beside(file: str, path: Any, key: str) -> str:
+    if not isinstance(path, str):
+        raise InputError(f"{file}: {key} must be a path, written as text.")
+    if is_remote(path):
+        return path
+    folder = os.path.dirname(os.path.abspath(file))
+    return os.path.join(folder, os.path.expanduser(path.removeprefix("file://")))

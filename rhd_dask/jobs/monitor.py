@@ -1,0 +1,74 @@
+"""Scoring only the curves that are new or revised, against a frozen reference."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from rhd_dask.api.analysis import matrix_for, score_shaped
+from rhd_dask.api.sources import Shaped, Source, shape_new_data
+from rhd_dask.curves.preparation.years import NoWholeYear
+from rhd_dask.curves.shaping import Curves
+from rhd_dask.jobs.ledger import Ledger, curve_keys, flagged_in, value_digests
+from rhd_dask.options import PreparationOptions
+from rhd_dask.results.model import stored_basis
+from rhd_dask.stages.fpca.scores import Status, score_stripes
+from rhd_dask.stages.tasks import fetch, running, stage, task
+
+
+def score_changes(
+    reference: xr.Dataset,
+    source: Source,
+    preparation: PreparationOptions,
+    ledger: Ledger,
+    whole: bool,
+) -> tuple[xr.Dataset, Ledger] | None:
+    """The scored batch and the ledger after it; None if no curve is new or revised.
+
+    ``whole`` says that the source is all of the input, so that curves which it lacks are gone.
+    """
+    with running(source.array.size + reference["scores"].size):
+        try:
+            shaped = shape_new_data(source, preparation, reference)
+        except NoWholeYear:
+            return None
+        with stage("Finding changes"):
+            keys, digests = (
+                curve_keys(shaped.curves.data, shaped.curves.dims),
+                _digests(reference, shaped.curves),
+            )
+            changed = ~ledger.has(keys, digests)
+        if not changed.any():
+            return None
+        batch = score_shaped(reference, _only(shaped, changed))
+
+    after = ledger.with_curves(keys, digests, whole)
+    before = np.array([*map(int, ledger.outliers)], np.uint64)
+    standing = after.has(before) & ~np.isin(before, keys[changed])
+    outliers = {key: ledger.outliers[key] for key in map(str, before[standing].tolist())}
+    return batch, replace(after, outliers=outliers | flagged_in(batch))
+
+
+def _digests(reference: xr.Dataset, curves: Curves) -> np.ndarray:
+    parts = score_stripes(matrix_for(reference, curves).rows, stored_basis(reference))
+    flat = np.concatenate(fetch([task(_digest, part) for part in parts]))
+    return flat.reshape(curves.data.shape[: len(curves.dims)])
+
+
+def _digest(part: tuple[np.ndarray, ...]) -> np.ndarray:
+    return value_digests(part[0].T, *part[1].T)
+
+
+def _only(shaped: Shaped, changed: np.ndarray) -> Shaped:
+    """The rows and columns of the grid that hold a change, with their other curves masked."""
+    axes = range(changed.ndim)
+    picks = [np.flatnonzero(changed.any(axis=tuple(a for a in axes if a != axis))) for axis in axes]
+    dims, data = shaped.curves.dims, shaped.curves.data
+    data = data.assign_coords({dim: data[dim] for dim in dims})  # positions become labels
+    data = data.isel(
+        {dim: at for dim, at in zip(dims, picks, strict=True) if len(at) < data.sizes[dim]}
+    )
+    curves, same = Curves(data, shaped.curves.along), ~changed[np.ix_(*picks)]
+    masked = {reason: mask[np.ix_(*picks)] & ~same for reason, mask in shaped.masked.items()}
+    curves = curves.without(same) if same.any() else curves
+    return replace(shaped, curves=curves, masked={**masked, Status.UNCHANGED: same})

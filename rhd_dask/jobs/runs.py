@@ -1,0 +1,139 @@
+"""An output folder: immutable runs, the pointer to the newest, and what may be removed.
+
+A note in ``work/`` names every run that is being written or removed, so whatever a killed job
+leaves is known to be ours.
+"""
+
+import json
+import os
+import time
+import uuid
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Any
+
+from rhd_dask.curves.locations import filesystem, is_remote, lies_within
+from rhd_dask.results.atomic import flush
+from rhd_dask.results.pointer import POINTER, RUN_NAME, read_json, read_pointer
+
+SUMMARY = "summary.json"
+
+
+def write_json(location: str, content: Any) -> None:
+    system, path = filesystem(location)
+    system.pipe_file(path, json.dumps(content, indent=1).encode())
+
+
+def names_in(location: str) -> list[str]:
+    system, path = filesystem(location)
+    try:
+        return sorted(
+            entry.rstrip("/").rpartition("/")[2] for entry in system.ls(path, detail=False)
+        )
+    except FileNotFoundError:
+        return []
+
+
+def remove(location: str) -> None:
+    system, path = filesystem(location)
+    with suppress(FileNotFoundError):
+        system.rm(path, recursive=True)
+
+
+def make_folder(location: str) -> None:
+    if not is_remote(location):
+        os.makedirs(location, exist_ok=True)
+
+
+class Runs:
+    """Use it only while holding the folder's lock; ``still_ours`` is the lock's check."""
+
+    def __init__(self, folder: str, still_ours: Callable[[], None]) -> None:
+        self.folder, self._still_ours = folder, still_ours
+        self.latest = read_pointer(folder)
+
+    def at(self, relative: str) -> str:
+        return f"{self.folder}/{relative}"
+
+    def latest_is_whole(self) -> bool:
+        if self.latest is None:
+            return False
+        files = self._files(self.latest["path"])
+        listed = read_json(self.at(f"{self.latest['path']}/{SUMMARY}")) or {}
+        return "files" in listed and listed["files"].items() <= files.items()
+
+    def clear_leftovers(self) -> None:
+        self._still_ours()
+        for note in names_in(self.at("work")):
+            name = note.removesuffix(".note")
+            if note != name and RUN_NAME.fullmatch(name):
+                if self.latest is None or self.latest["path"] != f"runs/{name}":
+                    remove(self.at(f"runs/{name}"))
+                remove(self.at(f"work/{name}"))
+                remove(self.at(f"work/{note}"))
+
+    def publish(
+        self,
+        write: Callable[[str], dict[str, Any]],
+        pointer: dict[str, Any],
+        check: Callable[[], None],
+    ) -> str:
+        """``write(location)`` makes the store and returns its summary; ``check`` may call it off.
+
+        The run becomes the reference for monitoring, unless ``pointer`` names another.
+        """
+        numbers = [int(n.partition("-")[0]) for n in self._names()]
+        stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
+        name = f"{max(numbers, default=0) + 1:06}-{stamp}-{uuid.uuid4().hex[:8]}.zarr"
+        run = f"runs/{name}"
+        draft = run if is_remote(self.folder) else f"work/{name}"
+        try:
+            self._note(name)
+            summary = {"run": run, **write(self.at(draft))}
+            write_json(self.at(f"{draft}/{SUMMARY}"), {**summary, "files": self._files(draft)})
+            check()
+            if draft != run:
+                flush(self.at(draft))
+                make_folder(self.at("runs"))
+                os.rename(self.at(draft), self.at(run))
+            self.point({"path": run, "summary": f"{run}/{SUMMARY}", "reference": run, **pointer})
+        finally:
+            with suppress(Exception):  # the next job will do it, if this one cannot
+                self.latest = read_pointer(self.folder)
+                self.clear_leftovers()
+        return run
+
+    def point(self, pointer: dict[str, Any]) -> None:
+        self._still_ours()
+        if is_remote(self.folder):
+            write_json(self.at(POINTER), pointer)
+        else:
+            make_folder(self.at("work"))
+            write_json(self.at(f"work/{POINTER}"), pointer)
+            flush(self.at(f"work/{POINTER}"))
+            os.replace(self.at(f"work/{POINTER}"), self.at(POINTER))
+        self.latest = pointer
+
+    def retain(self, keep: int, spared: Iterable[str]) -> None:
+        """Remove all but the last runs. A run that holds a file of someone else's stays."""
+        spared = [*spared, *([self.at(self.latest["path"])] if self.latest else [])]
+        for name in self._names()[:-keep]:
+            summary = read_json(self.at(f"runs/{name}/{SUMMARY}")) or {}
+            ours = summary.get("run") == f"runs/{name}" and (
+                self._files(f"runs/{name}").keys() <= {SUMMARY, *summary["files"]}
+            )
+            if ours and not any(lies_within(path, self.at(f"runs/{name}")) for path in spared):
+                self._note(name)
+        self.clear_leftovers()
+
+    def _names(self) -> list[str]:
+        return [name for name in names_in(self.at("runs")) if RUN_NAME.fullmatch(name)]
+
+    def _note(self, name: str) -> None:
+        make_folder(self.at("work"))
+        write_json(self.at(f"work/{name}.note"), {})
+
+    def _files(self, run: str) -> dict[str, int]:
+        system, root = filesystem(self.at(run))
+        found = system.find(root, detail=True)
+        return {path[len(root) + 1 :]: info["size"] for path, info in found.items()}

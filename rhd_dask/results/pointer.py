@@ -1,0 +1,35 @@
+"""``latest.json``: the one small file that says which run of an output folder is published."""
+
+import json
+import re
+from typing import Any
+
+from rhd_dask.curves.locations import filesystem, without_secrets
+from rhd_dask.errors import InputError
+
+POINTER = "latest.json"
+RUN_NAME = re.compile(r"\d{6,}-\d{8}T\d{6}Z-[0-9a-f]{8}\.zarr")
+
+
+def read_json(location: str) -> Any:
+    """A small file's content; None where there is no such file, or it is torn."""
+    system, path = filesystem(location)
+    try:
+        return json.loads(system.cat_file(path))
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        return None
+
+
+def read_pointer(folder: str) -> dict[str, Any] | None:
+    """None where nothing has been published."""
+    system, path = filesystem(f"{folder}/{POINTER}")
+    if not system.exists(path):
+        return None
+    pointer = read_json(f"{folder}/{POINTER}")
+    target = pointer.get("path") if isinstance(pointer, dict) else None
+    if not isinstance(target, str) or not RUN_NAME.fullmatch(target.removeprefix("runs/")):
+        raise InputError(
+            f"{without_secrets(folder)}/{POINTER} was not written by rhd-dask, or was edited. "
+            "Choose another folder, or remove the file."
+        )
+    return pointer
