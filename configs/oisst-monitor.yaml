@@ -14,4 +14,5 @@ output:
   path: ../results/oisst
   mode: monitor
   keep: 60
+  report: true
   alert: true           # exit status 3 on a new outlier

@@ -1,6 +1,6 @@
 """Rank curves from typical to strange, and find the outliers, by regularized halfspace depth.
 
-The names in ``__all__`` are the public interface. The subpackages are internal.
+The public interface is ``__all__`` here, in ``plot`` and in ``estimator``. All else is internal.
 """
 
 import importlib
@@ -39,6 +39,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("plot", "estimator"):
+        return importlib.import_module(f"rhd_dask.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'rhd_dask' has no attribute {name!r}")
     return getattr(importlib.import_module(f"rhd_dask.{_HOMES[name]}"), name)

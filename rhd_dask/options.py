@@ -382,6 +382,7 @@ class JobOptions(Options):
         None, "RESULT", "The result to monitor against; by default the output's last fit."
     )
     keep: Count = option(10, "N", "How many runs to keep.")
+    report: bool = option(False, None, "Write report.html into each run.")
     alert: bool = option(False, None, "Exit with status 3 when there are new outliers.")
     lock_wait: Annotated[float, Field(ge=0)] = option(
         3600, "SECONDS", "How long to wait for another job on the same output."

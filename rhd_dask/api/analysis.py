@@ -15,6 +15,7 @@ from rhd_dask.api.sources import Shaped, Source, open_source, shape_new_data, sh
 from rhd_dask.curves.shaping import Curves
 from rhd_dask.curves.weights import default_weights, given_weights, variable_scales
 from rhd_dask.errors import InputError
+from rhd_dask.log import stage
 from rhd_dask.options import InputOptions, MethodOptions, PreparationOptions, split_options
 from rhd_dask.results.extremes import names_of, pick
 from rhd_dask.results.labelling import IN_MEMORY_BYTES, label, plain_coordinate
@@ -35,7 +36,7 @@ from rhd_dask.stages.fpca.scores import Status
 from rhd_dask.stages.memory import Memory
 from rhd_dask.stages.plan import Resources, make_plan
 from rhd_dask.stages.stripes import Matrix, Stripes
-from rhd_dask.stages.tasks import running, stage
+from rhd_dask.stages.tasks import running
 
 _GROUPS = MethodOptions, InputOptions, PreparationOptions
 

@@ -12,7 +12,7 @@ from rhd_dask.errors import InputError
 from rhd_dask.results.extremes import flat_index, level_index, names_of, pick
 from rhd_dask.results.layout import LEVEL, with_free_names
 from rhd_dask.results.model import flat_values, stored_model
-from rhd_dask.results.reasons import exposing_direction
+from rhd_dask.stages.reasons import exposing_direction
 
 
 def explain(

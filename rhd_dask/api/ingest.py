@@ -11,11 +11,18 @@ from rhd_dask.curves.shaping import VARIABLE, VARIABLE_UNITS, as_curves
 from rhd_dask.options import InputOptions
 from rhd_dask.results.labelling import plain_attrs, plain_coordinate
 from rhd_dask.results.layout import SOFTWARE, free_name
+from rhd_dask.results.store import write_store
 from rhd_dask.stages.stripes import in_stripes, run_chunks
+from rhd_dask.stages.tasks import running
 
 
-def well_chunked(source: Source, reading: InputOptions) -> xr.Dataset:
-    """Each chunk holds whole curves. Call it, and write the result, within ``running``."""
+def ingest(source: Source, reading: InputOptions, output: str, overwrite: bool) -> None:
+    """Write a store in which each chunk holds whole curves."""
+    with running(source.array.size):
+        write_store(_well_chunked(source, reading), output, overwrite)
+
+
+def _well_chunked(source: Source, reading: InputOptions) -> xr.Dataset:
     array = source.array
     if array.ndim > 1:
         curves = as_curves(array, [free_name(dim) for dim in reading.along or ()])

@@ -48,6 +48,14 @@ def build_parser() -> argparse.ArgumentParser:
     _add_inputs(run, "*")
     _add_output(run, "OUT.zarr", required=False)
     run.add_argument("--config", metavar="FILE", help="A job's YAML file; flags override it.")
+    run.add_argument(
+        "--report",
+        nargs="?",
+        const="",
+        metavar="REPORT.html",
+        dest="page",
+        help="Write a report page too; by default beside the output.",
+    )
     run.add_argument("--dry-run", action="store_true", help="Print the plan, and stop.")
     _add_options(run, MethodOptions, InputOptions, PreparationOptions, ClusterOptions)
 
@@ -63,6 +71,10 @@ def build_parser() -> argparse.ArgumentParser:
     job.add_argument("config", metavar="CONFIG", help="The job's YAML file; flags override it.")
     job.add_argument("-o", "--output", metavar="FOLDER", help="In place of the file's output.")
     _add_options(job, JobOptions, MethodOptions, InputOptions, PreparationOptions, ClusterOptions)
+
+    report = command("report", "Write one self-contained page that shows a result.")
+    report.add_argument("result", metavar="RESULT", help="A result, or a job's output folder.")
+    _add_output(report, "REPORT.html")
 
     ingest = command("ingest", "Convert tables or grids to a Zarr store of whole curves.")
     _add_inputs(ingest)

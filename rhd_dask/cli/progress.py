@@ -11,8 +11,7 @@ from typing import Any
 
 from rhd_dask.curves.locations import without_secrets
 from rhd_dask.errors import DataWarning
-
-log = logging.getLogger("rhd_dask")
+from rhd_dask.log import log
 
 _HEARTBEAT = 60  # seconds between lines of a long stage, where there is no terminal
 

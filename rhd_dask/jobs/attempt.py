@@ -2,11 +2,8 @@
 
 import importlib.metadata
 import json
-import logging
 import platform
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,26 +12,26 @@ import xarray as xr
 from rhd_dask import __version__
 from rhd_dask.api.analysis import analyze_remembering, as_sample
 from rhd_dask.api.drift import drift_test
+from rhd_dask.api.monitor import score_changes
 from rhd_dask.api.sources import open_source
 from rhd_dask.curves.axes import time_dimension
-from rhd_dask.curves.locations import without_secrets
+from rhd_dask.curves.locations import filesystem, without_secrets
 from rhd_dask.errors import InputChanged, InputError
-from rhd_dask.jobs.checkpoints import Checkpoints
 from rhd_dask.jobs.cluster import connect
 from rhd_dask.jobs.config import Job
-from rhd_dask.jobs.ledger import Ledger, flagged_in
-from rhd_dask.jobs.monitor import score_changes
 from rhd_dask.jobs.reprocess import Fingerprints, Outcome
 from rhd_dask.jobs.runs import SUMMARY, Runs
+from rhd_dask.log import stage, timing
 from rhd_dask.options import PreparationOptions
+from rhd_dask.report.page import render
+from rhd_dask.results.checkpoints import Checkpoints
+from rhd_dask.results.files import read_json
 from rhd_dask.results.layout import LEVEL, curve_dims
-from rhd_dask.results.pointer import read_json
+from rhd_dask.results.ledger import Ledger, flagged_in
 from rhd_dask.results.store import write_zarr
 from rhd_dask.results.summary import summarize
 from rhd_dask.stages.fpca.scores import Status
-from rhd_dask.stages.tasks import stage
 
-log = logging.getLogger("rhd_dask")
 _LIBRARIES = ("dask", "distributed", "numba", "numpy", "xarray", "zarr")
 
 
@@ -48,7 +45,7 @@ class _Attempt:
 
 
 def attempt(job: Job, runs: Runs, prints: Fingerprints) -> Outcome:
-    with _timing() as seconds:
+    with timing() as seconds:
         try:
             return _refit_or_monitor(_Attempt(job, runs, prints, seconds))
         except InputChanged:
@@ -168,6 +165,9 @@ def _publish(
         with stage("Writing"):
             write_zarr(result, location)
             ledger.write(location)
+            if job.options.report:
+                system, path = filesystem(f"{location}/report.html")
+                system.pipe_file(path, render(result))
         groups = {"input": job.reading, "preparation": job.preparation, "method": job.method}
         return {
             "started": work.started,
@@ -189,26 +189,11 @@ def _publish(
         f"Drift       Q = {d['statistic']:.3f}, p = {d['p_value']:.2g} at u = {d[LEVEL]:.4g}"
         for d in facts.get("drift", [])
     ]
-    return Outcome("\n".join([*lines, f"Result      {without_secrets(runs.at(run))}"]), len(new))
+    place = without_secrets(runs.at(run))
+    lines += [f"Result      {place}", *[f"Report      {place}/report.html"] * job.options.report]
+    return Outcome("\n".join(lines), len(new))
 
 
 def _versions() -> dict[str, str]:
     libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
     return {"rhd-dask": __version__, "python": platform.python_version(), **libraries}
-
-
-@contextmanager
-def _timing() -> Iterator[dict[str, float]]:
-    seconds: dict[str, float] = {}
-
-    def note(record: logging.LogRecord) -> bool:
-        if hasattr(record, "seconds"):
-            name = record.__dict__["stage"]
-            seconds[name] = seconds.get(name, 0) + record.seconds
-        return True
-
-    log.addFilter(note)
-    try:
-        yield seconds
-    finally:
-        log.removeFilter(note)

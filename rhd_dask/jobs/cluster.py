@@ -14,11 +14,10 @@ from dask.utils import parse_bytes
 
 from rhd_dask.errors import ClusterError, InputError
 from rhd_dask.jobs.batch import batch_cluster, submit
+from rhd_dask.log import log
 from rhd_dask.options import ClusterOptions
-from rhd_dask.results.pointer import read_json
+from rhd_dask.results.files import read_json
 from rhd_dask.stages.plan import Resources
-
-log = logging.getLogger("rhd_dask")
 
 LARGE_BYTES = 2**29
 """From this size of the data on, a command starts a local cluster, whose workers can spill."""

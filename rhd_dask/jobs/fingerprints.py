@@ -1,7 +1,6 @@
 """What the inputs are at one moment, condensed so that any change shows."""
 
 import hashlib
-import json
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from typing import Any
 from rhd_dask.curves.discovery import expand
 from rhd_dask.curves.locations import filesystem, is_remote, without_secrets
 from rhd_dask.errors import InputChanged, InputError
+from rhd_dask.results.files import digest
 
 HASHED_UP_TO = 2**28
 """Local inputs up to this size in all are known by their content, so touching them is no change."""
@@ -26,10 +26,6 @@ _MARKS = (
     "last_modified",
     "Last-Modified",
 )
-
-
-def digest(*parts: Any) -> str:
-    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:32]
 
 
 @dataclass(frozen=True)

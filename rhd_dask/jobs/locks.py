@@ -1,7 +1,6 @@
 """One job at a time on an output folder, in such a way that a dead job holds nothing."""
 
 import json
-import logging
 import os
 import socket
 import threading
@@ -16,9 +15,8 @@ from filelock import FileLock, Timeout
 
 from rhd_dask.curves.locations import filesystem, is_remote
 from rhd_dask.errors import JobError
-from rhd_dask.results.pointer import read_json
-
-log = logging.getLogger("rhd_dask")
+from rhd_dask.log import log
+from rhd_dask.results.files import read_json
 
 LEASE = 60.0
 """Seconds without a sign of life after which a lock on an object store is taken over."""

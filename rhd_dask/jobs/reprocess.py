@@ -1,18 +1,16 @@
 """One invocation of a scheduled job. Finding that nothing changed needs no heavy import."""
 
-import logging
 from dataclasses import dataclass
 
 from rhd_dask import __version__
 from rhd_dask.curves.locations import filesystem, require_place_for, without_secrets
 from rhd_dask.errors import InputError
 from rhd_dask.jobs.config import Job
-from rhd_dask.jobs.fingerprints import Snapshot, digest, take_snapshot
+from rhd_dask.jobs.fingerprints import Snapshot, take_snapshot
 from rhd_dask.jobs.locks import locked
 from rhd_dask.jobs.runs import Runs
+from rhd_dask.results.files import digest
 from rhd_dask.results.pointer import read_pointer
-
-log = logging.getLogger("rhd_dask")
 
 
 @dataclass(frozen=True)
@@ -27,9 +25,10 @@ class Fingerprints:
     curves: str  # of the inputs, and of how they become curves
     settings: str  # of all that decides a fit, but the inputs
     reference: str | None  # of a reference that the config names
+    report: bool
 
     def of_run(self, mode: str) -> str:
-        return digest(self.curves, self.settings, mode, self.reference)
+        return digest(self.curves, self.settings, mode, self.reference, self.report)
 
 
 def reprocess(job: Job) -> Outcome:
@@ -74,4 +73,5 @@ def _fingerprints(job: Job) -> Fingerprints:
         curves=digest(list(snapshot.public.items()), shaping, __version__),
         settings=digest(shaping, job.method.model_dump(exclude_defaults=True)),
         reference=digest(take_snapshot([reference]).public) if reference else None,
+        report=job.options.report,
     )

@@ -4,7 +4,6 @@ A note in ``work/`` names every run that is being written or removed, so whateve
 leaves is known to be ours.
 """
 
-import json
 import os
 import time
 import uuid
@@ -14,35 +13,10 @@ from typing import Any
 
 from rhd_dask.curves.locations import filesystem, is_remote, lies_within
 from rhd_dask.results.atomic import flush
-from rhd_dask.results.pointer import POINTER, RUN_NAME, read_json, read_pointer
+from rhd_dask.results.files import make_folder, names_in, read_json, remove, write_json
+from rhd_dask.results.pointer import POINTER, RUN_NAME, read_pointer
 
 SUMMARY = "summary.json"
-
-
-def write_json(location: str, content: Any) -> None:
-    system, path = filesystem(location)
-    system.pipe_file(path, json.dumps(content, indent=1).encode())
-
-
-def names_in(location: str) -> list[str]:
-    system, path = filesystem(location)
-    try:
-        return sorted(
-            entry.rstrip("/").rpartition("/")[2] for entry in system.ls(path, detail=False)
-        )
-    except FileNotFoundError:
-        return []
-
-
-def remove(location: str) -> None:
-    system, path = filesystem(location)
-    with suppress(FileNotFoundError):
-        system.rm(path, recursive=True)
-
-
-def make_folder(location: str) -> None:
-    if not is_remote(location):
-        os.makedirs(location, exist_ok=True)
 
 
 class Runs:

@@ -32,11 +32,16 @@ def level_index(result: xr.Dataset, quantile_level: float | None) -> int:
     return int(np.abs(levels - quantile_level).argmin())
 
 
+def require_whole(result: xr.Dataset) -> xr.Dataset:
+    """The examples' positions hold only among all the curves."""
+    if result["status"].size != sum(result.attrs[f"n_{reason.name.lower()}"] for reason in Status):
+        raise InputError("This is a selection of a result's curves. Pass the whole result.")
+    return result
+
+
 def flat_index(result: xr.Dataset, which: int | Mapping[str, Any] | None) -> int:
     """One curve's position, from its labels or its position; by default the most outlying."""
-    status, attrs = result["status"], result.attrs
-    if status.size != sum(attrs[f"n_{reason.name.lower()}"] for reason in Status):
-        raise InputError("This is a selection of a result's curves. Pass the whole result.")
+    status = require_whole(result)["status"]
     if which is None and len(strangest(result)):
         return int(strangest(result)[0])
     if not isinstance(which, Mapping):

@@ -1,23 +1,14 @@
 """``latest.json``: the one small file that says which run of an output folder is published."""
 
-import json
 import re
 from typing import Any
 
 from rhd_dask.curves.locations import filesystem, without_secrets
 from rhd_dask.errors import InputError
+from rhd_dask.results.files import read_json
 
 POINTER = "latest.json"
 RUN_NAME = re.compile(r"\d{6,}-\d{8}T\d{6}Z-[0-9a-f]{8}\.zarr")
-
-
-def read_json(location: str) -> Any:
-    """A small file's content; None where there is no such file, or it is torn."""
-    system, path = filesystem(location)
-    try:
-        return json.loads(system.cat_file(path))
-    except (FileNotFoundError, NotADirectoryError, ValueError):
-        return None
 
 
 def read_pointer(folder: str) -> dict[str, Any] | None:

@@ -4,9 +4,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from rhd_dask.kernels.packing import Block
 from rhd_dask.stages.fpca.basis import Basis
+from rhd_dask.stages.fpca.scores import Rows
 from rhd_dask.stages.fpca.spectrum import Truncation
 from rhd_dask.stages.tasks import Lazy
+
+KEPT_TYPES = (Basis, Block, Rows)  # dataclasses of arrays and numbers
 
 
 class Memory:
@@ -18,5 +22,5 @@ class Memory:
     def blocks(
         self, name: str, depends_on: Sequence[np.ndarray], compute: Callable[[], list[Lazy]]
     ) -> list[Lazy]:
-        """``compute`` gives values that the workers hold: arrays, Blocks or Rows."""
+        """``compute`` gives values that the workers hold: arrays, or of ``KEPT_TYPES``."""
         return compute()

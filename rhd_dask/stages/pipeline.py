@@ -7,6 +7,7 @@ import numpy as np
 
 from rhd_dask.errors import InputError
 from rhd_dask.kernels.packing import Block
+from rhd_dask.log import stage
 from rhd_dask.options import MethodOptions
 from rhd_dask.stages import portrait
 from rhd_dask.stages.depth import directions as drawing
@@ -23,7 +24,7 @@ from rhd_dask.stages.outliers.paper import PaperRule, fit_paper_rule
 from rhd_dask.stages.outliers.verdict import Verdict
 from rhd_dask.stages.plan import Plan
 from rhd_dask.stages.stripes import Matrix, Stripes
-from rhd_dask.stages.tasks import Lazy, keep, shared, stage, task
+from rhd_dask.stages.tasks import Lazy, keep, shared, task
 
 Rule = PaperRule | BulkRule
 PAPER_RULE_UP_TO = 1000

@@ -4,9 +4,7 @@ Graphs are written in Dask's task specification. ``dask.delayed`` would read the
 about a millisecond per task, which is most of a small run.
 """
 
-import logging
 import sys
-import time
 import uuid
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -25,7 +23,6 @@ from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 
 from rhd_dask.stages.blas import one_blas_thread
 
-log = logging.getLogger("rhd_dask")
 _small = ContextVar("small", default=False)  # too little work to be worth threads
 _held: ContextVar[list[Any]] = ContextVar("held")
 
@@ -153,13 +150,3 @@ def as_array(parts: Sequence[Lazy], chunks: tuple[tuple[int, ...], ...], dtype: 
     for index, part in zip(np.ndindex(*map(len, chunks)), parts, strict=True):
         graph[name, *index] = Alias((name, *index), part.key)
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
-
-
-@contextmanager
-def stage(name: str) -> Iterator[None]:
-    """Log the start and end of a stage. The records carry ``stage``, and the last ``seconds``."""
-    log.info("%s ...", name, extra={"stage": name})
-    start = time.perf_counter()
-    yield
-    seconds = time.perf_counter() - start
-    log.info("%s: %.1f s", name, seconds, extra={"stage": name, "seconds": seconds})

@@ -7,7 +7,6 @@ which comes last. One that lacks its manifest, or fails a checksum, is never use
 import dataclasses
 import hashlib
 import io
-import logging
 import re
 import uuid
 from collections.abc import Callable, Sequence
@@ -16,20 +15,15 @@ from typing import Any
 import numpy as np
 
 from rhd_dask.curves.locations import filesystem
-from rhd_dask.jobs.fingerprints import digest
-from rhd_dask.jobs.runs import make_folder, names_in, remove, write_json
-from rhd_dask.kernels.packing import Block
-from rhd_dask.results.pointer import read_json
+from rhd_dask.log import log
+from rhd_dask.results.files import digest, make_folder, names_in, read_json, remove, write_json
 from rhd_dask.stages.fpca.basis import Basis
-from rhd_dask.stages.fpca.scores import Rows
 from rhd_dask.stages.fpca.spectrum import Truncation
-from rhd_dask.stages.memory import Memory
+from rhd_dask.stages.memory import KEPT_TYPES, Memory
 from rhd_dask.stages.tasks import Lazy, fetch, keep, shared, task
 
-log = logging.getLogger("rhd_dask")
-
 _NAME = re.compile(r"(fpca|scores|counts)-([0-9a-f]{32})-[0-9a-f]{8}")
-_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (Basis, Block, Rows)}
+_KINDS: dict[str, Any] = {kind.__name__: kind for kind in KEPT_TYPES}
 
 
 class _Torn(Exception):

@@ -9,11 +9,12 @@ from rhd_dask.api.analysis import matrix_for, score_shaped
 from rhd_dask.api.sources import Shaped, Source, shape_new_data
 from rhd_dask.curves.preparation.years import NoWholeYear
 from rhd_dask.curves.shaping import Curves
-from rhd_dask.jobs.ledger import Ledger, curve_keys, flagged_in, value_digests
+from rhd_dask.log import stage
 from rhd_dask.options import PreparationOptions
+from rhd_dask.results.ledger import Ledger, curve_keys, flagged_in, value_digests
 from rhd_dask.results.model import stored_basis
 from rhd_dask.stages.fpca.scores import Status, score_stripes
-from rhd_dask.stages.tasks import fetch, running, stage, task
+from rhd_dask.stages.tasks import fetch, running, task
 
 
 def score_changes(

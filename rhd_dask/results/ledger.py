@@ -12,10 +12,9 @@ import xarray as xr
 
 from rhd_dask.curves.axes import label_texts
 from rhd_dask.curves.locations import filesystem
-from rhd_dask.jobs.runs import write_json
 from rhd_dask.results.extremes import names_of, pick, top_level
+from rhd_dask.results.files import read_json, write_json
 from rhd_dask.results.layout import LEVEL, curve_dims
-from rhd_dask.results.pointer import read_json
 
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 

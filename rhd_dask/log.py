@@ -1,0 +1,36 @@
+"""The logger, and the stages of a run that it tells of."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+log = logging.getLogger("rhd_dask")
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    """Log the start and end of a stage. The records carry ``stage``, and the last ``seconds``."""
+    log.info("%s ...", name, extra={"stage": name})
+    start = time.perf_counter()
+    yield
+    seconds = time.perf_counter() - start
+    log.info("%s: %.1f s", name, seconds, extra={"stage": name, "seconds": seconds})
+
+
+@contextmanager
+def timing() -> Iterator[dict[str, float]]:
+    """Seconds per stage, filled in as stages end. The logger's level must be INFO or lower."""
+    seconds: dict[str, float] = {}
+
+    def note(record: logging.LogRecord) -> bool:
+        if hasattr(record, "seconds"):
+            name = record.__dict__["stage"]
+            seconds[name] = seconds.get(name, 0) + record.seconds
+        return True
+
+    log.addFilter(note)
+    try:
+        yield seconds
+    finally:
+        log.removeFilter(note)

@@ -1,0 +1,314 @@
+"""Plots of a result, with matplotlib (the extra ``plot``).
+
+Each function takes a result or its path, draws on ``ax`` (by default new axes), and returns the
+axes. ``quantile_level`` is by default the highest.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from rhd_dask.api.analysis import as_result
+from rhd_dask.api.explain import explain
+from rhd_dask.curves.axes import label_texts, time_dimension
+from rhd_dask.curves.shaping import VARIABLE, VARIABLE_UNITS
+from rhd_dask.errors import InputError
+from rhd_dask.results import views
+from rhd_dask.results.extremes import level_index, names_of, pick, require_whole, strangest
+from rhd_dask.results.layout import LEVEL, curve_dims
+from rhd_dask.stages.outliers.verdict import Kind
+
+try:
+    import matplotlib as mpl
+    from matplotlib.axes import Axes
+except ImportError:
+    raise ImportError("rhd_dask.plot needs matplotlib. Install the extra 'plot'.") from None
+
+__all__ = [
+    "curves",
+    "depth_map",
+    "depth_over_time",
+    "eigenfunctions",
+    "explanation",
+    "outlier_map",
+    "rank_by_level",
+    "variance",
+]
+
+_CYCLE = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"]
+_PIXELS = 2_000_000
+
+
+def curves(
+    result: Any,
+    *,
+    ax: Axes | None = None,
+    quantile_level: float | None = None,
+    variable: str | None = None,
+) -> Axes:
+    """The median, the central regions, and up to 30 of the most outlying flagged curves."""
+    result = require_whole(as_result(result))
+    level = level_index(result, quantile_level)
+    shown = _one_variable(result, variable).isel({LEVEL: level})
+    ax, x = _along(ax, shown["mean_curve"])
+    for share, alpha in zip(shown["central_share"].values[::-1], (0.13, 0.22), strict=True):
+        lower, upper = (
+            shown[name].sel(central_share=share) for name in ("central_lower", "central_upper")
+        )
+        ax.fill_between(
+            x,
+            lower,
+            upper,
+            color=views.MEDIAN_COLOUR,
+            alpha=alpha,
+            lw=0,
+            label=f"deepest {share:.0%}",
+        )
+    kinds = pick(result, strangest(result))["outlier_kind"].isel({LEVEL: level}).values
+    for code, (name, colour) in _kinds():
+        for number, k in enumerate(k for k in np.flatnonzero(kinds)[:30] if kinds[k] == code):
+            label = None if number else f"outlier: {name}"
+            ax.plot(x, shown["example_curve"][k], color=colour, lw=0.9, label=label)
+    ax.plot(x, shown["median_curve"], color=views.MEDIAN_COLOUR, lw=2.2, label="median")
+    ax.set_ylabel(_quantity(shown))
+    ax.legend(fontsize="small")
+    return ax
+
+
+def explanation(
+    result: Any,
+    which: int | Mapping[str, Any] | None = None,
+    *,
+    ax: Axes | None = None,
+    quantile_level: float | None = None,
+    variable: str | None = None,
+    curve: Any = None,
+) -> Axes:
+    """One curve against the median, with the direction that exposed it in a strip below. For a
+    map, its difference from the median. ``which`` and ``curve`` are as for ``explain``."""
+    result = as_result(result)
+    why = _one_variable(
+        explain(result, which, curve=curve, quantile_level=quantile_level), variable
+    )
+    if "curve" not in why:
+        raise InputError("The result does not keep that curve's values. Pass them as curve=...")
+    quantity = _quantity(_one_variable(result, variable))
+    verdict = f"{why.attrs['kind']} outlier" if why.attrs["outlier"] else "not flagged"
+    raster = views.raster_of(why["curve"], _PIXELS) if why["curve"].ndim > 1 else None
+    if raster is not None:
+        gap = views.per_cell(why["curve"] - why["median_curve"], raster, "max")
+        limit = np.nanmax(np.abs(gap))
+        ax = _map(
+            ax, raster, gap, f"{quantity}, less the median", cmap="RdBu_r", vmin=-limit, vmax=limit
+        )
+    else:
+        ax, x = _along(ax, why["curve"])
+        colour = views.KIND_COLOURS[why.attrs["kind"]]
+        ax.plot(x, why["median_curve"], color=views.MEDIAN_COLOUR, lw=2, label="median")
+        ax.plot(x, why["curve"], color=colour, lw=1.6, label="this curve")
+        low, high = ax.get_ylim()
+        middle, reach = (
+            low - (high - low) / 6,
+            (high - low) / 7 / np.abs(why["direction"]).max().item(),
+        )
+        ax.fill_between(
+            x,
+            middle,
+            middle + reach * why["direction"],
+            color="0.55",
+            lw=0,
+            label="exposing direction (own scale)",
+        )
+        ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
+        ax.set_ylabel(quantity)
+        ax.legend(fontsize="small")
+    ax.set_title(_text(f"{why.attrs['label']}: {verdict}"))
+    return ax
+
+
+def depth_map(result: Any, *, ax: Axes | None = None, quantile_level: float | None = None) -> Axes:
+    """Depth on the grid, with land in grey. Over further dimensions, such as years, the least."""
+    at, raster = _gridded(result, quantile_level)
+    return _map(
+        ax, raster, views.per_cell(at["depth"], raster, "min"), "depth", cmap="viridis_r", vmin=0
+    )
+
+
+def outlier_map(
+    result: Any, *, ax: Axes | None = None, quantile_level: float | None = None
+) -> Axes:
+    """Outlyingness on the grid, with the flagged cells marked by kind."""
+    at, raster = _gridded(result, quantile_level)
+    score = views.per_cell(at["outlyingness"], raster, "max")
+    ax = _map(ax, raster, score, "outlyingness", cmap="Blues", vmin=-0.1, vmax=1.2)
+    _mark(ax, raster.longitude, raster.latitude, views.per_cell(at["outlier_kind"], raster, "max"))
+    return ax
+
+
+def depth_over_time(
+    result: Any, *, ax: Axes | None = None, quantile_level: float | None = None
+) -> Axes:
+    """The depth of each map, or year, with the outliers marked."""
+    result = as_result(result)
+    dims = curve_dims(result)
+    if len(dims) > 1 or dims[0] not in ("year", time_dimension(result["status"])):
+        raise InputError(
+            f"The curves are enumerated by {', '.join(dims)}, not by time alone. Select, or "
+            "use depth_map."
+        )
+    at = result.isel({LEVEL: level_index(result, quantile_level)})
+    ax, x = _along(ax, at["depth"])
+    ax.plot(x, at["depth"], color=views.MEDIAN_COLOUR, lw=1.2)
+    _mark(ax, x, at["depth"].values, at["outlier_kind"].values)
+    ax.set_ylabel("depth")
+    return ax
+
+
+def eigenfunctions(
+    result: Any, *, ax: Axes | None = None, components: Any = None, variable: str | None = None
+) -> Axes:
+    """Some components, numbered from 1; by default the first four. For maps, the first of them."""
+    result = _one_variable(as_result(result), variable)
+    numbers = result["component"].values[:4] if components is None else np.atleast_1d(components)
+    if not np.isin(numbers, result["component"]).all():
+        raise InputError(f"The components are numbered 1 to {result.sizes['component']}.")
+    functions = [result["eigenfunction"].sel(component=k) for k in numbers]
+    shares = result["explained_variance_ratio"].sel(component=numbers).values
+    labels = [f"component {k} ({share:.1%})" for k, share in zip(numbers, shares, strict=True)]
+    raster = views.raster_of(functions[0], _PIXELS) if functions[0].ndim > 1 else None
+    if raster is not None:
+        values = views.per_cell(functions[0], raster, "max")
+        limit = np.nanmax(np.abs(values))
+        return _map(ax, raster, values, labels[0], cmap="RdBu_r", vmin=-limit, vmax=limit)
+    ax, x = _along(ax, functions[0])
+    for k, (function, label) in enumerate(zip(functions, labels, strict=True)):
+        ax.plot(x, function, color=_CYCLE[k % len(_CYCLE)], label=label)
+    ax.set_ylabel("eigenfunction")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def variance(result: Any, *, ax: Axes | None = None) -> Axes:
+    """The variance that each component explains, and the running total."""
+    shares = 100 * as_result(result)["explained_variance_ratio"]
+    ax = _axes(ax)
+    ax.bar(shares["component"], shares, color=_CYCLE[0], label="each")
+    ax.plot(shares["component"], shares.cumsum(), "o-", color=_CYCLE[1], label="together")
+    ax.set(xlabel="component", ylabel="variance explained (%)", ylim=(0, 102))
+    ax.set_xticks(shares["component"][:: len(shares) // 21 + 1])
+    ax.legend(fontsize="small")
+    return ax
+
+
+def rank_by_level(result: Any, *, ax: Axes | None = None) -> Axes:
+    """The ranks of the twelve most outlying curves at each level. A magnitude outlier is low
+    throughout; a shape outlier falls as the level rises."""
+    result = require_whole(as_result(result))
+    if result.sizes[LEVEL] < 2:
+        raise InputError(
+            "This plot needs several levels, such as quantile_levels=[0.5, 0.9, 0.95]."
+        )
+    picked = pick(result, strangest(result)[:12]).sortby(LEVEL)
+    ax = _axes(ax)
+    for k, name in enumerate(names_of(result, picked)):
+        ranks = picked["depth_rank"].isel(picked=k) / result.attrs["n_sample"]
+        style = "o-" if k < len(_CYCLE) else "s--"
+        ax.plot(picked[LEVEL], ranks, style, color=_CYCLE[k % len(_CYCLE)], ms=4, label=_text(name))
+    ax.set(xlabel="quantile level u", ylabel="rank / n (low is strange)", ylim=(-0.03, 1.03))
+    ax.legend(fontsize="x-small")
+    return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=(8, 4), layout="constrained")[1]
+
+
+def _text(text: str) -> str:
+    """Users' text, which matplotlib must not read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def _one_variable(data: xr.Dataset, variable: str | None) -> xr.Dataset:
+    if VARIABLE not in data.dims:
+        return data
+    names = label_texts(data[VARIABLE])
+    if variable is not None and variable not in names:
+        raise InputError(f"The variables are {', '.join(names)}, not {variable}.")
+    return data.isel({VARIABLE: names.index(variable) if variable else 0})
+
+
+def _quantity(result: xr.Dataset) -> str:
+    if VARIABLE_UNITS in result.coords:
+        return _text(views.quantity(result, result[VARIABLE].item(), result[VARIABLE_UNITS].item()))
+    return _text(views.quantity(result))
+
+
+def _along(ax: Axes | None, array: xr.DataArray) -> tuple[Axes, np.ndarray]:
+    if array.ndim != 1:
+        raise InputError(
+            f"These curves run along {', '.join(map(str, array.dims))}. Use depth_over_time or "
+            "explanation."
+        )
+    ax, line = _axes(ax), views.line_of(array[array.dims[0]])
+    ax.set_xlabel(_text(line.name))
+    if line.ticks:
+        ax.set_xticks([place for place, _ in line.ticks], [_text(text) for _, text in line.ticks])
+    return ax, line.positions
+
+
+def _gridded(result: Any, quantile_level: float | None) -> tuple[xr.Dataset, views.Raster]:
+    result = as_result(result)
+    raster = views.raster_of(result["status"], _PIXELS)
+    if raster is None:
+        raise InputError(
+            f"The curves are enumerated by {', '.join(curve_dims(result))}, with no latitude and "
+            "longitude. Use curves or depth_over_time."
+        )
+    return result.isel({LEVEL: level_index(result, quantile_level)}), raster
+
+
+def _map(
+    ax: Axes | None, raster: views.Raster, values: np.ndarray, label: str, cmap: str, **limits: Any
+) -> Axes:
+    ax, colours = _axes(ax), mpl.colormaps[cmap].with_extremes(bad=views.LAND_COLOUR)
+    image = ax.imshow(
+        raster.paint(values),
+        colours,
+        origin="lower",
+        extent=raster.extent,
+        aspect="auto",
+        interpolation="nearest",
+        **limits,
+    )
+    ax.figure.colorbar(image, ax=ax, label=label)
+    ax.set(xlabel="longitude (°E)", ylabel="latitude (°N)")
+    return ax
+
+
+def _kinds() -> list[tuple[Kind, tuple[str, str]]]:
+    return [(Kind[name.upper()], (name, colour)) for name, colour in views.KIND_COLOURS.items()]
+
+
+def _mark(ax: Axes, x: np.ndarray, y: np.ndarray, kinds: np.ndarray) -> None:
+    for (code, (name, colour)), marker in zip(_kinds(), "osD", strict=True):
+        if (here := kinds == code).any():
+            size = 22 if here.sum() < 500 else 3
+            ax.scatter(
+                x[here],
+                y[here],
+                size,
+                colour,
+                marker=marker,
+                edgecolors="k",
+                linewidths=size / 50,
+                label=name,
+                zorder=3,
+            )
+    if kinds.any():
+        ax.legend(title="outlier", fontsize="small", title_fontsize="small")

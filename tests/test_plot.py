@@ -1,0 +1,100 @@
+import io
+
+import numpy as np
+import pytest
+import xarray as xr
+from matplotlib.figure import Figure
+from support import IRIS, sst_grid, walks
+
+import rhd_dask
+from rhd_dask import InputError, plot
+
+
+@pytest.fixture
+def ax():
+    figure = Figure()
+    yield figure.subplots()
+    figure.savefig(io.BytesIO())
+
+
+@pytest.fixture(scope="module")
+def data():
+    data = sst_grid()
+    data[:, 1, 5] += 40
+    return data
+
+
+@pytest.fixture(scope="module")
+def cells(data):
+    return rhd_dask.analyze(data, quantile_levels=[0.95, 0.5], factor=3)
+
+
+def lines(ax):
+    return {line.get_label(): line.get_ydata() for line in ax.lines}
+
+
+def test_curves_and_explanation(ax, cells, data):
+    assert plot.curves(cells, ax=ax) is ax and ax.get_ylabel() == "sst (K)"
+    np.testing.assert_array_equal(lines(ax)["median"], cells.median_curve[0])
+    np.testing.assert_array_equal(lines(ax)["outlier: magnitude"], data[:, 1, 5])
+    ax.clear()
+    plot.explanation(cells, {"lat": -31, "lon": 224}, ax=ax)
+    assert ax.get_title() == "lat=-30, lon=225: magnitude outlier"
+    np.testing.assert_array_equal(lines(ax)["this curve"], data[:, 1, 5])
+
+
+def test_maps_mask_land_whatever_the_order_of_the_grid(ax, cells):
+    flipped = cells.transpose("lon", "lat", ...).isel(lat=slice(None, None, -1))
+    image = plot.depth_map(flipped, ax=ax).images[0]
+    np.testing.assert_array_equal(image.get_array().filled(np.nan), cells.depth[0])
+    assert plot.outlier_map(cells, ax=ax).collections[0].get_offsets().tolist() == [[225, -30]]
+
+
+def test_a_box_across_the_seam_is_drawn_in_one_piece(ax):
+    result = rhd_dask.analyze(sst_grid(), box=(-90, 90, 270, 45), factor=3)
+    image = plot.depth_map(result, ax=ax).images[0]
+    np.testing.assert_allclose(image.get_extent()[:2], [-112.5, 67.5])
+    np.testing.assert_array_equal(image.get_array(), result.depth[0])
+
+
+def test_a_curvilinear_grid_has_its_continents_in_place(ax):
+    image = plot.depth_map(rhd_dask.analyze(IRIS / "NEMO", n_directions=50), ax=ax).images[0]
+    (west, east, south, north), land = image.get_extent(), image.get_array().mask
+
+    def is_land(lat, lon):
+        return land[
+            int((lat - south) / (north - south) * len(land)),
+            int((lon - west) / (east - west) * land.shape[1]),
+        ]
+
+    assert is_land(20, 10) and is_land(-25, 135) and not is_land(0, -150) and not is_land(30, -40)
+
+
+def test_maps_as_observations(ax, data):
+    result = rhd_dask.analyze(data, along="lat,lon", factor=3)
+    np.testing.assert_array_equal(
+        plot.depth_over_time(result, ax=ax).lines[0].get_ydata(), result.depth[0]
+    )
+    image = plot.eigenfunctions(result, ax=ax, components=2).images[0]
+    np.testing.assert_array_equal(image.get_array().filled(np.nan), result.eigenfunction[1])
+    image = plot.explanation(result, 3, ax=ax).images[1]
+    np.testing.assert_array_equal(
+        image.get_array().filled(np.nan), data[3] - result.median_curve[0]
+    )
+    for function in (plot.curves, plot.depth_map, plot.rank_by_level):
+        with pytest.raises(InputError):
+            function(result, ax=ax)
+
+
+def test_components_and_ranks(ax, cells):
+    np.testing.assert_array_equal(
+        plot.eigenfunctions(cells, ax=ax).lines[1].get_ydata(), cells.eigenfunction[1]
+    )
+    heights = [bar.get_height() for bar in plot.variance(cells, ax=ax).patches]
+    np.testing.assert_allclose(heights, 100 * cells.explained_variance_ratio)
+    assert lines(plot.rank_by_level(cells, ax=ax))["lat=-30, lon=225"].tolist() == [1 / 42] * 2
+
+
+def test_labels_are_not_read_as_mathematics(ax):
+    data = xr.DataArray(walks(9), {"id": [rf"$\nope{k}$" for k in range(9)]}, ("id", "time"))
+    assert "nope" in plot.explanation(rhd_dask.analyze(data, factor=3), ax=ax).get_title()
