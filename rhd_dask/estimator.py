@@ -24,7 +24,8 @@ class RHDOutlierDetector(OutlierMixin, BaseEstimator):
 
     Args:
         contamination: The share of the training curves to flag, the most outlying first; or
-            "auto" for the flags of ``analyze``, which may be none at all.
+            "auto" for the flags of ``analyze``, which may be none at all. The default is a share
+            because scikit-learn expects a detector to flag something.
         quantile_level: The level u; the other arguments are those of ``analyze`` too, with
             ``random_state`` for its ``seed``.
 

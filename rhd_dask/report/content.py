@@ -87,21 +87,18 @@ def _level(
     kinds = at["outlier_kind"].values
     counts = {kind.name.lower(): int((kinds == kind).sum()) for kind in Kind if kind}
     n, total, noun = result.attrs["n_used"], sum(counts.values()), _noun(result)
-    words = {
-        "magnitude": "in magnitude",
-        "shape": "in shape",
-        "residual": "for a pattern of their own",
-    }
-    parts = ", ".join(f"{count:,} {words[kind]}" for kind, count in counts.items() if count)
+    words = {"magnitude": "magnitude", "shape": "shape", "residual": "a pattern of their own"}
+    parts = ", ".join(f"{count:,} for {words[kind]}" for kind, count in counts.items() if count)
+    detail = f"Flagged: {parts}." if total else "The strangest are listed all the same."
+    if result.attrs["rule"] == "paper":
+        detail += " The paper's rule flags a curve beyond the threshold only if its rank is 1."
     level = {
         "u": f"{float(at[LEVEL]):.4g}",
         "total": total,
         "finding": f"{total:,} of {n:,} {noun} {'is' if total == 1 else 'are'} unusual"
         if total
         else f"None of the {n:,} {noun} is flagged as unusual",
-        "detail": f"They stand out {parts.replace(', ', '; ')}."
-        if total
-        else "The strangest are listed all the same.",
+        "detail": detail,
     }
     if raster is not None:
         west, east, south, north = raster.extent
@@ -181,11 +178,18 @@ def _rows(
             cell = np.ravel_multi_index(
                 [where[d][k] for d in raster.dims], [result.sizes[d] for d in raster.dims]
             )
+            if set(raster.dims) == set(curve_dims(result)) and len(raster.dims) == 2:
+                row["label"] = _position(raster, int(cell))
             row["place"] = np.nan_to_num([raster.longitude[cell], raster.latitude[cell]]).tolist()
         if timeline is not None:
             row["time"] = float(timeline.positions[listed[k]])
         rows.append(row)
     return rows
+
+
+def _position(raster: views.Raster, cell: int) -> str:
+    north, east = (round(float(values[cell]), 3) for values in (raster.latitude, raster.longitude))
+    return f"{abs(north):g}°{'S' if north < 0 else 'N'}, {east:g}°E"
 
 
 def _where(panels: list[drawing.Panel], direction: np.ndarray, gap: np.ndarray, kind: Kind) -> str:
@@ -200,7 +204,7 @@ def _where(panels: list[drawing.Panel], direction: np.ndarray, gap: np.ndarray, 
             else panel.line.texts[k]
         )
     else:
-        place = f"{panel.raster.latitude[k]:.4g}°N, {panel.raster.longitude[k]:.4g}°E"
+        place = _position(panel.raster, k)
     size = gap[panel.points[k]]
     against = "what the common patterns give" if kind == Kind.RESIDUAL else "the median"
     return (
@@ -224,9 +228,9 @@ def _sampled(
 ) -> list[str]:
     n, listed = result.attrs["n_used"], len(strangest(result))
     notes = {
-        f"The table draws on the {listed} most outlying of {n:,} curves. rhd export lists all.": listed
-        < n,
-        "Grey lines are curves picked at random.": not (raster or panels[0].raster),
+        f"The table draws on the {listed} most outlying of {n:,}; rhd export has all.": listed < n,
+        "Grey lines are curves picked at random.": result["example_is_random"].values.any()
+        and not (raster or panels[0].raster),
         f"Curves are thinned to {drawing.MOST_POINTS} points, keeping their extremes.": any(
             not p.raster and len(p.points) > drawing.MOST_POINTS for p in panels
         ),

@@ -14,7 +14,7 @@ from rhd_dask.curves.weights import FOLDED, on_sphere
 # From Okabe and Ito's palette, which stays distinct under colour blindness.
 KIND_COLOURS = {"magnitude": "#D55E00", "shape": "#CC79A7", "residual": "#E69F00"}
 MEDIAN_COLOUR = "#0072B2"
-LAND_COLOUR = "#d9d9d9"
+LAND_COLOUR = "#c8c1b6"
 _MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
 
 
@@ -35,7 +35,10 @@ def line_of(coordinate: xr.DataArray) -> Line:
         dates = coordinate.dt
         years = (dates.year + (dates.dayofyear - 1 + dates.hour / 24) / dates.days_in_year).values
         if np.ptp(years) > 3:
-            return Line("year", years, texts, None)
+            whole = range(math.ceil(years.min()), math.floor(years.max()) + 1)
+            return Line(
+                "year", years, texts, [(y, str(y)) for y in whole] if len(whole) < 12 else None
+            )
         places = years if len(np.unique(years)) == len(years) else places
     elif FOLDED in coordinate.attrs:
         months = [_MONTHS[int(text.partition("-")[0]) - 1] for text in texts]
