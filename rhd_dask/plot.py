@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from rhd_dask.api.analysis import as_result
+from rhd_dask.api.arguments import as_result
 from rhd_dask.api.explain import explain
 from rhd_dask.curves.axes import label_texts, time_dimension
 from rhd_dask.curves.shaping import VARIABLE, VARIABLE_UNITS

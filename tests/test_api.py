@@ -97,6 +97,11 @@ def test_a_data_frame_keeps_its_labels():
     assert analyze(frame).site.values.tolist() == list("abcdefghij")
 
 
+def test_times_with_a_zone_are_taken_in_utc():
+    times = pd.date_range("2000-01-01 09:00", periods=12, tz="Asia/Tokyo")
+    assert analyze(pd.DataFrame(walks(9), columns=times)).time[0] == np.datetime64("2000-01-01")
+
+
 def test_masked_and_undecoded_values_are_missing():
     curves = walks(30)
     curves[4] = -999
@@ -123,6 +128,7 @@ def test_new_maps_may_come_in_another_order_and_convention():
         (walks(0), {}, "no curves"),
         (walks(9), {"n_components": 9}, "rank 8 at most"),
         (walks(30, 2) @ walks(2), {"n_components": 3}, "numerical rank 2"),
+        (np.repeat(walks(2), 700, axis=0), {"n_components": 2}, "numerical rank 1"),
         (walks(30), {"regularization": 1e-3}, r"accepts none .* usable from 0\.\d+"),
         (
             walks(30),

@@ -52,7 +52,7 @@ def test_small_tiles_match_brute_force(kind, seed, n, n_components):
     curves = awkward(kind, n, rng)
     lazy = da.from_array(curves, (uneven_chunks(n, rng), uneven_chunks(8, rng, 3)))
     options = {"n_directions": 40, "quantile_levels": [0.9, 0.3, 1], "factor": 1.5, "seed": seed}
-    with small_tiles(batch_pairs=512):
+    with small_tiles(batch_pairs=512, group=1 + seed % 3):
         result = rhd_dask.analyze(lazy, n_components=n_components, rule="paper", **options)
     check_against_brute_force(result, curves, 1.5)
     _, first, inverse = np.unique(curves, axis=0, return_index=True, return_inverse=True)
@@ -80,7 +80,7 @@ def test_new_curves_match_brute_force(kind):
     rng = np.random.default_rng(2)
     curves = awkward(kind, 150, rng)
     new = np.vstack([curves[:40], 3 * walks(59, 8, seed=3), 1e13 * curves[:1]])
-    with small_tiles(batch_pairs=1024):
+    with small_tiles(batch_pairs=1024, group=2):
         result = rhd_dask.analyze(curves, n_components=3, n_directions=40, factor=2)
         scored = rhd_dask.score(result, da.from_array(new, (30, 5)))
     sample, directions = result.scores.values.T, brute_force.accepted(result)
@@ -116,7 +116,7 @@ def test_pairs_that_overflow_are_listed_again(monkeypatch):
     original = contest._list_again
     monkeypatch.setattr(contest, "_list_again", lambda *a: again.append(1) or original(*a))
     curves = walks(200, 8)
-    with small_tiles(block_rows=100, tile_directions=64, n_bins=1, batch_pairs=1000):
+    with small_tiles(block_rows=100, tile_directions=64, n_bins=1, group=2, batch_pairs=1000):
         result = rhd_dask.analyze(curves, n_components=3, n_directions=60, factor=2)
     assert again
     check_against_brute_force(result, curves, 2)

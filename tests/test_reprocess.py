@@ -124,9 +124,14 @@ def test_new_revised_and_removed_inputs_each_make_a_run(anywhere):
     assert len(job.names("checkpoints")) == 3
 
 
-def test_zarr_on_s3_from_input_to_result(s3, rhd):
+def test_s3_from_input_to_result(s3, rhd):
     sst_grid().chunk(time=6).to_zarr("s3://bucket/in.zarr", zarr_format=2)
+    sst_grid()[12:].to_netcdf("late.nc")
+    sst_grid()[:12].to_netcdf("early.nc", format="NETCDF3_64BIT")
+    s3.put(["early.nc", "late.nc"], ["bucket/nc/early.nc", "bucket/nc/late.nc"])
+    rhd("run", "s3://bucket/nc", "-o", "s3://bucket/out.nc", "--factor", 3, "--workers", 1)
     rhd("run", "s3://bucket/in.zarr", "-o", "s3://bucket/out.zarr", "--factor", 3)
+    assert_same(*(rhd_dask.open_result(f"s3://bucket/out.{form}") for form in ("nc", "zarr")))
     assert_same(
         rhd_dask.open_result("s3://bucket/out.zarr"), rhd_dask.analyze(sst_grid(), factor=3)
     )

@@ -7,7 +7,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from rhd_dask.api.analysis import as_sample, score
+from rhd_dask.api.analysis import score
+from rhd_dask.api.arguments import as_sample
 from rhd_dask.errors import InputError
 from rhd_dask.results.layout import LEVEL, is_result, with_level_dimension
 from rhd_dask.stages.tasks import chunks_of, fetch, task

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from rhd_dask.api.analysis import as_result
+from rhd_dask.api.arguments import as_result
 from rhd_dask.curves.shaping import as_data_array, onto_grid
 from rhd_dask.errors import InputError
 from rhd_dask.results.extremes import flat_index, level_index, names_of, pick

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from rhd_dask.api.analysis import matrix_for, score_shaped
+from rhd_dask.api.analysis import score_shaped
+from rhd_dask.api.planning import matrix_for
 from rhd_dask.api.sources import Shaped, Source, shape_new_data
 from rhd_dask.curves.preparation.years import NoWholeYear
 from rhd_dask.curves.shaping import Curves

@@ -18,6 +18,8 @@ from rhd_dask.curves.reading import read
 from rhd_dask.curves.shaping import Curves, as_curves, as_data_array, onto_grid, without_levels
 from rhd_dask.errors import InputError
 from rhd_dask.options import InputOptions, PreparationOptions
+from rhd_dask.results.extremes import names_of, pick
+from rhd_dask.results.labelling import IN_MEMORY_BYTES, plain_coordinate
 from rhd_dask.results.layout import free_name, with_free_names
 from rhd_dask.stages.fpca.scores import Status
 
@@ -112,3 +114,29 @@ def _shape(
         "partial_years": ", ".join(map(str, prepared.partial_years)),
     }
     return Shaped(curves, attrs, prepared.learned, masked)
+
+
+def with_preparation(result: xr.Dataset, shaped: Shaped) -> xr.Dataset:
+    """Add what the preparation learned and left out, and apply its policy on gaps."""
+    if result.attrs["n_has_gaps"] and json.loads(result.attrs["preparation"]).get("gaps") == "fail":
+        first = np.argmax(result["status"].values.reshape(1, -1) == Status.HAS_GAPS, axis=1)
+        raise InputError(
+            f"{result.attrs['n_has_gaps']:,} curves have gaps, the first at "
+            f"{names_of(result, pick(result, first))[0]}. Pass gaps omit or interpolate."
+        )
+    for reason, mask in shaped.masked.items():
+        status = result["status"].variable
+        result["status"] = status.copy(data=np.where(mask, np.int8(reason), status.data))
+        result.attrs[f"n_{reason.name.lower()}"] = int(mask.sum())
+        result.attrs["n_all_missing"] -= int(mask.sum())
+    for name, array in shaped.learned.items():
+        own = array.dims[-1]
+        values = (
+            array.data
+            if result["status"].chunks or array.nbytes > IN_MEMORY_BYTES
+            else array.values
+        )
+        attrs = {"long_name": f"{name} that was subtracted"}
+        result[name] = xr.Variable(array.dims, values, attrs, {"write_empty_chunks": True})
+        result.coords[own] = plain_coordinate(array[own].variable)
+    return result

@@ -8,7 +8,9 @@ from pathlib import Path
 import xarray as xr
 
 from rhd_dask.api import analysis
+from rhd_dask.api.arguments import as_result, as_sample
 from rhd_dask.api.ingest import ingest as ingest_curves
+from rhd_dask.api.planning import describe_plan
 from rhd_dask.api.simulate import simulate as simulate_curves
 from rhd_dask.api.sources import open_source
 from rhd_dask.cli.parser import given
@@ -47,13 +49,13 @@ def run(arguments: Namespace) -> None:
         _check_page(page, [*job.inputs, job.output], arguments.overwrite)
     source = open_source(job.inputs, job.reading)
     if not (cluster.scheduler or cluster.scheduler_file):  # refuse before a cluster is started
-        plan = analysis.describe_plan(source, expected_resources(cluster), **options)
+        plan = describe_plan(source, expected_resources(cluster), **options)
         if arguments.dry_run:
             print(plan)
             return
     with connect(cluster, source.array.nbytes):
         if arguments.dry_run:
-            print(analysis.describe_plan(source, Resources.available(), **options))
+            print(describe_plan(source, Resources.available(), **options))
         else:
             result = analysis.analyze(source, **options)
             _deliver(result, arguments)
@@ -66,7 +68,7 @@ def score(arguments: Namespace) -> None:
     reading, _ = split_options(options, InputOptions, PreparationOptions)
     cluster = ClusterOptions.parse(given(arguments, ClusterOptions))
     _check_output(arguments, [arguments.result, *arguments.inputs], RESULTS)
-    sample = analysis.as_sample(arguments.result)
+    sample = as_sample(arguments.result)
     source = open_source(arguments.inputs, reading, sample)
     with connect(cluster, source.array.nbytes + sample["scores"].nbytes):
         _deliver(analysis.score(sample, source, **options), arguments)
@@ -85,7 +87,7 @@ def simulate(arguments: Namespace) -> None:
 
 
 def report(arguments: Namespace) -> None:
-    result = analysis.as_result(arguments.result)
+    result = as_result(arguments.result)
     # A job's output folder may hold the page; only a store itself may not.
     stores = [] if read_pointer(absolute(arguments.result)) else [arguments.result]
     _check_page(arguments.output, stores + json.loads(result.attrs["inputs"]), arguments.overwrite)
@@ -120,7 +122,7 @@ def export(arguments: Namespace) -> None:
     form = arguments.output.lower().rpartition(".")[2]
     if form not in ("csv", "parquet"):
         raise InputError(f"The output {arguments.output} must end in .csv or .parquet.")
-    result = analysis.as_result(arguments.result)
+    result = as_result(arguments.result)
     _check_output(arguments, [arguments.result, *json.loads(result.attrs["inputs"])], ())
     level = level_index(result, arguments.quantile_level)
     with new_file(absolute(arguments.output)) as path:

@@ -89,6 +89,9 @@ def as_data_array(data: Any) -> xr.DataArray:
     if _PACKING & set(data.attrs):
         decoded = xr.decode_cf(xr.Dataset({"x": data.variable}), decode_times=False)
         data = xr.DataArray(decoded["x"].variable, data.coords, name=data.name)
+    for dim, index in data.indexes.items():
+        if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+            data = data.assign_coords({dim: index.tz_convert(None)})
     stacked = [dim for dim in data.dims if isinstance(data.indexes.get(dim), pd.MultiIndex)]
     return data.reset_index(stacked) if stacked else data
 

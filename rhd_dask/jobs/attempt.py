@@ -10,7 +10,8 @@ from typing import Any
 import xarray as xr
 
 from rhd_dask import __version__
-from rhd_dask.api.analysis import analyze_remembering, as_sample
+from rhd_dask.api.analysis import analyze_remembering
+from rhd_dask.api.arguments import as_sample
 from rhd_dask.api.drift import drift_test
 from rhd_dask.api.monitor import score_changes
 from rhd_dask.api.sources import open_source

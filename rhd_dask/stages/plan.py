@@ -4,8 +4,9 @@ A plan decides how fast a run is and how much memory it takes, never its result.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeVar
 
 import dask
 import psutil
@@ -14,6 +15,8 @@ from dask.utils import format_bytes
 
 from rhd_dask.errors import InputError
 from rhd_dask.stages.tasks import active_client
+
+T = TypeVar("T")
 
 MOST_CURVES = 2**31 - 2  # counts are int32
 MOST_DIRECTIONS = 1_000_000
@@ -52,12 +55,16 @@ class Plan:
     stripe_bytes: int  # input read by one task
     block_rows: int  # curves in a tile
     tile_directions: int  # directions in a tile
+    group: int  # blocks that one task serves where every block meets every batch or range
     n_bins: int
     batch_pairs: int  # (curve, direction) pairs that one task counts exactly
     most_in_doubt: float  # neighbours per curve up to which sorting beats the histograms
     sample_size: int  # curves from which bins and brackets are laid out
     threads: int
     task_bytes: int  # the most that one task is expected to hold
+
+    def groups(self, blocks: Sequence[T]) -> list[list[T]]:
+        return [list(blocks[k : k + self.group]) for k in range(0, len(blocks), self.group)]
 
     def spans(self, n_directions: int) -> list[slice]:
         """Directions in even blocks, one for each row of tiles."""
@@ -89,6 +96,26 @@ def make_plan(
     block_rows = min(max(math.ceil(n / n_blocks), SMALL_ROWS), most_rows)
     stripe_bytes = min(memory // 40, 2**25)
     batch_pairs = max(min(memory // 800, 2**22), 1024)
+    # Groups of about sqrt(blocks) keep tasks and traffic from growing with the square of n.
+    group = (
+        1
+        if n_blocks <= 32
+        else min(math.isqrt(n_blocks), memory // (3 * block_rows * row_bytes // 2))
+    )
+    n_bins = min(max(n // 8, 64), 4096)
+    n_spans = resources.threads if 500 < n <= SMALL_ROWS else 1
+    tile_directions = (
+        max(256, n_directions // 64)
+        if n > SMALL_ROWS
+        else min(max(math.ceil(n_directions / n_spans), 256), 4096)
+    )
+    histograms = 4 * n_bins * n_directions
+    if histograms > memory * resources.threads // 4:
+        raise InputError(
+            f"The histograms of {n_directions:,} directions take {format_bytes(histograms)}, and "
+            f"may use a quarter of the workers' {format_bytes(memory * resources.threads)}. Ask "
+            "for fewer directions; 1,000 are usually enough."
+        )
     short, long = sorted(shape)
     direct = short <= DIRECT_SIDE
     # The factors that a reduction holds at once, and the basis in the forms that scoring needs.
@@ -103,7 +130,8 @@ def make_plan(
     task_bytes = max(
         chunk_bytes,
         2 * max(stripe_bytes, 8 * p) + max(solver_bytes, basis_bytes),
-        block_rows * row_bytes + 64 * batch_pairs,
+        max(group // 2, 1) * block_rows * row_bytes + 64 * batch_pairs,
+        36 * n_bins * tile_directions,
     )
     if task_bytes > memory // 2:
         raise InputError(
@@ -117,8 +145,9 @@ def make_plan(
         transposed=p == long and p > DIRECT_SIDE and p > (n if direct else 4 * n),
         stripe_bytes=stripe_bytes,
         block_rows=block_rows,
-        tile_directions=max(256, math.ceil(n_directions / 64)) if n > SMALL_ROWS else 4096,
-        n_bins=min(max(n // 8, 64), 4096),
+        tile_directions=tile_directions,
+        group=group,
+        n_bins=n_bins,
         batch_pairs=batch_pairs,
         most_in_doubt=min(n / 500, 200),
         sample_size=2048,

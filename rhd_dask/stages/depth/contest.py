@@ -5,9 +5,11 @@ reference, and the counts go back to the blocks that the pairs came from. Howeve
 are, a batch has a bounded size and only a few batches are under way at once.
 """
 
+import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -74,28 +76,29 @@ def settle(
         for batch in _batches(t, np.array([found[t, s][0] for s in range(len(queries))]), plan)
     ]
 
-    def piece(batch: _Batch, source: int) -> Lazy:
-        at = batch.tile, source
-        sizes, complete = found[at]
-        if not complete:
-            return task(_list_again, *sweeps[at], batch.span, int(sizes[batch.span].sum()))
-        return (
-            listed[at]
-            if len(sizes[batch.span]) == len(sizes)
-            else task(_cut, listed[at], batch.span)
-        )
+    def cut(batch: _Batch, sources: Sequence[int]) -> Lazy:
+        pairs, spans = [], []
+        for source in sources:
+            sizes, complete = found[batch.tile, source]
+            again = *sweeps[batch.tile, source], batch.span, int(sizes[batch.span].sum())
+            pairs.append(listed[batch.tile, source] if complete else task(_list_again, *again))
+            spans.append(batch.span if complete else slice(0, None))
+        return task(_cut, pairs, spans)
 
     for wave in _waves(batches, 4 * plan.threads * plan.batch_pairs):
-        answers: list[list[list[Lazy]]] = [[] for _ in queries]
+        answers: list[list[list[Any]]] = [[] for _ in queries]
         for batch in wave:
-            pieces = [piece(batch, source) for source in batch.sources]
+            groups = plan.groups(batch.sources)
+            pieces = [cut(batch, sources) for sources in groups]
             heading = task(_heading, tiles[batch.tile], batch.span)
             indexed = task(_index, pieces)
             marks, places = (task(operator.getitem, indexed, k) for k in (0, 1))
-            counts = reduce_tree(sum, [task(_count, b, heading, marks) for b in reference], 4)
-            dealt = task(_deal, counts, places)
-            for k, source in enumerate(batch.sources):
-                answers[source].append([heading, pieces[k], task(operator.getitem, dealt, k)])
+            tallies = [task(_count, blocks, heading, marks) for blocks in plan.groups(reference)]
+            dealt = task(_deal, reduce_tree(sum, tallies, 4), places)
+            for g, sources in enumerate(groups):
+                counts = task(operator.getitem, dealt, g)
+                for k, source in enumerate(sources):
+                    answers[source].append([heading, pieces[g], counts, k])
         known = keep([task(_lower, *pair) for pair in zip(known, answers, strict=True)])
     return known
 
@@ -140,32 +143,41 @@ def _list_again(
     return bounds.contenders(*block.geometry, *(a[span] for a in tile.arrays), known, itself, room)
 
 
-def _cut(pairs: Pairs, span: slice) -> Pairs:
-    sizes, slots, values = pairs
-    where = slice(sizes[: span.start].sum(), sizes[: span.stop].sum())
-    return sizes[span], slots[where], values[where]
+def _cut(group: list[Pairs], spans: list[slice]) -> list[Pairs]:
+    out = []
+    for (sizes, slots, values), span in zip(group, spans, strict=True):
+        where = slice(sizes[: span.start].sum(), sizes[: span.stop].sum())
+        out.append((sizes[span], slots[where], values[where]))
+    return out
 
 
 def _heading(tile: Tile, span: slice) -> tuple[np.ndarray, np.ndarray]:
     return tile.vectors[span], tile.level[span]
 
 
-def _index(pieces: list[Pairs]) -> tuple[Marks, list[np.ndarray]]:
+def _index(groups: list[list[Pairs]]) -> tuple[Marks, list[list[np.ndarray]]]:
+    """The marks, and for each piece of each group where its values are among them."""
+    pieces = [piece for group in groups for piece in group]
     sizes = np.array([piece[0] for piece in pieces])
     marks, places = make_marks(np.concatenate([piece[2] for piece in pieces]), sizes)
-    return marks, np.split(places, np.cumsum(sizes.sum(axis=1))[:-1])
+    each = iter(np.split(places, np.cumsum(sizes.sum(axis=1))[:-1]))
+    return marks, [[next(each) for _ in group] for group in groups]
 
 
-def _count(block: Block, heading: tuple[np.ndarray, np.ndarray], marks: Marks) -> np.ndarray:
-    return count_at_marks(*block.leaves, heading[0], *marks.arrays)
+def _count(blocks: list[Block], heading: tuple[np.ndarray, np.ndarray], marks: Marks) -> np.ndarray:
+    tallies = (count_at_marks(*block.leaves, heading[0], *marks.arrays) for block in blocks)
+    return functools.reduce(operator.iadd, tallies)
 
 
-def _deal(counts: np.ndarray, places: list[np.ndarray]) -> list[np.ndarray]:
-    return [counts[where] for where in places]
+def _deal(counts: np.ndarray, places: list[list[np.ndarray]]) -> list[list[np.ndarray]]:
+    return [[counts[where] for where in group] for group in places]
 
 
-def _lower(known: np.ndarray, answers: list[list]) -> np.ndarray:
+def _lower(known: np.ndarray, answers: list[list[Any]]) -> np.ndarray:
     if not answers:
         return known
-    parts = [(np.repeat(h[1].astype(np.int32), p[0]), p[1], counts) for h, p, counts in answers]
+    parts = [
+        (np.repeat(level.astype(np.int32), pieces[k][0]), pieces[k][1], counts[k])
+        for (_, level), pieces, counts, k in answers
+    ]
     return lowered(known, *(np.concatenate(part) for part in zip(*parts, strict=True)))

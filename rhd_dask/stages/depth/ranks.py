@@ -5,7 +5,7 @@ of bounded width and population, and one task tallies each range.
 """
 
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,6 +45,18 @@ def rank_counts(
     parts: list[Lazy], weights: list[Lazy], spread: CountRange, plan: Plan
 ) -> list[Lazy]:
     """Ranks of (levels, slots) counts, where each slot stands for ``weights`` curves."""
+    if plan.group > 1:
+        groups = plan.groups(parts)
+        joined = [task(np.hstack, group) for group in groups]
+        copies = [task(np.hstack, group) for group in plan.groups(weights)]
+        ranks = rank_counts(joined, copies, spread, replace(plan, group=1))
+        return keep(
+            [
+                task(_share, whole, group, k)
+                for whole, group in zip(ranks, groups, strict=True)
+                for k in range(len(group))
+            ]
+        )
     by_level = []
     for level, sample in enumerate(spread.sample):
         edges = _edges(sample, int(spread.most[level].max()), 2 * plan.batch_pairs)
@@ -62,6 +74,11 @@ def rank_counts(
             ]
         )
     return keep([task(np.stack, list(levels)) for levels in zip(*by_level, strict=True)])
+
+
+def _share(ranks: np.ndarray, group: list[np.ndarray], k: int) -> np.ndarray:
+    first = sum(part.shape[1] for part in group[:k])
+    return ranks[:, first : first + group[k].shape[1]].copy()
 
 
 def _edges(sample: np.ndarray, greatest: int, most: int) -> np.ndarray:

@@ -49,9 +49,10 @@ def fit_basis(matrix: Matrix, weigh: Weigh, truncation: Truncation) -> Basis:
     root = np.sqrt(weights[present])
     singular, vectors, solver = svd.spectrum(root, total, truncation)
 
-    # Rounding in the data grows with its size before centring; in the SVD, with its width.
+    # Rounding in the data grows with its size before centring; in the SVD, with its shape.
     offset = np.sqrt(n * (weights @ survey.mean**2))
-    noise = np.finfo(float).eps * (max(min(n, len(root)), 16) * singular[0] + 4 * offset)
+    growth = min(n, len(root)) + 8 * np.sqrt(max(n, len(root)))
+    noise = np.finfo(float).eps * (growth * singular[0] + 4 * offset)
     kept = truncation.choose(singular[: n - 1], total, noise)
     functions = np.full((kept, len(present)), np.nan)
     functions[:, present] = svd.right_vectors(singular[:kept], vectors[:, :kept]).T / root

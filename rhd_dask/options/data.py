@@ -1,0 +1,103 @@
+"""How data is read and prepared."""
+
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    model_validator,
+)
+
+from rhd_dask.options.declaring import Count, Name, Options, Period, Several, option
+
+
+def _yes_or_no(value: Any) -> Any:
+    return ("yes" if value else "no") if isinstance(value, bool) else value
+
+
+def _region(value: Any) -> Any:
+    return re.sub(r"[\W_]", "", str(value).lower().replace("ñ", "n"))
+
+
+class InputOptions(Options):
+    """Input"""
+
+    var: Several[Name] | None = option(
+        None,
+        "V[,V]",
+        "The variable, or a long table's column of values. Several make one multivariate curve.",
+    )
+    along: Several[Name] | None = option(
+        None,
+        "DIM[,DIM]",
+        "The dimensions that a curve runs along; all others enumerate curves. By default time, "
+        "else the last. With latitude and longitude, each map is an observation.",
+    )
+    layout: Literal["auto", "wide", "transposed", "long"] = option(
+        "auto", None, "A table has a row per curve, a column per curve, or a row per value."
+    )
+    header: Annotated[Literal["auto", "yes", "no"], BeforeValidator(_yes_or_no)] = option(
+        "auto", None, "Whether a table's first row names its columns."
+    )
+    id_columns: Several[Name] | None = option(
+        None, "C[,C]", "The columns that name a curve, by name or number from 1; or none."
+    )
+    time_columns: Annotated[Several[Name], Field(max_length=3)] | None = option(
+        None, "C[,C]", "The column of times; or those of year, month and perhaps day."
+    )
+    encoding: str | None = option(None, "NAME", "A text file's encoding, such as cp1251.")
+    delimiter: Annotated[str, Field(pattern=r"^(.|tab|space|\\t)$")] | None = option(
+        None, "CHAR", "What separates the columns: one character, tab or space."
+    )
+    decimal: Literal[".", ","] | None = option(None, "MARK", "The decimal mark: . or ,")
+    date_order: Literal["dmy", "mdy"] | None = option(None, None, "How to read 01/02/2003.")
+
+
+class PreparationOptions(Options):
+    """Preparation"""
+
+    fill_values: Several[float] | None = option(
+        None, "X[,X]", "Values that mean missing, besides those the file declares."
+    )
+    box: Annotated[Several[float], Field(min_length=4, max_length=4)] | None = option(
+        None, "S,N,W,E", "Keep the cells in this box, in degrees; it runs eastwards from W to E."
+    )
+    region: (
+        Annotated[Literal["nino12", "nino3", "nino34", "nino4"], BeforeValidator(_region)] | None
+    ) = option(None, None, "Keep the cells of this Niño region.")
+    time_range: Period | None = option(
+        None, "START,END", "Keep these times, ends included: 1990,2020-06. An end may be empty."
+    )
+    regional_mean: bool = option(False, None, "Average over the cells, weighted by area.")
+    monthly: bool = option(False, None, "Average to calendar months.")
+    anomalies: bool = option(False, None, "Subtract each month's or day's climatology.")
+    base_period: Period | None = option(
+        None, "START,END", "The times that the climatology is taken from; by default all."
+    )
+    detrend: bool = option(False, None, "Subtract each series' least-squares line.")
+    fold: Literal["year"] | None = option(None, None, "Cut each series into yearly curves.")
+    first_month: Annotated[Count, Field(le=12)] = option(
+        1, "MONTH", "The month that begins a year."
+    )
+    gaps: Literal["omit", "interpolate", "fail"] = option(
+        "omit", None, "What happens to a curve with missing values."
+    )
+    max_gap: Count = option(3, "STEPS", "The longest gap that is interpolated.")
+    drop_constant: bool = option(False, None, "Leave out constant curves, such as cells under ice.")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self._one_of_rivals()
+        if self.box and not (
+            -90 <= self.box[0] <= self.box[1] <= 90 and max(map(abs, self.box)) <= 720
+        ):
+            raise ValueError("box is south,north,west,east, with latitudes rising from -90 to 90")
+        for name, used, needed in (
+            ("base_period", self.anomalies, "anomalies"),
+            ("first_month", self.fold, "fold"),
+            ("max_gap", self.gaps == "interpolate", "gaps interpolate"),
+        ):
+            if not used and getattr(self, name) != type(self).model_fields[name].default:
+                raise ValueError(f"{name} has no effect without {needed}; give both or neither")
+        return self

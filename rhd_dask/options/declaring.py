@@ -1,0 +1,123 @@
+"""How an option is declared and validated, and how a bad value is explained."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Self, TypeVar
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+)
+
+from rhd_dask.errors import InputError
+
+T = TypeVar("T")
+
+RIVALS = (
+    ("quantile_levels", "regularization"),
+    ("n_components", "variance_fraction"),
+    ("box", "region"),
+    ("scheduler", "scheduler_file"),
+    *(
+        (a, b)
+        for a in ("scheduler", "scheduler_file")
+        for b in ("workers", "memory_limit", "batch_system")
+    ),
+)
+"""Options that exclude each other. A flag for one overrides a config key for the other."""
+
+
+def _as_list(value: Any) -> Any:
+    """One value, several, or several in one text with commas."""
+    if hasattr(value, "tolist") or hasattr(value, "to_numpy"):
+        value = (value if hasattr(value, "tolist") else value.to_numpy()).tolist()
+    if isinstance(value, str):
+        return [part.strip() for part in value.split(",")]
+    return value if isinstance(value, list | tuple | range) else [value]
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("it should be a number, not true or false")
+    return value
+
+
+def _as_text(value: Any) -> Any:
+    """A config file may give a column or a year as a number, or a day as a date."""
+    return (
+        "" if value is None else str(value) if not isinstance(value, bool | list | dict) else value
+    )
+
+
+Name = Annotated[str, BeforeValidator(_as_text)]
+Word = Annotated[str, Field(pattern=r"^[\w.@:+,-]+$")]  # goes into a job script as it is
+Period = Annotated[tuple[Name, ...], BeforeValidator(_as_list), Field(min_length=2, max_length=2)]
+Several = Annotated[tuple[T, ...], BeforeValidator(_as_list), Field(min_length=1)]
+Count = Annotated[int, BeforeValidator(_not_boolean), Field(ge=1)]
+Seed = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0, lt=2**63)]
+Share = Annotated[float, BeforeValidator(_not_boolean), Field(gt=0, le=1)]
+Positive = Annotated[float, BeforeValidator(_not_boolean), Field(gt=0, allow_inf_nan=False)]
+
+
+def option(default: Any, metavar: str | None, text: str, flag: str | None = None) -> Any:
+    """Declare an option. Its flag is its name with hyphens, unless ``flag`` is given."""
+    return Field(default, description=text, json_schema_extra={"metavar": metavar, "flag": flag})
+
+
+class Options(BaseModel):
+    """A frozen group of options, validated at entry."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", defer_build=True, ser_json_inf_nan="strings"
+    )
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any]) -> Self:
+        """Validate, or raise one readable error. None stands for an option's default."""
+        try:
+            return cls(**{str(k): v for k, v in values.items() if v is not None})
+        except ValidationError as error:
+            problems: dict[str, str] = {}
+            for problem in error.errors():
+                problems.setdefault(*_explain(cls, problem))
+            raise InputError(" ".join(problems.values())) from None
+
+    def _one_of_rivals(self) -> None:
+        for one, other in RIVALS:
+            if {one, other} <= self.model_fields_set:
+                raise ValueError(f"give {one} or {other}, not both")
+
+
+def _explain(model: type[BaseModel], problem: Any) -> tuple[str, str]:
+    cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    if not problem["loc"]:
+        return "", f"{cause[0].upper()}{cause[1:]}."
+    name = problem["loc"][0]
+    if name not in model.model_fields:
+        return name, no_such_option(name, model.model_fields)
+    description = model.model_fields[name].description
+    return (
+        name,
+        f"{name}={problem['input']!r} cannot be used: {cause[0].lower()}{cause[1:]}. {description}",
+    )
+
+
+def no_such_option(name: str, known: Iterable[str], kind: str = "option") -> str:
+    """Names may have a section in front, as in ``method.seed``; the last parts are compared."""
+    by_last = {key.rpartition(".")[2]: key for key in reversed(list(known))}
+    close = difflib.get_close_matches(name.rpartition(".")[2], by_last, n=1)
+    here = [key for key in known if key.rpartition(".")[0] == name.rpartition(".")[0]]
+    hint = f"Did you mean {by_last[close[0]]}?" if close else f"There are: {', '.join(here)}."
+    return f"There is no {kind} {name}. {hint}"
+
+
+def split_options(values: Mapping[str, Any], *groups: type[Options]) -> list[Any]:
+    """Sort keywords into their groups, and validate each group."""
+    known = [name for group in groups for name in group.model_fields]
+    for name in values:
+        if name not in known:
+            raise InputError(no_such_option(name, known))
+    return [g.parse({k: v for k, v in values.items() if k in g.model_fields}) for g in groups]

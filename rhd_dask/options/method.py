@@ -1,0 +1,65 @@
+"""The options of the depth and of the outlier rules."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    Field,
+    model_validator,
+)
+
+from rhd_dask.options.declaring import Count, Options, Positive, Seed, Several, Share, option
+
+
+class MethodOptions(Options):
+    """Method"""
+
+    quantile_levels: Several[Share] = option(
+        (0.95,),
+        "U[,U]",
+        "Quantile levels u in (0, 1] that set the regularization: low levels look at magnitude, "
+        "high ones at shape too, and 1 is Tukey's depth of the scores.",
+    )
+    regularization: Several[Annotated[float, Field(gt=0)]] | None = option(
+        None, "L[,L]", "Values of lambda, in place of quantile levels; inf accepts every direction."
+    )
+    n_components: Count | None = option(
+        None,
+        "J",
+        "Number of principal components. By default the fewest that explain 95% of the variance, "
+        "held within 6 to 20.",
+        flag="components",
+    )
+    variance_fraction: Share | None = option(
+        None, "SHARE", "Use the fewest components that explain this share of the variance."
+    )
+    n_directions: Count = option(1000, "M", "Number of random directions.", flag="directions")
+    count_directions: Literal["drawn", "accepted"] = option(
+        "drawn", None, "Whether M counts the directions drawn, or those the lowest level accepts."
+    )
+    rule: Literal["auto", "paper", "bulk"] = option(
+        "auto",
+        None,
+        "The outlier rule: the paper's, which looks at the least deep curves only, or ours for "
+        "large collections. auto is the paper's up to 1,000 curves.",
+    )
+    factor: Positive | Literal["auto"] = option(
+        "auto", "F", "The fence lies this many IQRs beyond the quartiles; auto calibrates it."
+    )
+    factor_criterion: Literal["dataset", "curve"] = option(
+        "dataset",
+        None,
+        "For the paper's rule with factor auto: aim at 0.7% of clean datasets having a flag, or "
+        "at 0.7% of clean curves being flagged.",
+    )
+    false_flag_rate: Annotated[Share, Field(le=0.1)] = option(
+        0.007, "SHARE", "For the bulk rule: the share of ordinary curves that may be flagged."
+    )
+    seed: Seed = option(0, "S", "Seed of the random directions.")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self._one_of_rivals()
+        levels = self.regularization or self.quantile_levels
+        if len(set(levels)) < len(levels):
+            raise ValueError(f"the levels {list(levels)} repeat a value; give each once")
+        return self
