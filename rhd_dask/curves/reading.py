@@ -34,7 +34,7 @@ def _form(location: str) -> str:
     if not system.isfile(path):
         return "zarr"
     try:
-        start = system.cat_file(path, 0, 4) if system.size(path) != 0 else b""
+        start = system.cat_file(path, start=0, end=4) if system.size(path) != 0 else b""
     except OSError as error:
         raise InputError(f"{location} cannot be read: {error}.") from None
     if not start:
