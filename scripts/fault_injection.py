@@ -123,7 +123,7 @@ def worker_killed(bench: Bench, trials: int) -> Iterator[list[str]]:
 
 
 def scheduler_lost(bench: Bench, trials: int) -> Iterator[list[str]]:
-    for stage in STAGES[2::2][:trials]:
+    for stage in ["Counting", "FPCA", "Outliers"][:trials]:
         bench.reset()
         file = bench.folder / "scheduler.json"
         file.unlink(missing_ok=True)
@@ -195,6 +195,8 @@ FAULTS: dict[Callable[[Bench, int], Iterator[list[str]]], tuple[str, int]] = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    names = [fault.__name__ for fault in FAULTS]
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
     parser.add_argument("--curves", type=int, default=200_000)
     arguments = parser.parse_args()
     print("| Fault | Trials | Old result stood | New result stood | Next run resumed |")
@@ -202,6 +204,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder), arguments.curves, may_mount=True)
         for fault, (name, trials) in FAULTS.items():
+            if fault.__name__ not in arguments.only:
+                continue
             seen = Counter(word for verdict in fault(bench, trials) for word in verdict)
             print(
                 f"| {name} | {trials} | {seen['old']} | {seen['new']} | {seen['resumed']} |",

@@ -129,7 +129,18 @@ def test_s3_from_input_to_result(s3, rhd):
     sst_grid()[12:].to_netcdf("late.nc")
     sst_grid()[:12].to_netcdf("early.nc", format="NETCDF3_64BIT")
     s3.put(["early.nc", "late.nc"], ["bucket/nc/early.nc", "bucket/nc/late.nc"])
-    rhd("run", "s3://bucket/nc", "-o", "s3://bucket/out.nc", "--factor", 3, "--workers", 1)
+    rhd(
+        "run",
+        "s3://bucket/nc",
+        "-o",
+        "s3://bucket/out.nc",
+        "--factor",
+        3,
+        "--workers",
+        1,
+        "--timeout",
+        20,
+    )
     rhd("run", "s3://bucket/in.zarr", "-o", "s3://bucket/out.zarr", "--factor", 3)
     assert_same(*(rhd_dask.open_result(f"s3://bucket/out.{form}") for form in ("nc", "zarr")))
     assert_same(

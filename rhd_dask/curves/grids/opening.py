@@ -3,9 +3,11 @@
 import math
 import uuid
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
@@ -57,13 +59,15 @@ def _open_zarr(location: str) -> xr.Dataset:
 
 def plain_array(array: Any, location: str, stored_chunks: Sequence[int]) -> xr.DataArray:
     """A stored (n, p) array that has no labels."""
-    import dask.array as da
-
     if array.ndim != 2:
         raise InputError(f"{location} holds an array of shape {array.shape}, not curves by points.")
+    return xr.DataArray(_lazily(array, stored_chunks), dims=("curve", "time"))
+
+
+def _lazily(array: Any, stored_chunks: Sequence[int]) -> da.Array:
     steps = _read_steps(array.shape, stored_chunks, array.dtype.itemsize)
-    lazy = da.from_array(array, steps, name=_fresh_name(), meta=np.empty((0, 0), array.dtype))
-    return xr.DataArray(lazy, dims=("curve", "time"))
+    meta = np.empty((0,) * array.ndim, array.dtype)
+    return da.from_array(array, steps, name=_fresh_name(), meta=meta, fancy=False)
 
 
 def _open_netcdf(location: str, form: str) -> xr.Dataset:
@@ -75,8 +79,38 @@ def _open_netcdf(location: str, form: str) -> xr.Dataset:
             raise ValueError(f"it has {system.size(path):,} of its {expected:,} bytes")
     if not is_remote(location):
         return xr.open_dataset(location, engine="netcdf4", **_SETTINGS)
+    dataset = _open_remote(location, form)
+    for name, variable in dataset.data_vars.items():
+        if variable.ndim and variable.size:
+            array = _RemoteVariable(location, form, name, variable.shape, variable.dtype)
+            stored = variable.encoding.get("chunksizes") or (1,) * variable.ndim
+            dataset.variables[name].data = _lazily(array, stored)
+    return dataset
+
+
+def _open_remote(location: str, form: str) -> xr.Dataset:
+    system, path = filesystem(location)
     engine = "scipy" if form == "netcdf3" else "h5netcdf"
     return xr.open_dataset(system.open(path), engine=engine, **_SETTINGS)
+
+
+@dataclass(frozen=True)
+class _RemoteVariable:
+    """Opened anew by whoever reads it: an open remote file cannot travel in a Dask graph."""
+
+    location: str
+    form: str
+    name: Hashable
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, where: Any) -> np.ndarray:
+        with _open_remote(self.location, self.form) as dataset:
+            return dataset.variables[self.name][where].values
 
 
 def variables_in(dataset: xr.Dataset) -> list[str]:
