@@ -26,9 +26,10 @@ def exposing_direction(
     test = "fence"
     if isinstance(rule, BulkRule):
         statistics = along, beyond.max(), whole, *residual
-        test = TESTS[
-            np.argmax([rule.scaled(np.array(s), k)[level] for k, s in enumerate(statistics)])
+        scaled = [
+            rule.scaled(np.full((nested.n_levels, 1), s), k) for k, s in enumerate(statistics)
         ]
+        test = TESTS[np.argmax(np.array(scaled)[:, level])]
 
     if test in OUTSIDE:
         if curve is None:

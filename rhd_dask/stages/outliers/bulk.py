@@ -55,18 +55,18 @@ class BulkRule:
         return [along, fence, whole, *residual.T]
 
     def scaled(self, statistic: np.ndarray, test: int) -> np.ndarray:
-        """(levels, rows): 0 for the median curve, and 1 at the limit."""
-        typical, limit = self.typical[:, [test]], self.limit[:, [test]]
+        """0 for the median curve, and 1 at the limit. Only the fence test differs by level."""
+        levels = np.s_[:, None] if TESTS[test] == "fence" else 0
+        typical, limit = self.typical[:, test][levels], self.limit[:, test][levels]
         return (statistic - typical) / (limit - typical)
 
     def judge(self, block: Block, rows: Rows, _: np.ndarray, directions: Nested) -> Verdict:
         statistics = self.statistics(block, rows.residual, directions)
-        worst = np.zeros((directions.n_levels, len(rows.residual)))
-        for test, statistic in enumerate(statistics):
-            if TESTS[test] == OUTSIDE[0]:
-                inside = worst.copy()
-            np.maximum(worst, self.scaled(statistic, test), out=worst)
-        worst[:, self._among_common(block)] = 0
+        magnitude, fence, ellipsoid, *beyond = (self.scaled(s, k) for k, s in enumerate(statistics))
+        inside = np.maximum(fence, np.maximum(magnitude, ellipsoid).clip(0), out=fence)
+        worst = np.maximum(inside, np.maximum(*beyond))
+        if len(self.common):
+            worst[:, self._among_common(block)] = 0
         level, row = np.nonzero(worst > 1)
         kind = np.zeros(worst.shape, np.int8)
         within = kind_within(statistics[0][row], statistics[2][row])
