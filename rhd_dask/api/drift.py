@@ -73,7 +73,7 @@ def _rank_test(
     size = max(ours.max(), theirs.max()) + 1
     old, new = np.bincount(ours, n_ours, size), np.bincount(theirs, n_theirs, size)
     n, m = old.sum(), new.sum()
-    statistic = new @ (np.cumsum(old) - old / 2) / (n * m)
+    statistic = float((new * (np.cumsum(old) - old / 2)).sum() / (n * m))
     ties, total = ((old + new) ** 3 - (old + new)).sum(), n + m
     variance = (total + 1 - ties / (total * (total - 1))) / (12 * n * m)
     if variance <= 0:

@@ -26,7 +26,7 @@ def default_weights(grid: xr.DataArray, present: np.ndarray) -> np.ndarray:
     for dim in grid.dims:
         if area is None or dim not in area.dims:
             anywhere = mask.any([other for other in grid.dims if other != dim]).values
-            weights = weights * xr.Variable(dim, _along_line(grid, str(dim), anywhere))
+            weights = weights * xr.Variable([dim], _along_line(grid, str(dim), anywhere))
     flat = np.where(present, weights.values.ravel(), 0)
     if not (flat[present] > 0).all():
         raise InputError(
