@@ -173,7 +173,7 @@ def test_the_exposing_direction_sets_a_curve_apart(rule):
         values = (data.curves * why.direction * result.weights).sum("time").values
         assert (values < values[index]).mean() > 0.98
         assert float((why.direction**2 * result.weights).sum()) == pytest.approx(1)
-        assert why.attrs["kind"] == Kind(result.outlier_kind[0, index]).name.lower()
+        assert why.attrs["kind"] == Kind(result.outlier_kind.values[0, index]).name.lower()
 
 
 def test_a_spike_is_explained_where_it_is():

@@ -225,8 +225,9 @@ def test_an_input_that_changes_during_a_run_is_not_published(job, monkeypatch, s
     with monkeypatch.context() as patch:
         patch.setattr(pipeline, step, lambda *a: job.put("b.nc", sst_grid(30)[24:]) or original(*a))
         assert "b.nc changed during the run" in job.run("--components", 9, status=1).err
-    assert len(job.names()) == 1 and job.result.sizes["time"] == 24 and not job.names("work")
+    assert len(job.names()) == 1 and job.result.sizes["time"] == 24
     job.run("--components", 9)
+    assert not job.names("work")
     assert job.result.sizes["time"] == 30 and not job.summary["resumed"]
 
 

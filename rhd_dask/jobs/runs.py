@@ -71,10 +71,14 @@ class Runs:
                 make_folder(self.at("runs"))
                 os.rename(self.at(draft), self.at(run))
             self.point({"path": run, "summary": f"{run}/{SUMMARY}", "reference": run, **pointer})
-        finally:
-            with suppress(Exception):  # the next job will do it, if this one cannot
-                self.latest = read_pointer(self.folder)
-                self.clear_leftovers()
+        except BaseException:
+            # The note stays: writes that were under way may still land after this.
+            with suppress(Exception):
+                if (read_pointer(self.folder) or {}).get("path") != run:
+                    remove(self.at(run))
+                    remove(self.at(draft))
+            raise
+        self.clear_leftovers()
         return run
 
     def point(self, pointer: dict[str, Any]) -> None:
