@@ -4,6 +4,7 @@ Rounding is monotone, so the same sum taken at a corner of a box bounds the proj
 point inside it, with no safety margin.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -100,3 +101,16 @@ def project(columns: np.ndarray, directions: np.ndarray) -> np.ndarray:
             for i in range(columns.shape[1]):
                 out[m, i] += columns[j, i] * a
     return out
+
+
+def in_batches(scores: np.ndarray, directions: np.ndarray) -> Iterator[np.ndarray]:
+    """Projections of a few (n, J) scores, for so many directions at a time as fit the cache."""
+    columns, step = np.ascontiguousarray(scores.T), max(2**16 // len(scores), 1)
+    for first in range(0, len(directions), step):
+        yield project(columns, directions[first : first + step])
+
+
+def order_statistics(scores: np.ndarray, directions: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """(directions, *ranks.shape) projections of those ranks, counted from 0."""
+    parts = in_batches(scores, directions)
+    return np.concatenate([np.partition(part, ranks.ravel())[:, ranks] for part in parts])

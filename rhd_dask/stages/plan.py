@@ -95,7 +95,7 @@ def make_plan(
     n_blocks = resources.threads * math.ceil(n / most_rows / resources.threads)
     block_rows = min(max(math.ceil(n / n_blocks), SMALL_ROWS), most_rows)
     stripe_bytes = min(memory // 40, 2**25)
-    batch_pairs = max(min(memory // 800, 2**22), 1024)
+    batch_pairs = max(min(memory // 800, 2**22, max(n // resources.threads, 2**18)), 1024)
     # Groups of about sqrt(blocks) keep tasks and traffic from growing with the square of n.
     group = (
         1

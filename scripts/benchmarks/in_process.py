@@ -134,7 +134,7 @@ def harder(_: Path) -> Rows:
         "Heavy tails, t(2)": (analysis(heavy), 2),
         "One value of 1e12": (analysis(enormous), 2),
     }
-    usual, *times = race(analysis(curves), *(work for work, _ in cases.values()))
+    usual, *times = race(analysis(curves), *(work for work, _ in cases.values()), rounds=9)
     for (name, (_, most)), seconds in zip(cases.items(), times, strict=True):
         measured = f"{seconds:.2f} s against {usual:.2f} s: {seconds / usual:.2f}x"
         yield name, measured, f"{most}x", seconds / usual <= most

@@ -12,7 +12,7 @@ import numpy as np
 
 from rhd_dask.kernels import bounds
 from rhd_dask.kernels.packing import Block
-from rhd_dask.kernels.projection import project
+from rhd_dask.kernels.projection import in_batches
 from rhd_dask.stages.depth.cone import counts_in_cone
 from rhd_dask.stages.depth.contest import Tile, settle
 from rhd_dask.stages.depth.directions import Nested
@@ -27,8 +27,8 @@ _FLOOR = 0.45  # few curves are deeper than 1/2, so the lower part of a directio
 class _Spread:
     """Where a sample's projections lie: as (floor, scale), of the upper part and of the whole."""
 
-    upper: tuple[np.ndarray, np.ndarray]
-    whole: tuple[np.ndarray, np.ndarray]
+    upper: np.ndarray
+    whole: np.ndarray
     seen: np.ndarray  # per sample curve: is it above the floor in a direction of the first level?
 
 
@@ -71,20 +71,23 @@ def _lay_out_bins(sample: Lazy, directions: Nested, plan: Plan) -> list[Lazy]:
 
 
 def _spread(sample: np.ndarray, vectors: np.ndarray, level: np.ndarray) -> _Spread:
-    values = project(sample.T, vectors)
-    ordered = np.sort(values, axis=1)
-    size = len(sample)
+    upper, whole, reached = [], [], []
+    for values in in_batches(sample, vectors):
+        ordered = np.sort(values)
+        upper.append(_bins_from(ordered, _FLOOR))
+        whole.append(_bins_from(ordered, 0))
+        reached.append(values >= upper[-1][0][:, None])
+    return _Spread(np.hstack(upper), np.hstack(whole), np.vstack(reached)[level == 0].any(axis=0))
 
-    def bins_from(share: float) -> tuple[np.ndarray, np.ndarray]:
-        # Just under any ties, so that a mass of equal curves has a bin of its own.
-        n_under = (ordered < ordered[:, [int(share * size)]]).sum(axis=1)
-        floor = np.nextafter(ordered[np.arange(len(ordered)), np.maximum(n_under - 1, 0)], -np.inf)
-        n_above = (ordered > floor[:, None]).sum(axis=1)
-        reach = ordered[np.arange(len(floor)), size - 1 - n_above // 5] - floor
-        return floor, 1 / np.maximum(reach, 1e-300)
 
-    upper = bins_from(_FLOOR)
-    return _Spread(upper, bins_from(0), (values >= upper[0][:, None])[level == 0].any(axis=0))
+def _bins_from(ordered: np.ndarray, share: float) -> np.ndarray:
+    """Floor and scale. The floor lies under any ties, so equal curves get their own bin."""
+    rows, size = np.arange(len(ordered)), ordered.shape[1]
+    k = int(share * size)
+    n_under = np.count_nonzero(ordered[:, :k] < ordered[:, [k]], axis=1)
+    floor = np.nextafter(ordered[rows, np.maximum(n_under - 1, 0)], -np.inf)
+    reach = ordered[rows, size - 1 - (size - n_under) // 5] - floor
+    return np.array([floor, 1 / np.maximum(reach, 1e-300)])
 
 
 def _histogram(reference: Scored, tile: Lazy, n_bins: int) -> Lazy:

@@ -59,7 +59,7 @@ def rank_counts(
         )
     by_level = []
     for level, sample in enumerate(spread.sample):
-        edges = _edges(sample, int(spread.most[level].max()), 2 * plan.batch_pairs)
+        edges = _edges(sample, int(spread.most[level].max()), 4 * plan.batch_pairs)
         split = [task(_split, *pair, level, edges) for pair in zip(parts, weights, strict=True)]
         answers = [
             task(
@@ -84,7 +84,7 @@ def _share(ranks: np.ndarray, group: list[np.ndarray], k: int) -> np.ndarray:
 def _edges(sample: np.ndarray, greatest: int, most: int) -> np.ndarray:
     step = max(most // 509, 1)
     by_population = np.sort(sample)[step::step]
-    return np.unique([*range(0, greatest + 1, 4 * most), *by_population, greatest + 1])
+    return np.unique([*range(0, greatest + 1, 2 * most), *by_population, greatest + 1])
 
 
 def _members(counts: np.ndarray, edges: np.ndarray) -> list[np.ndarray | slice]:

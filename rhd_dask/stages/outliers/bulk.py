@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rhd_dask.kernels.packing import Block, pack
-from rhd_dask.kernels.projection import project
+from rhd_dask.kernels.projection import order_statistics
 from rhd_dask.stages.depth.directions import Nested
 from rhd_dask.stages.fpca.basis import Basis
 from rhd_dask.stages.fpca.scores import Rows, Scored
@@ -129,8 +129,7 @@ def _resolution(scores: np.ndarray, basis: Basis) -> float:
 
 
 def _quartiles(scores: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    ordered = np.sort(project(scores.T, vectors), axis=1)
-    return ordered[:, [len(scores) // 4, -1 - len(scores) // 4]].T
+    return order_statistics(scores, vectors, np.array([len(scores) // 4, -1 - len(scores) // 4])).T
 
 
 def _core_spread(scores: np.ndarray, resolution: float) -> Spread:

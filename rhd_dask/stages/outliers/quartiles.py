@@ -8,7 +8,7 @@ import numpy as np
 
 from rhd_dask.kernels.fences import bracket_histogram
 from rhd_dask.kernels.packing import Block
-from rhd_dask.kernels.projection import project
+from rhd_dask.kernels.projection import order_statistics
 from rhd_dask.stages.fpca.scores import Scored
 from rhd_dask.stages.plan import Plan
 from rhd_dask.stages.tasks import Lazy, fetch, reduce_tree, shared, task
@@ -47,7 +47,7 @@ def _bracket(sample: np.ndarray, vectors: np.ndarray, ranks: np.ndarray, n: int)
     size = len(sample)
     reach = _MARGIN * np.sqrt(size * 3 / 16)
     ends = ranks[:, None] + [0, 1] if size == n else size * SHARES[:, None] + [-reach, reach]
-    return np.sort(project(sample.T, vectors), axis=1)[:, ends.clip(0, size - 1).astype(int)]
+    return order_statistics(sample, vectors, ends.clip(0, size - 1).astype(int))
 
 
 def _narrow(scored: Scored, vectors: np.ndarray, brackets: np.ndarray, ranks: np.ndarray) -> Lazy:
