@@ -80,7 +80,7 @@ def test_bad_input_exits_2_and_writes_nothing(rhd, inputs):
         ("run in.nc -o out --rule best", "'paper'"),
         ("run in.nc -o out --memory-limit lots", "no size"),
         ("run in.nc -o out --memory-limit 100kB", "a quarter of the workers'"),
-        ("run in.nc -o out --memory-limit 1MB", "half of the 0.95 MiB"),
+        ("run in.nc -o out --memory-limit 1500kB --workers 2", "half of the 1.43 MiB"),
         ("run in.nc -o out --directions 5000000", "limit is 1,000,000"),
         ("run in.nc -o out --speed 3", "unrecognized"),
         ("run nowhere.nc -o out", "does not exist"),

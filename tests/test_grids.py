@@ -133,6 +133,13 @@ def test_the_bad_file_is_named(tmp_path, spoil, message, form):
         analyze(tmp_path)
 
 
+def test_a_damaged_chunk_is_named(tmp_path):
+    sst_grid().chunk(time=6).to_zarr(tmp_path / "in.zarr", zarr_format=2)
+    (tmp_path / "in.zarr/sst/2.0.0").write_bytes(b"no chunk at all, just some text")
+    with pytest.raises(InputError, match=r"in\.zarr cannot be read"):
+        analyze(tmp_path / "in.zarr")
+
+
 def test_files_with_a_scalar_time_and_batches_of_curves(tmp_path):
     data = sst_grid(5)
     stations = data.isel(lat=0, drop=True).rename(lon="id").assign_coords(id=list("abcdefgh"))

@@ -57,7 +57,9 @@ def read(locations: Sequence[str], options: InputOptions, usual: Sequence[str]) 
         for name in [name for name in names if name in dataset.data_vars] or names:
             array = take_variable(dataset, name, location, areas=name not in parts)
             in_memory = form in ("text", "parquet")
-            parts.setdefault(name, []).append((location, array if in_memory else in_chunks(array)))
+            parts.setdefault(name, []).append(
+                (location, array if in_memory else in_chunks(array, location))
+            )
     for name in set(names) - set(parts):
         take_variable(dataset, name, "The input")
     return stack_variables([combine(parts[name]) for name in names])

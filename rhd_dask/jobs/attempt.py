@@ -158,7 +158,7 @@ def _publish(
 ) -> Outcome:
     job, runs = work.job, work.runs
     previous = runs.latest["path"] if runs.latest else None
-    before = earlier.outliers if earlier else read_json(runs.at(f"{previous}/outliers.json")) or {}
+    before = (earlier or (Ledger.read(runs.at(previous)) if previous else Ledger())).outliers
     new = [label for key, label in ledger.outliers.items() if key not in before]
     gone = [label for key, label in before.items() if key not in ledger.outliers]
 

@@ -137,20 +137,24 @@ def expected_resources(options: ClusterOptions) -> Resources:
 def _local_cluster(options: ClusterOptions) -> Iterator[Any]:
     environment = dict(os.environ)  # Dask passes the workers' settings through our own
     try:
-        with dask.config.set(_LOCAL_SETTINGS), _start_local(expected_resources(options)) as cluster:
+        with dask.config.set(_LOCAL_SETTINGS), _start_local(options) as cluster:
             yield cluster
     finally:
         os.environ.clear()
         os.environ.update(environment)
 
 
-def _start_local(resources: Resources) -> Any:
+def _start_local(options: ClusterOptions) -> Any:
     from distributed import LocalCluster
+    from distributed.system import MEMORY_LIMIT  # that of the container or batch job, if less
 
+    resources = expected_resources(options)
     return LocalCluster(
         n_workers=resources.threads,
         threads_per_worker=1,
-        memory_limit=resources.memory_per_thread,
+        memory_limit=resources.memory_per_thread
+        if options.memory_limit
+        else MEMORY_LIMIT // resources.threads,
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
         worker_dashboard_address="127.0.0.1:0",

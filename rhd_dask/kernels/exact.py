@@ -37,15 +37,11 @@ def make_marks(values: np.ndarray, runs: np.ndarray) -> tuple[Marks, np.ndarray]
     Also returns where each value went in ``Marks.values``.
     """
     sizes = runs.sum(axis=0)
-    grouped, origin = _by_direction(values, runs)
-    order = np.empty(len(values), np.int32)
-    first = 0
-    for size in sizes[sizes > 0].tolist():
-        order[first : first + size] = grouped[first : first + size].argsort()
-        first += size
     offsets = np.concatenate([[0], np.cumsum(sizes + 1)])
     cell_offsets = np.concatenate([[0], np.cumsum(np.minimum(3 * sizes, _MOST_CELLS) + 2)])
-    falling, places, cells, floor, scale = _index(grouped, origin, order, offsets, cell_offsets)
+    falling, places, cells, floor, scale = _index(
+        *_by_direction(values, runs), offsets, cell_offsets
+    )
     return Marks(falling, offsets, cells, cell_offsets, floor, scale), places
 
 
@@ -66,32 +62,70 @@ def _by_direction(values: np.ndarray, runs: np.ndarray) -> tuple[np.ndarray, np.
 
 @kernel
 def _index(
-    values: np.ndarray,
-    origin: np.ndarray,
-    order: np.ndarray,
-    offsets: np.ndarray,
-    cell_offsets: np.ndarray,
+    values: np.ndarray, origin: np.ndarray, offsets: np.ndarray, cell_offsets: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    falling = np.full(offsets[-1], -np.inf)
-    places = np.empty(len(values), np.int32)
+    """The index's cells also sort the values: by cell first, and then the few within each."""
+    falling, source = np.full(offsets[-1], -np.inf), np.empty(offsets[-1], np.int32)
+    places, bins = np.empty(len(values), np.int32), np.empty(len(values), np.uint32)
     cells = np.zeros(cell_offsets[-1], np.uint32)
     floor, scale = np.zeros(len(offsets) - 1), np.ones(len(offsets) - 1)
     for m in range(len(offsets) - 1):
         first, size = offsets[m], offsets[m + 1] - offsets[m] - 1
         if size == 0:
             continue
+        own, index = values[first - m :][:size], cells[cell_offsets[m] : cell_offsets[m + 1]]
+        probes = own[:: size // 32 + 1].copy()
+        _heap_sort(probes, np.empty(len(probes), np.int32))
+        least = floor[m] = own.min()
+        stretch = scale[m] = 1 / max(probes[len(probes) // 3] - least, 1e-300)
         for k in range(size):
-            source = first - m + order[first - m + size - 1 - k]
-            falling[first + k], places[origin[source]] = values[source], first + k
-        floor[m] = falling[first + size - 1]
-        scale[m] = 1 / max(falling[first + size // 3] - floor[m], 1e-300)
-        index = cells[cell_offsets[m] : cell_offsets[m + 1]]
-        index[0] = first
+            bins[k] = bin_of(own[k], least, stretch, len(index) - 2)
         for k in range(size):
-            index[bin_of(falling[first + k], floor[m], scale[m], len(index) - 2) + 1] += 1
-        for b in range(1, len(index)):
-            index[b] += index[b - 1]
+            index[bins[k]] += 1
+        end = first
+        for b in range(len(index)):
+            end += index[b]
+            index[b] = end
+        for k in range(size):  # each cell fills from its end, which leaves its beginning
+            index[bins[k]] -= 1
+            falling[index[bins[k]]], source[index[bins[k]]] = own[k], origin[first - m + k]
+        for b in range(len(index) - 1):
+            if index[b + 1] - index[b] > _FEW:
+                _heap_sort(falling[index[b] : index[b + 1]], source[index[b] : index[b + 1]])
+        for k in range(first + 1, first + size):
+            value, whose, place = falling[k], source[k], k
+            while place > first and falling[place - 1] < value:
+                falling[place], source[place] = falling[place - 1], source[place - 1]
+                place -= 1
+            falling[place], source[place] = value, whose
+        for k in range(first, first + size):
+            places[source[k]] = k
     return falling, places, cells, floor, scale
+
+
+@helper
+def _heap_sort(keys: np.ndarray, tags: np.ndarray) -> None:
+    """In place, falling, with the tags following their keys. No input makes it slow."""
+    for root in range(len(keys) // 2 - 1, -1, -1):
+        _sift(keys, tags, root, len(keys))
+    for end in range(len(keys) - 1, 0, -1):
+        keys[0], keys[end] = keys[end], keys[0]
+        tags[0], tags[end] = tags[end], tags[0]
+        _sift(keys, tags, 0, end)
+
+
+@helper
+def _sift(keys: np.ndarray, tags: np.ndarray, root: int, end: int) -> None:
+    parent = root
+    for _ in range(64):
+        child = 2 * parent + 1
+        if child + 1 < end and keys[child + 1] < keys[child]:
+            child += 1
+        if child >= end or keys[parent] <= keys[child]:
+            return
+        keys[parent], keys[child] = keys[child], keys[parent]
+        tags[parent], tags[child] = tags[child], tags[parent]
+        parent = child
 
 
 @helper

@@ -8,6 +8,7 @@ import functools
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
+from pickle import UnpicklingError
 from typing import Any
 
 import numba
@@ -39,7 +40,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         views = [_read_only(arg) if isinstance(arg, np.ndarray) else arg for arg in args]
         try:
             return cached(*views)
-        except (OSError, EOFError):  # the cache is full, torn, or went away
+        except (OSError, EOFError, UnpicklingError):  # the cache is full, torn, or went away
             return uncached(*views)
 
     function.__qualname__ += f"_{_SOURCES}"

@@ -176,7 +176,7 @@ def _per_curve(
 
     kinds = [task(_field, verdict, "kind", position) for verdict in verdicts]
     parts = {
-        "depth": from_slots([task(np.divide, c, model.basis.n_used) for c in counts], np.nan),
+        "depth": [task(_depth, part, model.basis.n_used) for part in from_slots(counts, -1)],
         "depth_rank": from_slots(ranks, 0),
         "outlier": [task(np.not_equal, kind, 0) for kind in kinds],
         "outlier_kind": kinds,
@@ -187,6 +187,12 @@ def _per_curve(
         "residual_peak": [task(_field, rows, "residual", np.s_[:, 1]) for rows in scored.rows],
     }
     return PerCurve(parts, scored.sizes, scored.tallies.sum(axis=0), examples)
+
+
+def _depth(counts: np.ndarray, n: int) -> np.ndarray:
+    depth = counts / n
+    depth[:, counts[0] < 0] = np.nan
+    return depth
 
 
 def _field(holder: Verdict | Rows, name: str, where: Any) -> np.ndarray:

@@ -81,68 +81,57 @@ def make_plan(
 ) -> Plan:
     """Plan for (curves, points) and upper limits of J and M, or refuse work that cannot fit."""
     n, p = shape
-    for what, asked, most, remedy in (
-        ("curves", n, MOST_CURVES, "Analyse a subset and score the rest against it."),
-        ("directions", n_directions, MOST_DIRECTIONS, "1,000 are usually enough."),
-        ("components", n_components, MOST_COMPONENTS, "6 to 20 are usually enough."),
-    ):
-        if asked > most:
-            raise InputError(f"{asked:,} {what} were asked for; the limit is {most:,}. {remedy}")
+    _require_sane(n, n_components, n_directions)
+    threads, memory = resources.threads, resources.memory_per_thread
 
-    memory = resources.memory_per_thread
     row_bytes = 16 * n_components + 64  # scores twice while they are packed, and the indexes
     most_rows = max(min(memory // 12, 2**28) // row_bytes, 1024)
-    n_blocks = resources.threads * math.ceil(n / most_rows / resources.threads)
+    n_blocks = threads * math.ceil(n / most_rows / threads)
     block_rows = min(max(math.ceil(n / n_blocks), SMALL_ROWS), most_rows)
-    stripe_bytes = min(memory // 40, 2**25)
-    batch_pairs = max(min(memory // 800, 2**22, max(n // resources.threads, 2**18)), 1024)
+    block_bytes = block_rows * row_bytes
     # Groups of about sqrt(blocks) keep tasks and traffic from growing with the square of n.
-    group = (
-        1
-        if n_blocks <= 32
-        else min(math.isqrt(n_blocks), memory // (3 * block_rows * row_bytes // 2))
-    )
+    group = min(math.isqrt(n_blocks), 2 * memory // (3 * block_bytes)) if n_blocks > 32 else 1
+    batch_pairs = max(min(memory // 800, 2**22, max(n // threads, 2**18)), 1024)
     n_bins = min(max(n // 8, 64), 4096)
-    n_spans = resources.threads if 500 < n <= SMALL_ROWS else 1
-    tile_directions = (
-        max(256, n_directions // 64)
-        if n > SMALL_ROWS
-        else min(max(math.ceil(n_directions / n_spans), 256), 4096)
-    )
-    histograms = 4 * n_bins * n_directions
-    if histograms > memory * resources.threads // 4:
-        raise InputError(
-            f"The histograms of {n_directions:,} directions take {format_bytes(histograms)}, and "
-            f"may use a quarter of the workers' {format_bytes(memory * resources.threads)}. Ask "
-            "for fewer directions; 1,000 are usually enough."
-        )
-    short, long = sorted(shape)
+    if n > SMALL_ROWS:
+        tile_directions = max(256, n_directions // 64)
+    else:  # one block, so only the directions can be shared out
+        tile_directions = min(max(math.ceil(n_directions / (threads if n > 500 else 1)), 256), 4096)
+
+    stripe_bytes = min(memory // 40, 2**25)
+    short = min(shape)
     direct = short <= DIRECT_SIDE
     # The factors that a reduction holds at once, and the basis in the forms that scoring needs.
     solver_bytes = 8 * short * (24 * short if direct else 16 * (n_components + 16))
     basis_bytes = 8 * p * (2 * n_components + 6)
-    if chunk_bytes > memory // 2:
-        raise InputError(
-            f"One chunk of the input takes {format_bytes(chunk_bytes)}, and a task may use half of "
-            f"the {format_bytes(memory)} that a worker has per thread. Raise the memory limit, or "
-            "store the input in smaller chunks."
-        )
     task_bytes = max(
         chunk_bytes,
         2 * max(stripe_bytes, 8 * p) + max(solver_bytes, basis_bytes),
-        max(group // 2, 1) * block_rows * row_bytes + 64 * batch_pairs,
-        36 * n_bins * tile_directions,
+        max(group // 2, 1) * block_bytes + 64 * batch_pairs,
+        64 * n_bins * tile_directions,
     )
-    if task_bytes > memory // 2:
-        raise InputError(
-            f"One task on {n:,} curves of {p:,} points with up to {n_components} components "
-            f"needs {format_bytes(task_bytes)}, and may use half of the {format_bytes(memory)} "
-            "that a worker has per thread. Raise the memory limit, use fewer threads per worker, "
-            "or ask for fewer components."
-        )
+
+    per_task = memory // 2, f"half of the {format_bytes(memory)} that a worker has per thread"
+    overall = memory * threads // 4, f"a quarter of the workers' {format_bytes(memory * threads)}"
+    work = f"One task on {n:,} curves of {p:,} points with up to {n_components} components"
+    for what, needed, (room, share), remedy in (
+        (
+            f"Counting on {n_directions:,} directions",
+            8 * n_bins * n_directions,
+            overall,
+            "ask for fewer directions",
+        ),
+        ("One chunk of the input", chunk_bytes, per_task, "store the input in smaller chunks"),
+        (work, task_bytes, per_task, "ask for fewer components or directions"),
+    ):
+        if needed > room:
+            raise InputError(
+                f"{what} needs {format_bytes(needed)}, and may use {share}. Raise the memory "
+                f"limit, or {remedy}."
+            )
     return Plan(
         solver="direct" if direct else "iterative",
-        transposed=p == long and p > DIRECT_SIDE and p > (n if direct else 4 * n),
+        transposed=p > DIRECT_SIDE and p > (n if direct else 4 * n),
         stripe_bytes=stripe_bytes,
         block_rows=block_rows,
         tile_directions=tile_directions,
@@ -151,6 +140,16 @@ def make_plan(
         batch_pairs=batch_pairs,
         most_in_doubt=min(n / 500, 200),
         sample_size=2048,
-        threads=resources.threads,
+        threads=threads,
         task_bytes=task_bytes,
     )
+
+
+def _require_sane(n: int, n_components: int, n_directions: int) -> None:
+    for what, asked, most, remedy in (
+        ("curves", n, MOST_CURVES, "Analyse a subset and score the rest against it."),
+        ("directions", n_directions, MOST_DIRECTIONS, "1,000 are usually enough."),
+        ("components", n_components, MOST_COMPONENTS, "6 to 20 are usually enough."),
+    ):
+        if asked > most:
+            raise InputError(f"{asked:,} {what} were asked for; the limit is {most:,}. {remedy}")

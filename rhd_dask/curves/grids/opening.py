@@ -3,8 +3,10 @@
 import math
 import uuid
 import warnings
-from collections.abc import Hashable, Sequence
+import zlib
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -32,9 +34,7 @@ def open_grid(location: str, form: str) -> xr.Dataset:
     except InputError:
         raise
     except Exception as error:  # each library has its own for a damaged file
-        raise InputError(
-            f"{location} cannot be read: {error}. If it is truncated or damaged, fetch it again."
-        ) from None
+        raise _damaged(location, error) from None
     positions = [
         name
         for name, variable in dataset.data_vars.items()
@@ -82,7 +82,12 @@ def _open_netcdf(location: str, form: str) -> xr.Dataset:
     dataset = _open_remote(location, form)
     for name, variable in dataset.data_vars.items():
         if variable.ndim and variable.size:
-            array = _RemoteVariable(location, form, name, variable.shape, variable.dtype)
+            array = _Stored(
+                location,
+                variable.shape,
+                variable.dtype,
+                partial(_remote_part, location, form, name),
+            )
             stored = variable.encoding.get("chunksizes") or (1,) * variable.ndim
             dataset.variables[name].data = _lazily(array, stored)
     return dataset
@@ -94,23 +99,36 @@ def _open_remote(location: str, form: str) -> xr.Dataset:
     return xr.open_dataset(system.open(path), engine=engine, **_SETTINGS)
 
 
-@dataclass(frozen=True)
-class _RemoteVariable:
+def _remote_part(location: str, form: str, name: Hashable, where: Any) -> np.ndarray:
     """Opened anew by whoever reads it: an open remote file cannot travel in a Dask graph."""
+    with _open_remote(location, form) as dataset:
+        return _part_of(dataset.variables[name], where)
 
-    location: str
-    form: str
-    name: Hashable
+
+@dataclass(frozen=True, eq=False)
+class _Stored:
+    """An array for Dask to read, which names its source if a chunk is damaged."""
+
+    source: str
     shape: tuple[int, ...]
     dtype: np.dtype
+    read: Callable[[Any], np.ndarray]
 
     @property
     def ndim(self) -> int:
         return len(self.shape)
 
     def __getitem__(self, where: Any) -> np.ndarray:
-        with _open_remote(self.location, self.form) as dataset:
-            return dataset.variables[self.name][where].values
+        try:
+            return self.read(where)
+        except (RuntimeError, ValueError, EOFError, zlib.error) as error:  # of the decompressors
+            raise _damaged(self.source, error) from None
+
+
+def _damaged(source: str, error: Exception) -> InputError:
+    return InputError(
+        f"{source} cannot be read: {error}. If it is truncated or damaged, fetch it again."
+    )
 
 
 def variables_in(dataset: xr.Dataset) -> list[str]:
@@ -186,14 +204,17 @@ def _cell_area(dataset: xr.Dataset, array: xr.DataArray) -> xr.Variable | None:
     return xr.Variable(corners[0].dims[:2], area.clip(1e-6 * np.nanmedian(area)), attrs)  # type: ignore[union-attr]
 
 
-def in_chunks(array: xr.DataArray) -> xr.DataArray:
+def in_chunks(array: xr.DataArray, source: str) -> xr.DataArray:
     """Have Dask read whole stored chunks, enough of them at a time to be worth a task."""
     if array.chunks is not None:
         return array
     stored = array.encoding.get("preferred_chunks", {})
-    steps = _read_steps(array.shape, [stored.get(d, 1) for d in array.dims], array.dtype.itemsize)
-    chunks = dict(zip(array.dims, steps, strict=True))
-    return array.copy(deep=False, data=array.variable.chunk(chunks, name=_fresh_name()).data)
+    variable = _Stored(source, array.shape, array.dtype, partial(_part_of, array.variable))
+    return array.copy(deep=False, data=_lazily(variable, [stored.get(d, 1) for d in array.dims]))
+
+
+def _part_of(variable: xr.Variable, where: Any) -> np.ndarray:
+    return variable[where].values
 
 
 def _read_steps(shape: Sequence[int], stored: Sequence[int], itemsize: int) -> tuple[int, ...]:

@@ -43,9 +43,10 @@ def least_counts(
     by_sorting = counts_in_cone(reference, queries, directions, sample, plan)
     if by_sorting is not None:
         return by_sorting
+    n_bins = plan.n_bins * min(directions.n_levels, 2)  # a low level's directions lie closer
     tiles = keep(
         [
-            task(_cumulate, tile, _histogram(reference, tile, plan.n_bins), reference.n_used)
+            task(_cumulate, tile, _histogram(reference, tile, n_bins), reference.n_used)
             for tile in _lay_out_bins(shared(sample), directions, plan)
         ]
     )
