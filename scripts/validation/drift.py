@@ -33,7 +33,7 @@ def p_values(model: str, n: int, m: int, n_changes: int, seed: int) -> list[floa
 def drift(setting: Setting) -> str:
     rows = []
     for case in [("paper", 50, 50), ("paper", 200, 100), ("rough", 200, 100), ("paper", 2000, 500)]:
-        level = (setting.repeat(1000, p_values, *case, 1) < 0.05).mean()
+        level = (setting.repeat(max(1000, 2 * case[1]), p_values, *case, 1) < 0.05).mean()
         power = (setting.repeat(100, p_values, *case, len(CHANGES)) < 0.05).mean(axis=0)[1:]
         name = "{}, {:,} stored, {} new".format(*case)
         rows.append([name, f"{level:.1%}", *(f"{share:.0%}" for share in power)])
