@@ -8,6 +8,7 @@ import xarray as xr
 from rhd_dask.api.analysis import score_shaped
 from rhd_dask.api.planning import matrix_for
 from rhd_dask.api.sources import Shaped, Source, shape_new_data
+from rhd_dask.curves.axes import with_positions
 from rhd_dask.curves.preparation.years import NoWholeYear
 from rhd_dask.curves.shaping import Curves
 from rhd_dask.log import stage
@@ -66,7 +67,7 @@ def _only(shaped: Shaped, changed: np.ndarray) -> Shaped:
     axes = range(changed.ndim)
     picks = [np.flatnonzero(changed.any(axis=tuple(a for a in axes if a != axis))) for axis in axes]
     dims, data = shaped.curves.dims, shaped.curves.data
-    data = data.assign_coords({dim: data[dim] for dim in dims})  # positions become labels
+    data = with_positions(data, dims)
     data = data.isel(
         {dim: at for dim, at in zip(dims, picks, strict=True) if len(at) < data.sizes[dim]}
     )

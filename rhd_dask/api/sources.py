@@ -127,7 +127,7 @@ def with_preparation(result: xr.Dataset, shaped: Shaped) -> xr.Dataset:
     for reason, mask in shaped.masked.items():
         status = result["status"].variable
         result["status"] = status.copy(data=np.where(mask, np.int8(reason), status.data))
-        result.attrs[f"n_{reason.name.lower()}"] = int(mask.sum())
+        result.attrs[reason.tally_name] = int(mask.sum())
         result.attrs["n_all_missing"] -= int(mask.sum())
     for name, array in shaped.learned.items():
         own = array.dims[-1]

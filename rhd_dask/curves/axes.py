@@ -4,11 +4,15 @@ cf-xarray is not used: it needs the attributes, which arrays built by hand lack,
 NEMO's dummy index for time.
 """
 
+from collections.abc import Sequence
+from typing import TypeVar
+
 import cftime
 import numpy as np
 import xarray as xr
 
 Labelled = xr.DataArray | xr.Dataset
+T_Xarray = TypeVar("T_Xarray", xr.DataArray, xr.Dataset)
 
 _MARKS = {
     "latitude": ({"degrees_north", "degree_north", "degrees_n", "degree_n"}, {"lat", "nav_lat"}),
@@ -65,6 +69,11 @@ def horizontal(data: Labelled, which: str) -> xr.DataArray | None:
 def horizontal_dimensions(data: Labelled) -> list[str]:
     found = [horizontal(data, which) for which in _MARKS]
     return [str(d) for d in data.dims if any(c is not None and d in c.dims for c in found)]
+
+
+def with_positions(data: T_Xarray, dims: Sequence[str]) -> T_Xarray:
+    """Give dimensions that have no labels their positions, which then survive a selection."""
+    return data.assign_coords({d: np.arange(data.sizes[d]) for d in dims if d not in data.coords})
 
 
 def jitter(coordinate: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 """Quadrature weights of the inner product ``<x, y> = sum_k w_k x_k y_k``."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -124,11 +125,16 @@ def _widths(positions: np.ndarray, dim: str) -> np.ndarray:
     return np.gradient(ordered)[np.argsort(order)]
 
 
+def area_named_in(attrs: Mapping[Any, Any]) -> list[str]:
+    """The variable, if any, that CF's ``cell_measures`` names as the cells' area."""
+    return str(attrs.get("cell_measures", "")).partition("area:")[2].split()[:1]
+
+
 def cell_areas(data: xr.DataArray) -> xr.Variable | None:
     """Relative areas of a map's cells; None where the data has no two horizontal dimensions."""
-    measure = str(data.attrs.get("cell_measures", "")).partition("area:")[2].split()
+    measure = area_named_in(data.attrs)
     for name, coordinate in data.coords.items():
-        marked = CELL_AREA in (name, coordinate.attrs.get("standard_name")) or name in measure[:1]
+        marked = CELL_AREA in (name, coordinate.attrs.get("standard_name")) or name in measure
         if marked and coordinate.ndim:
             return coordinate.variable.astype(float).compute()
     latitude, longitude = horizontal(data, "latitude"), horizontal(data, "longitude")

@@ -174,7 +174,7 @@ def _publish(
             "started": work.started,
             "previous": previous,
             **facts,
-            "curves": {s.name.lower(): result.attrs[f"n_{s.name.lower()}"] for s in Status},
+            "curves": {s.name.lower(): result.attrs[s.tally_name] for s in Status},
             "outliers": {"total": len(ledger.outliers), "new": new, "gone": gone},
             "seconds": {name: round(seconds, 3) for name, seconds in work.seconds.items()},
             "settings": {

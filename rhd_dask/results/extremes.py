@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from rhd_dask.curves.axes import is_horizontal, label_texts
+from rhd_dask.curves.axes import is_horizontal, label_texts, with_positions
 from rhd_dask.curves.weights import CELL_AREA
 from rhd_dask.errors import InputError
 from rhd_dask.results.layout import LEVEL, curve_dims, free_name
@@ -34,7 +34,7 @@ def level_index(result: xr.Dataset, quantile_level: float | None) -> int:
 
 def require_whole(result: xr.Dataset) -> xr.Dataset:
     """The examples' positions hold only among all the curves."""
-    if result["status"].size != sum(result.attrs[f"n_{reason.name.lower()}"] for reason in Status):
+    if result["status"].size != sum(result.attrs[reason.tally_name] for reason in Status):
         raise InputError("This is a selection of a result's curves. Pass the whole result.")
     return result
 
@@ -66,9 +66,8 @@ def pick(result: xr.Dataset, flat: np.ndarray) -> xr.Dataset:
     """Some curves, by flat index, along a new dimension ``picked``."""
     dims = curve_dims(result)
     where = np.unravel_index(flat, result["status"].shape)
-    positions = {dim: np.arange(result.sizes[dim]) for dim in dims if dim not in result.coords}
     at = {dim: xr.Variable("picked", k) for dim, k in zip(dims, where, strict=True)}
-    return result.assign_coords(positions).isel(at)
+    return with_positions(result, dims).isel(at)
 
 
 def label_names(result: xr.Dataset) -> list[str]:

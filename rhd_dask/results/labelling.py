@@ -95,7 +95,7 @@ def label(curves: Curves, model: Model, per_curve: PerCurve, attrs: dict[str, An
         "solver": basis.solver,
         "total_variance": basis.total_variance,
         "n_sample": basis.n_used,
-        **{f"n_{status.name.lower()}": int(per_curve.tallies[status]) for status in Status},
+        **{status.tally_name: int(per_curve.tallies[status]) for status in Status},
     }
     return result
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from rhd_dask.curves.axes import label_texts
+from rhd_dask.curves.axes import label_texts, with_positions
 from rhd_dask.errors import InputError
 from rhd_dask.results.extremes import label_names
 from rhd_dask.results.layout import LEVEL, curve_dims
@@ -25,8 +25,7 @@ _SLAB = 2**19
 def slabs(result: xr.Dataset, level: int, outliers_only: bool) -> Iterator[pd.DataFrame]:
     """Rows in the input's order, without the curves that have no values (land)."""
     dims, labels = curve_dims(result), label_names(result)
-    positions = {dim: np.arange(result.sizes[dim]) for dim in dims if dim not in result.coords}
-    whole = result[COLUMNS].isel({LEVEL: level}).assign_coords(positions)
+    whole = with_positions(result[COLUMNS].isel({LEVEL: level}), dims)
     for region in da.core.slices_from_chunks(run_chunks(result["status"].shape, _SLAB)):
         slab = whole.isel(dict(zip(dims, region, strict=True))).compute()
         keep = (

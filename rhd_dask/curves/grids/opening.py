@@ -18,7 +18,7 @@ from rhd_dask.curves.axes import horizontal, is_horizontal
 from rhd_dask.curves.calendars import with_real_time
 from rhd_dask.curves.grids.classic import expected_length
 from rhd_dask.curves.locations import filesystem, is_remote
-from rhd_dask.curves.weights import CELL_AREA, on_sphere
+from rhd_dask.curves.weights import CELL_AREA, area_named_in, on_sphere
 from rhd_dask.errors import InputError
 
 READ_BYTES = 2**25
@@ -187,8 +187,7 @@ def take_variable(dataset: xr.Dataset, name: str, source: str, areas: bool = Tru
 
 
 def _cell_area(dataset: xr.Dataset, array: xr.DataArray) -> xr.Variable | None:
-    measures = array.attrs.get("cell_measures", array.encoding.get("cell_measures", ""))
-    named = str(measures).partition("area:")[2].split()[:1]
+    named = area_named_in({**array.encoding, **array.attrs})
     for name, variable in dataset.variables.items():
         if name in named or variable.attrs.get("standard_name") == CELL_AREA:
             return variable.to_base_variable()

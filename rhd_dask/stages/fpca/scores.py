@@ -23,6 +23,11 @@ class Status(enum.IntEnum):
     CONSTANT = 3
     UNCHANGED = 4  # in monitoring: an earlier run has scored it
 
+    @property
+    def tally_name(self) -> str:
+        """The attribute of a result that counts such curves."""
+        return f"n_{self.name.lower()}"
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:
