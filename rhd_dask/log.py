@@ -2,10 +2,11 @@
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 log = logging.getLogger("rhd_dask")
+share_listeners: list[Callable[[float], None]] = []
 
 
 @contextmanager
@@ -16,6 +17,12 @@ def stage(name: str) -> Iterator[None]:
     yield
     seconds = time.perf_counter() - start
     log.info("%s: %.1f s", name, seconds, extra={"stage": name, "seconds": seconds})
+
+
+def advance(share: float) -> None:
+    """Say that the computation which follows takes the present stage to this share of its work."""
+    for listener in share_listeners:
+        listener(share)
 
 
 @contextmanager

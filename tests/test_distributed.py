@@ -16,7 +16,7 @@ from rhd_dask.stages import regroup
 
 @pytest.fixture(scope="module")
 def cluster():
-    with connect(ClusterOptions(workers=2), 0) as client:
+    with connect(ClusterOptions(workers=2)) as client:
         yield client
 
 
@@ -29,7 +29,7 @@ def alone(function, *args, **options):
     ("chunks", "one_machine"), [((700, 20), True), ((6000, 1), True), ((6000, 1), False)]
 )
 def test_two_workers_give_the_bits_of_none(cluster, chunks, one_machine, monkeypatch):
-    monkeypatch.setattr(regroup, "_on_this_machine", lambda _: one_machine)
+    monkeypatch.setattr(regroup, "workers_share_scratch", lambda: one_machine)
     curves = walks(6000, 20)
     curves[::7] = curves[0]
     options = {"quantile_levels": [0.5, 0.95], "n_directions": 100, "seed": 3}

@@ -10,7 +10,8 @@ from rhd_dask import DataWarning, InputError
 from rhd_dask.curves.preparation.steps import prepare
 from rhd_dask.options import PreparationOptions
 from rhd_dask.results.summary import summarize
-from rhd_dask.stages import stripes
+from rhd_dask.stages import plan
+from rhd_dask.stages.matrix import Storage
 from rhd_dask.stages.tasks import running
 
 RANKING = ["depth", "depth_rank", "outlier", "status"]
@@ -22,12 +23,12 @@ def analyze(data, **options):
 
 @pytest.fixture(params=["in memory", "a chunk per step"])
 def prepared(request, monkeypatch):
-    monkeypatch.setattr(stripes, "_SERIES_VALUES", 400)
+    monkeypatch.setattr(plan, "MOST_STRIPE_BYTES", 2000)
 
     def run(data, **options):
         lazy = data if request.param == "in memory" else data.chunk(time=max(len(data) // 24, 1))
         with running(0):
-            return prepare(lazy, None, PreparationOptions.parse(options)).data.compute()
+            return prepare(lazy, Storage(), None, PreparationOptions.parse(options)).data.compute()
 
     return run
 

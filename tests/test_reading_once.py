@@ -26,7 +26,7 @@ def test_reads_per_chunk(chunks, reads, tmp_path):
         rhd_dask.analyze(lazy, n_directions=20)
     assert set(seen.values()) == {reads}
     gc.collect()
-    assert not list(tmp_path.rglob("*.npy"))
+    assert not list(tmp_path.rglob("*.records"))
 
 
 def test_a_task_has_one_blas_thread_and_the_limit_is_lifted_afterwards():

@@ -34,9 +34,10 @@ from rhd_dask.results.layout import (
 )
 from rhd_dask.results.model import stored_model
 from rhd_dask.stages import pipeline
+from rhd_dask.stages.matrix import Matrix
 from rhd_dask.stages.memory import Memory
 from rhd_dask.stages.plan import Resources
-from rhd_dask.stages.stripes import Matrix, Stripes
+from rhd_dask.stages.stripes import Stripes
 from rhd_dask.stages.tasks import running
 
 

@@ -73,7 +73,7 @@ def weighing(curves: Curves, weights: Any) -> tuple[Curves, Weigh]:
         named = with_free_names(weights) if isinstance(weights, xr.DataArray) else weights
         values = given_weights(named, grid)
         if not values.all():
-            curves = Curves(curves.data.where(xr.Variable(curves.along, values > 0)), curves.along)
+            curves = curves.with_data(curves.data.where(xr.Variable(curves.along, values > 0)))
 
     def weigh(present: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         plain = default_weights(grid, present) if values is None else values.ravel()

@@ -6,20 +6,25 @@ import dask.array as da
 import xarray as xr
 
 from rhd_dask.api.sources import Source
-from rhd_dask.curves.grids.opening import READ_BYTES
+from rhd_dask.curves.grids.stored import READ_BYTES
 from rhd_dask.curves.shaping import VARIABLE, VARIABLE_UNITS, as_curves
+from rhd_dask.log import stage
 from rhd_dask.options import InputOptions
 from rhd_dask.results.labelling import plain_attrs, plain_coordinate
 from rhd_dask.results.layout import SOFTWARE, free_name
 from rhd_dask.results.store import write_store
-from rhd_dask.stages.stripes import in_stripes, run_chunks
+from rhd_dask.stages.chunking import run_chunks
+from rhd_dask.stages.matrix import RowView, Storage
+from rhd_dask.stages.plan import Resources
 from rhd_dask.stages.tasks import running
 
 
 def ingest(source: Source, reading: InputOptions, output: str, overwrite: bool) -> None:
     """Write a store in which each chunk holds whole curves."""
     with running(source.array.size):
-        write_store(_well_chunked(source, reading), output, overwrite)
+        dataset = _well_chunked(source, reading)
+        with stage("Writing"):
+            write_store(dataset, output, overwrite)
 
 
 def _well_chunked(source: Source, reading: InputOptions) -> xr.Dataset:
@@ -30,7 +35,11 @@ def _well_chunked(source: Source, reading: InputOptions) -> xr.Dataset:
         most = max(READ_BYTES // (math.prod(array.shape[split:]) * array.dtype.itemsize), 1)
         target = (*run_chunks(array.shape[:split], most), *((n,) for n in array.shape[split:]))
         values = array.data if array.chunks else da.from_array(array.data, target, name=False)
-        array = array.copy(deep=False, data=in_stripes(values, target, READ_BYTES))
+        stripe_bytes, storage = Resources.available().stripe_bytes, Storage(source.storage.packings)
+        view = RowView(values, split, stripe_bytes, storage=storage)
+        if view.cutting:
+            values = view.stripes.to_array(array.shape, split, READ_BYTES).astype(array.dtype)
+        array = array.copy(deep=False, data=values.rechunk(target, method="tasks"))
     coords = {name: plain_coordinate(c.variable) for name, c in array.coords.items()}
     if VARIABLE_UNITS in coords:
         names, units = coords.pop(VARIABLE).values, coords.pop(VARIABLE_UNITS).values

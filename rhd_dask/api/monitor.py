@@ -15,7 +15,8 @@ from rhd_dask.log import stage
 from rhd_dask.options import PreparationOptions
 from rhd_dask.results.ledger import Ledger, curve_keys, flagged_in, value_digests
 from rhd_dask.results.model import stored_basis
-from rhd_dask.stages.fpca.scores import Status, score_stripes
+from rhd_dask.stages.fpca.scores import Status
+from rhd_dask.stages.fpca.scoring import ScoredRows, score_matrix
 from rhd_dask.stages.tasks import fetch, running, task
 
 
@@ -53,13 +54,13 @@ def score_changes(
 
 
 def _digests(reference: xr.Dataset, curves: Curves) -> np.ndarray:
-    parts = score_stripes(matrix_for(reference, curves).rows, stored_basis(reference))
+    parts, _ = score_matrix(matrix_for(reference, curves), stored_basis(reference))
     flat = np.concatenate(fetch([task(_digest, part) for part in parts]))
     return flat.reshape(curves.data.shape[: len(curves.dims)])
 
 
-def _digest(part: tuple[np.ndarray, ...]) -> np.ndarray:
-    return value_digests(part[0].T, *part[1].T)
+def _digest(part: ScoredRows) -> np.ndarray:
+    return value_digests(part.scores.T, *part.residual.T)
 
 
 def _only(shaped: Shaped, changed: np.ndarray) -> Shaped:
@@ -71,7 +72,7 @@ def _only(shaped: Shaped, changed: np.ndarray) -> Shaped:
     data = data.isel(
         {dim: at for dim, at in zip(dims, picks, strict=True) if len(at) < data.sizes[dim]}
     )
-    curves, same = Curves(data, shaped.curves.along), ~changed[np.ix_(*picks)]
+    curves, same = shaped.curves.with_data(data), ~changed[np.ix_(*picks)]
     masked = {reason: mask[np.ix_(*picks)] & ~same for reason, mask in shaped.masked.items()}
     curves = curves.without(same) if same.any() else curves
     return replace(shaped, curves=curves, masked={**masked, Status.UNCHANGED: same})

@@ -18,16 +18,24 @@ from rhd_dask.options import (
 from rhd_dask.results.layout import (
     COMPONENT,
 )
+from rhd_dask.stages.matrix import Matrix, RowView
 from rhd_dask.stages.plan import Resources, make_plan
-from rhd_dask.stages.stripes import Matrix
+from rhd_dask.stages.regroup import most_scratch_bytes, require_room
+from rhd_dask.stages.scratch import free_space
 
 
-def describe_plan(source: Source, resources: Resources, **options: Any) -> str:
-    """What ``analyze`` would do with these resources. Refuses what it would refuse at once."""
+def describe_plan(source: Source, resources: Resources, sees_disks: bool, **options: Any) -> str:
+    """What ``analyze`` would do with these resources. Refuses what it would refuse at once.
+
+    ``sees_disks`` is false where the workers, and so their scratch space, are yet to be started.
+    """
     method, reading, preparation = split_options(options, *ANALYSIS_OPTIONS)
-    curves = shape_sample(source, reading, preparation, rehearse=True).curves
+    shaped = shape_sample(source, reading, preparation, rehearse=True)
+    curves = shaped.curves
     n_components, n_directions = upper_limits(curves, method, None)
-    plan = planned_matrix(curves, n_components, n_directions, resources).plan
+    matrix = planned_matrix(curves, n_components, n_directions, resources)
+    plan = matrix.plan
+    views = [shaped.view, matrix.by_points if plan.transposed else matrix.by_curves]
     n, p = curves.shape
     n_blocks, n_spans = math.ceil(n / plan.block_rows), len(plan.spans(n_directions))
     side = "points" if plan.transposed else "curves"
@@ -39,8 +47,23 @@ def describe_plan(source: Source, resources: Resources, **options: Any) -> str:
         f"Tiles       {n_spans} x {n_blocks}, each up to {math.ceil(n_directions / n_spans):,} "
         f"directions x {math.ceil(n / n_blocks):,} curves\n"
         f"Memory      up to {format_bytes(plan.task_bytes)} per task, of "
-        f"{format_bytes(resources.memory_per_thread)} for each of {resources.threads} threads"
+        f"{format_bytes(resources.memory_per_thread)} for each of {resources.threads} threads\n"
+        f"Scratch     {_scratch([view for view in views if view], sees_disks)}"
     )
+
+
+def _scratch(views: list[RowView], sees_disks: bool) -> str:
+    """The room that the copies take. The first view is of the input, and a second of its series."""
+    needed = sum(most_scratch_bytes(view.cutting) for view in views if view.cutting)
+    if not needed:
+        return "none"
+    text = f"up to {format_bytes(needed)}, less for land and constant cells"
+    if not sees_disks:
+        return f"{text}, shared among the workers' local directories"
+    if views[0].cutting:
+        require_room(views[0].array, views[0].cutting)
+    free, where = free_space()
+    return f"{text}; {format_bytes(free)} free in {where}"
 
 
 def matrix_for(sample: xr.Dataset, curves: Curves) -> Matrix:
@@ -74,4 +97,4 @@ def planned_matrix(
     array = curves.data.data
     chunk_bytes = math.prod(array.chunksize) * array.dtype.itemsize if curves.data.chunks else 0
     plan = make_plan(shape or curves.shape, n_components, n_directions, chunk_bytes, resources)
-    return Matrix(array, len(curves.dims), plan)
+    return Matrix(array, len(curves.dims), plan, curves.storage, curves.rows, curves.columns)

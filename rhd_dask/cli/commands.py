@@ -16,7 +16,7 @@ from rhd_dask.api.sources import open_source
 from rhd_dask.cli.parser import given
 from rhd_dask.curves.locations import absolute, without_secrets
 from rhd_dask.errors import InputError
-from rhd_dask.jobs.cluster import connect, expected_resources
+from rhd_dask.jobs.cluster import Cluster, expected_resources
 from rhd_dask.jobs.config import SECTIONS, load_job
 from rhd_dask.log import stage
 from rhd_dask.options import (
@@ -40,49 +40,52 @@ from rhd_dask.stages.plan import Resources
 def run(arguments: Namespace) -> None:
     flags = given(arguments, *SECTIONS.values())
     job = load_job(arguments.config, flags, arguments.inputs, arguments.output)
-    options, cluster, arguments.output = job.keywords, job.cluster, arguments.output or job.output
+    options, arguments.output = job.cluster, arguments.output or job.output
     _check_output(arguments, job.inputs, RESULTS)
     page = arguments.page
     if page == "" or (page is None and job.options.report):
         page = os.path.splitext(arguments.output.rstrip("/"))[0] + ".html"
     if page:
         _check_page(page, [*job.inputs, job.output], arguments.overwrite)
-    source = open_source(job.inputs, job.reading)
-    if not (cluster.scheduler or cluster.scheduler_file):  # refuse before a cluster is started
-        plan = describe_plan(source, expected_resources(cluster), **options)
-        if arguments.dry_run:
-            print(plan)
-            return
-    with connect(cluster, source.array.nbytes):
-        if arguments.dry_run:
-            print(describe_plan(source, Resources.available(), **options))
-        else:
-            result = analysis.analyze(source, **options)
-            _deliver(result, arguments)
-            if page:
-                _report(result, page)
+    with Cluster(options) as cluster:
+        submits_nothing = arguments.dry_run and options.batch_system
+        for_files = None if submits_nothing else cluster.start_for_files
+        source = open_source(job.inputs, job.reading, before_catalogue=for_files)
+        if options.scheduler or options.scheduler_file:
+            cluster.start_for_data(source.array.nbytes)
+        if arguments.dry_run or not cluster.started:  # refuse before a cluster is started
+            resources = Resources.available() if cluster.started else expected_resources(options)
+            plan = describe_plan(source, resources, not options.batch_system, **job.keywords)
+            if arguments.dry_run:
+                print(plan)
+                return
+        cluster.start_for_data(source.array.nbytes)
+        result = analysis.analyze(source, **job.keywords)
+        _deliver(result, arguments)
+        if page:
+            _report(result, page)
 
 
 def score(arguments: Namespace) -> None:
     options = given(arguments, InputOptions, PreparationOptions)
     reading, _ = split_options(options, InputOptions, PreparationOptions)
-    cluster = ClusterOptions.parse(given(arguments, ClusterOptions))
+    cluster = Cluster(ClusterOptions.parse(given(arguments, ClusterOptions)))
     _check_output(arguments, [arguments.result, *arguments.inputs], RESULTS)
     sample = as_sample(arguments.result)
-    source = open_source(arguments.inputs, reading, sample)
-    with connect(cluster, source.array.nbytes + sample["scores"].nbytes):
+    with cluster:
+        source = open_source(arguments.inputs, reading, sample, cluster.start_for_files)
+        cluster.start_for_data(source.array.nbytes + sample["scores"].nbytes)
         _deliver(analysis.score(sample, source, **options), arguments)
 
 
 def simulate(arguments: Namespace) -> None:
     data = simulate_curves(arguments.n, **given(arguments, SimulationOptions))
     _check_output(arguments, [], CURVE_STORES)
-    with connect(ClusterOptions.parse(given(arguments, ClusterOptions)), 0), stage("Writing"):
-        write_store(
-            data.assign_attrs(software=SOFTWARE, kind="curves"),
-            absolute(arguments.output),
-            arguments.overwrite,
-        )
+    with Cluster(ClusterOptions.parse(given(arguments, ClusterOptions))) as cluster:
+        cluster.start_for_data(0)
+        with stage("Writing"):
+            store = data.assign_attrs(software=SOFTWARE, kind="curves")
+            write_store(store, absolute(arguments.output), arguments.overwrite)
     print(f"Wrote {arguments.n:,} curves to {without_secrets(arguments.output)}")
 
 
@@ -108,11 +111,11 @@ def _report(result: xr.Dataset, page: str) -> None:
 
 def ingest(arguments: Namespace) -> None:
     reading = InputOptions.parse(given(arguments, InputOptions))
-    cluster = ClusterOptions.parse(given(arguments, ClusterOptions))
+    cluster = Cluster(ClusterOptions.parse(given(arguments, ClusterOptions)))
     _check_output(arguments, arguments.inputs, CURVE_STORES)
-    with stage("Reading"):
-        source = open_source(arguments.inputs, reading)
-    with connect(cluster, 0), stage("Writing"):
+    with cluster:
+        source = open_source(arguments.inputs, reading, before_catalogue=cluster.start_for_files)
+        cluster.start_for_data(0)
         ingest_curves(source, reading, absolute(arguments.output), arguments.overwrite)
     sizes = " x ".join(f"{size:,} {dim}" for dim, size in source.array.sizes.items())
     print(printable(f"Wrote {sizes} to {without_secrets(arguments.output)}"))

@@ -9,6 +9,8 @@ from collections.abc import Sequence
 
 from rhd_dask.cli.parser import build_parser, given
 from rhd_dask.errors import InputError, JobError
+from rhd_dask.jobs import fork_server
+from rhd_dask.options import ClusterOptions
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -17,8 +19,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         if isinstance(sys.stdout, io.TextIOWrapper):  # cron's locale may lack a label's letters
             sys.stdout.reconfigure(errors="backslashreplace")
+        fork_server.allow()
     try:
         arguments = build_parser().parse_args(argv)
+        if _wants_local_workers(arguments):
+            fork_server.start()
         from rhd_dask.cli.progress import showing_progress
 
         with showing_progress(arguments.quiet):
@@ -34,6 +39,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(str(error), 1)
     except KeyboardInterrupt:
         return _fail("Interrupted.", 1)
+
+
+def _wants_local_workers(arguments: Namespace) -> bool:
+    """Whether the flags alone tell. A scheduled job may find nothing to do."""
+    flags = given(arguments, ClusterOptions)
+    local = {"workers", "memory_limit"} & set(flags) and "batch_system" not in flags
+    return bool(local) and arguments.command != "reprocess"
 
 
 def _reprocess(arguments: Namespace) -> int:

@@ -22,7 +22,9 @@ def with_real_time(array: xr.DataArray, source: str) -> xr.DataArray:
         if coordinate.dtype.kind in "fiu" and " since " in str(coordinate.attrs.get("units", ""))
     }
     if raw:
-        array = array.assign_coords({k: _decoded(v, f"{k} in {source}") for k, v in raw.items()})
+        array = array.assign_coords(
+            {k: decoded_times(v, f"{k} in {source}") for k, v in raw.items()}
+        )
     time = time_coordinate(array)
     if time is not None and time.isnull().any():
         raise InputError(f"The coordinate {time.name} in {source} has missing values. Drop them.")
@@ -31,7 +33,8 @@ def with_real_time(array: xr.DataArray, source: str) -> xr.DataArray:
     return array
 
 
-def _decoded(variable: xr.Variable, what: str) -> xr.Variable:
+def decoded_times(variable: xr.Variable, what: str) -> xr.Variable:
+    """Dates from numbers in units such as "days since 1978-01-01"."""
     attrs = dict(variable.attrs)
     units, calendar = str(attrs.pop("units")), str(attrs.pop("calendar", "standard")).lower()
     calendar = _ALIASES.get(calendar, calendar)

@@ -1,78 +1,121 @@
 """From paths, globs, folders and URLs to one lazy array."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import xarray as xr
 
-from rhd_dask.curves.discovery import NETCDF_SUFFIXES, expand
-from rhd_dask.curves.grids.combining import combine, stack_variables
+from rhd_dask.curves.axes import time_dimension
+from rhd_dask.curves.discovery import expand
+from rhd_dask.curves.grids.catalogue import Entry, catalogue, joined
+from rhd_dask.curves.grids.combining import Part, combine, stack_variables, with_time_dimension
+from rhd_dask.curves.grids.decoding import packings_of
 from rhd_dask.curves.grids.opening import (
+    NETCDF_FORMS,
     choose_variables,
-    in_chunks,
+    form_of,
     open_grid,
-    plain_array,
+    open_npy,
     take_variable,
+    with_dask_values,
 )
-from rhd_dask.curves.locations import filesystem, is_remote
-from rhd_dask.curves.tables.assembly import MappedFile, read_table
-from rhd_dask.errors import InputError
+from rhd_dask.curves.tables.assembly import read_table
+from rhd_dask.log import stage
 from rhd_dask.options import InputOptions
-
-_SIGNATURES = {
-    b"CDF\1": "netcdf3",
-    b"CDF\2": "netcdf3",
-    b"CDF\5": "netcdf3",
-    b"\x89HDF": "netcdf4",
-    b"PAR1": "parquet",
-    b"\x93NUM": "npy",
-}
+from rhd_dask.stages.matrix import Storage
+from rhd_dask.stages.packed import Packing
 
 
-def _form(location: str) -> str:
-    system, path = filesystem(location)
-    if not system.isfile(path):
-        return "zarr"
-    try:
-        start = system.cat_file(path, start=0, end=4) if system.size(path) != 0 else b""
-    except OSError as error:
-        raise InputError(f"{location} cannot be read: {error}.") from None
-    if not start:
-        raise InputError(f"{location} is empty. Fetch it again, or remove it.")
-    return _SIGNATURES.get(start, "netcdf4" if path.lower().endswith(NETCDF_SUFFIXES) else "text")
+def read(
+    inputs: Sequence[str],
+    options: InputOptions,
+    usual: Sequence[str],
+    before_catalogue: Callable[[int], None] | None = None,
+) -> tuple[xr.DataArray, Storage]:
+    """The array that some paths, globs, folders or URLs hold, and how it is stored.
+
+    ``usual`` are the variables to take where the options name none and the files have them.
+    """
+    with stage("Opening"):
+        locations = expand(inputs)
+        reader = _Reader(locations[0], options, usual)
+        time = reader.time_of_first() if len(locations) > 1 else None
+        if time is not None and before_catalogue:
+            before_catalogue(len(locations))
+        return _read_all(reader, locations, time)
 
 
-def read(locations: Sequence[str], options: InputOptions, usual: Sequence[str]) -> xr.DataArray:
-    """``usual`` are the variables to take where the options name none and the files have them."""
-    names: list[str] = []
-    parts: dict[str, list[tuple[str, xr.DataArray]]] = {}
-    for location in expand(locations):
-        form = _form(location)
+def _read_all(
+    reader: "_Reader", locations: Sequence[str], time: str | None
+) -> tuple[xr.DataArray, Storage]:
+    groups = [] if time is None else catalogue(locations, reader.names, time)
+    if time is None or _share_their_times(groups, time):
+        for location in locations:
+            reader.add(location)
+    else:
+        for group in groups:
+            if len(group) == 1 or not reader.add_joined(group, time):
+                for entry in group:
+                    reader.add(entry.location)
+    for name in set(reader.names) - set(reader.parts):
+        take_variable(reader.first, name, "The input")
+    array = stack_variables([combine(reader.parts[name]) for name in reader.names])
+    return array, Storage(tuple(reader.packings), read_once=time is not None)
+
+
+def _share_their_times(groups: list[list[Entry]], time: str) -> bool:
+    """Whether the files may be batches of curves, which are joined in the order given."""
+    first, *others = (entry.times.get(time, ()) for group in groups for entry in group)
+    return len(first) > 1 and all(np.array_equal(first, times) for times in others)
+
+
+class _Reader:
+    """Collects the parts of each variable. The first file decides which variables are read."""
+
+    def __init__(self, first: str, options: InputOptions, usual: Sequence[str]) -> None:
+        self._options, self._usual = options, usual
+        self._first_location, self._first_form = first, form_of(first)
+        self.first = self._open(first, self._first_form)
+        self.names = choose_variables(self.first, options.var, usual, first)
+        self.parts: dict[str, list[Part]] = {}
+        self.packings: dict[Packing, None] = {}
+
+    def time_of_first(self) -> str | None:
+        """The time dimension, if the first file is NetCDF."""
+        if self._first_form not in NETCDF_FORMS:
+            return None
+        _, array = next(self._variables(self._first_location, areas=False))
+        return time_dimension(with_time_dimension(array))
+
+    def add(self, location: str) -> None:
+        for form, array in self._variables(location):
+            self.packings |= dict.fromkeys(packings_of(array))
+            if form in (*NETCDF_FORMS, "zarr"):
+                array = with_dask_values(array, location, form)
+            self.parts.setdefault(str(array.name), []).append(Part(array, [location]))
+
+    def add_joined(self, entries: list[Entry], time: str) -> bool:
+        """Add files of one signature by opening one of them; false if that does not suffice."""
+        arrays = [array for _, array in self._variables(entries[0].location)]
+        parts = [part for array in arrays if (part := joined(array, entries, time))]
+        if len(parts) < len(arrays):
+            return False
+        for array, part in zip(arrays, parts, strict=True):
+            name, stored = str(array.name), np.dtype(array.encoding["dtype"])
+            self.parts.setdefault(name, []).append(part)
+            decodings = dict.fromkeys(entry.variables[name].decoding for entry in entries)
+            self.packings |= dict.fromkeys(filter(None, (d.packing(stored) for d in decodings)))
+        return True
+
+    def _variables(self, location: str, areas: bool = True) -> Iterator[tuple[str, xr.DataArray]]:
+        """The file's form, with each variable wanted. Of several, each may have its own files."""
+        is_first = location == self._first_location
+        form = self._first_form if is_first else form_of(location)
+        dataset = self.first if is_first else self._open(location, form)
+        for name in [name for name in self.names if name in dataset.data_vars] or self.names:
+            yield form, take_variable(dataset, name, location, areas and name not in self.parts)
+
+    def _open(self, location: str, form: str) -> xr.Dataset:
         if form in ("text", "parquet"):
-            dataset = read_table(location, form, options, usual)
-        else:
-            dataset = _read_npy(location) if form == "npy" else open_grid(location, form)
-        names = names or choose_variables(dataset, options.var, usual, location)
-        # Of several variables, each may have files of its own.
-        for name in [name for name in names if name in dataset.data_vars] or names:
-            array = take_variable(dataset, name, location, areas=name not in parts)
-            in_memory = form in ("text", "parquet")
-            parts.setdefault(name, []).append(
-                (location, array if in_memory else in_chunks(array, location))
-            )
-    for name in set(names) - set(parts):
-        take_variable(dataset, name, "The input")
-    return stack_variables([combine(parts[name]) for name in names])
-
-
-def _read_npy(location: str) -> xr.Dataset:
-    try:
-        if is_remote(location):
-            system, path = filesystem(location)
-            with system.open(path) as stream:
-                array = np.load(stream, allow_pickle=False)
-        else:
-            array = MappedFile(location)
-    except ValueError as error:
-        raise InputError(f"{location} cannot be read: {error}. Save plain numbers.") from None
-    return xr.Dataset({"curves": plain_array(array, location, (1, 1))})
+            return read_table(location, form, self._options, self._usual)
+        return open_npy(location) if form == "npy" else open_grid(location, form)

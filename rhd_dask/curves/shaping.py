@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,8 @@ from rhd_dask.curves.axes import (
     time_dimension,
 )
 from rhd_dask.errors import InputError
+from rhd_dask.stages.matrix import Storage
+from rhd_dask.stages.stripes import Stripes
 
 VARIABLE, VARIABLE_UNITS = "variable", "variable_units"
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
@@ -29,6 +31,10 @@ class Curves:
 
     data: xr.DataArray
     along: tuple[str, ...]
+    storage: Storage = field(default_factory=Storage)
+    # The same values, where the preparation left them in stripes of curves or of points.
+    rows: Stripes | None = None
+    columns: Stripes | None = None
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -51,7 +57,11 @@ class Curves:
 
     def without(self, mask: np.ndarray) -> "Curves":
         """With some curves made missing."""
-        return Curves(self.data.where(~xr.Variable(self.dims, mask)), self.along)
+        return self.with_data(self.data.where(~xr.Variable(self.dims, mask)))
+
+    def with_data(self, data: xr.DataArray) -> "Curves":
+        """With a selection of the values, or some of them made missing."""
+        return Curves(data, self.along, self.storage)
 
     def constant(self) -> np.ndarray:
         """Which curves have one value throughout, in each of their variables."""

@@ -18,7 +18,7 @@ from rhd_dask.api.sources import open_source
 from rhd_dask.curves.axes import time_dimension
 from rhd_dask.curves.locations import filesystem, without_secrets
 from rhd_dask.errors import InputChanged, InputError
-from rhd_dask.jobs.cluster import connect
+from rhd_dask.jobs.cluster import Cluster
 from rhd_dask.jobs.config import Job
 from rhd_dask.jobs.reprocess import Fingerprints, Outcome
 from rhd_dask.jobs.runs import SUMMARY, Runs
@@ -71,11 +71,13 @@ def _refit_or_monitor(work: _Attempt) -> Outcome:
 
 def _refit(work: _Attempt, mode: str) -> Outcome:
     job, prints = work.job, work.prints
-    source = open_source(list(prints.snapshot.identities), job.reading)
-    memory = Checkpoints(
-        work.runs.at("checkpoints"), prints.curves, prints.snapshot.require_unchanged
-    )
-    with connect(job.cluster, source.array.nbytes):
+    with Cluster(job.cluster) as cluster:
+        members = list(prints.snapshot.identities)
+        source = open_source(members, job.reading, before_catalogue=cluster.start_for_files)
+        memory = Checkpoints(
+            work.runs.at("checkpoints"), prints.curves, prints.snapshot.require_unchanged
+        )
+        cluster.start_for_data(source.array.nbytes)
         result = analyze_remembering(source, job.keywords, memory)
         facts = {"mode": "refit", "resumed": memory.reused}
         pointer = {"fingerprint": prints.of_run(mode), "settings": prints.settings}
@@ -98,9 +100,10 @@ def _monitor(work: _Attempt) -> Outcome:
     goes_on = latest.get("monitoring") == [basis, prints.settings] and runs.latest_is_whole()
     members = list(prints.snapshot.identities)
     to_read = _changed_files(work, reference) if goes_on else members
-    source = open_source(to_read, job.reading, reference)
     preparation = job.preparation.model_dump(exclude_unset=True, exclude={"time_range"})
-    with connect(job.cluster, source.array.nbytes + reference["scores"].nbytes):
+    with Cluster(job.cluster) as cluster:
+        source = open_source(to_read, job.reading, reference, cluster.start_for_files)
+        cluster.start_for_data(source.array.nbytes + reference["scores"].nbytes)
         ledger = Ledger.read(runs.at(latest["path"])) if goes_on else Ledger.of_sample(reference)
         found = score_changes(
             reference, source, PreparationOptions.parse(preparation), ledger, to_read == members

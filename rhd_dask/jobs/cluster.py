@@ -13,8 +13,10 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from rhd_dask.errors import ClusterError, InputError
+from rhd_dask.jobs import fork_server
 from rhd_dask.jobs.batch import batch_cluster, submit
-from rhd_dask.log import log
+from rhd_dask.jobs.fork_server import WORKER_ENVIRONMENT
+from rhd_dask.log import log, stage
 from rhd_dask.options import ClusterOptions
 from rhd_dask.results.files import read_json
 from rhd_dask.stages.plan import Resources
@@ -22,15 +24,15 @@ from rhd_dask.stages.plan import Resources
 LARGE_BYTES = 2**29
 """From this size of the data on, a command starts a local cluster, whose workers can spill."""
 
+MANY_FILES, VERY_MANY_FILES = 100, 2000
+"""From so many files on, the workers read their headers: those asked for, or else local ones."""
+
 _CLIENT_SETTINGS = {
     # A graph carries the eigenfunctions, which for maps are large; it never carries the curves.
     "distributed.admin.large-graph-warning-threshold": "1GB",
 }
 _LOCAL_SETTINGS = {
-    # Dask's default returns every array over 128 kB to the system, and then pays for fresh pages.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**25,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**22,
-    "distributed.nanny.pre-spawn-environ.GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
+    **{f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in WORKER_ENVIRONMENT.items()},
     # There is no dashboard to show what these would measure.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
@@ -38,15 +40,32 @@ _LOCAL_SETTINGS = {
 }
 
 
+class Cluster(ExitStack):
+    """A context in which a command's cluster is started once it is known to be needed."""
+
+    def __init__(self, options: ClusterOptions) -> None:
+        super().__init__()
+        self._options, self.started = options, False
+        self._asked_for = bool(options.is_remote or options.workers or options.memory_limit)
+
+    def start_for_files(self, n_files: int) -> None:
+        if n_files >= (MANY_FILES if self._asked_for else VERY_MANY_FILES):
+            self._start()
+
+    def start_for_data(self, n_bytes: int) -> None:
+        if self._asked_for or n_bytes >= LARGE_BYTES:
+            self._start()
+
+    def _start(self) -> None:
+        if not self.started:
+            with stage("Starting workers"):
+                self.enter_context(connect(self._options))
+            self.started = True
+
+
 @contextmanager
-def connect(options: ClusterOptions, data_bytes: int) -> Iterator[Any]:
-    """Make a client the active one; or yield None where the work is best done in this process."""
-    if (
-        not (options.is_remote or options.workers or options.memory_limit)
-        and data_bytes < LARGE_BYTES
-    ):
-        yield None
-        return
+def connect(options: ClusterOptions) -> Iterator[Any]:
+    """Start or join the cluster, and make its client the active one."""
     from rhd_dask.jobs.watchdog import check_scheduler_version, watched
 
     with ExitStack() as stack:
@@ -137,7 +156,9 @@ def expected_resources(options: ClusterOptions) -> Resources:
 def _local_cluster(options: ClusterOptions) -> Iterator[Any]:
     environment = dict(os.environ)  # Dask passes the workers' settings through our own
     try:
-        with dask.config.set(_LOCAL_SETTINGS), _start_local(options) as cluster:
+        method = {"distributed.worker.multiprocessing-method": "forkserver"}
+        settings = _LOCAL_SETTINGS | (method if fork_server.start() else {})
+        with dask.config.set(settings), _start_local(options) as cluster:
             yield cluster
     finally:
         os.environ.clear()

@@ -1,6 +1,5 @@
 """From the stages' arrays to a labelled result."""
 
-import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -24,11 +23,11 @@ from rhd_dask.results.layout import (
     VARIABLES,
 )
 from rhd_dask.results.model import model_arrays
+from rhd_dask.stages.chunking import run_chunks, run_sizes
 from rhd_dask.stages.fpca.scores import Status
 from rhd_dask.stages.outliers.bulk import TESTS, BulkRule
 from rhd_dask.stages.pipeline import Model, PerCurve
 from rhd_dask.stages.portrait import CENTRAL_SHARES
-from rhd_dask.stages.stripes import run_chunks
 from rhd_dask.stages.tasks import Lazy, active_client, as_array, fetch
 
 IN_MEMORY_BYTES = 2**26
@@ -93,6 +92,7 @@ def label(curves: Curves, model: Model, per_curve: PerCurve, attrs: dict[str, An
         "n_directions_drawn": len(model.directions.drawn),
         "rule": "bulk" if isinstance(model.rule, BulkRule) else "paper",
         "solver": basis.solver,
+        "summed_points": basis.summed_points,
         "total_variance": basis.total_variance,
         "n_sample": basis.n_used,
         **{status.tally_name: int(per_curve.tallies[status]) for status in Status},
@@ -140,7 +140,7 @@ def _lazy(
     parts: list[Lazy], sizes: list[int], leading: list[int], shape: tuple[int, ...], dtype: type
 ) -> da.Array:
     chunks = run_chunks(shape, _CHUNK_CURVES)
-    runs = tuple(math.prod(block) for block in itertools.product(*chunks))
+    runs = tuple(run_sizes(chunks))
     flat = as_array(parts, (*((n,) for n in leading), tuple(sizes)), dtype).rechunk(
         {-1: runs}, method="tasks"
     )

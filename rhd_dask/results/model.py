@@ -71,7 +71,8 @@ def stored_basis(result: xr.Dataset) -> Basis:
     weights, scales, mean, eigenvalues, functions = (flat_values(result, name) for name in names)
     attrs = result.attrs
     facts = attrs["total_variance"], int(attrs["n_sample"]), attrs["solver"]
-    return Basis(weights, scales, mean, eigenvalues, functions, *facts)
+    summed_points = int(attrs.get("summed_points", 0))
+    return Basis(weights, scales, mean, eigenvalues, functions, *facts, summed_points)
 
 
 def stored_model(result: xr.Dataset) -> Model:

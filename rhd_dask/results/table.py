@@ -14,9 +14,9 @@ from rhd_dask.curves.axes import label_texts, with_positions
 from rhd_dask.errors import InputError
 from rhd_dask.results.extremes import label_names
 from rhd_dask.results.layout import LEVEL, curve_dims
+from rhd_dask.stages.chunking import run_chunks
 from rhd_dask.stages.fpca.scores import Status
 from rhd_dask.stages.outliers.verdict import Kind
-from rhd_dask.stages.stripes import run_chunks
 
 COLUMNS = ["depth", "depth_rank", "outlier", "outlyingness", "outlier_kind", "status"]
 _SLAB = 2**19

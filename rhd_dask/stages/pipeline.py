@@ -16,18 +16,21 @@ from rhd_dask.stages.depth.directions import Directions, Nested
 from rhd_dask.stages.depth.ranks import count_range, multiplicities, rank_counts
 from rhd_dask.stages.fpca.basis import Basis, Weigh, fit_basis
 from rhd_dask.stages.fpca.scores import Rows, Scored, compute_scores, restore_scores
+from rhd_dask.stages.fpca.scoring import reads_by_points
 from rhd_dask.stages.fpca.spectrum import Truncation
+from rhd_dask.stages.matrix import Matrix
 from rhd_dask.stages.memory import Memory
 from rhd_dask.stages.outliers.bulk import BulkRule, fit_bulk_rule
 from rhd_dask.stages.outliers.factor import choose_factor
 from rhd_dask.stages.outliers.paper import PaperRule, fit_paper_rule
 from rhd_dask.stages.outliers.verdict import Verdict
 from rhd_dask.stages.plan import Plan
-from rhd_dask.stages.stripes import Matrix, Stripes
+from rhd_dask.stages.stripes import Stripe, Stripes
 from rhd_dask.stages.tasks import Lazy, keep, shared, task
 
 Rule = PaperRule | BulkRule
 PAPER_RULE_UP_TO = 1000
+_BLOCK_LAYOUT = 2  # raise it when a Block changes, so that no older checkpoint of one is used
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,16 +59,16 @@ def fit(
     """Analyse a sample. ``given`` are directions to use in place of a draw."""
     plan = matrix.plan
     n_components = options.n_components if given is None else given.shape[1]
+    stripes = matrix.columns if plan.transposed else matrix.rows  # a copy is a stage of its own
     with stage("FPCA"):
         truncation = Truncation(n_components, options.variance_fraction)
         basis = memory.basis(truncation, lambda: fit_basis(matrix, weigh, truncation))
     directions = _directions(basis.eigenvalues, options, given)
     nested = directions.nested
     with stage("Scores"):
-        layout = basis.eigenfunctions, np.array([plan.block_rows, *matrix.rows.sizes])
-        kept = memory.blocks(
-            "scores", layout, lambda: compute_scores(matrix.rows, basis, plan.block_rows).parts
-        )
+        sizes = [_BLOCK_LAYOUT, basis.summed_points, plan.block_rows, *stripes.sizes]
+        layout = basis.eigenfunctions, np.array(sizes)
+        kept = memory.blocks("scores", layout, lambda: compute_scores(matrix, basis).parts)
         scored = Scored.of(kept)
     if scored.n_used != basis.n_used:
         raise InputError("The input changed while it was being read. Run again once it is at rest.")
@@ -85,8 +88,9 @@ def fit(
                 for part in zip(scored.blocks, counts, ranks, verdicts, strict=True)
             ]
         )
-        chosen = portrait.choose_examples(scored, verdicts, matrix.rows.width)
-        centre, examples = portrait.read_portrait(matrix.rows, scored, roles, *chosen)
+        chosen = portrait.choose_examples(scored, verdicts, len(basis.mean))
+        by_points = reads_by_points(matrix, basis)
+        centre, examples = portrait.read_portrait(matrix, by_points, scored, roles, *chosen)
     model = Model(basis, directions, rule, centre)
     return model, _per_curve(model, scored, counts, ranks, verdicts, examples)
 
@@ -98,7 +102,7 @@ def score(matrix: Matrix, model: Model, stored_scores: Stripes, stored_depth: St
     """
     plan, basis, nested = matrix.plan, model.basis, model.directions.nested
     with stage("Scores"):
-        queries = compute_scores(matrix.rows, basis, plan.block_rows)
+        queries = compute_scores(matrix, basis)
         reference = restore_scores(stored_scores, basis, plan.block_rows)
     if reference.n_used != basis.n_used:
         raise InputError(
@@ -108,21 +112,19 @@ def score(matrix: Matrix, model: Model, stored_scores: Stripes, stored_depth: St
     with stage("Counting"):
         counts = least_counts(reference, queries, nested, plan)
     with stage("Ranks"):
-        sample = keep(
-            [task(_stored_counts, p, nested.rising, basis.n_used) for p in stored_depth.parts]
-        )
+        sample = keep(stored_depth.map(_stored_counts, nested.rising, basis.n_used))
         everyone = [*counts, *sample]
         weights = [task(_weigh, part, int(k >= len(counts))) for k, part in enumerate(everyone)]
         ranks = rank_counts(everyone, weights, count_range(everyone), plan)[: len(counts)]
     with stage("Outliers"):
         verdicts = _judge(model.rule, nested, queries, counts)
-        chosen = portrait.choose_examples(queries, verdicts, matrix.rows.width)
-        examples = portrait.read_examples(matrix.rows, *chosen)
+        chosen = portrait.choose_examples(queries, verdicts, len(basis.mean))
+        examples = portrait.read_examples(matrix, reads_by_points(matrix, basis), *chosen)
     return _per_curve(model, queries, counts, ranks, verdicts, examples)
 
 
-def _stored_counts(depth: np.ndarray, levels: np.ndarray, n: int) -> np.ndarray:
-    rows = depth.reshape(-1, depth.shape[-1])[:, levels]
+def _stored_counts(depth: Stripe, levels: np.ndarray, n: int) -> np.ndarray:
+    rows = depth.rows(depth.start, depth.stop)[:, levels]
     return np.ascontiguousarray(np.rint(rows[~np.isnan(rows[:, 0])].T * n), np.int32)
 
 

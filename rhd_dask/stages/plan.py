@@ -21,6 +21,7 @@ T = TypeVar("T")
 MOST_CURVES = 2**31 - 2  # counts are int32
 MOST_DIRECTIONS = 1_000_000
 MOST_COMPONENTS = 1_000
+MOST_STRIPE_BYTES = 2**25
 DIRECT_SIDE = 1024
 """Up to this length of the shorter side, the SVD is direct; beyond, iterative."""
 
@@ -32,6 +33,10 @@ SMALL_ROWS = 32_768
 class Resources:
     threads: int
     memory_per_thread: int
+
+    @property
+    def stripe_bytes(self) -> int:
+        return min(self.memory_per_thread // 40, MOST_STRIPE_BYTES)
 
     @classmethod
     def available(cls) -> "Resources":
@@ -98,7 +103,7 @@ def make_plan(
     else:  # one block, so only the directions can be shared out
         tile_directions = min(max(math.ceil(n_directions / (threads if n > 500 else 1)), 256), 4096)
 
-    stripe_bytes = min(memory // 40, 2**25)
+    stripe_bytes = resources.stripe_bytes
     short = min(shape)
     direct = short <= DIRECT_SIDE
     # The factors that a reduction holds at once, and the basis in the forms that scoring needs.
@@ -131,7 +136,7 @@ def make_plan(
             )
     return Plan(
         solver="direct" if direct else "iterative",
-        transposed=p > DIRECT_SIDE and p > (n if direct else 4 * n),
+        transposed=p > DIRECT_SIDE and p > n,
         stripe_bytes=stripe_bytes,
         block_rows=block_rows,
         tile_directions=tile_directions,

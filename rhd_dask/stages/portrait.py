@@ -3,20 +3,25 @@
 With them a result can be plotted and explained without the data.
 """
 
-import operator
+import functools
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from rhd_dask.kernels.packing import Block
 from rhd_dask.kernels.panels import envelopes
 from rhd_dask.stages.fpca.scores import Scored
+from rhd_dask.stages.matrix import Matrix
 from rhd_dask.stages.outliers.verdict import Verdict
-from rhd_dask.stages.stripes import Stripes, as_rows
+from rhd_dask.stages.stripes import Stripe
 from rhd_dask.stages.tasks import Lazy, fetch, reduce_tree, task
 
 CENTRAL_SHARES = (0.5, 0.9)
 _EXAMPLE_VALUES = 2**21
+_PANEL_VALUES = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,56 +78,113 @@ def roles(
     return out
 
 
-def read_examples(curves: Stripes, index: np.ndarray, n_strangest: int) -> Examples:
-    """Only the stripes that hold an example are read."""
-    return _examples(fetch(_pick_tasks(curves, index)), index, n_strangest, curves.width)
+def read_examples(matrix: Matrix, by_points: bool, index: np.ndarray, n_strangest: int) -> Examples:
+    """Of stripes of curves, only those that hold an example are read."""
+    if by_points:
+        return Examples(
+            index, n_strangest, np.hstack(fetch(matrix.columns.map(_columns, index)), dtype=float)
+        )
+    curves, rising = matrix.rows, np.sort(index)
+    holders = np.unique(np.searchsorted(curves.starts, rising, side="right") - 1)
+    picked = fetch([curves.task(k, _rows, rising) for k in holders])
+    return _examples(picked, index, n_strangest, curves.width)
 
 
 def read_portrait(
-    curves: Stripes, scored: Scored, block_roles: list[Lazy], index: np.ndarray, n_strangest: int
+    matrix: Matrix,
+    by_points: bool,
+    scored: Scored,
+    block_roles: list[Lazy],
+    index: np.ndarray,
+    n_strangest: int,
 ) -> tuple[Centre, Examples]:
     """Read the curves once."""
-    block_starts = np.cumsum([0, *scored.sizes])
-    parts = []
-    for part, start, size in zip(curves.parts, curves.starts, curves.sizes, strict=False):
-        k = np.searchsorted(block_starts, start, side="right") - 1
-        rows = np.s_[:, start - block_starts[k] : start - block_starts[k] + size]
-        own = task(operator.getitem, block_roles[k], rows)
-        parts.append(task(_outline, part, curves.width, own))
-    (totals, envelope), *picked = fetch(
-        [reduce_tree(_merge, parts, 2), *_pick_tasks(curves, index)]
-    )
-    envelope = np.array([np.minimum.accumulate(envelope[0]), np.maximum.accumulate(envelope[1])])
-    centre = Centre(totals[:, :-1] / totals[:, -1:], envelope)
-    return centre, _examples(picked, index, n_strangest, curves.width)
+    if by_points:
+        role = task(np.hstack, block_roles)
+        parts = fetch(matrix.columns.map(_outline_points, role, index))
+        sums, envelope, examples = (
+            np.concatenate(part, -1, dtype=float) for part in zip(*parts, strict=True)
+        )
+        sizes = np.count_nonzero(fetch([role])[0][:-1], axis=1)
+        return _centre(sums / sizes[:, None], envelope), Examples(index, n_strangest, examples)
+
+    curves, block_starts, parts = matrix.rows, np.cumsum([0, *scored.sizes]), []
+    for k, span in enumerate(curves.spans):
+        first, last = np.searchsorted(block_starts, [span.start, span.stop - 1], side="right") - 1
+        own = np.s_[:, span.start - block_starts[first] : span.stop - block_starts[first]]
+        role = task(_part_of, block_roles[first : last + 1], own)
+        parts.append(curves.task(k, _outline_curves, role, np.sort(index)))
+    (whole,) = fetch([reduce_tree(_merge, parts, 4)])
+    centre = _centre(whole.sums / whole.sizes[:, None], whole.envelope)
+    return centre, _examples(whole.examples, index, n_strangest, curves.width)
 
 
-def _outline(part: np.ndarray, width: int, role: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Per level the sum of the deepest curves followed by their number; and the envelopes."""
-    curves = as_rows(part, width)
+class _Outline(NamedTuple):
+    """Of some curves."""
+
+    sums: np.ndarray  # (levels, p) of the deepest
+    sizes: np.ndarray  # (levels,) their number
+    envelope: np.ndarray  # (2, shares, p) of each band, without those inside it
+    examples: list[np.ndarray]
+
+
+def _outline(curves: np.ndarray, role: np.ndarray, examples: np.ndarray) -> _Outline:
+    deepest = role[:-1] > 0
     with np.errstate(invalid="ignore"):  # at points that are dropped
-        totals = [np.append(curves[m].sum(axis=0, dtype=float), m.sum()) for m in role[:-1] > 0]
-    return np.array(totals), envelopes(curves, role[-1], len(CENTRAL_SHARES))
+        sums = np.array([curves[rows].sum(axis=0, dtype=float) for rows in deepest])
+    envelope = envelopes(curves, role[-1], len(CENTRAL_SHARES))
+    return _Outline(
+        sums, deepest.sum(axis=1), envelope, [curves[examples]] if len(examples) else []
+    )
 
 
-def _merge(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-    (totals, one), (more, other) = parts
+def _outline_curves(stripe: Stripe, role: np.ndarray, rising: np.ndarray) -> _Outline:
+    def each_panel() -> Iterator[_Outline]:
+        for first, panel in stripe.panels(max(_PANEL_VALUES // stripe.width, 16)):
+            examples = rising[(rising >= first) & (rising < first + len(panel))] - first
+            yield _outline(panel, role[:, first - stripe.start :][:, : len(panel)], examples)
+
+    return functools.reduce(lambda one, other: _merge([one, other]), each_panel())
+
+
+def _outline_points(stripe: Stripe, role: np.ndarray, index: np.ndarray) -> list[np.ndarray]:
+    """The sums, the envelopes and the examples, at the stripe's points."""
+    parts = []
+    for _, panel in stripe.panels(max(_PANEL_VALUES // stripe.width, 16)):
+        own = _outline(np.ascontiguousarray(panel.T), role, index[:0])
+        parts.append((own.sums, own.envelope, panel.T[index]))
+    return [np.concatenate(part, -1) for part in zip(*parts, strict=True)]
+
+
+def _merge(parts: list[_Outline]) -> _Outline:
+    sums, sizes, bands, examples = zip(*parts, strict=True)
+    envelope = np.array(
+        [np.min([b[0] for b in bands], axis=0), np.max([b[1] for b in bands], axis=0)]
+    )
     with np.errstate(invalid="ignore"):
-        return totals + more, np.array([np.minimum(one[0], other[0]), np.maximum(one[1], other[1])])
+        return _Outline(
+            np.sum(sums, axis=0), np.sum(sizes, axis=0), envelope, [*itertools.chain(*examples)]
+        )
 
 
-def _pick_tasks(curves: Stripes, index: np.ndarray) -> list[Lazy]:
-    starts = curves.starts
-    groups = np.split(np.sort(index), np.searchsorted(np.sort(index), starts[1:-1]))
-    return [
-        task(_pick, part, curves.width, rows - start)
-        for part, rows, start in zip(curves.parts, groups, starts, strict=False)
-        if len(rows)
-    ]
+def _centre(median: np.ndarray, bands: np.ndarray) -> Centre:
+    return Centre(
+        median, np.array([np.minimum.accumulate(bands[0]), np.maximum.accumulate(bands[1])])
+    )
 
 
-def _pick(part: np.ndarray, width: int, rows: np.ndarray) -> np.ndarray:
-    return as_rows(part.reshape(-1, width)[rows], width)
+def _part_of(roles: list[np.ndarray], where: tuple[slice, slice]) -> np.ndarray:
+    return (roles[0] if len(roles) == 1 else np.hstack(roles))[where].copy()
+
+
+def _rows(stripe: Stripe, rising: np.ndarray) -> np.ndarray:
+    own = rising[(rising >= stripe.start) & (rising < stripe.stop)].tolist()
+    return np.concatenate([stripe.rows(row, row + 1) for row in own])
+
+
+def _columns(stripe: Stripe, index: np.ndarray) -> np.ndarray:
+    panels = stripe.panels(max(_PANEL_VALUES // stripe.width, 16))
+    return np.hstack([panel.T[index] for _, panel in panels])
 
 
 def _examples(

@@ -1,135 +1,160 @@
-"""An array of any chunking, seen as a matrix that is cut into stripes of whole rows."""
+"""A matrix in stripes of whole rows. A task takes one stripe, and reads it a panel at a time.
 
+A stripe may be held packed, and may have steps of preparation still to be applied. Both happen
+panel by panel, in the cache, so the prepared values are never held or stored whole.
+"""
+
+import bisect
 import itertools
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from rhd_dask.stages.plan import Plan
-from rhd_dask.stages.regroup import regroup
-from rhd_dask.stages.tasks import Lazy, as_array, chunks_of, keep, shared
+from rhd_dask.stages.chunking import run_chunks, run_sizes
+from rhd_dask.stages.packed import float_type, unpack_rows
+from rhd_dask.stages.regroup import ScratchStripe
+from rhd_dask.stages.tasks import Lazy, as_array, task
 
-_SERIES_VALUES = 2**21  # the steps along time make several float64 copies of a stripe
+Step = Callable[[np.ndarray], np.ndarray]
+"""From (rows, length) series to as many new ones. A row's result depends on that row alone."""
 
-Chunks = tuple[tuple[int, ...], ...]
+_STEP_VALUES = 2**19  # given to the steps at a time
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """How the rows of a matrix come from what its stripes hold."""
+
+    stored_width: int
+    dtype: np.dtype
+    packed: bool = False  # a stripe is a buffer of records, not an array
+    steps: tuple[Step, ...] = ()
+    rows_per_series: int = 1  # above 1 where each series is cut into years
+
+
+@dataclass(frozen=True, eq=False)
+class Stripe:
+    """Rows ``start`` to ``stop`` of a matrix, as a task reads them."""
+
+    held: np.ndarray
+    start: int
+    stop: int
+    width: int
+    encoding: Encoding
+
+    def panels(self, size: int) -> Iterator[tuple[int, np.ndarray]]:
+        """The first row and the values of each panel. Panels begin at multiples of ``size``."""
+        edges = [
+            self.start,
+            *range(self.start - self.start % size + size, self.stop, size),
+            self.stop,
+        ]
+        for first, last in itertools.pairwise(edges):
+            yield first, self.rows(first, last)
+
+    def rows(self, first: int, last: int) -> np.ndarray:
+        """(last - first, width), in float32 or float64."""
+        if not self.encoding.steps:
+            return self._stored(first, last)
+        per_series, step = self.encoding.rows_per_series, _STEP_VALUES // self.encoding.stored_width
+        begin, end = first // per_series, math.ceil(last / per_series)
+        edges = [*range(begin, end, max(step, 1)), end]
+        parts = [self._prepared(*pair) for pair in itertools.pairwise(edges)]
+        whole = (parts[0] if len(parts) == 1 else np.concatenate(parts)).reshape(-1, self.width)
+        return np.ascontiguousarray(whole[first - begin * per_series : last - begin * per_series])
+
+    def _prepared(self, first: int, last: int) -> np.ndarray:
+        series = self._stored(first, last)
+        for step in self.encoding.steps:
+            series = step(series)
+        return series
+
+    def _stored(self, first: int, last: int) -> np.ndarray:
+        encoding = self.encoding
+        if encoding.packed:
+            return unpack_rows(self.held, first, last, encoding.stored_width, encoding.dtype)
+        start = self.start // encoding.rows_per_series
+        return as_rows(self.held[first - start : last - start], encoding.stored_width)
+
+
+def as_rows(part: np.ndarray, width: int) -> np.ndarray:
+    """An array as (rows, width), in float32 where it was so and otherwise in float64."""
+    values = np.ma.filled(part.astype(float_type(part.dtype), copy=False), np.nan)
+    return np.ascontiguousarray(values).reshape(-1, width)
+
+
+@dataclass(frozen=True, eq=False)
 class Stripes:
-    """Consecutive rows. Each part computes to an array that ``as_rows`` makes two-dimensional."""
+    """Consecutive stripes of ``sizes`` rows each."""
 
-    parts: list[Lazy]
+    parts: list[Lazy | ScratchStripe]
     sizes: list[int]
     width: int
+    encoding: Encoding
 
     @property
     def starts(self) -> list[int]:
         return [0, *itertools.accumulate(self.sizes)]
 
+    @property
+    def spans(self) -> list[slice]:
+        return [slice(*pair) for pair in itertools.pairwise(self.starts)]
 
-def as_rows(part: np.ndarray, width: int) -> np.ndarray:
-    """A stripe as (rows, width), in float32 where it was so and otherwise in float64."""
-    dtype = np.float32 if part.dtype == np.float32 else np.float64
-    return np.ascontiguousarray(np.ma.filled(part, np.nan), dtype).reshape(-1, width)
+    def task(self, k: int, function: Callable[..., Any], *args: Any) -> Lazy:
+        """``function(stripe, *args)`` for the ``Stripe`` number ``k``."""
+        start = sum(self.sizes[:k])
+        place = start, start + self.sizes[k], self.width, self.encoding
+        return task(_on_stripe, function, self.parts[k], place, *args, name=function.__name__)
 
+    def map(self, function: Callable[..., Any], *args: Any) -> list[Lazy]:
+        """``function(stripe, *args)`` for each ``Stripe``."""
+        return [self.task(k, function, *args) for k in range(len(self.parts))]
 
-@dataclass(frozen=True)
-class Matrix:
-    """Curves by points: the first ``n_curve_axes`` axes of ``array`` enumerate the curves."""
+    def with_step(self, step: Step, length: int) -> "Stripes":
+        """With one more step, which makes series of that length."""
+        encoding = replace(self.encoding, steps=(*self.encoding.steps, step))
+        return replace(self, width=length, encoding=encoding)
 
-    array: Any  # NumPy or Dask
-    n_curve_axes: int
-    plan: Plan
+    def split_rows(self, n: int) -> "Stripes":
+        """With each row, as the steps made it, cut into ``n`` rows."""
+        encoding = replace(self.encoding, rows_per_series=n)
+        return Stripes(self.parts, [n * size for size in self.sizes], self.width // n, encoding)
 
-    @cached_property
-    def rows(self) -> Stripes:
-        """Stripes of whole curves."""
-        most_rows = self.plan.block_rows
-        if math.prod(self.array.shape[: self.n_curve_axes]) > most_rows:
-            most_rows = max(most_rows // 4, 1)
-        return _cut(self.array, self.n_curve_axes, self.plan.stripe_bytes, most_rows)
-
-    def columns(self) -> Stripes:
-        """Stripes of the transpose: some points of every curve."""
-        axes = np.roll(range(self.array.ndim), -self.n_curve_axes).tolist()
-        n_point_axes = self.array.ndim - self.n_curve_axes
-        return _cut(self.array.transpose(axes), n_point_axes, self.plan.stripe_bytes, 2**31)
-
-
-def run_chunks(shape: tuple[int, ...], most: int, given: Chunks | None = None) -> Chunks:
-    """Chunks that are unbroken runs in C order, of about ``most`` elements.
-
-    The cuts follow those ``given`` where they can, and are even otherwise.
-    """
-    axis = next(k for k in range(len(shape)) if math.prod(shape[k + 1 :]) <= most)
-    step = most // math.prod(shape[axis + 1 :])
-    if given is None:
-        cuts = (step,) * (shape[axis] // step) + (shape[axis] % step,) * (shape[axis] % step > 0)
-    else:
-        cuts = _resized(given[axis], step)
-    return (*((1,) * size for size in shape[:axis]), cuts, *((size,) for size in shape[axis + 1 :]))
-
-
-def _resized(sizes: tuple[int, ...], step: int) -> tuple[int, ...]:
-    """Join small neighbours up to ``step``, and split what is more than twice that."""
-    out: list[int] = []
-    for size in filter(None, sizes):
-        if out and out[-1] + size <= step:
-            out[-1] += size
-        else:
-            pieces = math.ceil(size / step) if size > 2 * step else 1
-            out += [size // pieces + (k < size % pieces) for k in range(pieces)]
-    return tuple(out)
+    def to_array(self, shape: tuple[int, ...], n_row_axes: int, chunk_bytes: int) -> da.Array:
+        """The matrix as a Dask array of that shape, whose chunks hold whole rows."""
+        dtype = np.dtype(float) if self.encoding.steps else self.encoding.dtype
+        tail = shape[n_row_axes:]
+        chunks = run_chunks(
+            shape[:n_row_axes], max(chunk_bytes // (self.width * dtype.itemsize), 1)
+        )
+        starts, parts, first = self.starts, [], 0
+        for block, size in zip(itertools.product(*chunks), run_sizes(chunks), strict=True):
+            reached = range(
+                bisect.bisect_right(starts, first) - 1, bisect.bisect_left(starts, first + size)
+            )
+            sources = [
+                [self.parts[k], (starts[k], starts[k + 1], self.width, self.encoding)]
+                for k in reached
+            ]
+            parts.append(task(_chunk, sources, first, first + size, (*block, *tail)))
+            first += size
+        return as_array(parts, (*chunks, *((size,) for size in tail)), dtype)
 
 
-def joined_chunks(chunks: Chunks, most: int) -> Chunks:
-    """Join small chunks, from the last axis to the first, to at most ``most`` elements."""
-    out = list(chunks)
-    for axis in reversed(range(len(out))):
-        others = math.prod(max(sizes) for k, sizes in enumerate(out) if k != axis)
-        out[axis] = _resized(out[axis], max(most // others, *out[axis]))
-    return tuple(out)
+def _opened(part: np.ndarray | ScratchStripe, place: tuple[int, int, int, Encoding]) -> Stripe:
+    held, encoding = part.load() if isinstance(part, ScratchStripe) else part, place[-1]
+    return Stripe(held if encoding.packed else held.reshape(-1, encoding.stored_width), *place)
 
 
-def _cut(array: Any, n_row_axes: int, stripe_bytes: int, most_rows: int) -> Stripes:
-    row_shape, width = array.shape[:n_row_axes], math.prod(array.shape[n_row_axes:])
-    most = max(min(stripe_bytes // (width * array.dtype.itemsize), most_rows), 1)
-    lazy = isinstance(array, da.Array)
-    chunks = run_chunks(row_shape, most, array.chunks if lazy else None)
-    sizes = [math.prod(block) for block in itertools.product(*chunks)]
-    if not lazy:
-        slices = da.core.slices_from_chunks(chunks)
-        return Stripes([shared(array[where]) for where in slices], sizes, width)
-
-    target = (*chunks, *((size,) for size in array.shape[n_row_axes:]))
-    return Stripes(chunks_of(in_stripes(array, target, stripe_bytes)), sizes, width)
+def _on_stripe(function: Callable[..., Any], part: Any, place: Any, *args: Any) -> Any:
+    return function(_opened(part, place), *args)
 
 
-def in_stripes(array: da.Array, target: Chunks, stripe_bytes: int) -> da.Array:
-    """``array.rechunk(target)``, in bounded memory."""
-    # What has to be in memory together for a stripe to be put together from the chunks.
-    entangled = math.prod(max(*a, *b) for a, b in zip(array.chunks, target, strict=True))
-    if entangled * array.dtype.itemsize <= max(4 * stripe_bytes, math.prod(array.chunksize) * 8):
-        return array.rechunk(target, method="tasks")
-    joined = joined_chunks(array.chunks, stripe_bytes // array.dtype.itemsize)
-    return as_array(regroup(array.rechunk(joined, method="tasks"), target), target, array.dtype)
-
-
-def with_whole_axes(array: da.Array, n_axes: int, rehearse: bool) -> da.Array:
-    """In stripes that have the last axes whole. A rehearsal only states the chunks."""
-    if array.ndim == n_axes:
-        return array.rechunk(-1)
-    most = max(_SERIES_VALUES // math.prod(array.shape[-n_axes:]), 1)
-    target = (*run_chunks(array.shape[:-n_axes], most), *((n,) for n in array.shape[-n_axes:]))
-    return array.rechunk(target) if rehearse else in_stripes(array, target, 16 * _SERIES_VALUES)
-
-
-def settled(array: Any) -> Any:
-    """An array computed once and kept where it was computed."""
-    if not isinstance(array, da.Array):
-        return array
-    return as_array(keep(chunks_of(array)), array.chunks, array.dtype)
+def _chunk(sources: list[list[Any]], first: int, last: int, shape: tuple[int, ...]) -> np.ndarray:
+    stripes = (_opened(*source) for source in sources)
+    parts = [stripe.rows(max(first, stripe.start), min(last, stripe.stop)) for stripe in stripes]
+    return (parts[0] if len(parts) == 1 else np.concatenate(parts)).reshape(shape)

@@ -4,10 +4,11 @@ Graphs are written in Dask's task specification. ``dask.delayed`` would read the
 about a millisecond per task, which is most of a small run.
 """
 
+import itertools
 import sys
 import uuid
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -23,6 +24,7 @@ from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 
 from rhd_dask.stages.blas import one_blas_thread
 
+_BATCH_BYTES = 2**26
 _small = ContextVar("small", default=False)  # too little work to be worth threads
 _held: ContextVar[list[Any]] = ContextVar("held")
 
@@ -54,7 +56,7 @@ def _key(name: str) -> str:
     return f"{name.strip('_')}-{uuid.uuid4().hex}"
 
 
-def task(function: Callable[..., Any], *args: Any) -> Lazy:
+def task(function: Callable[..., Any], *args: Any, name: str | None = None) -> Lazy:
     """A call to make later. Lazy arguments, alone or in lists, are replaced by their values."""
     needs: list[Lazy] = []
 
@@ -64,7 +66,7 @@ def task(function: Callable[..., Any], *args: Any) -> Lazy:
             return TaskRef(arg.key)
         return List([refer(item) for item in arg]) if isinstance(arg, list) else arg
 
-    key = _key(function.__name__)
+    key = _key(name or function.__name__)
     entry = Task(key, _run, function, *map(refer, args))
     return Lazy(key, entry, tuple(needs))
 
@@ -127,6 +129,16 @@ def keep(parts: Sequence[Lazy]) -> list[Lazy]:
     return [Lazy(future.key, future) for future in futures]
 
 
+def in_batches(
+    verb: Callable[[list[Lazy]], list[Any]], parts: Iterable[Lazy], bytes_each: int
+) -> Iterator[Any]:
+    """``fetch`` or ``keep`` a few parts at a time. What passes between the client and the workers
+    is copied several times on its way, which the client could not afford for all of it at once."""
+    parts = iter(parts)
+    while batch := list(itertools.islice(parts, max(_BATCH_BYTES // bytes_each, 1))):
+        yield from verb(batch)
+
+
 @contextmanager
 def running(n_values: int) -> Iterator[None]:
     """The setting of one run over so many values, on the client."""
@@ -150,3 +162,10 @@ def as_array(parts: Sequence[Lazy], chunks: tuple[tuple[int, ...], ...], dtype: 
     for index, part in zip(np.ndindex(*map(len, chunks)), parts, strict=True):
         graph[name, *index] = Alias((name, *index), part.key)
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+
+
+def persisted(array: Any) -> Any:
+    """An array computed once and kept where it was computed."""
+    if not isinstance(array, da.Array):
+        return array
+    return as_array(keep(chunks_of(array)), array.chunks, array.dtype)

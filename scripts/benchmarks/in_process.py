@@ -15,8 +15,8 @@ from benchmarks import rivals
 from rhd_dask.results.model import stored_model
 from rhd_dask.stages.depth.counting import least_counts
 from rhd_dask.stages.fpca.scores import restore_scores
+from rhd_dask.stages.matrix import Matrix
 from rhd_dask.stages.plan import Resources, make_plan
-from rhd_dask.stages.stripes import Matrix
 from rhd_dask.stages.tasks import fetch
 
 Rows = Iterator[tuple[str, str, str, bool | None]]

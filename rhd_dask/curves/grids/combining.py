@@ -1,6 +1,7 @@
 """Many files as one array, and several variables as one multivariate curve."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import dask.array as da
 import numpy as np
@@ -12,13 +13,23 @@ from rhd_dask.curves.shaping import VARIABLE, VARIABLE_UNITS, aligned, require_s
 from rhd_dask.errors import InputError
 
 
-def combine(parts: Sequence[tuple[str, xr.DataArray]]) -> xr.DataArray:
-    """Join (source, array) pairs along time, or, where they share their times, along the curves.
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A variable of one file, or of several that are joined along time already."""
+
+    array: xr.DataArray
+    sources: list[str]
+    lengths: list[int] | None = None  # the time steps of each source, if there are several
+
+
+def combine(found: Sequence[Part]) -> xr.DataArray:
+    """Join parts along time, or, where they share their times, along the curves.
 
     Grids are compared with a tolerance and never merged; time comes out sorted.
     """
+    parts = [(part.sources[0], part.array) for part in found]
     if len(parts) > 1:
-        parts = [(source, _with_time_dimension(array)) for source, array in parts]
+        parts = [(source, with_time_dimension(array)) for source, array in parts]
     first_source, first = parts[0]
     dim = time_dimension(first) if len(parts) == 1 else _joining_dimension(parts)
     if dim is None:
@@ -50,7 +61,9 @@ def combine(parts: Sequence[tuple[str, xr.DataArray]]) -> xr.DataArray:
     index = whole.indexes[dim]
     if not index.is_unique:
         places = np.flatnonzero(index == index[index.duplicated()][0])[:2]
-        origins = np.repeat([parts[k][0] for k in order], [arrays[k].sizes[dim] for k in order])
+        origins = np.concatenate(
+            [np.repeat(found[k].sources, found[k].lengths or arrays[k].sizes[dim]) for k in order]
+        )
         raise InputError(
             f"The {dim} {label_texts(whole[dim][places])[0]} is repeated, in "
             f"{' and in '.join(dict.fromkeys(origins[places]))}. Remove one of the two."
@@ -61,7 +74,7 @@ def combine(parts: Sequence[tuple[str, xr.DataArray]]) -> xr.DataArray:
     )
 
 
-def _with_time_dimension(array: xr.DataArray) -> xr.DataArray:
+def with_time_dimension(array: xr.DataArray) -> xr.DataArray:
     """A file of one time step may give its time as a scalar."""
     if time_dimension(array) is None:
         for name, coordinate in array.coords.items():

@@ -1,32 +1,61 @@
-"""Opening one NetCDF file or Zarr store lazily, and choosing its variables."""
+"""Opening one NetCDF file, Zarr store or .npy file lazily, and choosing its variables."""
 
-import math
-import uuid
 import warnings
-import zlib
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
 
 from rhd_dask.curves.axes import horizontal, is_horizontal
 from rhd_dask.curves.calendars import with_real_time
-from rhd_dask.curves.grids.classic import expected_length
+from rhd_dask.curves.discovery import NETCDF_SUFFIXES
+from rhd_dask.curves.grids.decoding import Decoding
+from rhd_dask.curves.grids.netcdf import classic_header, open_stream
+from rhd_dask.curves.grids.stored import (
+    NetcdfArray,
+    NetcdfFile,
+    NpyArray,
+    StoredArray,
+    ZarrArray,
+    damaged,
+)
 from rhd_dask.curves.locations import filesystem, is_remote
 from rhd_dask.curves.weights import CELL_AREA, area_named_in, on_sphere
 from rhd_dask.errors import InputError
 
-READ_BYTES = 2**25
-_SETTINGS: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
+NETCDF_FORMS = ("netcdf3", "netcdf4")
+_SIGNATURES = {
+    b"CDF\1": "netcdf3",
+    b"CDF\2": "netcdf3",
+    b"CDF\5": "netcdf3",
+    b"\x89HDF": "netcdf4",
+    b"PAR1": "parquet",
+    b"\x93NUM": "npy",
+}
+_NO_TIMES: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+
+
+def form_of(location: str) -> str:
+    """What a location holds, by its first bytes: zarr, netcdf3, netcdf4, parquet, npy or text."""
+    system, path = filesystem(location)
+    try:
+        info = system.info(path)
+        if info["type"] == "directory":
+            return "zarr"
+        start = system.cat_file(path, start=0, end=4) if info["size"] != 0 else b""
+    except OSError as error:
+        if is_remote(location) and isinstance(error, FileNotFoundError):
+            return "zarr"  # a server need not know its folders
+        raise InputError(f"{location} cannot be read: {error}.") from None
+    if not start:
+        raise InputError(f"{location} is empty. Fetch it again, or remove it.")
+    return _SIGNATURES.get(start, "netcdf4" if path.lower().endswith(NETCDF_SUFFIXES) else "text")
 
 
 def open_grid(location: str, form: str) -> xr.Dataset:
-    """``form`` is "zarr", "netcdf3" or "netcdf4". Each file is unpacked by its own scale."""
+    """The dataset in a file or store. No values are read but those of its coordinates."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -34,7 +63,7 @@ def open_grid(location: str, form: str) -> xr.Dataset:
     except InputError:
         raise
     except Exception as error:  # each library has its own for a damaged file
-        raise _damaged(location, error) from None
+        raise damaged(location, error) from None
     positions = [
         name
         for name, variable in dataset.data_vars.items()
@@ -43,92 +72,66 @@ def open_grid(location: str, form: str) -> xr.Dataset:
     return dataset.set_coords(positions)
 
 
+def open_npy(location: str) -> xr.Dataset:
+    try:
+        stored = NpyArray.open(location)
+    except ValueError as error:
+        raise InputError(f"{location} cannot be read: {error}. Save plain numbers.") from None
+    whole_columns = stored.fortran_order and stored.ndim == 2
+    return _unlabelled(stored, location, (stored.shape[0] if whole_columns else 1, 1))
+
+
 def _open_zarr(location: str) -> xr.Dataset:
     node = zarr.open(location, mode="r")
     if isinstance(node, zarr.Group):
         # Consolidated metadata can be stale, so it is used only where nothing can be listed.
         unlistable = location.startswith(("http:", "https:"))
-        return xr.open_zarr(
-            location,
-            chunks=None,
-            consolidated=unlistable,
-            **{k: v for k, v in _SETTINGS.items() if k != "cache"},
+        return xr.open_zarr(location, chunks=None, consolidated=unlistable, **_NO_TIMES)
+    stored = ZarrArray(node.shape, node.dtype, location, node, Decoding())
+    return _unlabelled(stored, location, node.chunks)
+
+
+def _unlabelled(stored: StoredArray, location: str, stored_chunks: Sequence[int]) -> xr.Dataset:
+    if stored.ndim != 2:
+        raise InputError(
+            f"{location} holds an array of shape {stored.shape}, not curves by points."
         )
-    return xr.Dataset({"curves": plain_array(node, location, node.chunks)})
-
-
-def plain_array(array: Any, location: str, stored_chunks: Sequence[int]) -> xr.DataArray:
-    """A stored (n, p) array that has no labels."""
-    if array.ndim != 2:
-        raise InputError(f"{location} holds an array of shape {array.shape}, not curves by points.")
-    return xr.DataArray(_lazily(array, stored_chunks), dims=("curve", "time"))
-
-
-def _lazily(array: Any, stored_chunks: Sequence[int]) -> da.Array:
-    steps = _read_steps(array.shape, stored_chunks, array.dtype.itemsize)
-    meta = np.empty((0,) * array.ndim, array.dtype)
-    return da.from_array(array, steps, name=_fresh_name(), meta=meta, fancy=False)
+    return xr.Dataset({"curves": (("curve", "time"), stored.to_dask(stored_chunks))})
 
 
 def _open_netcdf(location: str, form: str) -> xr.Dataset:
-    system, path = filesystem(location)
     if form == "netcdf3":
-        with system.open(path) as stream:
-            expected = expected_length(stream)
-        if system.size(path) < expected:
-            raise ValueError(f"it has {system.size(path):,} of its {expected:,} bytes")
+        variables, attrs = classic_header(location)  # which refuses a truncated file
     if not is_remote(location):
-        return xr.open_dataset(location, engine="netcdf4", **_SETTINGS)
-    dataset = _open_remote(location, form)
-    for name, variable in dataset.data_vars.items():
-        if variable.ndim and variable.size:
-            array = _Stored(
-                location,
-                variable.shape,
-                variable.dtype,
-                partial(_remote_part, location, form, name),
-            )
-            stored = variable.encoding.get("chunksizes") or (1,) * variable.ndim
-            dataset.variables[name].data = _lazily(array, stored)
-    return dataset
+        return xr.open_dataset(location, engine="netcdf4", cache=False, **_NO_TIMES)
+    if form == "netcdf4":
+        return xr.open_dataset(open_stream(location), engine="h5netcdf", cache=False, **_NO_TIMES)
+    encoded = {}
+    for name, raw in variables.items():
+        file = NetcdfFile(location, form, raw.shape, Decoding())
+        stored = NetcdfArray(raw.shape, raw.dtype.newbyteorder("="), name, (file,))
+        values = stored.to_dask([1] * stored.ndim) if stored.ndim > 1 else raw.values
+        encoded[name] = xr.Variable(raw.dims, values.astype(stored.dtype), raw.attrs)
+    return xr.decode_cf(xr.Dataset(encoded, attrs=attrs), **_NO_TIMES)
 
 
-def _open_remote(location: str, form: str) -> xr.Dataset:
-    system, path = filesystem(location)
-    engine = "scipy" if form == "netcdf3" else "h5netcdf"
-    return xr.open_dataset(system.open(path), engine=engine, **_SETTINGS)
+def with_dask_values(array: xr.DataArray, location: str, form: str) -> xr.DataArray:
+    """A variable of ``open_grid``, with its values read by Dask's tasks."""
+    if form == "zarr" and array.chunks is not None:
+        return array
+    name, decoding = str(array.name), Decoding.of(array.encoding)
+    stored: StoredArray
+    if form == "zarr":
+        node = zarr.open_array(location, path=name, mode="r")
+        stored = ZarrArray(array.shape, array.dtype, location, node, decoding)
+    else:
+        file = NetcdfFile(location, form, array.shape, decoding)
+        stored = NetcdfArray(array.shape, array.dtype, name, (file,))
+    return array.copy(deep=False, data=stored.to_dask(stored_chunks(array)))
 
 
-def _remote_part(location: str, form: str, name: Hashable, where: Any) -> np.ndarray:
-    """Opened anew by whoever reads it: an open remote file cannot travel in a Dask graph."""
-    with _open_remote(location, form) as dataset:
-        return _part_of(dataset.variables[name], where)
-
-
-@dataclass(frozen=True, eq=False)
-class _Stored:
-    """An array for Dask to read, which names its source if a chunk is damaged."""
-
-    source: str
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    read: Callable[[Any], np.ndarray]
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    def __getitem__(self, where: Any) -> np.ndarray:
-        try:
-            return self.read(where)
-        except (RuntimeError, ValueError, EOFError, zlib.error) as error:  # of the decompressors
-            raise _damaged(self.source, error) from None
-
-
-def _damaged(source: str, error: Exception) -> InputError:
-    return InputError(
-        f"{source} cannot be read: {error}. If it is truncated or damaged, fetch it again."
-    )
+def stored_chunks(array: xr.DataArray) -> list[int]:
+    return [array.encoding.get("preferred_chunks", {}).get(dim, 1) for dim in array.dims]
 
 
 def variables_in(dataset: xr.Dataset) -> list[str]:
@@ -201,29 +204,3 @@ def _cell_area(dataset: xr.Dataset, array: xr.DataArray) -> xr.Variable | None:
     area = np.linalg.norm(across, axis=-1) / 2
     attrs = {"standard_name": CELL_AREA, "units": "sr"}
     return xr.Variable(corners[0].dims[:2], area.clip(1e-6 * np.nanmedian(area)), attrs)  # type: ignore[union-attr]
-
-
-def in_chunks(array: xr.DataArray, source: str) -> xr.DataArray:
-    """Have Dask read whole stored chunks, enough of them at a time to be worth a task."""
-    if array.chunks is not None:
-        return array
-    stored = array.encoding.get("preferred_chunks", {})
-    variable = _Stored(source, array.shape, array.dtype, partial(_part_of, array.variable))
-    return array.copy(deep=False, data=_lazily(variable, [stored.get(d, 1) for d in array.dims]))
-
-
-def _part_of(variable: xr.Variable, where: Any) -> np.ndarray:
-    return variable[where].values
-
-
-def _read_steps(shape: Sequence[int], stored: Sequence[int], itemsize: int) -> tuple[int, ...]:
-    steps = [max(min(step, size), 1) for step, size in zip(stored, shape, strict=True)]
-    for axis in reversed(range(len(shape))):
-        room = max(READ_BYTES // (math.prod(steps) * itemsize), 1)
-        steps[axis] = max(min(steps[axis] * room, shape[axis]), 1)
-    return tuple(steps)
-
-
-def _fresh_name() -> str:
-    """A file that was rewritten must not be taken for what the cluster still holds."""
-    return f"read-{uuid.uuid4().hex}"

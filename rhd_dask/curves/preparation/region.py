@@ -6,8 +6,10 @@ import xarray as xr
 from rhd_dask.curves.axes import horizontal, horizontal_dimensions
 from rhd_dask.curves.weights import cell_areas
 from rhd_dask.errors import InputError
-from rhd_dask.stages.stripes import with_whole_axes
-from rhd_dask.stages.tasks import chunks_of, fetch, shared, task
+from rhd_dask.stages.matrix import RowView, Storage
+from rhd_dask.stages.plan import Resources
+from rhd_dask.stages.stripes import Stripe
+from rhd_dask.stages.tasks import fetch, shared
 
 REGIONS = {  # south, north, west, east
     "nino12": (-10, 0, 270, 280),
@@ -56,7 +58,7 @@ def select_box(data: xr.DataArray, box: tuple[float, ...]) -> xr.DataArray:
     return data.isel(picks) if inside.all() else data.isel(picks).where(inside)
 
 
-def regional_mean(data: xr.DataArray, time: str, rehearse: bool) -> xr.DataArray:
+def regional_mean(data: xr.DataArray, time: str, storage: Storage, rehearse: bool) -> xr.DataArray:
     """The area-weighted mean of each map, computed at once unless this is a rehearsal."""
     latitude, _ = _positions(data, "A regional mean")
     dims = horizontal_dimensions(data)
@@ -66,13 +68,9 @@ def regional_mean(data: xr.DataArray, time: str, rehearse: bool) -> xr.DataArray
     data = data.transpose(..., *dims)
     out = data.isel(dict.fromkeys(dims, 0), drop=True)
     if rehearse:
-        return out
-    if data.chunks is None:
-        parts = [shared(data.values)]
-    else:
-        parts = chunks_of(with_whole_axes(data.data, len(dims), rehearse=False))
-    fixed = shared(weights)
-    total, covered = np.hstack(fetch([task(_totals, part, fixed) for part in parts]))
+        return out.copy(data=np.zeros(out.shape))
+    maps = RowView(data.data, out.ndim, Resources.available().stripe_bytes, storage=storage).stripes
+    total, covered = np.hstack(fetch(maps.map(_totals, shared(weights))))
     total, covered = total.reshape(out.shape), covered.reshape(out.shape)
     enough = (covered > 0) & (
         covered >= COVERAGE * covered.max(out.dims.index(time), keepdims=True)
@@ -80,11 +78,11 @@ def regional_mean(data: xr.DataArray, time: str, rehearse: bool) -> xr.DataArray
     return out.copy(data=total / np.where(enough, covered, np.nan))
 
 
-def _totals(maps: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _totals(maps: Stripe, weights: np.ndarray) -> np.ndarray:
     """(2, maps): the weighted sum, and the weight that has values. Each map is summed whole and
     alone, so that it gives the same bits when it is scored later."""
     out = []
-    for row in maps.reshape(-1, len(weights)):
+    for row in maps.rows(maps.start, maps.stop):
         valid = np.isfinite(row)
         out.append([(row[valid] * weights[valid]).sum(), weights[valid].sum()])
     return np.transpose(out)

@@ -1,28 +1,37 @@
-"""NumPy steps on whole series: arrays whose last axis is time. Each series is summed alone and in
+"""Steps on whole series: arrays whose last axis is time. Each series is summed alone and in
 order, so that equal series stay equal, in any chunking."""
 
 import numpy as np
+
+from rhd_dask.kernels import seasons
+from rhd_dask.stages.stripes import as_rows
 
 
 def _total(values: np.ndarray) -> np.ndarray:
     return np.cumsum(values, axis=-1, dtype=float)[..., -1]
 
 
-def group_means(values: np.ndarray, groups: list[np.ndarray], fewest: np.ndarray) -> np.ndarray:
+def group_runs(group: np.ndarray) -> np.ndarray:
+    """Each time's group, counted from 0 and -1 for none, in the form that the steps below take."""
+    return seasons.runs_of(group)
+
+
+def group_means(values: np.ndarray, runs: np.ndarray, fewest: np.ndarray) -> np.ndarray:
     """The mean of each group of times, where at least ``fewest`` of them have a value."""
-    out = np.full((*values.shape[:-1], len(groups)), np.nan)
-    for k, group in enumerate(groups):
-        part = values[..., group]
-        valid = np.isfinite(part)
-        count = valid.sum(axis=-1)
-        np.divide(
-            _total(np.where(valid, part, 0)), count, out=out[..., k], where=count >= fewest[k]
-        )
-    return out
+    means = seasons.group_means(as_rows(values, values.shape[-1]), runs, fewest.astype(float))
+    return means.reshape(*values.shape[:-1], len(fewest))
 
 
-def less_climatology(values: np.ndarray, climatology: np.ndarray, season: np.ndarray) -> np.ndarray:
-    return values - climatology[..., season]
+def less_climatology(values: np.ndarray, climatology: np.ndarray, runs: np.ndarray) -> np.ndarray:
+    means = climatology.astype(float, copy=False).reshape(-1, climatology.shape[-1])
+    left = seasons.less_group_means(as_rows(values, values.shape[-1]), means, runs)
+    return left.reshape(values.shape)
+
+
+def less_own_climatology(
+    values: np.ndarray, base_runs: np.ndarray, n_seasons: int, runs: np.ndarray
+) -> np.ndarray:
+    return less_climatology(values, group_means(values, base_runs, np.ones(n_seasons)), runs)
 
 
 def trend(values: np.ndarray, days: np.ndarray) -> np.ndarray:

@@ -11,10 +11,10 @@ from rhd_dask.curves.weights import FOLDED
 from rhd_dask.errors import InputError
 
 
-def months_of(time: xr.DataArray) -> tuple[xr.DataArray, list[np.ndarray], np.ndarray]:
-    """The months' first days, the times in each, and how many of them a mean needs."""
+def months_of(time: xr.DataArray) -> tuple[xr.DataArray, np.ndarray, np.ndarray]:
+    """The months' first days, the month of each time, and how many times a mean needs."""
     key = (time.dt.year * 12 + time.dt.month).values
-    _, first = np.unique(key, return_index=True)
+    _, first, month = np.unique(key, return_index=True, return_inverse=True)
     step = np.median(np.diff(days_since_1970(time))) if time.size > 1 else 30
     fewest = np.maximum(np.floor(COVERAGE * time.dt.days_in_month.values[first] / step), 1)
     if time.dtype.kind == "M":
@@ -23,7 +23,7 @@ def months_of(time: xr.DataArray) -> tuple[xr.DataArray, list[np.ndarray], np.nd
         midnight = {"day": 1, "hour": 0, "minute": 0, "second": 0, "microsecond": 0}
         starts = np.array([date.replace(**midnight) for date in time.values[first]])
     coordinate = xr.DataArray(starts, dims=time.dims, name=time.name, attrs=time.attrs)
-    return coordinate, np.split(np.arange(time.size), first[1:]), fewest
+    return coordinate, month, fewest
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ from rhd_dask.curves.tables.layout import Layout, find_layout
 from rhd_dask.curves.tables.rows import Rows, parquet_rows, text_rows
 from rhd_dask.errors import InputError
 from rhd_dask.options import InputOptions
-from rhd_dask.stages.regroup import Scratch
+from rhd_dask.stages.scratch import Scratch
 
 IN_MEMORY_BYTES = 2**28
 Labels = dict[tuple[str, ...], int]

@@ -11,9 +11,10 @@ from rhd_dask.stages.fpca.moments import Survey
 from rhd_dask.stages.fpca.spectrum import Truncation
 from rhd_dask.stages.fpca.tall import Tall
 from rhd_dask.stages.fpca.wide import Wide
-from rhd_dask.stages.stripes import Matrix
+from rhd_dask.stages.matrix import Matrix
 
 FEWEST_CURVES = 3
+_SUMMED_POINTS = 256
 _USUAL_FILL_VALUES = (-999, -999.9, -99.99, -1000, -9999, -32767, -32768, -99999)
 
 Weigh = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -35,6 +36,9 @@ class Basis:
     total_variance: float
     n_used: int
     solver: str
+    summed_points: int = 0
+    """Scores are sums over panels of this many points, added along a fixed tree; or, with 0, one
+    running sum. That fixes their last bits, so a result keeps it for the curves that it scores."""
 
 
 def fit_basis(matrix: Matrix, weigh: Weigh, truncation: Truncation) -> Basis:
@@ -54,14 +58,15 @@ def fit_basis(matrix: Matrix, weigh: Weigh, truncation: Truncation) -> Basis:
     growth = min(n, len(root)) + 8 * np.sqrt(max(n, len(root)))
     noise = np.finfo(float).eps * (growth * singular[0] + 4 * offset)
     kept = truncation.choose(singular[: n - 1], total, noise)
-    functions = np.full((kept, len(present)), np.nan)
-    functions[:, present] = svd.right_vectors(singular[:kept], vectors[:, :kept]).T / root
+    functions = svd.right_vectors(singular[:kept], vectors[:, :kept])
+    functions /= np.where(present, np.sqrt(weights), np.nan)
     for function in functions:
         size = np.abs(function) * scales
         function *= np.sign(function[np.argmax(size >= np.nanmax(size) * (1 - 1e-9))])
     mean = np.where(present, survey.mean, np.nan)
     eigenvalues = singular[:kept] ** 2 / (n - 1)
-    return Basis(weights, scales, mean, eigenvalues, functions, total / (n - 1), n, solver)
+    summed = _SUMMED_POINTS if matrix.plan.transposed else 0
+    return Basis(weights, scales, mean, eigenvalues, functions, total / (n - 1), n, solver, summed)
 
 
 def _check(survey: Survey) -> None:

@@ -4,16 +4,19 @@ Each pass multiplies ``X'X`` with a block of vectors. The passes go on until eve
 eigenvalue is settled; the client holds only the Krylov basis, of the shorter side's length.
 """
 
+import math
 import warnings
 from collections.abc import Callable
 
 import numpy as np
 
 from rhd_dask.errors import DataWarning, InputError
+from rhd_dask.log import advance
 from rhd_dask.stages.fpca.spectrum import DEFAULT_RANGE, Truncation
 from rhd_dask.stages.plan import MOST_COMPONENTS
 
 MOST_PASSES = 40
+SURVEY_SHARE = 0.1  # of the work, for the pass before these and for the one after
 _EXTRA = 18  # vectors beyond those wanted; they speed up convergence
 _BASIS_BYTES = 2**27
 _RESIDUAL = 1e-7  # relative; it bounds the relative error of an eigenvalue
@@ -28,7 +31,9 @@ def iterative_spectrum(
     wanted = truncation.n_components or DEFAULT_RANGE[0]
     basis = image = np.empty((size, 0))
     fresh = rng.standard_normal((size, min(wanted + _EXTRA, size)))
-    for passes in range(1, MOST_PASSES + 1):  # noqa: B007
+    expected, lacking = 8.0, 0.0
+    for passes in range(1, MOST_PASSES + 1):
+        advance(SURVEY_SHARE + (1 - 2 * SURVEY_SHARE) * passes / max(expected, passes))
         fresh = _orthonormal(fresh[:, : size - basis.shape[1]], basis)
         basis, image = np.hstack([basis, fresh]), np.hstack([image, multiply(fresh)])
         squares, mix = np.linalg.eigh(basis.T @ image, UPLO="U")
@@ -43,6 +48,9 @@ def iterative_spectrum(
         allowed = np.maximum(_RESIDUAL * squares[:wanted], _ROUNDING * 100 * squares[0])
         if basis.shape[1] == size or (wanted < width and (residual <= allowed).all()):
             break
+        # The worst residual falls by about the same factor with each pass, or faster.
+        earlier, lacking = lacking, math.log(max((residual / allowed).max(), 1))
+        expected = passes + min(lacking / max(earlier - lacking, 1.5), MOST_PASSES - passes)
         if wanted > MOST_COMPONENTS:
             raise InputError(
                 f"That share of the variance needs more than {MOST_COMPONENTS:,} components. "

@@ -1,5 +1,6 @@
 """One pass over the curves: which points and curves can be used, their mean and their scatter."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -40,9 +41,14 @@ class Moments:
         return sizeof(self.scatter) + 3 * self.survey.mean.nbytes
 
 
-def panel_rows(width: int, form: Form) -> int:
-    """Rows that fit the cache, yet enough to outweigh the merging of two summaries."""
-    return max(2**17 // width, {"diagonal": 32, "gram": 512, "triangle": 2 * width}[form])
+def panel_rows(width: int, form: Form | Literal["product"]) -> int:
+    """Rows that fit the cache, yet enough to outweigh the merging of two summaries.
+
+    A power of two, like the rows of a packed stripe, which then gives one summary.
+    """
+    fewest = {"diagonal": 64, "gram": 2048, "triangle": 2 * width, "product": 64}[form]
+    most = max(2 ** (19 if form == "product" else 17) // width, fewest)
+    return 2 ** int(math.log2(most))
 
 
 def scatter_of(rows: np.ndarray, form: Form) -> np.ndarray:
@@ -59,7 +65,7 @@ def measure(curves: Stripes, form: Form) -> Moments:
     return fetch([reduce_panels(curves, size, _summarize, _merge, form)])[0]
 
 
-def _summarize(panel: np.ndarray, _: int, form: Form) -> Moments:
+def _summarize(panel: np.ndarray, form: Form) -> Moments:
     low, high, filled, n_infinite = extremes(panel)
     present = low <= high
     rows = np.flatnonzero((filled == present.sum()) & (filled > 0))

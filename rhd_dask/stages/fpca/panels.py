@@ -6,14 +6,14 @@ of panels that it shares with a neighbour. So any chunking gives the same bits, 
 same depths even where curves all but tie.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 from dask.sizeof import sizeof
 
-from rhd_dask.stages.stripes import Stripes, as_rows
+from rhd_dask.stages.stripes import Stripe, Stripes
 from rhd_dask.stages.tasks import Lazy, task
 
 T = TypeVar("T")
@@ -35,7 +35,6 @@ class _Tree(Generic[T]):
     summarize: Callable[..., T]
     merge: Callable[[T, T], T]
     n_rows: int
-    width: int
     panel_rows: int
 
 
@@ -44,32 +43,51 @@ def reduce_panels(
     panel_rows: int,
     summarize: Callable[..., T],
     merge: Callable[..., Any],
-    context: Any,
+    *context: Any,
+    tables: Sequence[Lazy] | None = None,
 ) -> Lazy:
-    """Merge ``summarize(panel, first_row, context)`` over all panels."""
-    tree = _Tree(summarize, merge, sum(stripes.sizes), stripes.width, panel_rows)
+    """Merge ``summarize(panel, *context)`` over all panels.
+
+    With ``tables``, an array for each stripe that has a row for each of its rows, the call is
+    ``summarize(panel, table, *context)`` with the panel's rows of the table.
+    """
+    tree = _Tree(summarize, merge, sum(stripes.sizes), panel_rows)
     parts = [
-        task(_summarize_stripe, part, start, tree, context)
-        for part, start in zip(stripes.parts, stripes.starts, strict=False)
+        stripes.task(k, _summarize_stripe, [tables[k]] if tables else [], tree, [*context])
+        for k in range(len(stripes.sizes))
     ]
     while len(parts) > 4:
-        parts = [task(_join, parts[k : k + 4], tree, context) for k in range(0, len(parts), 4)]
-    return task(_finish, parts, tree, context)
+        groups = [parts[k : k + 4] for k in range(0, len(parts), 4)]
+        parts = [task(_join, group, tree, [*context]) for group in groups]
+    return task(_finish, parts, tree, [*context])
 
 
-def _summarize_stripe(part: np.ndarray, start: int, tree: _Tree[T], context: Any) -> list[_Piece]:
-    rows = as_rows(part, tree.width)
+def reduce_in_memory(
+    rows: np.ndarray,
+    table: np.ndarray,
+    panel_rows: int,
+    summarize: Callable[..., T],
+    merge: Callable[..., Any],
+    *context: Any,
+) -> T:
+    """What ``reduce_panels`` gives, to the bit, for an array and its table that are at hand."""
+    tree = _Tree(summarize, merge, len(rows), panel_rows)
+    spans = (slice(k, min(k + panel_rows, len(rows))) for k in range(0, len(rows), panel_rows))
+    pieces = (_Piece(span.start, span.stop, -1, (rows[span], table[span])) for span in spans)
+    return _finish([_grow(pieces, tree, context)], tree, context)
 
-    def panels() -> Iterator[_Piece]:
-        first = start
-        while first < start + len(rows):
-            last = min((first // tree.panel_rows + 1) * tree.panel_rows, start + len(rows))
-            panel = rows[first - start : last - start]
-            # A copy, so that a few rows passed on do not keep the whole stripe alive.
-            yield _Piece(first, last, -1, panel if len(panel) == tree.panel_rows else panel.copy())
-            first = last
 
-    return _grow(panels(), tree, context)
+def _summarize_stripe(
+    stripe: Stripe, tables: list[np.ndarray], tree: _Tree[T], context: Any
+) -> list[_Piece]:
+    def pieces() -> Iterator[_Piece]:
+        for first, panel in stripe.panels(tree.panel_rows):
+            arrays = panel, *(table[first - stripe.start :][: len(panel)] for table in tables)
+            if len(panel) < tree.panel_rows:  # a few rows passed on must not keep the stripe alive
+                arrays = tuple(array.copy() for array in arrays)
+            yield _Piece(first, first + len(panel), -1, arrays)
+
+    return _grow(pieces(), tree, context)
 
 
 def _join(parts: list[list[_Piece]], tree: _Tree[T], context: Any) -> list[_Piece]:
@@ -81,10 +99,11 @@ def _grow(pieces: Iterable[_Piece], tree: _Tree[T], context: Any) -> list[_Piece
     for piece in pieces:
         if piece.height < 0 and piece.start % tree.panel_rows and stack:
             head = stack.pop()
-            piece = _Piece(head.start, piece.stop, -1, np.concatenate([head.value, piece.value]))
+            joined = tuple(map(np.concatenate, zip(head.value, piece.value, strict=True)))
+            piece = _Piece(head.start, piece.stop, -1, joined)
         whole = piece.stop == min(piece.start + tree.panel_rows, tree.n_rows)
         if piece.height < 0 and piece.start % tree.panel_rows == 0 and whole:
-            summary = tree.summarize(piece.value, piece.start, context)
+            summary = tree.summarize(*piece.value, *context)
             piece = _Piece(piece.start, piece.stop, 0, summary)
         while (
             stack

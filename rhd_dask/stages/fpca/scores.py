@@ -1,4 +1,4 @@
-"""Curves to scores: one pass over the data that leaves packed blocks on the workers."""
+"""The curves' scores, as packed blocks on the workers."""
 
 import enum
 import itertools
@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rhd_dask.errors import InputError
 from rhd_dask.kernels.packing import Block, pack
-from rhd_dask.kernels.scores import SEGMENT, score_curves
 from rhd_dask.stages.fpca.basis import Basis
-from rhd_dask.stages.stripes import Stripes, as_rows
-from rhd_dask.stages.tasks import Lazy, fetch, keep, shared, task
+from rhd_dask.stages.fpca.scoring import ScoredRows, score_matrix
+from rhd_dask.stages.matrix import Matrix
+from rhd_dask.stages.stripes import Stripe, Stripes
+from rhd_dask.stages.tasks import Lazy, fetch, keep, task
 
 
 class Status(enum.IntEnum):
@@ -94,33 +94,24 @@ class Scored:
         return [np.concatenate(part)[back] for part in zip(*found, strict=True)]
 
 
-def compute_scores(curves: Stripes, basis: Basis, block_rows: int) -> Scored:
-    """Read the curves once."""
-    return pack_scores(score_stripes(curves, basis), curves.sizes, basis.eigenvalues, block_rows)
-
-
-def score_stripes(curves: Stripes, basis: Basis) -> list[Lazy]:
-    """Per stripe: scores (rows, J), residuals (rows, 2) and status."""
-    frame = shared(_frame(basis))
-    return [task(_score, part, curves.width, frame) for part in curves.parts]
+def compute_scores(matrix: Matrix, basis: Basis) -> Scored:
+    return pack_scores(*score_matrix(matrix, basis), basis.eigenvalues, matrix.plan.block_rows)
 
 
 def restore_scores(stored: Stripes, basis: Basis, block_rows: int) -> Scored:
     """Pack the (n, J) scores of an earlier run."""
-    parts = [task(_restore, part, stored.width) for part in stored.parts]
-    return pack_scores(parts, stored.sizes, basis.eigenvalues, block_rows)
+    return pack_scores(stored.map(_restore), stored.sizes, basis.eigenvalues, block_rows)
 
 
-def _restore(part: np.ndarray, width: int) -> tuple[np.ndarray, ...]:
-    scores = as_rows(part, width)
-    status = np.where(np.isnan(scores[:, 0]), Status.ALL_MISSING, Status.USED).astype(np.int8)
-    return scores, np.zeros((len(scores), 2)), status
+def _restore(stripe: Stripe) -> ScoredRows:
+    scores = stripe.rows(stripe.start, stripe.stop)
+    return ScoredRows(scores, np.zeros((len(scores), 2)), np.isnan(scores[:, 0]))
 
 
 def pack_scores(
     parts: list[Lazy], sizes: list[int], eigenvalues: np.ndarray, block_rows: int
 ) -> Scored:
-    """Group parts, each (scores, residual, status), into blocks of about ``block_rows``."""
+    """Group parts, each of ``ScoredRows``, into blocks of about ``block_rows``."""
     middles = np.cumsum(sizes) - np.array(sizes) / 2
     group = middles // (sum(sizes) / np.ceil(sum(sizes) / block_rows))
     edges = [0, *(np.flatnonzero(np.diff(group)) + 1), len(parts)]
@@ -130,33 +121,16 @@ def pack_scores(
     return Scored.of(keep(blocks + [task(_rows, group) for group in groups]))
 
 
-def _frame(basis: Basis) -> tuple[np.ndarray, ...]:
-    columns = np.flatnonzero(basis.weights > 0).astype(np.uint32)
-    functions = np.ascontiguousarray(basis.eigenfunctions[:, columns].T)
-    weights = basis.weights[columns]
-    padded = np.pad(functions * weights[:, None], ((0, -len(columns) % SEGMENT), (0, 0)))
-    loadings = padded.reshape(-1, SEGMENT, functions.shape[1]).transpose(0, 2, 1).copy()
-    return columns, basis.mean[columns], weights, basis.scales[columns], loadings, functions
+def _pack(parts: list[ScoredRows], importance: np.ndarray) -> Block:
+    return pack(np.concatenate([part.scores for part in parts]), importance)
 
 
-def _score(part: np.ndarray, width: int, frame: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
-    scores, residual, missing = score_curves(as_rows(part, width), *frame)
-    if not (np.isfinite(residual[:, 0]) | (missing > 0)).all():
-        raise InputError(
-            "The curves hold values too large to square. Declare them as fill values, or rescale."
-        )
-    status = np.full(len(scores), Status.USED, np.int8)
+def _rows(parts: list[ScoredRows]) -> Rows:
+    missing = np.concatenate([part.share_missing for part in parts])
+    status = np.full(len(missing), Status.USED, np.int8)
     status[missing > 0] = Status.HAS_GAPS
-    status[missing == len(frame[0])] = Status.ALL_MISSING
-    return scores, residual, status
-
-
-def _pack(parts: list[tuple[np.ndarray, ...]], importance: np.ndarray) -> Block:
-    return pack(np.concatenate([part[0] for part in parts]), importance)
-
-
-def _rows(parts: list[tuple[np.ndarray, ...]]) -> Rows:
-    return Rows(*(np.concatenate([part[k] for part in parts]) for k in (2, 1)))
+    status[missing == 1] = Status.ALL_MISSING
+    return Rows(status, np.concatenate([part.residual for part in parts]))
 
 
 def _tally(rows: Rows) -> np.ndarray:

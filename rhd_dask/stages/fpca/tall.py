@@ -4,16 +4,18 @@ from functools import cached_property
 
 import numpy as np
 
-from rhd_dask.stages.fpca.iterative import iterative_spectrum
-from rhd_dask.stages.fpca.moments import Form, Moments, measure
+from rhd_dask.kernels.panels import centre_complete
+from rhd_dask.log import advance
+from rhd_dask.stages.fpca.iterative import SURVEY_SHARE, iterative_spectrum
+from rhd_dask.stages.fpca.moments import Form, Moments, measure, panel_rows
 from rhd_dask.stages.fpca.panels import reduce_panels
 from rhd_dask.stages.fpca.spectrum import Truncation, direct_spectrum, first_form
-from rhd_dask.stages.stripes import Matrix
+from rhd_dask.stages.matrix import Matrix
 from rhd_dask.stages.tasks import fetch, shared
 
 
 class Tall:
-    """Vectors come and go as (present points, k)."""
+    """``spectrum`` gives vectors as (present points, k)."""
 
     def __init__(self, matrix: Matrix) -> None:
         self._curves = matrix.rows
@@ -21,6 +23,7 @@ class Tall:
         self._form: Form = (
             first_form(sum(self._curves.sizes), self._curves.width) if direct else "diagonal"
         )
+        advance(1 if direct else SURVEY_SHARE)
         self._moments = measure(self._curves, self._form)
         self.survey = self._moments.survey
 
@@ -40,7 +43,10 @@ class Tall:
         )
 
     def right_vectors(self, _: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        return vectors
+        """(k, all points), with zeros at the absent ones."""
+        out = np.zeros((vectors.shape[1], self._curves.width))
+        out[:, self._columns] = vectors.T
+        return out
 
     @cached_property
     def _columns(self) -> np.ndarray:
@@ -52,16 +58,15 @@ class Tall:
         return scatter[self._columns] * root_weights[:, None] if moments.form == "gram" else scatter
 
     def _multiply(self, block: np.ndarray) -> np.ndarray:
-        context = shared((self._columns, self.survey.mean[self._columns], block))
-        size = max(2**19 // self._curves.width, 64)
-        return fetch([reduce_panels(self._curves, size, _product, np.add, context)])[0]
+        survey, padded = self.survey, np.zeros((self._curves.width, block.shape[1]))
+        padded[self._columns] = block
+        context = shared((survey.mean, survey.present, padded))
+        size = panel_rows(self._curves.width, "product")
+        (image,) = fetch([reduce_panels(self._curves, size, _product, np.add, context)])
+        return image[self._columns]
 
 
-def _product(panel: np.ndarray, _: int, context: tuple[np.ndarray, ...]) -> np.ndarray:
-    columns, mean, block = context
-    centred = (panel if len(columns) == panel.shape[1] else panel.take(columns, axis=1)) - mean
-    with np.errstate(invalid="ignore"):
-        along = centred @ block
-    left_out = ~np.isfinite(along[:, 0])
-    centred[left_out], along[left_out] = 0, 0
-    return centred.T @ along
+def _product(panel: np.ndarray, context: tuple[np.ndarray, ...]) -> np.ndarray:
+    mean, present, block = context
+    centred = centre_complete(panel, mean, present)
+    return centred.T @ (centred @ block)

@@ -4,117 +4,137 @@ The scatter is that of the curves (n x n). Its vectors are the left singular vec
 pass turns them into the right ones.
 """
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from rhd_dask.kernels.panels import centre, extremes
-from rhd_dask.stages.fpca.iterative import iterative_spectrum
+from rhd_dask.kernels.panels import centre_points, extremes, row_moments, row_products
+from rhd_dask.log import advance
+from rhd_dask.stages.fpca.iterative import SURVEY_SHARE, iterative_spectrum
 from rhd_dask.stages.fpca.moments import Form, Survey, panel_rows, scatter_of
 from rhd_dask.stages.fpca.panels import reduce_panels
 from rhd_dask.stages.fpca.spectrum import Truncation, direct_spectrum, first_form
-from rhd_dask.stages.stripes import Matrix, as_rows
-from rhd_dask.stages.tasks import fetch, shared, task
+from rhd_dask.stages.matrix import Matrix
+from rhd_dask.stages.stripes import Stripe
+from rhd_dask.stages.tasks import fetch, in_batches, keep, shared
+
+
+class _StripeSurvey(NamedTuple):
+    present: np.ndarray  # per point
+    moments: np.ndarray  # (2, points) the mean and the sum of squared deviations
+    complete: np.ndarray  # per curve
+    lowest: float
+    highest: float
+    n_infinite: int
 
 
 class Wide:
     """The same members as ``Tall``."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self._points = points = matrix.columns()
+        self._points = points = matrix.columns
         self._direct = matrix.plan.solver == "direct"
-        self._used = np.ones(points.width, bool)
-        present, complete, mean, squares, low, high, n_infinite = self._look()
-        self._used = np.logical_and.reduce(complete)
-        if self._used.any() and not self._used.all():
-            mean, squares = self._look()[2:4]
+        advance(0.2 if self._direct else SURVEY_SHARE)
+        parts = fetch(points.map(_survey, np.ones(points.width, bool)))
+        self._used = np.logical_and.reduce([part.complete for part in parts])
+        if self._used.any() and not self._used.all():  # the moments were of too many curves
+            parts = fetch(points.map(_survey, self._used))
+        present = np.concatenate([part.present for part in parts])
+        mean, squares = np.hstack([part.moments for part in parts])
         self.survey = Survey(
-            np.concatenate(present),
-            int(self._used.sum()) if any(part.any() for part in present) else 0,
-            np.concatenate(mean),
-            np.concatenate(squares),
-            min(low),
-            max(high),
-            sum(n_infinite),
+            present,
+            int(self._used.sum()) if present.any() else 0,
+            mean,
+            squares,
+            min(part.lowest for part in parts),
+            max(part.highest for part in parts),
+            sum(part.n_infinite for part in parts),
         )
 
     def spectrum(
         self, root_weights: np.ndarray, total: float, truncation: Truncation
     ) -> tuple[np.ndarray, np.ndarray, str]:
-        root = np.zeros(len(self.survey.present))
-        root[self.survey.present] = root_weights
-        self._frame = shared((self._used, self.survey.mean, root))
+        table = np.column_stack([self.survey.mean, np.zeros(len(self.survey.mean))])
+        table[self.survey.present, 1] = root_weights
+        self._tables = keep([shared(table[span]) for span in self._points.spans])
         n = self.survey.n_used
         if not self._direct:
             return iterative_spectrum(self._multiply, n, total, truncation)
-        form = first_form(len(root), n)
+        advance(0.8)
+        form = first_form(len(table), n)
         triangle = lambda: self._scatter("triangle")  # noqa: E731
         return direct_spectrum(self._scatter(form), form, triangle, truncation)
 
     def right_vectors(self, singular: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        context = [self._frame, shared(vectors / singular)]
-        size = panel_rows(self._points.width, "gram")
-        parts = fetch([reduce_panels(self._points, size, _mapped, list.__add__, context)])[0]
-        return np.concatenate(parts)[self.survey.present]
-
-    def _look(self) -> list[tuple]:
-        points = self._points
-        found = fetch([task(_look, part, points.width, self._used) for part in points.parts])
-        return list(zip(*found, strict=True))
+        advance(1)
+        points, left = self._points, shared((vectors / singular).T.copy())
+        parts = keep(
+            [
+                points.task(k, _mapped, table, self._used, left)
+                for k, table in enumerate(self._tables)
+            ]
+        )
+        out = np.empty((len(singular), sum(points.sizes)))
+        fetched = in_batches(fetch, parts, out.nbytes // len(parts))
+        for span, part in zip(points.spans, fetched, strict=True):
+            out[:, span] = part
+        return out
 
     def _scatter(self, form: Form) -> np.ndarray:
         merge = np.add if form == "gram" else _stack
-        size = panel_rows(self._points.width, form)
-        return fetch([reduce_panels(self._points, size, _scatter, merge, [self._frame, form])])[0]
+        return self._reduce(panel_rows(self._points.width, form), _scatter, merge, form)
 
     def _multiply(self, block: np.ndarray) -> np.ndarray:
-        context = [self._frame, shared(block)]
-        size = max(2**19 // self._points.width, 64)
-        return fetch([reduce_panels(self._points, size, _product, np.add, context)])[0]
+        size = panel_rows(self._points.width, "product")
+        return self._reduce(size, _product, np.add, shared(block))
+
+    def _reduce(self, size: int, summarize: Callable, merge: Callable, extra: Any) -> np.ndarray:
+        context = self._used, extra
+        total = reduce_panels(self._points, size, summarize, merge, *context, tables=self._tables)
+        return fetch([total])[0]
 
 
-def _look(part: np.ndarray, width: int, used: np.ndarray) -> tuple:
-    """Survey some points, taking their mean over the curves ``used``."""
-    curves = as_rows(part, width).T
-    step = max(2**19 // width, 16)
-    present = np.empty(curves.shape[1], bool)
-    mean, squares = np.empty((2, curves.shape[1]))
-    complete = np.ones(width, bool)
+def _survey(stripe: Stripe, used: np.ndarray) -> _StripeSurvey:
+    """What some points hold, with their moments over the curves ``used``."""
+    present, moments, complete = [], [], np.ones(stripe.width, bool)
     lowest, highest, n_infinite = np.inf, -np.inf, 0
-    for first in range(0, curves.shape[1], step):
-        where = slice(first, first + step)
-        panel = np.ascontiguousarray(curves[:, where])
+    for _, panel in stripe.panels(panel_rows(stripe.width, "diagonal")):
         low, high, filled, infinite = extremes(panel)
-        present[where] = low <= high
-        complete &= filled == present[where].sum()
+        present.append(filled > 0)
+        complete &= np.isfinite(panel[present[-1] & (filled < stripe.width)]).all(axis=0)
         lowest, highest = min(lowest, low.min()), max(highest, high.max())
         n_infinite += infinite
-        mean[where], centred = centre(panel, np.flatnonzero(used), present[where])
-        with np.errstate(over="ignore", invalid="ignore"):
-            squares[where] = np.cumsum(centred * centred, axis=0)[-1]  # one order for any width
-    return present, complete, mean, squares, lowest, highest, n_infinite
+        moments.append(row_moments(_of_used(panel, used), present[-1]))
+    return _StripeSurvey(
+        np.concatenate(present), np.hstack(moments), complete, lowest, highest, n_infinite
+    )
 
 
-def _weighted(panel: np.ndarray, first: int, frame: tuple[np.ndarray, ...]) -> np.ndarray:
-    """A panel of points, centred and weighted, with zeros at absent points."""
-    used, mean, root = frame
-    where = slice(first, first + len(panel))
-    centred = (panel if used.all() else panel.compress(used, axis=1)) - mean[where, None]
-    centred[root[where] == 0] = 0
-    centred *= root[where, None]
-    return centred
+def _of_used(panel: np.ndarray, used: np.ndarray) -> np.ndarray:
+    return panel if used.all() else panel.compress(used, axis=1)
 
 
-def _scatter(panel: np.ndarray, first: int, context: list) -> np.ndarray:
-    return scatter_of(_weighted(panel, first, context[0]), context[1])
+def _scatter(panel: np.ndarray, table: np.ndarray, used: np.ndarray, form: Form) -> np.ndarray:
+    return scatter_of(centre_points(_of_used(panel, used), table), form)
 
 
 def _stack(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return scatter_of(np.vstack([left, right]), "triangle")
 
 
-def _product(panel: np.ndarray, first: int, context: list) -> np.ndarray:
-    centred = _weighted(panel, first, context[0])
-    return centred.T @ (centred @ context[1])
+def _product(
+    panel: np.ndarray, table: np.ndarray, used: np.ndarray, block: np.ndarray
+) -> np.ndarray:
+    centred = centre_points(_of_used(panel, used), table)
+    return centred.T @ (centred @ block)
 
 
-def _mapped(panel: np.ndarray, first: int, context: list) -> list[np.ndarray]:
-    return [_weighted(panel, first, context[0]) @ context[1]]
+def _mapped(stripe: Stripe, table: np.ndarray, used: np.ndarray, left: np.ndarray) -> np.ndarray:
+    """(k, points) right vectors. BLAS would make their bits depend on where a stripe begins."""
+    out = np.zeros((len(left), len(table)))
+    for first, panel in stripe.panels(panel_rows(stripe.width, "diagonal")):
+        own = table[first - stripe.start :][: len(panel)]
+        centred = centre_points(_of_used(panel, used), own)
+        out[:, first - stripe.start + np.flatnonzero(own[:, 1])] = row_products(centred, left)
+    return out

@@ -1,0 +1,185 @@
+"""A catalogue of many NetCDF files, made by the workers: their times, packing and grid.
+
+Files whose grids, units and variables are equal get the same *signature*. One of them is opened and
+checked through xarray, and stands for the others, which differ from it in times and packing only.
+"""
+
+import hashlib
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from rhd_dask.curves.axes import is_horizontal, time_dimension
+from rhd_dask.curves.calendars import decoded_times
+from rhd_dask.curves.grids import stored
+from rhd_dask.curves.grids.combining import Part, with_time_dimension
+from rhd_dask.curves.grids.decoding import ATTRIBUTES, Decoding
+from rhd_dask.curves.grids.netcdf import RawVariable, raw_variables
+from rhd_dask.curves.grids.opening import NETCDF_FORMS, form_of, stored_chunks
+from rhd_dask.curves.grids.stored import NetcdfArray, NetcdfFile
+from rhd_dask.stages.tasks import fetch, task
+
+_FILES_PER_TASK = 200
+_DESCRIPTIVE = ("calendar", "standard_name", "axis", "coordinates")
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """One file. Without a signature it is opened on its own, which also words its errors."""
+
+    location: str
+    signature: str | None = None
+    variables: dict[str, NetcdfFile] = field(default_factory=dict)
+    times: dict[str, np.ndarray] = field(default_factory=dict)  # coordinates along time, decoded
+
+
+def catalogue(locations: Sequence[str], names: Sequence[str], time: str) -> list[list[Entry]]:
+    """The files, grouped by signature. ``names`` are the variables wanted, and ``time`` is the
+    dimension, or scalar coordinate, along which the files differ."""
+    step = min(max(len(locations) // 16, 16), _FILES_PER_TASK)
+    batches = [tuple(locations[k : k + step]) for k in range(0, len(locations), step)]
+    groups: dict[str, list[Entry]] = {}
+    for entry in itertools.chain(*fetch([task(_scan, b, tuple(names), time) for b in batches])):
+        groups.setdefault(entry.signature or entry.location, []).append(entry)
+    return list(groups.values())
+
+
+def _scan(locations: Sequence[str], names: Sequence[str], time: str) -> list[Entry]:
+    entries: list[Entry] = []
+    undecoded: dict[tuple[str, Decoding, str, str], list[int]] = {}
+    for location in locations:
+        try:
+            entry, rules = _read_entry(location, names, time)
+        except Exception:  # each library has its own for a damaged file
+            entry, rules = Entry(location), {}
+        for name, rule in rules.items():
+            undecoded.setdefault((name, *rule), []).append(len(entries))
+        entries.append(entry)
+
+    # Decoding has a fixed cost, so the files that share their units share one call.
+    for (name, decoding, units, calendar), members in undecoded.items():
+        raw = [entries[k].times[name] for k in members]
+        try:
+            values = _decoded(np.concatenate(raw), decoding, units, calendar)
+        except ValueError:
+            values = None
+        ends = np.cumsum([len(part) for part in raw])
+        for k, part, end in zip(members, raw, ends, strict=True):
+            if values is None or (signature := entries[k].signature) is None:
+                entries[k] = replace(entries[k], signature=None)
+            else:
+                entries[k].times[name] = values[end - len(part) : end]
+                entries[k] = replace(entries[k], signature=signature + values.dtype.kind)
+    return entries
+
+
+def _decoded(raw: np.ndarray, decoding: Decoding, units: str, calendar: str) -> np.ndarray:
+    values = decoding.apply(raw)
+    if values.dtype.kind == "f" and np.isnan(values).any():
+        raise ValueError("some times are missing")
+    if " since " not in units:
+        return values
+    attrs = {"units": units, "calendar": calendar}
+    return decoded_times(xr.Variable("time", values, attrs), "a file").values
+
+
+def _read_entry(
+    location: str, names: Sequence[str], time: str
+) -> tuple[Entry, dict[str, tuple[Decoding, str, str]]]:
+    """The entry, with its times as they are stored; and how to decode each."""
+    form = form_of(location)
+    if form not in NETCDF_FORMS:
+        return Entry(location), {}
+    variables, times, rules = {}, {}, {}
+    signature = hashlib.sha256(form.encode())
+    with raw_variables(location, form) as found:
+        labels = {n for v in found.values() for n in str(v.attrs.get("coordinates", "")).split()}
+        for name, raw in found.items():
+            signature.update(repr(_description(raw, time)).encode())
+            if name in names:
+                variables[name] = NetcdfFile(location, form, raw.shape, Decoding.of(raw.attrs))
+            elif raw.dims == (time,) or (name == time and not raw.dims):
+                if (name == time or name in labels) and raw.dtype.kind in "fiu":
+                    times[name] = raw.values.ravel()
+                    units = str(raw.attrs.get("units", ""))
+                    calendar = str(raw.attrs.get("calendar", "standard"))
+                    rules[name] = Decoding.of(raw.attrs), units, calendar
+            elif time not in raw.dims and (raw.dims == (name,) or _is_position(raw)):
+                values = raw.values
+                text = repr((Decoding.of(raw.attrs), values.tolist() if raw.dtype.hasobject else 0))
+                signature.update(text.encode() + (b"" if raw.dtype.hasobject else values.tobytes()))
+    return Entry(location, signature.hexdigest(), variables, times), rules
+
+
+def _is_position(raw: Any) -> bool:
+    return is_horizontal(raw, "latitude") or is_horizontal(raw, "longitude")
+
+
+def _description(raw: RawVariable, time: str) -> tuple[Any, ...]:
+    """All that decides how a variable is read, but for its length in time, epoch and packing."""
+    sizes = [size for dim, size in zip(raw.dims, raw.shape, strict=True) if dim != time]
+    units = str(raw.attrs.get("units"))
+    texts = [str(raw.attrs.get(key)) for key in _DESCRIPTIVE]
+    decoded_as = [type(raw.attrs.get(key)).__name__ for key in ATTRIBUTES]
+    return raw.name, raw.dims, sizes, raw.dtype.str, " since " in units or units, texts, decoded_as
+
+
+def joined(array: xr.DataArray, entries: Sequence[Entry], time: str) -> Part | None:
+    """The variable in all the files of one signature, given ``array``, its form in the first.
+
+    None where the catalogue lacks something that varies with time, such as moving positions.
+    """
+    array = with_time_dimension(array)
+    name = str(array.name)
+    if time_dimension(array) != time or time not in array.coords:
+        return None
+    varying = [str(k) for k, c in array.coords.items() if time in c.dims]
+    origins = {key: origin for key in varying if (origin := _origin(array[key].values, entries))}
+    if len(origins) < len(varying) or not all(len(e.times[origins[time]]) for e in entries):
+        return None
+
+    entries = sorted(entries, key=lambda entry: entry.times[origins[time]].min())
+    lengths = [len(entry.times[origins[time]]) for entry in entries]
+    coords = {key: c.variable for key, c in array.coords.items() if key not in varying}
+    for key, origin in origins.items():
+        values = np.concatenate([entry.times[origin] for entry in entries])
+        coords[key] = xr.Variable(time, values, array[key].attrs)
+    axis, pieces = array.dims.index(time), []
+    for run in _runs(lengths, stored.READ_BYTES * array.shape[axis] // max(array.nbytes, 1)):
+        shape = (*array.shape[:axis], sum(lengths[run]), *array.shape[axis + 1 :])
+        files = tuple(entry.variables[name] for entry in entries[run])
+        pieces.append(
+            NetcdfArray(shape, array.dtype, name, files, axis).to_dask(stored_chunks(array))
+        )
+    whole = xr.DataArray(da.concatenate(pieces, axis), coords, array.dims, name, array.attrs)
+    return Part(whole, [entry.location for entry in entries], lengths)
+
+
+def _origin(values: np.ndarray, entries: Sequence[Entry]) -> str | None:
+    """The coordinate of the files that has these values in the first, if that leaves no doubt.
+
+    Where the real time is an auxiliary coordinate, the dimension is indexed by a copy of it.
+    """
+    names = [
+        name
+        for name, found in entries[0].times.items()
+        if found.dtype.kind == values.dtype.kind and np.array_equal(found, values)
+    ]
+    agree = all(np.array_equal(e.times[k], e.times[names[0]]) for k in names[1:] for e in entries)
+    return names[0] if names and agree else None
+
+
+def _runs(lengths: list[int], most: int) -> Iterator[slice]:
+    """Consecutive files of at most ``most`` time steps in all, or a single longer one."""
+    first, total = 0, 0
+    for k, length in enumerate(lengths):
+        if k > first and (total + length > most or k - first == _FILES_PER_TASK):
+            yield slice(first, k)
+            first, total = k, 0
+        total += length
+    yield slice(first, len(lengths))

@@ -1,0 +1,42 @@
+"""Local workers as forks of one process, which imports the libraries while the client does.
+
+Each worker would otherwise import them itself, after the client. Nothing here is slow to import.
+"""
+
+import multiprocessing
+import os
+import sys
+
+WORKER_ENVIRONMENT = {
+    # Dask's default returns every array over 128 kB to the system, and then pays for fresh pages.
+    "MALLOC_TRIM_THRESHOLD_": str(2**26),
+    "MALLOC_MMAP_THRESHOLD_": str(2**24),
+    "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
+    **dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"),
+}
+
+_allowed: list[bool] = []
+
+
+def allow() -> None:
+    """For the command alone: a process has one fork server, and a user's program may want it."""
+    _allowed.append(sys.platform == "linux")
+
+
+def start() -> bool:
+    """Start the server, unless it runs, and return at once; false where it is not allowed."""
+    if not any(_allowed):
+        return False
+    from multiprocessing import forkserver
+
+    multiprocessing.set_forkserver_preload(["rhd_dask.jobs.worker_imports"])
+    before = dict(os.environ)
+    os.environ.update(WORKER_ENVIRONMENT)
+    try:
+        forkserver.ensure_running()
+    except OSError:  # the path of its socket, under TMPDIR, is too long
+        return False
+    finally:
+        os.environ.clear()
+        os.environ.update(before)
+    return True

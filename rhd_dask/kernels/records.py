@@ -1,0 +1,185 @@
+"""Writing a chunk's values compactly, and reading rows back from them.
+
+A *record* holds some consecutive columns of some rows of a matrix, as 16-bit codes or as floats.
+Its rows come in runs, and a run whose values are all one (land, ice) holds that value once. Codes
+are used only where decoding them gives every value back, so nothing is lost.
+
+In a buffer, records follow each other. Each is a header of ``HEADER`` float64 numbers, then its
+runs as int32 (first row, end row, index of the first value), and then its values, row by row.
+The index of a constant run is stored as its bitwise complement.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from rhd_dask.kernels.jit import helper, kernel
+
+HEADER = 10
+BYTES, N_RUNS, VALUES_AT, FIRST_COLUMN, N_COLUMNS, IS_CODED, SCALE, OFFSET, LOWEST, MISSING = range(
+    HEADER
+)
+_SHORTEST_RUN = 32  # bytes; a constant run of fewer saves less than its entry in the table costs
+_TILE = 256  # rows decoded at a time
+_MOVE = 32  # bytes copied by one instruction
+
+
+@kernel
+def encode(
+    values: np.ndarray, affine: np.ndarray, lowest: int, missing: int
+) -> tuple[np.ndarray, bool]:
+    """Codes for flat values, and whether they decode to them. ``affine`` is (scale, offset)."""
+    scale, offset = affine[0], affine[1]
+    inverse, real = affine.dtype.type(1) / scale, affine.dtype.type
+    bottom, top = real(lowest), real(lowest + 0xFFFF)
+    codes = np.empty(len(values), np.uint16)
+    for first in range(0, len(values), 4096):  # in steps, to give up early on a wrong packing
+        n_wrong, part, out = np.int32(0), values[first : first + 4096], codes[first : first + 4096]
+        for k in range(len(part)):
+            value = part[k]
+            number = np.rint((value - offset) * inverse)
+            number = number if number > bottom else bottom
+            number = number if number < top else top
+            code = np.int32(number - bottom)
+            exact = (number * scale + offset == value) & (code != np.int32(missing))
+            out[k] = code if value == value else np.int32(missing)
+            n_wrong |= np.int32((value == value) & (not exact))
+        if n_wrong:
+            return codes, False
+    return codes, True
+
+
+@kernel
+def find_runs(
+    columns: np.ndarray, rows: np.ndarray, breaks: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The runs and values of (columns, rows) unsigned integers, whose rows have the numbers
+    ``rows``. A run also ends at each of the rising places ``breaks``, the last being the end."""
+    width, n = columns.shape
+    varies = np.zeros(n, np.uint8)
+    leading = columns[0]
+    for k in range(1, width):
+        column = columns[k]
+        for i in range(n):
+            varies[i] |= column[i] != leading[i]
+    runs, values = np.empty((n, 3), np.int32), np.empty(n * width, columns.dtype)
+    n_runs = used = first = 0
+    for stop in breaks:
+        extends = False  # may the last run take in more varying rows?
+        while first < stop:
+            last = first + 1
+            while (
+                last < stop and rows[last] == rows[last - 1] + 1 and varies[last] == varies[first]
+            ):
+                if not varies[first] and leading[last] != leading[first]:
+                    break
+                last += 1
+            if not varies[first] and (last - first) * width * columns.itemsize >= _SHORTEST_RUN:
+                runs[n_runs, 0], runs[n_runs, 2] = rows[first], ~used
+                values[used] = leading[first]
+                n_runs, used, extends = n_runs + 1, used + 1, False
+            else:
+                if not (extends and runs[n_runs - 1, 1] == rows[first]):
+                    runs[n_runs, 0], runs[n_runs, 2] = rows[first], used
+                    n_runs, extends = n_runs + 1, True
+                for start in range(first, last, _TILE):
+                    size = min(_TILE, last - start)
+                    for k in range(width):
+                        column = columns[k, start:]
+                        for i in range(size):
+                            values[np.uint64(used + i * width + k)] = column[i]
+                    used += size * width
+            runs[n_runs - 1, 1] = rows[last - 1] + 1
+            first = last
+    return runs[:n_runs], values[:used]
+
+
+@intrinsic
+def _move(_: Any, target: Any, to: Any, source: Any, start: Any) -> Any:
+    """Copy ``_MOVE`` bytes from ``source[start]`` to ``target[to]``, both taken as flat."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        destination, origin = (
+            builder.gep(
+                context.make_array(signature.args[k])(context, builder, args[k]).data, [args[k + 1]]
+            )
+            for k in (0, 2)
+        )
+        cgutils.raw_memcpy(builder, destination, origin, cgutils.intp_t(_MOVE), 1)
+        return context.get_dummy_value()
+
+    return types.void(target, types.intp, source, types.intp), generate
+
+
+@helper
+def _decode(codes: np.ndarray, header: np.ndarray, size: int, out: np.ndarray) -> None:
+    real = out.dtype.type
+    scale, offset, bottom = real(header[SCALE]), real(header[OFFSET]), real(header[LOWEST])
+    missing, nan = np.uint16(header[MISSING]), real(np.nan)
+    for k in range(size):
+        value = (real(np.int32(codes[k])) + bottom) * scale + offset
+        out[k] = nan if codes[k] == missing else value
+
+
+@kernel
+def read_rows(
+    headers: np.ndarray,
+    runs: np.ndarray,
+    codes: np.ndarray,
+    floats: np.ndarray,
+    first: int,
+    last: int,
+    width: int,
+) -> tuple[np.ndarray, int]:
+    """Rows ``first`` to ``last`` of the matrix, and the number of values that records gave them.
+
+    The four arrays are views of one buffer of records; ``floats`` has the matrix's type.
+    """
+    out = np.empty((last - first, width), floats.dtype)
+    tile = np.empty(max(width, 4096), floats.dtype)
+    at = n_filled = 0
+    step = _MOVE // floats.itemsize
+    while at < len(headers):
+        header, table = headers[at:], runs[2 * (at + HEADER) :]
+        n_runs, left, n_columns = (
+            int(header[N_RUNS]),
+            int(header[FIRST_COLUMN]),
+            int(header[N_COLUMNS]),
+        )
+        values_at = 8 * at + int(header[VALUES_AT])
+        at += int(header[BYTES]) // 8
+        run, end = 0, n_runs
+        while run < end:  # to the first run that ends after the first row
+            middle = (run + end) // 2
+            run, end = (middle + 1, end) if table[3 * middle + 1] <= first else (run, middle)
+        while run < n_runs and table[3 * run] < last:
+            begin, index = table[3 * run], table[3 * run + 2]
+            stop, tile_rows = min(table[3 * run + 1], last), len(tile) // n_columns
+            for row in range(max(begin, first), stop, tile_rows):
+                n_rows = min(tile_rows, stop - row)
+                size = 1 if index < 0 else n_rows * n_columns
+                place = ~index if index < 0 else index + (row - begin) * n_columns
+                if header[IS_CODED]:
+                    _decode(codes[values_at // 2 + place :], header, size, tile)
+                else:
+                    source = floats[values_at // floats.itemsize + place :]
+                    for k in range(size):
+                        tile[k] = source[k]
+                for k in range(1, n_columns if index < 0 else 0):
+                    tile[k] = tile[0]
+                for i in range(n_rows):
+                    start, k = 0 if index < 0 else i * n_columns, 0
+                    while k + step <= n_columns:
+                        _move(out, (row - first + i) * width + left + k, tile, start + k)  # type: ignore[call-arg]
+                        k += step
+                    while k < n_columns:
+                        out[np.uint64(row - first + i), np.uint64(left + k)] = tile[
+                            np.uint64(start + k)
+                        ]
+                        k += 1
+                n_filled += n_rows * n_columns
+            run += 1
+    return out, n_filled
