@@ -26,7 +26,6 @@ from rhd_dask.options import (
     SimulationOptions,
     split_options,
 )
-from rhd_dask.report.page import render
 from rhd_dask.results.atomic import new_file
 from rhd_dask.results.extremes import level_index
 from rhd_dask.results.layout import SOFTWARE
@@ -104,6 +103,8 @@ def _check_page(page: str, inputs: list[str], overwrite: bool) -> None:
 
 
 def _report(result: xr.Dataset, page: str) -> None:
+    from rhd_dask.report.page import render  # which imports SciPy's trees
+
     with new_file(absolute(page)) as path:
         Path(path).write_bytes(render(result))
     print(f"Report      {without_secrets(page)}")

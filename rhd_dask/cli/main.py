@@ -6,6 +6,7 @@ import sys
 import threading
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 from rhd_dask.cli.parser import build_parser, given
 from rhd_dask.errors import InputError, JobError
@@ -29,7 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with showing_progress(arguments.quiet):
             if arguments.command == "reprocess":
                 return _reprocess(arguments)
-            from rhd_dask.cli import commands
+            with fork_server.importing() if argv is None else nullcontext():
+                from rhd_dask.cli import commands
 
             getattr(commands, arguments.command)(arguments)
             return 0

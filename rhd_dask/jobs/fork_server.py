@@ -3,14 +3,17 @@
 Each worker would otherwise import them itself, after the client. Nothing here is slow to import.
 """
 
+import gc
 import multiprocessing
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 WORKER_ENVIRONMENT = {
     # Dask's default returns every array over 128 kB to the system, and then pays for fresh pages.
-    "MALLOC_TRIM_THRESHOLD_": str(2**26),
-    "MALLOC_MMAP_THRESHOLD_": str(2**24),
+    "MALLOC_TRIM_THRESHOLD_": str(2**27),
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
     "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
     **dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"),
 }
@@ -40,3 +43,15 @@ def start() -> bool:
         os.environ.clear()
         os.environ.update(before)
     return True
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Keep the garbage collector off what is imported here, now and later. It would walk those
+    objects again and again, at exit too, and so copy their pages into each forked worker."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()

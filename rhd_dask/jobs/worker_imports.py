@@ -1,11 +1,11 @@
 """Imported by the fork server, so that every local worker begins with all that it needs."""
 
-import gc
+import importlib
 
-import distributed  # noqa: F401
-from numba.core.registry import cpu_target
+from rhd_dask.jobs.fork_server import importing
 
-import rhd_dask.api.analysis  # noqa: F401
-
-cpu_target.target_context.refresh()  # numba does this before it loads its first kernel
-gc.freeze()  # collections would walk these objects, and so copy their pages into each worker
+with importing():
+    importlib.import_module("distributed")
+    importlib.import_module("rhd_dask.api.analysis")
+    # numba does this before it loads its first kernel.
+    importlib.import_module("numba.core.registry").cpu_target.target_context.refresh()

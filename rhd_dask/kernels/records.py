@@ -32,22 +32,19 @@ def encode(
     values: np.ndarray, affine: np.ndarray, lowest: int, missing: int
 ) -> tuple[np.ndarray, bool]:
     """Codes for flat values, and whether they decode to them. ``affine`` is (scale, offset)."""
-    scale, offset = affine[0], affine[1]
-    inverse, real = affine.dtype.type(1) / scale, affine.dtype.type
-    bottom, top = real(lowest), real(lowest + 0xFFFF)
+    real = affine.dtype.type
+    scale, offset, inverse = affine[0], affine[1], real(1) / affine[0]
+    bottom, top, gap = real(lowest), real(lowest + 0xFFFF), real(lowest + missing)
     codes = np.empty(len(values), np.uint16)
     for first in range(0, len(values), 4096):  # in steps, to give up early on a wrong packing
-        n_wrong, part, out = np.int32(0), values[first : first + 4096], codes[first : first + 4096]
+        part, out, wrong = values[first : first + 4096], codes[first : first + 4096], False
         for k in range(len(part)):
             value = part[k]
-            number = np.rint((value - offset) * inverse)
-            number = number if number > bottom else bottom
-            number = number if number < top else top
-            code = np.int32(number - bottom)
-            exact = (number * scale + offset == value) & (code != np.int32(missing))
-            out[k] = code if value == value else np.int32(missing)
-            n_wrong |= np.int32((value == value) & (not exact))
-        if n_wrong:
+            number = np.floor((value - offset) * inverse + real(0.5))
+            known = (number >= bottom) & (number <= top) & (number != gap)
+            wrong |= (value == value) & ~(known & (number * scale + offset == value))
+            out[k] = np.int32((number if known else gap) - bottom)
+        if wrong:
             return codes, False
     return codes, True
 

@@ -8,28 +8,28 @@ from rhd_dask.kernels.projection import LANES, project_leaf
 SEGMENT = 64
 """Points summed at a time. It fixes the order of the sums, so stored scores depend on it."""
 
+_HELD_SEGMENTS = 64  # up to so many, the curves are transposed once for both sweeps
+
 
 @helper
 def _load(
     curves: np.ndarray,
-    first: int,
+    rows: np.ndarray,
     columns: np.ndarray,
     mean: np.ndarray,
     segment: int,
     tile: np.ndarray,
-) -> int:
-    """Put a segment of LANES centred curves in ``tile``, transposed. Returns its length."""
+) -> None:
+    """Put a segment of LANES centred curves in the (SEGMENT, LANES) ``tile``, padded with zeros."""
     begin = segment * SEGMENT
     size = min(SEGMENT, len(columns) - begin)
-    where, centre = columns[begin:], mean[begin:]
-    for lane in range(LANES):
-        curve = curves[min(first + lane, len(curves) - 1)]
-        for k in range(size):
-            tile[0, k, lane] = curve[where[k]] - centre[k]
+    for k in range(size):
+        column, centre, out = np.uint64(columns[begin + k]), mean[begin + k], tile[k]
+        for lane in range(len(out)):
+            out[lane] = curves[rows[lane], column] - centre
     for k in range(size, SEGMENT):
         for lane in range(LANES):
-            tile[0, k, lane] = 0.0
-    return size
+            tile[k, lane] = 0.0
 
 
 @kernel
@@ -47,26 +47,34 @@ def score_curves(
     Only ``columns`` (uint32) of the curves are read. ``functions`` is (points, J), and
     ``loadings`` is (segments, J, SEGMENT): weight times eigenfunction, padded with zeros.
     """
-    n, n_components = len(curves), functions.shape[1]
+    n, n_components, n_segments = len(curves), functions.shape[1], len(loadings)
     scores, residual, missing = np.empty((n, n_components)), np.empty((n, 2)), np.zeros(n, np.int32)
-    tile = np.empty((1, SEGMENT, LANES))
-    totals = np.empty((1, n_components, LANES))
+    rows, n_rows = np.zeros(n + LANES, np.uint32), 0
+    for i in range(n):  # land is known by its first point, and takes no lane
+        rows[n_rows] = i
+        n_rows += abs(curves[i, columns[0]]) < np.inf
+        residual[i, 0] = np.nan
+    n_tiles = n_segments if n_segments <= _HELD_SEGMENTS else 1
+    tiles, totals = np.empty((n_tiles, 1, SEGMENT, LANES)), np.empty((1, n_components, LANES))
     part, squares, peak = np.empty(LANES), np.empty(LANES), np.empty(LANES)
-    for first in range(0, n, LANES):
-        totals[:] = 0.0
-        squares[:] = 0.0
-        peak[:] = 0.0
-        size = 0
-        for segment in range(len(loadings)):
-            size = _load(curves, first, columns, mean, segment, tile)
+    for first in range(0, n_rows, LANES):
+        own = rows[first:]
+        for lane in range(LANES):
+            squares[lane] = peak[lane] = 0.0
+            for j in range(n_components):
+                totals[0, j, lane] = 0.0
+        for segment in range(n_segments):
+            tile = tiles[segment % n_tiles]
+            _load(curves, own, columns, mean, segment, tile[0])
             for j in range(n_components):
                 project_leaf(tile, 0, LANES, loadings[segment], j, part)
                 for lane in range(len(part)):
                     totals[0, j, lane] += part[lane]
-        for segment in range(len(loadings)):
-            if len(loadings) > 1:
-                size = _load(curves, first, columns, mean, segment, tile)
-            for k in range(size):
+        for segment in range(n_segments):
+            tile = tiles[segment % n_tiles]
+            if n_tiles < n_segments:
+                _load(curves, own, columns, mean, segment, tile[0])
+            for k in range(min(SEGMENT, len(columns) - segment * SEGMENT)):
                 project_leaf(totals, 0, LANES, functions, segment * SEGMENT + k, part)
                 weight, scale = weights[segment * SEGMENT + k], scales[segment * SEGMENT + k]
                 for lane in range(len(part)):
@@ -74,13 +82,18 @@ def score_curves(
                     squares[lane] += weight * gap * gap
                     height = abs(gap) * scale
                     peak[lane] = height if height > peak[lane] else peak[lane]
-        for i in range(first, min(first + LANES, n)):
-            residual[i, 0], residual[i, 1] = np.sqrt(squares[i - first]), peak[i - first]
+        for lane in range(min(LANES, n_rows - first)):
+            residual[own[lane], 0], residual[own[lane], 1] = np.sqrt(squares[lane]), peak[lane]
             for j in range(n_components):
-                scores[i, j] = totals[0, j, i - first]
-            if not np.isfinite(residual[i, 0]):
-                for column in columns:
-                    missing[i] += not np.isfinite(curves[i, column])
-                if missing[i]:
-                    scores[i], residual[i] = np.nan, np.nan
+                scores[own[lane], j] = totals[0, j, lane]
+    for i in range(n):
+        if not residual[i, 0] < np.inf:
+            curve, count = curves[i], 0
+            for k in range(len(columns)):
+                count += not abs(curve[columns[k]]) < np.inf
+            missing[i] = count
+            if count:
+                residual[i, 0] = residual[i, 1] = np.nan
+                for j in range(n_components):
+                    scores[i, j] = np.nan
     return scores, residual, missing

@@ -37,10 +37,13 @@ def summarize(result: xr.Dataset, most: int = 5) -> str:
             f"rule {attrs['rule']}, factor {factor:.3g})"
         )
     level = top_level(result)
-    picked = pick(result, strangest(result)[:most]).isel({LEVEL: level})
+    shown = ["depth", "outlyingness", "outlier_kind"]
+    picked = (
+        pick(result[[*shown, "status"]], strangest(result)[:most]).isel({LEVEL: level}).compute()
+    )
     names = [printable(name) for name in names_of(result, picked)]
     lines += ["Most outlying"] * bool(names)
-    values = (picked[name].values for name in ("depth", "outlyingness", "outlier_kind"))
+    values = (picked[name].values for name in shown)
     for name, depth, score, kind in zip(names, *values, strict=True):
         verdict = f"outlier ({Kind(kind).name.lower()})" if kind else "not flagged"
         figures = f"depth {depth:<8.3g} outlyingness {score:<6.3g}"

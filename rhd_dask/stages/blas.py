@@ -5,6 +5,7 @@ pool it belongs to the process, so it is also held for as long as any task is ru
 """
 
 import functools
+import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -23,6 +24,13 @@ def _limit() -> Callable[[], Any]:
     return functools.partial(ThreadpoolController().select(user_api="blas").limit, limits=1)
 
 
+@functools.cache
+def _has_one_thread_only() -> bool:
+    pools = ThreadpoolController().select(user_api="blas").info()
+    one_by_default = os.environ.get("OMP_NUM_THREADS") == "1"
+    return one_by_default and all(pool["num_threads"] == 1 for pool in pools)
+
+
 def _aside(action: Callable[[], Any]) -> None:
     """threadpoolctl lets no other thread change a process's limit while its setter lives."""
     thread = threading.Thread(target=action)
@@ -32,6 +40,9 @@ def _aside(action: Callable[[], Any]) -> None:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
+    if _has_one_thread_only():  # as on Dask's workers; the limit would cost a thread per task
+        yield
+        return
     with _lock:
         if not _users:
             _aside(lambda: _held.callback(_limit()().restore_original_limits))

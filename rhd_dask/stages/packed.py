@@ -3,6 +3,7 @@
 Values that were stored in 16 bits are held in 16 bits again, and land takes no room.
 """
 
+import functools
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -27,11 +28,16 @@ def float_type(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float32 if dtype == np.float32 else np.float64)
 
 
-def flat_indices(region: Sequence[slice], shape: Sequence[int]) -> np.ndarray:
+def flat_indices(region: Sequence[slice], shape: tuple[int, ...]) -> np.ndarray:
     """The places, in C order, of a region's elements in an array of that shape."""
-    flat = np.zeros((), np.int64)
-    for axis, size in zip(region, shape, strict=True):
-        flat = flat[..., None] * size + np.arange(axis.start, axis.stop)
+    return _flat_indices(tuple(range(axis.start, axis.stop) for axis in region), shape)
+
+
+@functools.lru_cache(2)  # a day's chunk has the same cells as the day before's
+def _flat_indices(ranges: tuple[range, ...], shape: tuple[int, ...]) -> np.ndarray:
+    flat = np.zeros((), np.int32)
+    for axis, size in zip(ranges, shape, strict=True):
+        flat = flat[..., None] * np.int32(size) + np.arange(axis.start, axis.stop, dtype=np.int32)
     return flat.ravel()
 
 
@@ -51,7 +57,8 @@ class Cutting:
     def stripes_of(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The stripes that hold some rising rows, and how many of them each holds."""
         stripes = np.arange(rows[0] // self.stripe_rows, rows[-1] // self.stripe_rows + 1)
-        counts = np.diff(np.searchsorted(rows, (stripes + 1) * self.stripe_rows), prepend=0)
+        starts = np.searchsorted(rows, (stripes * self.stripe_rows).astype(rows.dtype))
+        counts = np.diff(starts, append=len(rows))
         return stripes[counts > 0], counts[counts > 0]
 
     def columns_of(self, region: Sequence[slice]) -> np.ndarray:
@@ -68,7 +75,7 @@ def pack_chunk(
     stripes, counts = cutting.stripes_of(rows)
     pieces: dict[int, list[np.ndarray]] = {stripe: [] for stripe in stripes.tolist()}
     for first, stored, packing in _column_groups(columns, places, cutting.packings):
-        runs, kept = records.find_runs(stored, rows.astype(np.int32), np.cumsum(counts))
+        runs, kept = records.find_runs(stored, rows, np.cumsum(counts))
         header = np.zeros(records.HEADER)
         header[[records.FIRST_COLUMN, records.N_COLUMNS]] = first, len(stored)
         header[records.IS_CODED :] = (1, *packing) if packing else 0

@@ -126,6 +126,8 @@ def _inflated(location: str, name: str, shape: tuple[int, ...], region: Region) 
             first, last = max(axis.start, start), min(axis.stop, start + size)
             source.append(slice(first - start, last - start))
             target.append(slice(first - axis.start, last - axis.start))
+        if len(chunks) == 1:
+            return chunk[tuple(source)]
         out[tuple(target)] = chunk[tuple(source)]
     return out
 

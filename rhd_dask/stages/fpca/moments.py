@@ -112,7 +112,8 @@ def _merge(left: Moments, right: Moments) -> Moments:
         if left.scatter is None or right.scatter is None:
             scatter = None
         elif left.form == "gram":
-            scatter = left.scatter + right.scatter + np.outer(shift, shift)
+            scatter = left.scatter + right.scatter
+            scatter += shift[:, None] * shift
         else:
             scatter = scatter_of(np.vstack([left.scatter, right.scatter, shift]), "triangle")
     return Moments(survey, left.form, scatter)
