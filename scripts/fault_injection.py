@@ -21,6 +21,7 @@ from pathlib import Path
 
 import psutil
 import xarray as xr
+from benchmarks.processes import workers_of
 
 import rhd_dask
 
@@ -116,8 +117,7 @@ def worker_killed(bench: Bench, trials: int) -> Iterator[list[str]]:
         bench.reset()
         job = bench.start("--workers", "2")
         wait_for(job, f"{stage} ...")
-        children = psutil.Process(job.pid).children()
-        next(p for p in children if "spawn_main" in " ".join(p.cmdline())).kill()
+        workers_of(psutil.Process(job.pid))[0].kill()
         bench.finish(job)
         yield bench.verdict()
 

@@ -1,7 +1,9 @@
 from types import SimpleNamespace
 
+import fsspec
 import pytest
 from hypothesis import HealthCheck, settings
+from support import SECRET
 
 from rhd_dask.cli.main import main
 
@@ -24,3 +26,24 @@ def rhd(capsys, tmp_path, monkeypatch):
         return SimpleNamespace(out=out, err=err)
 
     return run
+
+
+@pytest.fixture(scope="module")
+def s3():
+    import s3fs
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    s3fs.S3FileSystem.clear_instance_cache()  # an earlier module's server had another port
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_ENDPOINT_URL", "http://{}:{}".format(*server.get_host_and_port()))
+        patch.setenv("AWS_ACCESS_KEY_ID", "dummy")
+        patch.setenv("AWS_SECRET_ACCESS_KEY", SECRET)
+        patch.setenv("AWS_DEFAULT_REGION", "us-east-1")
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        system = fsspec.filesystem("s3")
+        system.mkdir("bucket")
+        yield system
+        system.rm("bucket", recursive=True)
+    server.stop()

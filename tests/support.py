@@ -15,6 +15,7 @@ from rhd_dask.stages import plan
 ROOT = Path(__file__).parents[1]
 IRIS = Path(iris_sample_data.path)
 OSTIA = IRIS / "ostia_monthly.nc"
+SECRET = "not-a-real-secret"
 PER_CURVE = ["depth", "depth_rank", "outlier", "status", "scores", "outlyingness", "outlier_kind"]
 
 

@@ -12,33 +12,14 @@ import fsspec
 import numpy as np
 import pytest
 import xarray as xr
-from support import ROOT, assert_same, sst_grid
+from support import ROOT, SECRET, assert_same, sst_grid
 
 import rhd_dask
 from rhd_dask.errors import JobError
 from rhd_dask.jobs import fingerprints, locks
 from rhd_dask.stages import pipeline
 
-SECRET = "not-a-real-secret"
 QUICK = {"factor": 3, "n_directions": 100}
-
-
-@pytest.fixture(scope="module")
-def s3():
-    from moto.server import ThreadedMotoServer
-
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("AWS_ENDPOINT_URL", "http://{}:{}".format(*server.get_host_and_port()))
-        patch.setenv("AWS_ACCESS_KEY_ID", "dummy")
-        patch.setenv("AWS_SECRET_ACCESS_KEY", SECRET)
-        patch.setenv("AWS_DEFAULT_REGION", "us-east-1")
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        system = fsspec.filesystem("s3")
-        system.mkdir("bucket")
-        yield system
-    server.stop()
 
 
 class Folder:

@@ -61,7 +61,7 @@ def _scratch(views: list[RowView], sees_disks: bool) -> str:
     if not sees_disks:
         return f"{text}, shared among the workers' local directories"
     if views[0].cutting:
-        require_room(views[0].array, views[0].cutting)
+        require_room(views[0].in_packed_chunks, views[0].cutting)
     free, where = free_space()
     return f"{text}; {format_bytes(free)} free in {where}"
 
@@ -95,6 +95,6 @@ def planned_matrix(
     shape: tuple[int, int] | None = None,
 ) -> Matrix:
     array = curves.data.data
-    chunk_bytes = math.prod(array.chunksize) * array.dtype.itemsize if curves.data.chunks else 0
+    chunk_bytes = curves.storage.chunk_bytes
     plan = make_plan(shape or curves.shape, n_components, n_directions, chunk_bytes, resources)
     return Matrix(array, len(curves.dims), plan, curves.storage, curves.rows, curves.columns)

@@ -1,6 +1,7 @@
 """Whatever a user passes as data: opened lazily, prepared, and shaped into curves."""
 
 import json
+import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -75,7 +76,8 @@ def open_source(
     several = "variable_units" in array.coords
     names = label_texts(array["variable"]) if several else [str(array.name)] * bool(array.name)
     attrs = {"inputs": json.dumps([*map(without_secrets, inputs)]), "variables": json.dumps(names)}
-    return Source(array, attrs, storage)
+    chunk_bytes = math.prod(array.data.chunksize) * array.dtype.itemsize if array.chunks else 0
+    return Source(array, attrs, replace(storage, chunk_bytes=chunk_bytes))
 
 
 def shape_sample(

@@ -5,39 +5,87 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 from rhd_dask.curves.locations import without_secrets
 from rhd_dask.errors import DataWarning
-from rhd_dask.log import log
+from rhd_dask.log import log, share_listeners
 
+_REFRESH = 0.25  # seconds between updates of the live line
 _HEARTBEAT = 60  # seconds between lines of a long stage, where there is no terminal
+_LONG = 1.0  # seconds after which a stage shows how far it is
+
+
+@dataclass(eq=False)
+class _Stage:
+    name: str
+    start: float = field(default_factory=time.monotonic)
+    shares: tuple[float, float] | None = None  # done before and after the present computation
+    done: float = 0.0
+
+    def advance(self, share: float) -> None:
+        self.shares = (self.shares[1] if self.shares else 0.0), share
+
+    def describe(self, share_of_computation: float | None) -> str:
+        seconds = time.monotonic() - self.start
+        if share_of_computation is not None:
+            before, after = self.shares or (0, 1)
+            self.done = before + (after - before) * share_of_computation
+        text = f"{self.name} ... {duration(seconds)}"
+        if seconds < _LONG or self.done < 0.02:
+            return text
+        left = seconds * (1 - self.done) / self.done
+        return f"{text}, {self.done:.0%} done, about {duration(max(left, 1))} left"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
 class _Display(logging.Handler):
-    def __init__(self) -> None:
+    def __init__(self, exits: ExitStack) -> None:
         super().__init__()
         self.live = sys.stderr.isatty()
-        self.current: tuple[str, float] | None = None
+        self.stages: list[_Stage] = []  # the innermost last
+        self._exits = exits
+        self._share_done: Callable[[], float | None] | None = None
 
     def emit(self, record: logging.LogRecord) -> None:
-        if hasattr(record, "stage"):
-            self.current = None if hasattr(record, "seconds") else (record.stage, time.monotonic())
-            if self.current and self.live:
+        if hasattr(record, "seconds"):
+            self.stages.pop()
+        elif hasattr(record, "stage"):
+            self._follow_dask()
+            self.stages.append(_Stage(record.stage))
+            if self.live:
                 return
         kind = "warning: " if record.levelno >= logging.WARNING else ""
         self._write(kind + without_secrets(record.getMessage()), "\n")
 
-    def tick(self) -> None:
+    def _follow_dask(self) -> None:
+        """Only once a stage begins, since a job that has nothing to do never imports Dask."""
+        if self._share_done is None:
+            from rhd_dask.stages.meter import Meter
+
+            self._share_done = self._exits.enter_context(Meter()).share_done
+
+    def advance(self, share: float) -> None:
+        if self.stages:
+            self.stages[-1].advance(share)
+
+    def tick(self, show: bool) -> None:
+        share, asked = None, self.stages[-1:]
+        if asked and self._share_done:
+            with suppress(Exception):  # the cluster may be starting or closing
+                share = self._share_done()
         self.acquire()
         try:
-            if self.current:
-                name, start = self.current
-                self._write(
-                    f"{name} ... {time.monotonic() - start:.0f} s", "" if self.live else "\n"
-                )
+            if show and asked and asked[0] in self.stages[-1:]:
+                self._write(asked[0].describe(share), "" if self.live else "\n")
         finally:
             self.release()
 
@@ -48,12 +96,20 @@ class _Display(logging.Handler):
 
 @contextmanager
 def showing_progress(quiet: bool) -> Iterator[None]:
-    display, done = _Display(), threading.Event()
+    exits, done = ExitStack(), threading.Event()
+    display = _Display(exits)
     display.setLevel(logging.WARNING if quiet else logging.INFO)
 
     def beat() -> None:
-        while not done.wait(0.25 if display.live else _HEARTBEAT):
-            display.tick()
+        # A cluster's tasks are counted from when it is first asked, so ask between lines too.
+        step = _REFRESH if display.live else 2.0
+        pause, shown = step, time.monotonic()
+        while not done.wait(pause):
+            now = time.monotonic()
+            due = display.live or now - shown >= _HEARTBEAT
+            display.tick(due)
+            shown = now if due else shown
+            pause = max(step, 20 * (time.monotonic() - now))  # a large graph is slow to count
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         log.warning("%s", message)
@@ -61,15 +117,17 @@ def showing_progress(quiet: bool) -> Iterator[None]:
     level = log.level
     log.setLevel(logging.INFO)
     log.addHandler(display)
+    share_listeners.append(display.advance)
     threading.Thread(target=beat, daemon=True).start()
     try:
-        with warnings.catch_warnings():
+        with exits, warnings.catch_warnings():
             warnings.simplefilter("default", DataWarning)
             warnings.showwarning = show
             yield
     finally:
         done.set()
         log.removeHandler(display)
+        share_listeners.remove(display.advance)
         log.setLevel(level)
-        if display.current and display.live:
+        if display.stages and display.live:
             print(file=sys.stderr)

@@ -8,9 +8,9 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from rhd_dask.stages.chunking import Chunks, joined_chunks, run_chunks, run_sizes
+from rhd_dask.stages.chunking import Chunks, resized_chunks, run_chunks, run_sizes
 from rhd_dask.stages.packed import Cutting, Packing, float_type
-from rhd_dask.stages.plan import Plan
+from rhd_dask.stages.plan import Plan, step_values
 from rhd_dask.stages.regroup import regroup
 from rhd_dask.stages.stripes import Encoding, Stripes
 from rhd_dask.stages.tasks import chunks_of, shared
@@ -22,6 +22,7 @@ class Storage:
 
     packings: tuple[Packing, ...] = ()
     read_once: bool = False  # each pass would open and inflate many files, so a copy is made
+    chunk_bytes: int = 0  # of the largest chunk that is read
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,25 +61,26 @@ class RowView:
         return Cutting(array.shape, self.n_row_axes, dtype, rows, self.storage.packings)
 
     @cached_property
-    def in_larger_chunks(self) -> da.Array:
-        """The array in the chunks that are packed: small ones are joined."""
+    def in_packed_chunks(self) -> da.Array:
+        """The array in chunks of about a stripe's size, each of which one task packs."""
         most = self.stripe_bytes // self.array.dtype.itemsize
-        return self.array.rechunk(joined_chunks(self.array.chunks, most), method="tasks")
+        return self.array.rechunk(resized_chunks(self.array.chunks, most), method="tasks")
 
     @cached_property
     def stripes(self) -> Stripes:
         """Where a copy is needed, asking for the stripes makes it."""
-        array, dtype = self.array, float_type(self.array.dtype)
+        array, step_rows = self.array, max(step_values(self.stripe_bytes) // self.width, 1)
+        encoding = Encoding(self.width, float_type(array.dtype), step_rows, bool(self.cutting))
         if self.cutting:
-            parts = regroup(self.in_larger_chunks, self.cutting, self.stripe_bytes)
+            parts = regroup(self.in_packed_chunks, self.cutting, self.stripe_bytes)
             sizes = list(run_chunks((self.n_rows,), self.cutting.stripe_rows)[0])
-            return Stripes(parts, sizes, self.width, Encoding(self.width, dtype, packed=True))
+            return Stripes(parts, sizes, self.width, encoding)
         if isinstance(array, da.Array):
             parts = [*chunks_of(array.rechunk(self._chunks, method="tasks"))]
         else:
             parts = [shared(array[where]) for where in da.core.slices_from_chunks(self._chunks)]
         sizes = run_sizes(self._chunks[: self.n_row_axes])
-        return Stripes(parts, sizes, self.width, Encoding(self.width, dtype))
+        return Stripes(parts, sizes, self.width, encoding)
 
     @cached_property
     def _chunks(self) -> Chunks:

@@ -77,6 +77,11 @@ class Plan:
         return [slice(n_directions * k // n, n_directions * (k + 1) // n) for k in range(n)]
 
 
+def step_values(stripe_bytes: int) -> int:
+    """How many values a step along time is given at once."""
+    return min(2**19, stripe_bytes // 8)
+
+
 def make_plan(
     shape: tuple[int, int],
     n_components: int,
@@ -109,11 +114,13 @@ def make_plan(
     # The factors that a reduction holds at once, and the basis in the forms that scoring needs.
     solver_bytes = 8 * short * (24 * short if direct else 16 * (n_components + 16))
     basis_bytes = 8 * p * (2 * n_components + 6)
+    # A panel as it is decoded, prepared and centred; or the copies that a step along time makes.
+    panel_values = min(max(2**17, 2048 * short), 2**20) if direct else max(2**19, 256 * short)
+    panel_bytes = 8 * min(8 * n * p, max(3 * panel_values, 8 * step_values(stripe_bytes)))
     task_bytes = max(
-        chunk_bytes,
-        2 * max(stripe_bytes, 8 * p) + max(solver_bytes, basis_bytes),
+        2 * max(stripe_bytes, 8 * p) + panel_bytes + max(solver_bytes, basis_bytes),
         max(group // 2, 1) * block_bytes + 64 * batch_pairs,
-        64 * n_bins * tile_directions,
+        64 * n_bins * min(tile_directions, n_directions),
     )
 
     per_task = memory // 2, f"half of the {format_bytes(memory)} that a worker has per thread"
@@ -146,7 +153,7 @@ def make_plan(
         most_in_doubt=min(n / 500, 200),
         sample_size=2048,
         threads=threads,
-        task_bytes=task_bytes,
+        task_bytes=max(task_bytes, 2 * chunk_bytes + 4 * min(chunk_bytes, 2 * stripe_bytes)),
     )
 
 

@@ -22,8 +22,6 @@ from rhd_dask.stages.tasks import Lazy, as_array, task
 Step = Callable[[np.ndarray], np.ndarray]
 """From (rows, length) series to as many new ones. A row's result depends on that row alone."""
 
-_STEP_VALUES = 2**19  # given to the steps at a time
-
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
@@ -31,6 +29,7 @@ class Encoding:
 
     stored_width: int
     dtype: np.dtype
+    step_rows: int  # series that the steps are given at once
     packed: bool = False  # a stripe is a buffer of records, not an array
     steps: tuple[Step, ...] = ()
     rows_per_series: int = 1  # above 1 where each series is cut into years
@@ -60,9 +59,9 @@ class Stripe:
         """(last - first, width), in float32 or float64."""
         if not self.encoding.steps:
             return self._stored(first, last)
-        per_series, step = self.encoding.rows_per_series, _STEP_VALUES // self.encoding.stored_width
+        per_series, step = self.encoding.rows_per_series, self.encoding.step_rows
         begin, end = first // per_series, math.ceil(last / per_series)
-        edges = [*range(begin, end, max(step, 1)), end]
+        edges = [*range(begin, end, step), end]
         parts = [self._prepared(*pair) for pair in itertools.pairwise(edges)]
         whole = (parts[0] if len(parts) == 1 else np.concatenate(parts)).reshape(-1, self.width)
         return np.ascontiguousarray(whole[first - begin * per_series : last - begin * per_series])

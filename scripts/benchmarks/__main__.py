@@ -7,16 +7,16 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import commands, in_process
+from benchmarks import archives, commands, in_process, machines
 from benchmarks.rivals import CORES
 
-CASES = {**in_process.CASES, **commands.CASES}
+CASES = {**in_process.CASES, **commands.CASES, **archives.CASES, **machines.CASES}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of: {', '.join(CASES)}")
-    parser.add_argument("--data", type=Path, help="Keep the generated stores (12 GB) here.")
+    parser.add_argument("--data", type=Path, help="Keep the generated stores (20 GB) here.")
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"no case {', '.join(unknown)}")

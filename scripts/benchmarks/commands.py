@@ -5,67 +5,19 @@ import re
 import subprocess
 import sys
 import time
-from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 import dask.array as da
 import iris_sample_data
 import numpy as np
-import psutil
 import xarray as xr
 
 import rhd_dask
 from benchmarks.in_process import MILLION, Rows
+from benchmarks.processes import RHD, run
 
-RHD = [sys.executable, "-m", "rhd_dask"]
 SAME_MEMORY = "2 workers of 1.5 GB, none killed; client under 1 GB"
-
-
-@dataclass(frozen=True)
-class Run:
-    seconds: float
-    client: float  # peak resident GB
-    worker: float
-    restarts: int
-    stages: str
-    warned: bool
-
-    @property
-    def fits(self) -> bool:
-        return self.client < 1 and not self.restarts
-
-    def __str__(self) -> str:
-        return (
-            f"{self.seconds:.1f} s; client {self.client:.2f} GB, worker {self.worker:.2f} GB, "
-            f"{self.restarts} killed"
-        )
-
-
-def run(store: Path, *flags: str, workers: int = 2) -> Run:
-    cluster = ["--workers", str(workers), "--memory-limit", "1.5GB"]
-    command = [*RHD, "run", str(store), "-o", str(store.parent / "out.zarr"), "--overwrite"]
-    log = store.parent / "log.txt"
-    peaks: dict[int, int] = {}
-    start = time.perf_counter()
-    with log.open("w") as stream:
-        client = psutil.Popen(
-            [*command, "--components", "6", *cluster, *flags], stdout=stream, stderr=stream
-        )
-        while client.poll() is None:
-            with suppress(psutil.Error):
-                spawned = [p for p in client.children() if "spawn_main" in " ".join(p.cmdline())]
-                for process in (client, *spawned):
-                    peaks[process.pid] = max(peaks.get(process.pid, 0), process.memory_info().rss)
-            time.sleep(0.1)
-    seconds, text = time.perf_counter() - start, log.read_text()
-    if client.returncode:
-        raise SystemExit(text)
-    stages = ", ".join(f"{name} {s}" for name, s in re.findall(r"Z (.+): ([\d.]+) s", text))
-    own = peaks.pop(client.pid) / 1e9
-    return Run(
-        seconds, own, max(peaks.values()) / 1e9, len(peaks) - workers, stages, "off by" in text
-    )
+SIX = "--components", "6"
 
 
 def stored(path: Path, data: xr.DataArray) -> Path:
@@ -98,8 +50,9 @@ def ten_million(folder: Path) -> Rows:
     small, large = (
         stored(folder / f"{n}.zarr", rhd_dask.simulate(n).curves) for n in (MILLION, 10 * MILLION)
     )
-    run(small)  # fills the compiler's cache
-    one, ten, alone = run(small), run(large), run(large, workers=1)
+    run(small, *SIX)  # fills the compiler's cache
+    one, ten = run(small, *SIX), run(large, *SIX)
+    alone = run(large, *SIX, cluster=["--workers", "1", "--memory-limit", "1.5GB"], n_workers=1)
     yield "n = 1,000,000, Zarr to Zarr", f"{one} ({one.stages})", "", None
     ratio = ten.seconds / one.seconds
     measured = f"{ten}; {ratio:.1f}x the million ({ten.stages})"
@@ -113,7 +66,7 @@ def maps(folder: Path) -> Rows:
     values = field((500, MILLION), (5, MILLION)).reshape(500, 1000, 1000).rechunk((1, -1, -1))
     coords = {"lat": np.linspace(-60, 60, 1000), "lon": np.linspace(0, 359, 1000)}
     store = stored(folder / "maps.zarr", xr.DataArray(values, coords, ("time", "lat", "lon")))
-    done = run(store, "--along", "lat,lon")
+    done = run(store, *SIX, "--along", "lat,lon")
     yield "Maps, 500 x 1,000,000, a chunk each", f"{done} ({done.stages})", SAME_MEMORY, done.fits
 
 
@@ -122,7 +75,7 @@ def both_large(folder: Path) -> Rows:
     store = stored(
         folder / "both.zarr", xr.DataArray(field(shape, (800, 10_000)), dims=("id", "time"))
     )
-    done = run(store)
+    done = run(store, *SIX)
     result = rhd_dask.open_result(folder / "out.zarr")
     if not (folder / "both.npy").exists():
         curves = xr.open_zarr(store).x.values.astype(float)
@@ -140,8 +93,8 @@ def both_large(folder: Path) -> Rows:
 
 def daily(folder: Path) -> Rows:
     values = xr.DataArray(field((3650, 100_000), (365, 20_000)), dims=("time", "cell"))
-    good = run(stored(folder / "cells.zarr", values.chunk(time=-1, cell=2000)))
-    bad = run(stored(folder / "days.zarr", values.chunk(time=1, cell=-1)))
+    good = run(stored(folder / "cells.zarr", values.chunk(time=-1, cell=2000)), *SIX)
+    bad = run(stored(folder / "days.zarr", values.chunk(time=1, cell=-1)), *SIX)
     ratio = bad.seconds / good.seconds
     yield (
         "Daily archive, 3,650 x 100,000, a chunk per day",

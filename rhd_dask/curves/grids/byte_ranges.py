@@ -1,15 +1,70 @@
-"""Slices of an uncompressed array in a file, local or remote, read by ranges of bytes."""
+"""Reading no more of a file than is needed: its header, or a slice of an uncompressed array."""
 
+import io
 import math
+from typing import Any
 
 import numpy as np
 
-from rhd_dask.curves.locations import filesystem
+from rhd_dask.curves.locations import filesystem, is_remote
 
 Region = tuple[slice, ...]
 """One slice for each axis, with a start, a stop and no step."""
 
 _GAP_BYTES = 2**12  # a gap of up to this size costs less to read than to skip
+_BLOCK_BYTES = 2**15
+_MOST_BLOCKS = 256
+
+
+def open_stream(location: str) -> Any:
+    """A binary file to seek in."""
+    return _RemoteFile(location) if is_remote(location) else open(location, "rb")
+
+
+class _RemoteFile(io.RawIOBase):
+    """Small reads, as of a header, share small blocks; a large one is a request of its own.
+
+    fsspec's caches either read megabytes ahead, or cut a large read into a request per block.
+    """
+
+    def __init__(self, location: str) -> None:
+        self._system, self._path = filesystem(location)
+        self._size, self._position = self._system.size(self._path), 0
+        self._blocks: dict[int, bytes] = {}
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        out = memoryview(buffer).cast("B")
+        start, stop = self._position, min(self._position + len(out), self._size)
+        if stop <= start:
+            return 0
+        if stop - start > _BLOCK_BYTES:
+            content = self._fetch(start, stop)
+        else:
+            numbers = range(start // _BLOCK_BYTES, math.ceil(stop / _BLOCK_BYTES))
+            content = b"".join(map(self._block, numbers))[start % _BLOCK_BYTES :][: stop - start]
+        out[: len(content)] = content
+        self._position += len(content)
+        return len(content)
+
+    def _block(self, number: int) -> bytes:
+        if number not in self._blocks:
+            if len(self._blocks) == _MOST_BLOCKS:
+                del self._blocks[next(iter(self._blocks))]
+            self._blocks[number] = self._fetch(number * _BLOCK_BYTES, (number + 1) * _BLOCK_BYTES)
+        return self._blocks[number]
+
+    def _fetch(self, start: int, stop: int) -> bytes:
+        return self._system.cat_file(self._path, start=start, end=min(stop, self._size))
 
 
 def region_shape(region: Region) -> tuple[int, ...]:

@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, BinaryIO
+from typing import Any
 
 import h5netcdf
 import h5py
@@ -16,11 +16,16 @@ import numpy as np
 from isal import isal_zlib
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from rhd_dask.curves.grids.byte_ranges import Region, c_strides, read_region, region_shape
+from rhd_dask.curves.grids.byte_ranges import (
+    Region,
+    c_strides,
+    open_stream,
+    read_region,
+    region_shape,
+)
 from rhd_dask.curves.grids.classic import ClassicVariable, read_header
-from rhd_dask.curves.locations import filesystem, is_remote
+from rhd_dask.curves.locations import is_remote
 
-_BLOCK_BYTES = 2**14  # of a remote file, fetched at a time for its header
 _SHUFFLE, _DEFLATE = h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE
 
 
@@ -36,14 +41,6 @@ class RawVariable:
     @property
     def values(self) -> np.ndarray:
         return np.asarray(self.read(tuple(slice(0, size) for size in self.shape)))
-
-
-def open_stream(location: str) -> BinaryIO:
-    """A remote file is fetched in small blocks, so that reading its header leaves its data."""
-    system, path = filesystem(location)
-    if is_remote(location):
-        return system.open(path, block_size=_BLOCK_BYTES, cache_type="blockcache")
-    return system.open(path)
 
 
 def classic_header(location: str) -> tuple[dict[str, RawVariable], dict[str, Any]]:

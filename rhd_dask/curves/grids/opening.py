@@ -11,8 +11,9 @@ import zarr
 from rhd_dask.curves.axes import horizontal, is_horizontal
 from rhd_dask.curves.calendars import with_real_time
 from rhd_dask.curves.discovery import NETCDF_SUFFIXES
+from rhd_dask.curves.grids.byte_ranges import open_stream
 from rhd_dask.curves.grids.decoding import Decoding
-from rhd_dask.curves.grids.netcdf import classic_header, open_stream
+from rhd_dask.curves.grids.netcdf import classic_header
 from rhd_dask.curves.grids.stored import (
     NetcdfArray,
     NetcdfFile,

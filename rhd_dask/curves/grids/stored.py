@@ -15,9 +15,15 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from rhd_dask.curves.grids.byte_ranges import Region, c_strides, read_region, region_shape
+from rhd_dask.curves.grids.byte_ranges import (
+    Region,
+    c_strides,
+    open_stream,
+    read_region,
+    region_shape,
+)
 from rhd_dask.curves.grids.decoding import Decoding
-from rhd_dask.curves.grids.netcdf import open_stream, read_raw
+from rhd_dask.curves.grids.netcdf import read_raw
 from rhd_dask.errors import InputError
 
 READ_BYTES = 2**25

@@ -83,17 +83,17 @@ def prepare(
     if not by_series:
         return Prepared(WholeSeries(data), along, storage)
 
-    data = data.transpose(..., time)
+    data, read_already = data.transpose(..., time), Storage(chunk_bytes=storage.chunk_bytes)
     if data.chunks is None or data.ndim == 1:
         out = Prepared(
-            WholeSeries(data if data.chunks is None else data.chunk(-1)), along, Storage()
+            WholeSeries(data if data.chunks is None else data.chunk(-1)), along, read_already
         )
     else:
         # A stripe's curves, of which folding makes one for each year, must fit a block of scores.
         n_years = np.ptp(days_since_1970(data[time])) // 360 + 1 if options.fold else 1
         stripe_bytes, most_rows = Resources.available().stripe_bytes, SMALL_ROWS // int(n_years)
         view = RowView(data.data, data.ndim - 1, stripe_bytes, max(most_rows, 1), storage)
-        out = Prepared(WholeSeries.of(data, view, rehearse), along, Storage(), view)
+        out = Prepared(WholeSeries.of(data, view, rehearse), along, read_already, view)
     if options.monthly:
         months, month, fewest = months_of(require_dates(out.time, "monthly"))
         runs = series.group_runs(month)

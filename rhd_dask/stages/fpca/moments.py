@@ -46,7 +46,12 @@ def panel_rows(width: int, form: Form | Literal["product"]) -> int:
 
     A power of two, like the rows of a packed stripe, which then gives one summary.
     """
-    fewest = {"diagonal": 64, "gram": 2048, "triangle": 2 * width, "product": 64}[form]
+    fewest = {
+        "diagonal": 64,
+        "gram": min(2**20 // width, 2048),
+        "triangle": 2 * width,
+        "product": 64,
+    }[form]
     most = max(2 ** (19 if form == "product" else 17) // width, fewest)
     return 2 ** int(math.log2(most))
 

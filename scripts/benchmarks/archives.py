@@ -1,0 +1,103 @@
+"""Cases that run ``rhd`` on archives of daily files, with default options, against one read."""
+
+import functools
+import statistics
+import sys
+import time
+from multiprocessing import get_context
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+
+from benchmarks.daily_files import FILL, daily_archive
+from benchmarks.in_process import Rows
+from benchmarks.processes import Run, run, timed
+from benchmarks.rivals import CORES
+
+GLOBAL, SMALL = (720, 1440), (90, 180)
+QUESTIONS = {"cells": [], "maps": ["--along", "lat,lon"]}
+_ROUNDS = 3
+_XEOFS = """
+import sys, xarray, xeofs
+sst = xarray.open_mfdataset(sys.argv[1] + "/*.nc").sst.squeeze("zlev", drop=True).load()
+xeofs.single.EOF(n_modes=6, use_coslat=True).fit(sst, dim="time").components()
+"""
+
+
+def _inflate(path: Path) -> np.ndarray:
+    with netCDF4.Dataset(path) as file:
+        file.set_auto_maskandscale(False)
+        return file["sst"][:]
+
+
+def _read(path: Path) -> None:
+    _inflate(path)
+
+
+def one_read(archive: Path) -> float:
+    """Seconds for two processes to open every file with netCDF4 and inflate it, unscaled."""
+    with get_context("fork").Pool(CORES) as pool:
+        start = time.perf_counter()
+        pool.map(_read, sorted(archive.iterdir()), chunksize=8)
+        return time.perf_counter() - start
+
+
+@functools.cache
+def measured(archive: Path, *flags: str) -> tuple[Run, float]:
+    """The median run and the median read, taken in turns after a run that fills the caches."""
+    run(archive, *flags)
+    reads, runs = zip(
+        *((one_read(archive), run(archive, *flags)) for _ in range(_ROUNDS)), strict=True
+    )
+    return sorted(runs, key=lambda done: done.seconds)[_ROUNDS // 2], statistics.median(reads)
+
+
+def _against_one_read(name: str, archive: Path, flags: list[str], most: int, aim: str) -> Rows:
+    done, read = measured(archive, *flags)
+    ratio = done.seconds / read
+    text = f"{done}; one read {read:.2f} s: {ratio:.1f}x ({done.stages})"
+    yield name, text, f"{most}x{aim}", done.fits and ratio <= most
+
+
+def year(folder: Path) -> Rows:
+    archive = daily_archive(folder / "year", GLOBAL, 365)
+    for question, flags in QUESTIONS.items():
+        name = f"365 files of 720 x 1440, {question}"
+        yield from _against_one_read(name, archive, flags, 8, "; aim 5x")
+
+
+def many_files(folder: Path) -> Rows:
+    archive, name = daily_archive(folder / "many", SMALL, 7305), "7,305 files of 90 x 180"
+    years = ["--region", "nino34", "--regional-mean", "--fold", "year"]
+    yield from _against_one_read(f"{name}, Niño 3.4 years", archive, years, 4, "; aim 2x")
+    maps = [*QUESTIONS["maps"], "--anomalies"]
+    yield from _against_one_read(f"{name}, maps of anomalies", archive, maps, 7, "")
+
+
+def decade(folder: Path) -> Rows:
+    archive = daily_archive(folder / "decade", GLOBAL, 3650)
+    packed_sea = 2 * 3650 * np.count_nonzero(_inflate(next(archive.iterdir())) != FILL) / 1e9
+    for question, flags in QUESTIONS.items():
+        short, _ = measured(daily_archive(folder / "year", GLOBAL, 365), *flags)
+        done = run(archive, *flags, "--anomalies")
+        ratio = done.seconds / short.seconds
+        yield (
+            f"3,650 files of 720 x 1440, {question} of anomalies",
+            f"{done}; {ratio:.1f}x the 365 files; scratch {done.scratch:.2f} GB, packed sea cells "
+            f"{packed_sea:.2f} GB ({done.stages})",
+            "none killed; client under 1 GB; 15x; scratch no larger",
+            done.fits and ratio <= 15 and done.scratch <= packed_sea,
+        )
+
+
+def xeofs(folder: Path) -> Rows:
+    archive = daily_archive(folder / "year", GLOBAL, 365)
+    ours, _ = measured(archive, *QUESTIONS["maps"])
+    seconds, memory = timed([sys.executable, "-W", "ignore", "-c", _XEOFS, str(archive)])
+    ratio = seconds / ours.seconds
+    text = f"{seconds:.1f} s, {memory:.1f} GB; `rhd run` {ours.seconds:.1f} s: {ratio:.1f}x"
+    yield "`xeofs`, six EOFs alone, of the 365 maps", text, "3x", ratio >= 3
+
+
+CASES = {case.__name__: case for case in (year, many_files, decade, xeofs)}
