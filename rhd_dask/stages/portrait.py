@@ -16,7 +16,7 @@ from rhd_dask.kernels.panels import envelopes
 from rhd_dask.stages.fpca.scores import Scored
 from rhd_dask.stages.matrix import Matrix
 from rhd_dask.stages.outliers.verdict import Verdict
-from rhd_dask.stages.stripes import Stripe
+from rhd_dask.stages.stripes import Stripe, rows_at
 from rhd_dask.stages.tasks import Lazy, fetch, reduce_tree, task
 
 CENTRAL_SHARES = (0.5, 0.9)
@@ -84,9 +84,10 @@ def read_examples(matrix: Matrix, by_points: bool, index: np.ndarray, n_stranges
         return Examples(
             index, n_strangest, np.hstack(fetch(matrix.columns.map(_columns, index)), dtype=float)
         )
-    curves, rising = matrix.rows, np.sort(index)
-    holders = np.unique(np.searchsorted(curves.starts, rising, side="right") - 1)
-    picked = fetch([curves.task(k, _rows, rising) for k in holders])
+    curves = matrix.rows
+    picked = fetch(
+        [curves.task(k, rows_at, own) for k, own in curves.split(np.sort(index)).items()]
+    )
     return _examples(picked, index, n_strangest, curves.width)
 
 
@@ -175,11 +176,6 @@ def _centre(median: np.ndarray, bands: np.ndarray) -> Centre:
 
 def _part_of(roles: list[np.ndarray], where: tuple[slice, slice]) -> np.ndarray:
     return (roles[0] if len(roles) == 1 else np.hstack(roles))[where].copy()
-
-
-def _rows(stripe: Stripe, rising: np.ndarray) -> np.ndarray:
-    own = rising[(rising >= stripe.start) & (rising < stripe.stop)].tolist()
-    return np.concatenate([stripe.rows(row, row + 1) for row in own])
 
 
 def _columns(stripe: Stripe, index: np.ndarray) -> np.ndarray:

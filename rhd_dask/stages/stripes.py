@@ -80,6 +80,11 @@ class Stripe:
         return as_rows(self.held[first - start : last - start], encoding.stored_width)
 
 
+def rows_at(stripe: Stripe, rows: np.ndarray) -> np.ndarray:
+    """Some single rows of a stripe."""
+    return np.concatenate([stripe.rows(row, row + 1) for row in rows.tolist()])
+
+
 def as_rows(part: np.ndarray, width: int) -> np.ndarray:
     """An array as (rows, width), in float32 where it was so and otherwise in float64."""
     values = np.ma.filled(part.astype(float_type(part.dtype), copy=False), np.nan)
@@ -102,6 +107,11 @@ class Stripes:
     @property
     def spans(self) -> list[slice]:
         return [slice(*pair) for pair in itertools.pairwise(self.starts)]
+
+    def split(self, rows: np.ndarray) -> dict[int, np.ndarray]:
+        """Rising row numbers, by the stripe that holds them."""
+        groups = np.split(rows, np.searchsorted(rows, self.starts[1:-1]))
+        return {k: group for k, group in enumerate(groups) if len(group)}
 
     def task(self, k: int, function: Callable[..., Any], *args: Any) -> Lazy:
         """``function(stripe, *args)`` for the ``Stripe`` number ``k``."""

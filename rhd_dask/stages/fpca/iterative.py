@@ -18,20 +18,28 @@ from rhd_dask.stages.plan import MOST_COMPONENTS
 MOST_PASSES = 40
 SURVEY_SHARE = 0.1  # of the work, for the pass before these and for the one after
 _EXTRA = 18  # vectors beyond those wanted; they speed up convergence
+_FEW_EXTRA, _QUICK_PASSES = 4, 6  # from a good start fewer do, unless the spectrum proves flat
 _BASIS_BYTES = 2**27
 _RESIDUAL = 1e-7  # relative; it bounds the relative error of an eigenvalue
 _ROUNDING = 1e-14  # of the largest eigenvalue: what a product with X'X cannot resolve
 
 
 def iterative_spectrum(
-    multiply: Callable[[np.ndarray], np.ndarray], size: int, total: float, truncation: Truncation
+    multiply: Callable[[np.ndarray], np.ndarray],
+    size: int,
+    total: float,
+    truncation: Truncation,
+    start: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray, str]:
-    """Leading singular values, right singular vectors (size, k) and the solver's name."""
+    """Leading singular values, right singular vectors (size, k) and the solver's name.
+
+    ``start`` are vectors near the leading ones; without them it begins at random.
+    """
     rng = np.random.default_rng(0)  # fixed: the user's seed moves the directions alone
     wanted = truncation.n_components or DEFAULT_RANGE[0]
     basis = image = np.empty((size, 0))
-    fresh = rng.standard_normal((size, min(wanted + _EXTRA, size)))
-    expected, lacking = 8.0, 0.0
+    fresh = rng.standard_normal((size, min(wanted + _EXTRA, size))) if start is None else start
+    expected, lacking = 6.0, 0.0
     for passes in range(1, MOST_PASSES + 1):
         advance(SURVEY_SHARE + (1 - 2 * SURVEY_SHARE) * passes / max(expected, passes))
         fresh = _orthonormal(fresh[:, : size - basis.shape[1]], basis)
@@ -41,7 +49,8 @@ def iterative_spectrum(
         squares[squares < _ROUNDING * 100 * squares[0]] = 0
         found = int(np.count_nonzero(squares))
         wanted = min(truncation.wanted(squares, total), found + 1)
-        width = min(wanted + _EXTRA, len(squares))
+        extra = _EXTRA if start is None or passes > _QUICK_PASSES else _FEW_EXTRA
+        width = min(wanted + extra, len(squares))
         vectors = basis @ mix[:, :width]
         fresh = image @ mix[:, :width] - vectors * squares[:width]
         residual = np.linalg.norm(fresh, axis=0)[:wanted]
@@ -56,6 +65,8 @@ def iterative_spectrum(
                 f"That share of the variance needs more than {MOST_COMPONENTS:,} components. "
                 "Lower it, or give the number of components."
             )
+        if wanted < width:  # settled vectors need no more passes
+            fresh = np.delete(fresh, np.flatnonzero(residual <= allowed), axis=1)
         if 16 * size * (basis.shape[1] + width) > _BASIS_BYTES and basis.shape[1] > 3 * width:
             basis, image = basis @ mix[:, : 2 * width], image @ mix[:, : 2 * width]
 

@@ -10,6 +10,7 @@ from rhd_dask.stages.fpca.iterative import SURVEY_SHARE, iterative_spectrum
 from rhd_dask.stages.fpca.moments import Form, Moments, measure, panel_rows
 from rhd_dask.stages.fpca.panels import reduce_panels
 from rhd_dask.stages.fpca.spectrum import Truncation, direct_spectrum, first_form
+from rhd_dask.stages.fpca.warm_start import starting_vectors
 from rhd_dask.stages.matrix import Matrix
 from rhd_dask.stages.tasks import fetch, shared
 
@@ -31,9 +32,20 @@ class Tall:
         self, root_weights: np.ndarray, total: float, truncation: Truncation
     ) -> tuple[np.ndarray, np.ndarray, str]:
         if self._form == "diagonal":
-            root = root_weights[:, None]
+            root, survey = root_weights[:, None], self.survey
+
+            def centre(curves: np.ndarray, _: np.ndarray) -> np.ndarray:
+                centred = centre_complete(curves, survey.mean, survey.present)
+                return centred[:, self._columns] * root_weights
+
+            n, size = sum(self._curves.sizes), np.sqrt(total / survey.n_used)
+            start = starting_vectors(self._curves, n, centre, size, truncation)
             return iterative_spectrum(
-                lambda block: root * self._multiply(root * block), len(root), total, truncation
+                lambda block: root * self._multiply(root * block),
+                len(root),
+                total,
+                truncation,
+                start,
             )
         return direct_spectrum(
             self._weighted(self._moments, root_weights),
@@ -63,10 +75,10 @@ class Tall:
         context = shared((survey.mean, survey.present, padded))
         size = panel_rows(self._curves.width, "product")
         (image,) = fetch([reduce_panels(self._curves, size, _product, np.add, context)])
-        return image[self._columns]
+        return image.T[self._columns]
 
 
 def _product(panel: np.ndarray, context: tuple[np.ndarray, ...]) -> np.ndarray:
     mean, present, block = context
     centred = centre_complete(panel, mean, present)
-    return centred.T @ (centred @ block)
+    return (centred @ block).T @ centred

@@ -15,6 +15,7 @@ from rhd_dask.stages.fpca.iterative import SURVEY_SHARE, iterative_spectrum
 from rhd_dask.stages.fpca.moments import Form, Survey, panel_rows, scatter_of
 from rhd_dask.stages.fpca.panels import reduce_panels
 from rhd_dask.stages.fpca.spectrum import Truncation, direct_spectrum, first_form
+from rhd_dask.stages.fpca.warm_start import starting_vectors
 from rhd_dask.stages.matrix import Matrix
 from rhd_dask.stages.stripes import Stripe
 from rhd_dask.stages.tasks import fetch, in_batches, keep, shared
@@ -60,7 +61,13 @@ class Wide:
         self._tables = keep([shared(table[span]) for span in self._points.spans])
         n = self.survey.n_used
         if not self._direct:
-            return iterative_spectrum(self._multiply, n, total, truncation)
+
+            def centre(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+                return centre_points(_of_used(points, self._used), table[rows])
+
+            present, size = np.flatnonzero(table[:, 1]), np.sqrt(total / len(root_weights))
+            start = starting_vectors(self._points, present, centre, size, truncation)
+            return iterative_spectrum(self._multiply, n, total, truncation, start)
         advance(0.8)
         form = first_form(len(table), n)
         triangle = lambda: self._scatter("triangle")  # noqa: E731
@@ -87,7 +94,7 @@ class Wide:
 
     def _multiply(self, block: np.ndarray) -> np.ndarray:
         size = panel_rows(self._points.width, "product")
-        return self._reduce(size, _product, np.add, shared(block))
+        return self._reduce(size, _product, np.add, shared(block)).T
 
     def _reduce(self, size: int, summarize: Callable, merge: Callable, extra: Any) -> np.ndarray:
         context = self._used, extra
@@ -127,7 +134,7 @@ def _product(
     panel: np.ndarray, table: np.ndarray, used: np.ndarray, block: np.ndarray
 ) -> np.ndarray:
     centred = centre_points(_of_used(panel, used), table)
-    return centred.T @ (centred @ block)
+    return (centred @ block).T @ centred
 
 
 def _mapped(stripe: Stripe, table: np.ndarray, used: np.ndarray, left: np.ndarray) -> np.ndarray:
