@@ -29,6 +29,16 @@ def test_format_1_opens_scores_and_reports(stored, name):
     assert rhd_dask.explain(result).attrs["outlier"] and b"unusual" in render(result)
 
 
+def test_long_curves_of_format_1_are_scored_in_the_order_that_they_were_stored_in(tmp_path):
+    """Monitoring knows an unchanged curve by these bits."""
+    shutil.unpack_archive(ROOT / "tests/fixtures/format-1-long-curves.zip", tmp_path)
+    result = rhd_dask.open_result(tmp_path / "long.zarr")
+    assert "summed_points" not in result.attrs
+    scored = rhd_dask.score(result, tmp_path / "long.npy")
+    exact = ["scores", "residual", "residual_peak", "depth", "outlier"]
+    xr.testing.assert_equal(scored[exact], result[exact])
+
+
 def test_the_released_names_and_keywords_remain():
     released = {
         "analyze": "data directions weights quantile_levels regularization n_components "

@@ -7,7 +7,7 @@ import pytest
 from support import assert_same, planned, uneven_chunks, walks
 
 import rhd_dask
-from rhd_dask.stages.fpca import iterative
+from rhd_dask.stages.fpca import iterative, tall
 
 SOLVERS = {
     "qr": ((300, 20), {}),
@@ -106,3 +106,49 @@ def test_among_equal_peaks_the_first_is_positive():
 def test_float32_kelvin_ranks_as_the_same_values_in_float64():
     curves = (290 + walks(300)).astype(np.float32)
     assert_same(rhd_dask.analyze(curves, **QUICK), rhd_dask.analyze(curves.astype(float), **QUICK))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_long_curves_get_the_same_bits_from_stripes_of_points_and_of_curves(dtype):
+    curves = (290 + walks(70, 1500)).astype(dtype)
+    curves[:, 200:700], curves[3], curves[9, 1400] = np.nan, np.nan, np.inf
+    with planned(stripe_bytes=100_000), pytest.warns(rhd_dask.DataWarning, match="infinite"):
+        result = rhd_dask.analyze(curves, **QUICK)
+    assert result.attrs["summed_points"] and result.status[[2, 3, 9]].values.tolist() == [0, 1, 2]
+    gap = curves - result.mean_curve.values - result.scores.values.T @ result.eigenfunction.values
+    gap, weights = np.delete(gap, range(200, 700), 1), np.delete(result.weights, range(200, 700))
+    np.testing.assert_allclose(result.residual, np.sqrt(gap**2 @ weights.values), rtol=1e-9)
+    np.testing.assert_allclose(result.residual_peak, np.abs(gap).max(axis=1), rtol=1e-9)
+
+    kept = result.example_curve.sortby(result.example_index).values
+    np.testing.assert_array_equal(kept, curves[np.sort(result.example_index)])
+    deepest = (result.depth[0] == result.depth.max()).values
+    np.testing.assert_allclose(result.median_curve[0], curves[deepest].mean(axis=0, dtype=float))
+    inner = curves[(result.depth_rank[0] > 34).values | deepest]
+    np.testing.assert_array_equal(result.central_upper[0], inner.max(axis=0))
+
+    for transposed in (True, False):
+        with planned(transposed=transposed, stripe_bytes=60_000):
+            scored = rhd_dask.score(result, curves[::-1].astype(float))
+        names = ["scores", "residual", "residual_peak", "depth", "status"]
+        assert_same(scored.isel(curve=slice(None, None, -1)), result, names)
+        np.testing.assert_array_equal(scored.example_curve, curves[::-1][scored.example_index])
+
+
+def test_a_start_from_a_sample_finds_what_the_sample_lacks(monkeypatch):
+    rng = np.random.default_rng(0)
+    curves = rng.normal(size=(6000, 400)) * np.arange(1, 401) ** -0.5
+    curves[:, -1] = 0
+    curves[np.setdiff1d(range(6000), np.random.default_rng(0).choice(6000, 1500, False))[0], -1] = (
+        70
+    )
+    expected = brute_force.fpca(curves, np.full(400, 1 / 400))[0][:8]
+    starts, original = [], tall.starting_vectors
+    monkeypatch.setattr(
+        tall, "starting_vectors", lambda *a: starts.append(original(*a)) or starts[0]
+    )
+    with planned(solver="iterative"):
+        result = rhd_dask.analyze(curves, n_components=8, **QUICK)
+    assert abs(starts[0][0, 0]) > 0.95 and abs(starts[0][-1]).max() < 0.01
+    assert result.eigenfunction[1, -1] > 0.95 * np.sqrt(400)
+    np.testing.assert_allclose(result.eigenvalue, expected, rtol=1e-10)

@@ -61,7 +61,7 @@ def _scratch(views: list[RowView], sees_disks: bool) -> str:
     if not sees_disks:
         return f"{text}, shared among the workers' local directories"
     if views[0].cutting:
-        require_room(views[0].in_packed_chunks, views[0].cutting)
+        require_room(views[0].array, views[0].cutting)
     free, where = free_space()
     return f"{text}; {format_bytes(free)} free in {where}"
 

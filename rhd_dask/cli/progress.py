@@ -77,7 +77,7 @@ class _Display(logging.Handler):
         if self.stages:
             self.stages[-1].advance(share)
 
-    def tick(self, show: bool) -> None:
+    def tick(self, show: bool = True) -> None:
         share, asked = None, self.stages[-1:]
         if asked and self._share_done:
             with suppress(Exception):  # the cluster may be starting or closing

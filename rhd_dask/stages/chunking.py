@@ -32,13 +32,9 @@ def _resized(sizes: tuple[int, ...], step: int) -> tuple[int, ...]:
     return tuple(out)
 
 
-def resized_chunks(chunks: Chunks, most: int) -> Chunks:
-    """Chunks of about ``most`` elements. Small ones are joined from the last axis to the first, and
-    those of more than twice that are split from the first axis to the last."""
+def split_chunks(chunks: Chunks, most: int) -> Chunks:
+    """With chunks of more than twice ``most`` elements split, from the first axis to the last."""
     out = list(chunks)
-    for axis in reversed(range(len(out))):
-        others = math.prod(max(sizes) for k, sizes in enumerate(out) if k != axis)
-        out[axis] = _resized(out[axis], max(most // others, *out[axis]))
     for axis in range(len(out)):
         if (size := math.prod(map(max, out))) > 2 * most:
             out[axis] = _resized(out[axis], max(most * max(out[axis]) // size, 1))

@@ -8,7 +8,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from rhd_dask.stages.chunking import Chunks, resized_chunks, run_chunks, run_sizes
+from rhd_dask.stages.chunking import Chunks, run_chunks, run_sizes
 from rhd_dask.stages.packed import Cutting, Packing, float_type
 from rhd_dask.stages.plan import Plan, step_values
 from rhd_dask.stages.regroup import regroup
@@ -58,13 +58,9 @@ class RowView:
         row_bytes = self.width * dtype.itemsize // (2 if self.storage.packings else 1)
         most = max(min(self.stripe_bytes // row_bytes, self.most_rows), 1)
         rows = 2 ** int(math.log2(most))  # so that stripes end where the panels of a reduction do
-        return Cutting(array.shape, self.n_row_axes, dtype, rows, self.storage.packings)
-
-    @cached_property
-    def in_packed_chunks(self) -> da.Array:
-        """The array in chunks of about a stripe's size, each of which one task packs."""
-        most = self.stripe_bytes // self.array.dtype.itemsize
-        return self.array.rechunk(resized_chunks(self.array.chunks, most), method="tasks")
+        return Cutting(
+            array.shape, self.n_row_axes, dtype, rows, self.storage.packings, self.stripe_bytes
+        )
 
     @cached_property
     def stripes(self) -> Stripes:
@@ -72,7 +68,7 @@ class RowView:
         array, step_rows = self.array, max(step_values(self.stripe_bytes) // self.width, 1)
         encoding = Encoding(self.width, float_type(array.dtype), step_rows, bool(self.cutting))
         if self.cutting:
-            parts = regroup(self.in_packed_chunks, self.cutting, self.stripe_bytes)
+            parts = regroup(array, self.cutting)
             sizes = list(run_chunks((self.n_rows,), self.cutting.stripe_rows)[0])
             return Stripes(parts, sizes, self.width, encoding)
         if isinstance(array, da.Array):

@@ -1,4 +1,4 @@
-"""A chunk as compact records, one buffer for each stripe that it reaches; and a stripe from those.
+"""Chunks as compact records, one buffer for each stripe that they reach; and rows from those.
 
 Values that were stored in 16 bits are held in 16 bits again, and land takes no room.
 """
@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rhd_dask.kernels import records
+
+Region = tuple[slice, ...]
 
 
 class Packing(NamedTuple):
@@ -28,7 +30,7 @@ def float_type(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float32 if dtype == np.float32 else np.float64)
 
 
-def flat_indices(region: Sequence[slice], shape: tuple[int, ...]) -> np.ndarray:
+def flat_indices(region: Region, shape: tuple[int, ...]) -> np.ndarray:
     """The places, in C order, of a region's elements in an array of that shape."""
     return _flat_indices(tuple(range(axis.start, axis.stop) for axis in region), shape)
 
@@ -50,8 +52,9 @@ class Cutting:
     dtype: np.dtype
     stripe_rows: int
     packings: tuple[Packing, ...]  # tried in turn; a wrong one costs time, never a bit
+    stripe_bytes: int
 
-    def rows_of(self, region: Sequence[slice]) -> np.ndarray:
+    def rows_of(self, region: Region) -> np.ndarray:
         return flat_indices(region[: self.n_row_axes], self.shape[: self.n_row_axes])
 
     def stripes_of(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -61,20 +64,26 @@ class Cutting:
         counts = np.diff(starts, append=len(rows))
         return stripes[counts > 0], counts[counts > 0]
 
-    def columns_of(self, region: Sequence[slice]) -> np.ndarray:
+    def columns_of(self, region: Region) -> np.ndarray:
         return flat_indices(region[self.n_row_axes :], self.shape[self.n_row_axes :])
 
 
-def pack_chunk(
-    chunk: np.ndarray, region: Sequence[slice], cutting: Cutting
+def pack_chunks(
+    chunks: Sequence[np.ndarray], regions: Sequence[Region], cutting: Cutting
 ) -> dict[int, np.ndarray]:
-    """For each stripe that the chunk at ``region`` reaches, its records as bytes."""
-    rows, places = cutting.rows_of(region), cutting.columns_of(region)
-    values = np.ma.filled(chunk.astype(cutting.dtype, copy=False), np.nan)
-    columns = np.ascontiguousarray(values.reshape(len(rows), len(places)).T)
+    """For each stripe that some chunks of the same rows reach, their records as bytes."""
+    rows = cutting.rows_of(regions[0])
     stripes, counts = cutting.stripes_of(rows)
     pieces: dict[int, list[np.ndarray]] = {stripe: [] for stripe in stripes.tolist()}
-    for first, stored, packing in _column_groups(columns, places, cutting.packings):
+    coder = _Coder(cutting.packings)
+    groups = (
+        group
+        for chunk, region in zip(chunks, regions, strict=True)
+        for group in coder.groups(
+            _columns(chunk, len(rows), cutting.dtype), cutting.columns_of(region)
+        )
+    )
+    for first, stored, packing in _joined(groups):
         runs, kept = records.find_runs(stored, rows, np.cumsum(counts))
         header = np.zeros(records.HEADER)
         header[[records.FIRST_COLUMN, records.N_COLUMNS]] = first, len(stored)
@@ -88,34 +97,63 @@ def pack_chunk(
     return {k: own[0] if len(own) == 1 else np.concatenate(own) for k, own in pieces.items()}
 
 
-def _column_groups(
-    columns: np.ndarray, places: np.ndarray, packings: Sequence[Packing]
-) -> Iterator[tuple[int, np.ndarray, Packing | None]]:
-    """Consecutive columns of one packing: the place of the first, their codes or bits, and it."""
-    latest = 0
+def _columns(chunk: np.ndarray, n_rows: int, dtype: np.dtype) -> np.ndarray:
+    """(columns, rows), which is how maps lie in memory, so they are not copied."""
+    values = np.ma.filled(chunk.astype(dtype, copy=False), np.nan)
+    return np.ascontiguousarray(values.reshape(n_rows, -1).T)
 
-    def coded(values: np.ndarray, tried: Iterable[int]) -> tuple[np.ndarray, Packing | None]:
-        nonlocal latest
-        for k in tried:
-            affine = np.array(packings[k][:2], values.dtype)
-            codes, exact = records.encode(values.ravel(), affine, *packings[k][2:])
+
+class _Columns(NamedTuple):
+    """Consecutive columns of one packing."""
+
+    first: int
+    stored: np.ndarray  # (columns, rows) their codes or, without a packing, their bits
+    packing: Packing | None
+
+
+class _Coder:
+    """Finds each column's packing. Files may have their own; so the latest is tried first."""
+
+    def __init__(self, packings: Sequence[Packing]) -> None:
+        self._packings, self._latest = packings, 0
+
+    def groups(self, columns: np.ndarray, places: np.ndarray) -> Iterator[_Columns]:
+        n = len(self._packings)
+        edges = [0, *(np.flatnonzero(np.diff(places) != 1) + 1), len(places)]
+        for first, last in itertools.pairwise(edges):
+            whole = self._coded(places[first], columns[first:last], min(n, 1))
+            if whole.packing or n < 2:
+                yield whole
+            else:
+                yield from (
+                    self._coded(places[k], columns[k : k + 1], n) for k in range(first, last)
+                )
+
+    def _coded(self, first: int, values: np.ndarray, n_tries: int) -> _Columns:
+        for turn in range(n_tries):
+            k = (self._latest + turn) % len(self._packings)
+            scale, offset, lowest, missing = packing = self._packings[k]
+            affine = np.array([scale, offset], values.dtype)
+            codes, exact = records.encode(values.ravel(), affine, lowest, missing)
             if exact:
-                latest = k
-                return codes.reshape(values.shape), packings[k]
-        return values.view(f"u{values.itemsize}"), None
+                self._latest = k
+                return _Columns(first, codes.reshape(values.shape), packing)
+        return _Columns(first, values.view(f"u{values.itemsize}"), None)
 
-    edges = [0, *(np.flatnonzero(np.diff(places) != 1) + 1), len(places)]
-    for first, last in itertools.pairwise(edges):
-        stored, packing = coded(columns[first:last], [latest] if packings else [])
-        if packing or len(packings) < 2:
-            yield places[first], stored, packing
-            continue
-        # Each file has its own packing, and the next column's is likely the same or the next.
-        each = (coded(c, np.roll(range(len(packings)), -latest)) for c in columns[first:last])
-        for packing, group in itertools.groupby(each, key=lambda found: found[1]):
-            stored = np.stack([codes for codes, _ in group])
-            yield places[first], stored, packing
-            first += len(stored)
+
+def _joined(groups: Iterable[_Columns]) -> Iterator[_Columns]:
+    """With neighbours of one packing made one."""
+    run: list[_Columns] = []
+    for group in itertools.chain(groups, [None]):
+        end = run[-1].first + len(run[-1].stored) if run else None
+        if run and (group is None or (group.first, group.packing) != (end, run[-1].packing)):
+            stored = (
+                np.concatenate([part.stored for part in run]) if len(run) > 1 else run[0].stored
+            )
+            whole, run = run[0]._replace(stored=stored), []
+            yield whole
+        if group is not None:
+            run.append(group)
 
 
 def _record(header: np.ndarray, runs: np.ndarray, values: np.ndarray, skipped: int) -> np.ndarray:

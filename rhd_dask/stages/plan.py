@@ -77,6 +77,12 @@ class Plan:
         return [slice(n_directions * k // n, n_directions * (k + 1) // n) for k in range(n)]
 
 
+def pack_bytes(n_values: int, stripe_bytes: int) -> int:
+    """The input that one task packs for a scratch copy. A stripe reads a record from each such
+    task, so a long archive takes up to four times a stripe's size at once."""
+    return stripe_bytes * min(max(4 * n_values // (64 * stripe_bytes), 1), 4)
+
+
 def step_values(stripe_bytes: int) -> int:
     """How many values a step along time is given at once."""
     return min(2**19, stripe_bytes // 8)
@@ -123,6 +129,10 @@ def make_plan(
         64 * n_bins * min(tile_directions, n_directions),
     )
 
+    # A chunk as it is read and decoded; and as it is joined with others, coded and cut up.
+    packed = min(2 * pack_bytes(n * p, stripe_bytes), 8 * n * p) if chunk_bytes else 0
+    read_bytes = max(3 * chunk_bytes, 3 * packed)
+
     per_task = memory // 2, f"half of the {format_bytes(memory)} that a worker has per thread"
     overall = memory * threads // 4, f"a quarter of the workers' {format_bytes(memory * threads)}"
     work = f"One task on {n:,} curves of {p:,} points with up to {n_components} components"
@@ -153,7 +163,7 @@ def make_plan(
         most_in_doubt=min(n / 500, 200),
         sample_size=2048,
         threads=threads,
-        task_bytes=max(task_bytes, 2 * chunk_bytes + 4 * min(chunk_bytes, 2 * stripe_bytes)),
+        task_bytes=max(task_bytes, read_bytes),
     )
 
 

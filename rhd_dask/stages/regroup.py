@@ -6,11 +6,10 @@ spilling them as they must. Either way a task holds about one chunk or one strip
 than a stripe is kept in memory.
 """
 
-import itertools
 import math
 import os
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -18,9 +17,11 @@ from dask.utils import format_bytes
 
 from rhd_dask.errors import InputError
 from rhd_dask.log import stage
-from rhd_dask.stages.packed import Cutting, pack_chunk
+from rhd_dask.stages.chunking import split_chunks
+from rhd_dask.stages.packed import Cutting, Region, pack_chunks
+from rhd_dask.stages.plan import pack_bytes
 from rhd_dask.stages.scratch import Scratch, free_space, workers_share_scratch
-from rhd_dask.stages.tasks import Lazy, chunks_of, fetch, hold, keep, task
+from rhd_dask.stages.tasks import Lazy, chunks_of, fetch, hold, inlined, keep, task
 
 _MOST_WAYS = 16  # into which a round of the exchange splits what a task holds
 _PROBES = 3  # chunks from which the size of a copy is estimated
@@ -34,18 +35,18 @@ class ScratchStripe:
     """Where the records of one stripe are. A file has a table of offsets, and then its records."""
 
     scratch: Scratch
-    files: tuple[tuple[int, int], ...]  # the number of a chunk, and the stripe's place in its table
+    files: tuple[tuple[int, int], ...]  # a file's number, and the stripe's place in its table
 
     def load(self) -> np.ndarray:
         spans = []
-        for chunk, place in self.files:
-            with open(_path(self.scratch, chunk), "rb", buffering=0) as file:
+        for number, place in self.files:
+            with open(_path(self.scratch, number), "rb", buffering=0) as file:
                 file.seek(8 * place)
                 spans.append(np.frombuffer(file.read(16), np.int64).tolist())
         out = np.empty(sum(end - start for start, end in spans), np.uint8)
         view, at = out.data, 0
-        for (chunk, _), (start, end) in zip(self.files, spans, strict=True):
-            with open(_path(self.scratch, chunk), "rb", buffering=0) as file:
+        for (number, _), (start, end) in zip(self.files, spans, strict=True):
+            with open(_path(self.scratch, number), "rb", buffering=0) as file:
                 file.seek(start)
                 if file.readinto(view[at : at + end - start]) != end - start:
                     raise OSError(f"The scratch file {file.name} is cut short. Run again.")
@@ -63,9 +64,9 @@ def require_room(array: da.Array, cutting: Cutting) -> None:
     chunks are read to see how much of it is land."""
     (free, where), needed = free_space(), most_scratch_bytes(cutting)
     if needed > free:
-        chunks = _chunks(array)
-        probes = [chunks[k] for k in np.unique(np.linspace(0, len(chunks) - 1, _PROBES, dtype=int))]
-        sizes = fetch([task(_packed_size, *probe, cutting) for probe in probes])
+        groups = _groups(array, cutting, cutting.stripe_bytes)
+        probes = np.unique(np.linspace(0, len(groups) - 1, _PROBES, dtype=int))
+        sizes = fetch([task(_packed_size, *groups[k], cutting) for k in probes])
         packed, values = np.sum(sizes, axis=0)
         needed = math.ceil(array.size * packed / values)
     if needed > free:
@@ -76,56 +77,79 @@ def require_room(array: da.Array, cutting: Cutting) -> None:
         )
 
 
-def _packed_size(chunk: np.ndarray, region: tuple[slice, ...], cutting: Cutting) -> tuple[int, int]:
-    return sum(map(len, pack_chunk(chunk, region, cutting).values())), chunk.size
+def _packed_size(
+    chunks: list[np.ndarray], regions: list[Region], cutting: Cutting
+) -> tuple[int, int]:
+    buffers = pack_chunks(chunks, regions, cutting).values()
+    return sum(map(len, buffers)), sum(chunk.size for chunk in chunks)
 
 
-def regroup(array: da.Array, cutting: Cutting, stripe_bytes: int) -> list[Lazy | ScratchStripe]:
+def regroup(array: da.Array, cutting: Cutting) -> list[Lazy | ScratchStripe]:
     """For each stripe, its buffer of records or the way to it. The input is read once."""
     require_room(array, cutting)
-    chunks = _chunks(array)
+    most = cutting.stripe_bytes
+    in_files = most_scratch_bytes(cutting) > most and workers_share_scratch()
+    groups = _groups(array, cutting, pack_bytes(array.size, most) if in_files else most)
+    sizes = [_bytes_by_stripe(group.regions, cutting) for group in groups]
     n_stripes = math.ceil(math.prod(cutting.shape[: cutting.n_row_axes]) / cutting.stripe_rows)
-    value_bytes = most_scratch_bytes(cutting) / array.size
-    sizes = list(_bytes_by_stripe([region for _, region in chunks], cutting, value_bytes))
     with stage("Reading"):
-        if most_scratch_bytes(cutting) <= stripe_bytes or not workers_share_scratch():
-            packed = [task(pack_chunk, *chunk, cutting) for chunk in chunks]
-            holders = list(zip(packed, sizes, strict=True))
-            return [*keep(_exchange(holders, range(n_stripes), stripe_bytes))]
+        if not in_files:
+            packed = [task(pack_chunks, *group, cutting) for group in groups]
+            return [*keep(_exchange(list(zip(packed, sizes, strict=True)), range(n_stripes), most))]
         scratch = Scratch()
         hold(scratch)
-        fetch([task(_save, *chunk, cutting, _path(scratch, k)) for k, chunk in enumerate(chunks)])
+        fetch([task(_save, *group, cutting, _path(scratch, k)) for k, group in enumerate(groups)])
     files: list[list[tuple[int, int]]] = [[] for _ in range(n_stripes)]
-    for chunk, reached in enumerate(sizes):
+    for number, reached in enumerate(sizes):
         for place, stripe in enumerate(reached):
-            files[stripe].append((chunk, place))
+            files[stripe].append((number, place))
     return [ScratchStripe(scratch, tuple(own)) for own in files]
 
 
-def _chunks(array: da.Array) -> list[tuple[Lazy, tuple[slice, ...]]]:
-    pairs = zip(chunks_of(array), da.core.slices_from_chunks(array.chunks), strict=True)
-    return [(chunk, region) for chunk, region in pairs if all(s.stop > s.start for s in region)]
+class _Group(NamedTuple):
+    """Chunks of the same rows, which one task packs."""
+
+    chunks: list[Lazy]
+    regions: list[Region]
 
 
-def _bytes_by_stripe(
-    regions: Sequence[tuple[slice, ...]], cutting: Cutting, value_bytes: float
-) -> Iterator[dict[int, float]]:
-    """For each chunk, the most bytes that it gives to each stripe that it reaches."""
-    split = cutting.n_row_axes
-    for _, same_rows in itertools.groupby(regions, key=lambda region: region[:split]):
-        own = list(same_rows)
-        stripes, counts = cutting.stripes_of(cutting.rows_of(own[0]))
-        for region in own:
-            width = math.prod(axis.stop - axis.start for axis in region[split:])
-            yield dict(zip(stripes.tolist(), (counts * width * value_bytes).tolist(), strict=True))
+def _groups(array: da.Array, cutting: Cutting, most_bytes: int) -> list[_Group]:
+    """Small chunks are grouped here: joining them in Dask would transpose the values twice."""
+    most, split = most_bytes // array.dtype.itemsize, cutting.n_row_axes
+    array = array.rechunk(split_chunks(array.chunks, most), method="tasks")
+    groups: list[_Group] = []
+    total = 0
+    for chunk, region in zip(
+        chunks_of(array), da.core.slices_from_chunks(array.chunks), strict=True
+    ):
+        if size := _size(region):
+            total += size
+            if not groups or total > most or groups[-1].regions[0][:split] != region[:split]:
+                groups.append(_Group([], []))
+                total = size
+            groups[-1].chunks.append(inlined(chunk))
+            groups[-1].regions.append(region)
+    return groups
 
 
-def _path(scratch: Scratch, chunk: int) -> str:
-    return os.path.join(scratch.path, f"{chunk}.records")
+def _size(region: Region) -> int:
+    return math.prod(axis.stop - axis.start for axis in region)
 
 
-def _save(chunk: np.ndarray, region: tuple[slice, ...], cutting: Cutting, path: str) -> None:
-    buffers = list(pack_chunk(chunk, region, cutting).values())
+def _bytes_by_stripe(regions: list[Region], cutting: Cutting) -> dict[int, float]:
+    """The most bytes that a group gives to each stripe that it reaches."""
+    stripes, counts = cutting.stripes_of(cutting.rows_of(regions[0]))
+    width = sum(_size(region[cutting.n_row_axes :]) for region in regions)
+    row_bytes = width * most_scratch_bytes(cutting) / math.prod(cutting.shape)
+    return dict(zip(stripes.tolist(), (counts * row_bytes).tolist(), strict=True))
+
+
+def _path(scratch: Scratch, number: int) -> str:
+    return os.path.join(scratch.path, f"{number}.records")
+
+
+def _save(chunks: list[np.ndarray], regions: list[Region], cutting: Cutting, path: str) -> None:
+    buffers = list(pack_chunks(chunks, regions, cutting).values())
     offsets = np.cumsum([8 * (len(buffers) + 1), *map(len, buffers)], dtype=np.int64)
     try:
         with open(path, "wb") as file:

@@ -17,7 +17,7 @@ import numpy as np
 from rhd_dask.stages.chunking import run_chunks, run_sizes
 from rhd_dask.stages.packed import float_type, unpack_rows
 from rhd_dask.stages.regroup import ScratchStripe
-from rhd_dask.stages.tasks import Lazy, as_array, task
+from rhd_dask.stages.tasks import Lazy, as_array, inlined, task
 
 Step = Callable[[np.ndarray], np.ndarray]
 """From (rows, length) series to as many new ones. A row's result depends on that row alone."""
@@ -117,7 +117,9 @@ class Stripes:
         """``function(stripe, *args)`` for the ``Stripe`` number ``k``."""
         start = sum(self.sizes[:k])
         place = start, start + self.sizes[k], self.width, self.encoding
-        return task(_on_stripe, function, self.parts[k], place, *args, name=function.__name__)
+        part = self.parts[k]
+        part = inlined(part) if isinstance(part, Lazy) else part
+        return task(_on_stripe, function, part, place, *args, name=function.__name__)
 
     def map(self, function: Callable[..., Any], *args: Any) -> list[Lazy]:
         """``function(stripe, *args)`` for each ``Stripe``."""

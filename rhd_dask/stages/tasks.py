@@ -11,7 +11,7 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask
@@ -45,6 +45,7 @@ class Lazy:
     entry: Any
     needs: tuple["Lazy", ...] = ()
     array_graph: dict[Any, Any] | None = None  # for a chunk; the entry then keeps its array alive
+    inline: bool = False  # the entry is a task that runs within the one that reads it
 
 
 def _run(function: Callable[..., Any], *args: Any) -> Any:
@@ -61,6 +62,9 @@ def task(function: Callable[..., Any], *args: Any, name: str | None = None) -> L
     needs: list[Lazy] = []
 
     def refer(arg: Any) -> Any:
+        if isinstance(arg, Lazy) and arg.inline:
+            needs.extend(arg.needs)
+            return arg.entry
         if isinstance(arg, Lazy):
             needs.append(arg)
             return TaskRef(arg.key)
@@ -82,6 +86,19 @@ def chunks_of(array: Any) -> list[Lazy]:
     keys = list(flatten(array.__dask_keys__()))
     graph = dict(array.__dask_optimize__(array.__dask_graph__(), keys))
     return [Lazy(key, array, array_graph=graph) for key in keys]
+
+
+def inlined(chunk: Lazy) -> Lazy:
+    """A chunk that one task alone reads, computed by that task, so that it never travels."""
+    if chunk.array_graph is None:
+        return chunk
+    entry = chunk.array_graph[chunk.key]
+    while isinstance(entry, Alias) and entry.target in chunk.array_graph:
+        entry = chunk.array_graph[entry.target]
+    if not isinstance(entry, Task):
+        return chunk
+    needs = tuple(replace(chunk, key=key) for key in entry.dependencies)
+    return Lazy(chunk.key, entry, needs, inline=True)
 
 
 def graph_of(parts: Sequence[Lazy]) -> dict[Any, Any]:

@@ -1,5 +1,6 @@
 """Opening one NetCDF file, Zarr store or .npy file lazily, and choosing its variables."""
 
+import os
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -40,19 +41,29 @@ _NO_TIMES: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
 
 def form_of(location: str) -> str:
     """What a location holds, by its first bytes: zarr, netcdf3, netcdf4, parquet, npy or text."""
-    system, path = filesystem(location)
     try:
-        info = system.info(path)
-        if info["type"] == "directory":
-            return "zarr"
-        start = system.cat_file(path, start=0, end=4) if info["size"] != 0 else b""
+        start = _first_bytes(location)
     except OSError as error:
-        if is_remote(location) and isinstance(error, FileNotFoundError):
-            return "zarr"  # a server need not know its folders
         raise InputError(f"{location} cannot be read: {error}.") from None
+    if start is None:
+        return "zarr"
     if not start:
         raise InputError(f"{location} is empty. Fetch it again, or remove it.")
-    return _SIGNATURES.get(start, "netcdf4" if path.lower().endswith(NETCDF_SUFFIXES) else "text")
+    named_netcdf = location.lower().partition("?")[0].endswith(NETCDF_SUFFIXES)
+    return _SIGNATURES.get(start, "netcdf4" if named_netcdf else "text")
+
+
+def _first_bytes(location: str) -> bytes | None:
+    """None for what is no file."""
+    if not is_remote(location):  # fsspec would cost a tenth of the time that a catalogue takes
+        if not os.path.isfile(location):
+            return None
+        with open(location, "rb", buffering=0) as file:
+            return file.read(4)
+    system, path = filesystem(location)
+    if not system.isfile(path):
+        return None
+    return system.cat_file(path, start=0, end=4) if system.size(path) != 0 else b""
 
 
 def open_grid(location: str, form: str) -> xr.Dataset:
