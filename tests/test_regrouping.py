@@ -17,6 +17,7 @@ from support import PER_CURVE, assert_same, sst_grid, uneven_chunks
 
 import rhd_dask
 from rhd_dask.api import sources
+from rhd_dask.curves.grids import stored
 from rhd_dask.stages import plan, regroup, tasks
 from rhd_dask.stages.matrix import RowView, Storage
 from rhd_dask.stages.packed import Packing
@@ -136,6 +137,7 @@ def test_a_large_climatology_is_computed_from_the_copy_when_it_is_asked_for(scra
 def test_a_run_that_lacks_the_room_is_refused_before_it_copies(rhd, tmp_path, scratch, monkeypatch):
     sea_bytes = packed_archive(tmp_path / "in")
     monkeypatch.setattr(plan, "MOST_STRIPE_BYTES", 150_000)
+    monkeypatch.setattr(stored, "READ_BYTES", 150_000)
     usage = shutil.disk_usage(tmp_path)
 
     def run(free, *flags, status=0):
@@ -150,6 +152,8 @@ def test_a_run_that_lacks_the_room_is_refused_before_it_copies(rhd, tmp_path, sc
     with pytest.raises(rhd_dask.InputError, match="Set TMPDIR"):
         rhd_dask.analyze("in")
     assert "1,600 used" in run(sea_bytes).out  # less than the whole grid would take
+    monkeypatch.setattr(plan, "MOST_STRIPE_BYTES", 2**25)  # a copy would now only save time
+    assert "Reading" not in run(0, "--overwrite").err
 
 
 def test_well_chunked_data_needs_no_scratch(rhd):

@@ -7,7 +7,13 @@ from typing import Any
 import xarray as xr
 
 from rhd_dask.api.arguments import as_sample, given_directions, weighing
-from rhd_dask.api.planning import matrix_for, planned_matrix, upper_limits
+from rhd_dask.api.planning import (
+    matrix_for,
+    planned_matrix,
+    trial_of_scores,
+    trials_for,
+    upper_limits,
+)
 from rhd_dask.api.signatures import with_options
 from rhd_dask.api.sources import (
     Shaped,
@@ -16,6 +22,7 @@ from rhd_dask.api.sources import (
     shape_sample,
     with_preparation,
 )
+from rhd_dask.curves.shaping import Curves
 from rhd_dask.errors import InputError
 from rhd_dask.log import stage
 from rhd_dask.options import (
@@ -34,6 +41,7 @@ from rhd_dask.results.layout import (
 )
 from rhd_dask.results.model import stored_model
 from rhd_dask.stages import pipeline
+from rhd_dask.stages.compiling import compile_ahead
 from rhd_dask.stages.matrix import Matrix
 from rhd_dask.stages.memory import Memory
 from rhd_dask.stages.plan import Resources
@@ -81,19 +89,19 @@ def analyze_remembering(
     given = given_directions(directions, method)
     source = open_source(data, reading)
     with running(source.array.size):
-        rehearsed = (
-            shape_sample(source, reading, preparation, True) if source.array.chunks else None
-        )
-        if rehearsed:  # refuse what cannot fit before any data is read
-            planned_matrix(
-                rehearsed.curves,
-                *upper_limits(rehearsed.curves, method, given),
-                Resources.available(),
-            )
-        with stage("Preparation") if preparation.model_fields_set else nullcontext():
-            shaped = shape_sample(source, reading, preparation)
+        resources = Resources.available()
+
+        def planned(curves: Curves) -> Matrix:
+            return planned_matrix(curves, *upper_limits(curves, method, given), resources)
+
+        # What cannot fit is refused before any data is read. Data in memory is prepared at once.
+        shaped = shape_sample(source, reading, preparation, rehearse=bool(source.array.chunks))
+        compile_ahead(trials_for(source, shaped, planned(shaped.curves), preparation, method.rule))
+        if source.array.chunks:
+            with stage("Preparation") if preparation.model_fields_set else nullcontext():
+                shaped = shape_sample(source, reading, preparation)
         curves, weigh = weighing(shaped.curves, weights)
-        matrix = planned_matrix(curves, *upper_limits(curves, method, given), Resources.available())
+        matrix = planned(curves)
         model, per_curve = pipeline.fit(matrix, weigh, method, given, memory)
         settings = _settings(method, model, given is not None, weights is not None)
         result = label(curves, model, per_curve, {"kind": "sample", **shaped.attrs, **settings})
@@ -129,6 +137,7 @@ def score_shaped(sample: xr.Dataset, shaped: Shaped) -> xr.Dataset:
     """Call it within ``running``."""
     curves, model = shaped.curves, stored_model(sample)
     matrix = matrix_for(sample, curves)
+    compile_ahead([trial_of_scores(matrix), "counting", sample.attrs["rule"]])
 
     def stored(name: str, last: str) -> Stripes:
         variable = sample[name].variable.transpose(*curve_dims(sample), last)

@@ -7,18 +7,21 @@ import numpy as np
 import xarray as xr
 from dask.utils import format_bytes
 
-from rhd_dask.api.sources import Source, shape_sample
+from rhd_dask.api.sources import Shaped, Source, shape_sample
 from rhd_dask.curves.shaping import Curves
 from rhd_dask.errors import InputError
 from rhd_dask.options import (
     ANALYSIS_OPTIONS,
     MethodOptions,
+    PreparationOptions,
     split_options,
 )
 from rhd_dask.results.layout import (
     COMPONENT,
 )
 from rhd_dask.stages.matrix import Matrix, RowView
+from rhd_dask.stages.packed import float_type
+from rhd_dask.stages.pipeline import PAPER_RULE_UP_TO
 from rhd_dask.stages.plan import Resources, make_plan
 from rhd_dask.stages.regroup import most_scratch_bytes, require_room
 from rhd_dask.stages.scratch import free_space
@@ -35,7 +38,6 @@ def describe_plan(source: Source, resources: Resources, sees_disks: bool, **opti
     n_components, n_directions = upper_limits(curves, method, None)
     matrix = planned_matrix(curves, n_components, n_directions, resources)
     plan = matrix.plan
-    views = [shaped.view, matrix.by_points if plan.transposed else matrix.by_curves]
     n, p = curves.shape
     n_blocks, n_spans = math.ceil(n / plan.block_rows), len(plan.spans(n_directions))
     side = "points" if plan.transposed else "curves"
@@ -48,7 +50,7 @@ def describe_plan(source: Source, resources: Resources, sees_disks: bool, **opti
         f"directions x {math.ceil(n / n_blocks):,} curves\n"
         f"Memory      up to {format_bytes(plan.task_bytes)} per task, of "
         f"{format_bytes(resources.memory_per_thread)} for each of {resources.threads} threads\n"
-        f"Scratch     {_scratch([view for view in views if view], sees_disks)}"
+        f"Scratch     {_scratch(_views(shaped, matrix), sees_disks)}"
     )
 
 
@@ -58,12 +60,36 @@ def _scratch(views: list[RowView], sees_disks: bool) -> str:
     if not needed:
         return "none"
     text = f"up to {format_bytes(needed)}, less for land and constant cells"
-    if not sees_disks:
+    free, where = free_space() if sees_disks else (None, "")
+    if free is None:
         return f"{text}, shared among the workers' local directories"
     if views[0].cutting:
         require_room(views[0].array, views[0].cutting)
-    free, where = free_space()
     return f"{text}; {format_bytes(free)} free in {where}"
+
+
+def trials_for(
+    source: Source, shaped: Shaped, matrix: Matrix, preparation: PreparationOptions, rule: str
+) -> list[str]:
+    """The trials that compile the kernels of a run. ``shaped`` may be a rehearsal."""
+    stored, trials = float_type(source.array.dtype).name, [trial_of_scores(matrix)]
+    if any(view.cutting for view in _views(shaped, matrix)):
+        trials.append(f"copy-{stored}")
+    if preparation.anomalies or preparation.monthly:
+        trials.append(f"seasons-{stored}")
+    if rule == "auto":
+        rule = "paper" if shaped.curves.shape[0] <= PAPER_RULE_UP_TO else "bulk"
+    return [*trials, "counting", rule]
+
+
+def trial_of_scores(matrix: Matrix) -> str:
+    return f"{'wide' if matrix.plan.transposed else 'tall'}-{float_type(matrix.array.dtype).name}"
+
+
+def _views(shaped: Shaped, matrix: Matrix) -> list[RowView]:
+    """How the input is cut into stripes: for the preparation, and then for the stages."""
+    last = matrix.by_points if matrix.plan.transposed else matrix.by_curves
+    return [shaped.view, last] if shaped.view else [last]
 
 
 def matrix_for(sample: xr.Dataset, curves: Curves) -> Matrix:

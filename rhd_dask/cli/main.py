@@ -8,6 +8,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import nullcontext
 
+from rhd_dask import process
 from rhd_dask.cli.parser import build_parser, given
 from rhd_dask.errors import InputError, JobError
 from rhd_dask.jobs import fork_server
@@ -20,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         if isinstance(sys.stdout, io.TextIOWrapper):  # cron's locale may lack a label's letters
             sys.stdout.reconfigure(errors="backslashreplace")
-        fork_server.allow()
+        process.declare_command()
     try:
         arguments = build_parser().parse_args(argv)
         if _wants_local_workers(arguments):
@@ -30,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with showing_progress(arguments.quiet):
             if arguments.command == "reprocess":
                 return _reprocess(arguments)
-            with fork_server.importing() if argv is None else nullcontext():
+            with process.importing() if process.is_command() else nullcontext():
                 from rhd_dask.cli import commands
 
             getattr(commands, arguments.command)(arguments)

@@ -27,7 +27,8 @@ class _Stage:
     done: float = 0.0
 
     def advance(self, share: float) -> None:
-        self.shares = (self.shares[1] if self.shares else 0.0), share
+        self.done = self.shares[1] if self.shares else 0.0
+        self.shares = self.done, share
 
     def describe(self, share_of_computation: float | None) -> str:
         seconds = time.monotonic() - self.start

@@ -20,7 +20,7 @@ from rhd_dask.curves.grids.opening import (
     with_dask_values,
 )
 from rhd_dask.curves.tables.assembly import read_table
-from rhd_dask.log import stage
+from rhd_dask.log import advance, stage
 from rhd_dask.options import InputOptions
 from rhd_dask.stages.matrix import Storage
 from rhd_dask.stages.packed import Packing
@@ -50,13 +50,12 @@ def _read_all(
 ) -> tuple[xr.DataArray, Storage]:
     groups = [] if time is None else catalogue(locations, reader.names, time)
     if time is None or _share_their_times(groups, time):
-        for location in locations:
-            reader.add(location)
-    else:
-        for group in groups:
-            if len(group) == 1 or not reader.add_joined(group, time):
-                for entry in group:
-                    reader.add(entry.location)
+        groups = [[Entry(location)] for location in locations]
+    for k, group in enumerate(groups, 1):
+        advance(k / len(groups))
+        if time is None or len(group) == 1 or not reader.add_joined(group, time):
+            for entry in group:
+                reader.add(entry.location)
     for name in set(reader.names) - set(reader.parts):
         take_variable(reader.first, name, "The input")
     array = stack_variables([combine(reader.parts[name]) for name in reader.names])

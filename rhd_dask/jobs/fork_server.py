@@ -3,12 +3,11 @@
 Each worker would otherwise import them itself, after the client. Nothing here is slow to import.
 """
 
-import gc
 import multiprocessing
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+
+from rhd_dask.process import is_command
 
 WORKER_ENVIRONMENT = {
     # Dask's default returns every array over 128 kB to the system, and then pays for fresh pages.
@@ -18,17 +17,13 @@ WORKER_ENVIRONMENT = {
     **dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"),
 }
 
-_allowed: list[bool] = []
-
-
-def allow() -> None:
-    """For the command alone: a process has one fork server, and a user's program may want it."""
-    _allowed.append(sys.platform == "linux")
-
 
 def start() -> bool:
-    """Start the server, unless it runs, and return at once; false where it is not allowed."""
-    if not any(_allowed):
+    """Start the server, unless it runs, and return at once; false where it is not used.
+
+    A process has one fork server, so a user's program keeps its own.
+    """
+    if not is_command() or sys.platform != "linux":
         return False
     from multiprocessing import forkserver
 
@@ -43,15 +38,3 @@ def start() -> bool:
         os.environ.clear()
         os.environ.update(before)
     return True
-
-
-@contextmanager
-def importing() -> Iterator[None]:
-    """Keep the garbage collector off what is imported here, now and later. It would walk those
-    objects again and again, at exit too, and so copy their pages into each forked worker."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()

@@ -2,7 +2,7 @@
 
 import importlib
 
-from rhd_dask.jobs.fork_server import importing
+from rhd_dask.process import importing
 
 with importing():
     importlib.import_module("distributed")

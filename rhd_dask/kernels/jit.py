@@ -6,11 +6,13 @@ rows give equal bits wherever they sit, and a task uses one thread.
 
 import functools
 import hashlib
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from pickle import UnpicklingError
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
 import numpy as np
 
@@ -50,6 +52,18 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     except RuntimeError:  # no cache folder is writable
         cached = uncached
     return call
+
+
+@functools.cache
+def cache_stem() -> str | None:
+    """The start of a file name in numba's cache, which is another for other sources, another numba
+    and another processor. None where no cache can be written."""
+    try:
+        folder = numba.njit(cache=True)(_read_only).stats.cache_path
+    except RuntimeError:
+        return None
+    target = numba.__version__, sys.version, numba.config.CPU_NAME or llvm.get_host_cpu_name()
+    return f"{folder}/{_SOURCES}-{hashlib.sha256(repr(target).encode()).hexdigest()[:8]}"
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from rhd_dask.stages.chunking import Chunks, run_chunks, run_sizes
 from rhd_dask.stages.packed import Cutting, Packing, float_type
 from rhd_dask.stages.plan import Plan, step_values
 from rhd_dask.stages.regroup import regroup
+from rhd_dask.stages.scratch import free_space
 from rhd_dask.stages.stripes import Encoding, Stripes
 from rhd_dask.stages.tasks import chunks_of, shared
 
@@ -21,7 +22,7 @@ class Storage:
     """What is known of how the input is stored. It steers the reading, never the values."""
 
     packings: tuple[Packing, ...] = ()
-    read_once: bool = False  # each pass would open and inflate many files, so a copy is made
+    read_once: bool = False  # each pass would open and inflate many files, so a copy saves time
     chunk_bytes: int = 0  # of the largest chunk that is read
 
 
@@ -52,7 +53,7 @@ class RowView:
         # What has to be in memory together for a stripe to be put together from the chunks.
         together = math.prod(max(*a, *b) for a, b in zip(array.chunks, self._chunks, strict=True))
         room = max(4 * self.stripe_bytes, math.prod(array.chunksize) * 8)
-        if together * array.dtype.itemsize <= room and not self.storage.read_once:
+        if together * array.dtype.itemsize <= room and not self._copy_pays():
             return None
         # Should the packing fail, the stripes are twice as large, which the plan allows for.
         row_bytes = self.width * dtype.itemsize // (2 if self.storage.packings else 1)
@@ -61,6 +62,10 @@ class RowView:
         return Cutting(
             array.shape, self.n_row_axes, dtype, rows, self.storage.packings, self.stripe_bytes
         )
+
+    def _copy_pays(self) -> bool:
+        """A copy that only saves time is not made where it might fill the disk."""
+        return self.storage.read_once and 2 * self.array.nbytes <= (free_space()[0] or 0)
 
     @cached_property
     def stripes(self) -> Stripes:

@@ -79,8 +79,8 @@ def fit(
         spread = count_range(counts)
         ranks = rank_counts(counts, multiplicities(scored), spread, plan)
     with stage("Outliers"):
-        rule = _fit_rule(scored, basis, nested, spread.least.min(axis=1), options, plan)
-        verdicts = _judge(rule, nested, scored, counts)
+        rule = fit_rule(scored, basis, nested, spread.least.min(axis=1), options, plan)
+        verdicts = judge(rule, nested, scored, counts)
     with stage("Median and examples"):
         roles = keep(
             [
@@ -117,7 +117,7 @@ def score(matrix: Matrix, model: Model, stored_scores: Stripes, stored_depth: St
         weights = [task(_weigh, part, int(k >= len(counts))) for k, part in enumerate(everyone)]
         ranks = rank_counts(everyone, weights, count_range(everyone), plan)[: len(counts)]
     with stage("Outliers"):
-        verdicts = _judge(model.rule, nested, queries, counts)
+        verdicts = judge(model.rule, nested, queries, counts)
         chosen = portrait.choose_examples(queries, verdicts, len(basis.mean))
         examples = portrait.read_examples(matrix, reads_by_points(matrix, basis), *chosen)
     return _per_curve(model, queries, counts, ranks, verdicts, examples)
@@ -132,7 +132,7 @@ def _weigh(counts: np.ndarray, weight: int) -> np.ndarray:
     return np.full(counts.shape[1], weight, np.int32)
 
 
-def _fit_rule(
+def fit_rule(
     scored: Scored,
     basis: Basis,
     directions: Nested,
@@ -151,7 +151,7 @@ def _fit_rule(
     return fit_paper_rule(scored, basis.eigenvalues, directions, least_count, factors, plan)
 
 
-def _judge(rule: Rule, directions: Nested, scored: Scored, counts: list[Lazy]) -> list[Lazy]:
+def judge(rule: Rule, directions: Nested, scored: Scored, counts: list[Lazy]) -> list[Lazy]:
     fixed = shared(rule), shared(directions)
     parts = zip(scored.blocks, scored.rows, counts, strict=True)
     return keep([task(_verdict, *fixed, *part) for part in parts])

@@ -63,6 +63,8 @@ def require_room(array: da.Array, cutting: Cutting) -> None:
     """Refuse a copy that the disk cannot hold. If the most it could take is too much, a few
     chunks are read to see how much of it is land."""
     (free, where), needed = free_space(), most_scratch_bytes(cutting)
+    if free is None or needed <= cutting.stripe_bytes:
+        return
     if needed > free:
         groups = _groups(array, cutting, cutting.stripe_bytes)
         probes = np.unique(np.linspace(0, len(groups) - 1, _PROBES, dtype=int))

@@ -36,15 +36,20 @@ def workers_share_scratch() -> bool:
     return client is None or type(client.cluster).__name__ == "LocalCluster"
 
 
-def free_space() -> tuple[int, str]:
-    """The bytes free for a scratch copy, and where, in words."""
+def free_space() -> tuple[int | None, str]:
+    """The bytes free for a scratch copy, and where, in words.
+
+    They are unknown on a batch cluster, most of whose workers may still be in the queue.
+    """
     if workers_share_scratch():
         folder = scratch_parent()
         while not os.path.isdir(folder):
             folder = os.path.dirname(os.path.abspath(folder))
         return shutil.disk_usage(folder).free, scratch_parent()
-    disks = dict(active_client().run(_disk_of_worker).values())
-    return sum(disks.values()), "the workers' local directories"
+    client = active_client()
+    found = client.run(_disk_of_worker, on_error="ignore") if client.cluster is None else {}
+    disks = dict(found.values())  # workers on one machine may share a disk
+    return (sum(disks.values()) if disks else None), "the workers' local directories"
 
 
 def _disk_of_worker(dask_worker: Any) -> tuple[tuple[str, int], int]:

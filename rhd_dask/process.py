@@ -1,0 +1,30 @@
+"""Whether this process is the command ``rhd``, and so free to start others and to tune itself.
+
+A user's program that calls the library expects neither.
+"""
+
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_is_command: list[bool] = []
+
+
+def declare_command() -> None:
+    _is_command.append(True)
+
+
+def is_command() -> bool:
+    return bool(_is_command)
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Keep the garbage collector off what is imported here, now and later. It would walk those
+    objects again and again, at exit too, and so copy their pages into each forked worker."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
