@@ -6,6 +6,7 @@ rows give equal bits wherever they sit, and a task uses one thread.
 
 import functools
 import hashlib
+import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -62,7 +63,11 @@ def cache_stem() -> str | None:
         folder = numba.njit(cache=True)(_read_only).stats.cache_path
     except RuntimeError:
         return None
-    target = numba.__version__, sys.version, numba.config.CPU_NAME or llvm.get_host_cpu_name()
+    target = (
+        numba.__version__,
+        sys.version,
+        os.environ.get("NUMBA_CPU_NAME") or llvm.get_host_cpu_name(),
+    )
     return f"{folder}/{_SOURCES}-{hashlib.sha256(repr(target).encode()).hexdigest()[:8]}"
 
 
