@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import planned, small_tiles, uneven_chunks, walks
 
 import rhd_dask
-from rhd_dask.stages.depth import contest, counting
+from rhd_dask.stages.depth import candidates, counting, slabs
 
 KINDS = ["plain", "ties", "duplicates", "enormous", "large", "heavy", "cluster", "half_equal"]
 
@@ -92,8 +92,11 @@ def test_new_curves_match_brute_force(kind):
 
 
 @pytest.mark.parametrize(("value", "n_components"), [(1e12, 4), (1e8, 4), (1e6, 3), (0, 1)])
-def test_directions_in_a_narrow_cone_are_counted_by_sorting(value, n_components, monkeypatch):
-    monkeypatch.setattr(counting, "settle", None)
+@pytest.mark.parametrize("few_in_doubt", [0, np.inf])
+def test_a_narrow_cone_is_counted_in_slabs(value, n_components, few_in_doubt, monkeypatch):
+    monkeypatch.setattr(slabs, "_FEW_IN_DOUBT", few_in_doubt)
+    monkeypatch.setattr(slabs, "_WINDOW", (50, 50))
+    monkeypatch.setattr(counting, "exact_counts", None)
     rng = np.random.default_rng(4)
     curves = walks(900, 8)
     curves[:, 2] = curves[:, 2].round(1)  # near ties in the first score
@@ -111,10 +114,10 @@ def test_directions_in_a_narrow_cone_are_counted_by_sorting(value, n_components,
 
 
 def test_pairs_that_overflow_are_listed_again(monkeypatch):
-    monkeypatch.setattr(contest, "_SMALL_ROOM", 0)
+    monkeypatch.setattr(candidates, "_SMALL_ROOM", 0)
     again = []
-    original = contest._list_again
-    monkeypatch.setattr(contest, "_list_again", lambda *a: again.append(1) or original(*a))
+    original = candidates._list_again
+    monkeypatch.setattr(candidates, "_list_again", lambda *a: again.append(1) or original(*a))
     curves = walks(200, 8)
     with small_tiles(block_rows=100, tile_directions=64, n_bins=1, group=2, batch_pairs=1000):
         result = rhd_dask.analyze(curves, n_components=3, n_directions=60, factor=2)
@@ -132,16 +135,14 @@ def test_directions_that_all_point_one_way():
 
 
 def test_the_grid_is_split_along_both_axes(monkeypatch):
-    from rhd_dask.kernels import bounds
-
     tiles = []
-    original = bounds.histogram
+    original = counting.histogram
 
-    def spy(points, multiplicity, starts, boxes, directions, *rest):
-        tiles.append((multiplicity.sum(), len(directions)))
-        return original(points, multiplicity, starts, boxes, directions, *rest)
+    def spy(block, directions, *rest):
+        tiles.append((block.multiplicity.sum(), len(directions)))
+        return original(block, directions, *rest)
 
-    monkeypatch.setattr(bounds, "histogram", spy)
+    monkeypatch.setattr(counting, "histogram", spy)
     with small_tiles():
         rhd_dask.analyze(walks(120), n_directions=64, quantile_levels=1, factor=2)
     assert tiles == [(40, 16)] * 12

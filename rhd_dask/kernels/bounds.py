@@ -1,185 +1,118 @@
-"""Bounds on halfspace counts, from histograms of the projections.
+"""Upper bounds on the least counts of a block's curves, and the pairs that they leave open.
 
-Each kernel sweeps one tile: a packed block of curves and a block of directions. ``above[m, b]``
-is the number of sample curves in the bins before ``b``, so a curve in bin ``b`` has a count
-between ``above[m, b]`` and ``above[m, b + 1]``.
+A first sweep guesses each curve's best direction, which gives an upper bound. Curves with similar
+bounds then share one threshold per direction, and a second sweep looks up only what exceeds it.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from rhd_dask.kernels.jit import helper, kernel
-from rhd_dask.kernels.projection import LEAF, bin_of, box_range, project_leaf
+from rhd_dask.kernels.buffers import aligned, padded
+from rhd_dask.kernels.intrinsics import LANES
+from rhd_dask.kernels.packing import Block
+from rhd_dask.kernels.positions import (
+    OCTET,
+    make_axes,
+    tolerance,
+)
+from rhd_dask.kernels.projection import LEAF
+from rhd_dask.kernels.search import Found, Work, guess_directions, list_pairs
+from rhd_dask.kernels.tiles import Tile, class_limits, linear_counts
 
-_TOGETHER = 16  # directions whose histograms share the cache while the leaves stream by
-_SPARE = 16  # copies of the last bin, so that increments do not wait for each other
 NO_COUNT = np.iinfo(np.int32).max
+_CHUNK_BYTES = 2**20  # of scores, which stay in the cache while they are read in sorted order
+_LEAST_CHUNK = 24  # leaves
 
 
-@kernel
-def histogram(
-    points: np.ndarray,
-    multiplicity: np.ndarray,
-    starts: np.ndarray,
-    boxes: np.ndarray,
-    directions: np.ndarray,
-    floor: np.ndarray,
-    scale: np.ndarray,
-    n_bins: int,
-) -> np.ndarray:
-    """Curves per bin, (directions, n_bins). The bin at and below the floor is not counted."""
-    out = np.empty((len(directions), n_bins), np.int32)
-    tally = np.empty((_TOGETHER, n_bins + _SPARE), np.int32)
-    values = np.empty(LEAF)
-    bins = np.empty(LEAF, np.uint32)
-    for base in range(0, len(directions), _TOGETHER):
-        stop = min(base + _TOGETHER, len(directions))
-        tally[:] = 0
-        for leaf in range(len(boxes)):
-            first, last = starts[leaf], starts[leaf + 1]
-            copies = multiplicity[first:last]
-            for m in range(base, stop):
-                least, stretch = floor[m], scale[m]
-                if box_range(boxes, leaf, directions, m)[1] <= least:
-                    continue
-                project_leaf(points, first, last, directions, m, values)
-                for i in range(last - first):
-                    b = np.int32(bin_of(values[i], least, stretch, n_bins))
-                    bins[i] = b if b < np.int32(n_bins) else b + np.int32(i & (_SPARE - 1))
-                row = np.uint64(m - base)
-                for i in range(last - first):
-                    tally[row, bins[i]] += copies[i]
-        for m in range(base, stop):
-            for k in range(n_bins):
-                out[m, k] = tally[m - base, k]
-    return out
+class Pairs(NamedTuple):
+    """Pairs (direction, curve), in the order of the directions."""
+
+    sizes: np.ndarray  # pairs per direction
+    slots: np.ndarray
+    projections: np.ndarray
 
 
-@helper
-def _bin_leaf(
-    values: np.ndarray, size: int, floor: float, scale: float, n_bins: int, bins: np.ndarray
-) -> int:
-    """Bin a leaf's projections, and return the first bin that holds one."""
-    top = np.int32(n_bins)
-    for i in range(size):
-        b = np.int32(bin_of(values[i], floor, scale, n_bins))
-        bins[i] = b
-        top = min(top, b)
-    return top  # type: ignore[return-value]
+def open_pairs(
+    block: Block, tile: Tile, known: np.ndarray, itself: int, room: int
+) -> tuple[np.ndarray, Pairs]:
+    """The ``known`` upper bounds (levels, slots) lowered, and the pairs that may lie below them.
 
-
-@kernel
-def upper_bounds(
-    points: np.ndarray,
-    starts: np.ndarray,
-    boxes: np.ndarray,
-    directions: np.ndarray,
-    level: np.ndarray,
-    floor: np.ndarray,
-    scale: np.ndarray,
-    above: np.ndarray,
-    known: np.ndarray,
-) -> np.ndarray:
-    """Lower the ``known`` bounds (levels, slots) on each curve's least count.
-
-    ``level[m]``, which never falls, is the first level that accepts direction ``m``.
+    ``itself`` is 1 for curves of the sample, which count themselves. If there are more than
+    ``room`` pairs, only their sizes are returned. Slots that pad a leaf are left out.
     """
-    n_bins = above.shape[1] - 2
-    out = known.copy()
-    values = np.empty(LEAF)
-    bins = np.empty(LEAF, np.uint32)
-    least = np.empty(len(directions), np.int32)
-    for leaf in range(len(boxes)):
-        first, last = starts[leaf], starts[leaf + 1]
-        for m in range(len(directions)):
-            high = box_range(boxes, leaf, directions, m)[1]
-            least[m] = above[m, bin_of(high, floor[m], scale[m], n_bins)]
-        begin = 0
-        for current in range(level[0], len(out)):
-            best = out[current, first:last]
-            if current > 0:
-                before = out[current - 1, first:last]
-                for i in range(last - first):
-                    best[i] = min(best[i], before[i])
-            end, promising = begin, begin
-            while end < len(directions) and level[end] == current:
-                promising = end if least[end] < least[promising] else promising
-                end += 1
-            worst = best.max()
-            for turn in range(begin, end):
-                # The most promising direction goes first, to rule out many of the others.
-                m = promising if turn == begin else (begin if turn == promising else turn)
-                if least[m] >= worst:
-                    continue
-                project_leaf(points, first, last, directions, m, values)
-                top = _bin_leaf(values, last - first, floor[m], scale[m], n_bins, bins)
-                if above[m, top] >= worst:
-                    continue
-                upper = above[m, 1:]
-                worst = np.int32(0)
-                for i in range(last - first):
-                    best[i] = min(best[i], upper[bins[i]])
-                    worst = max(worst, best[i])
-            begin = end
-    return out
+    known = known.copy()
+    found = Found(
+        np.zeros(len(tile.vectors), np.int64),
+        np.empty(room + 1, np.uint16),
+        np.empty(room + 1, np.int32),
+        np.empty(room + 1),
+    )
+    for level, best in enumerate(known):
+        np.minimum(best, known[max(level - 1, 0)], out=best)
+        first, last = tile.level.searchsorted([level, level + 1]).tolist()
+        if first < last:
+            _search(block, tile[first:last], first, best, itself, found)
+    total = found.sizes.sum()
+    order = np.argsort(found.direction[: total if total <= room else 0], kind="stable")
+    return known, Pairs(found.sizes, found.slot.take(order), found.projection.take(order))
 
 
-@kernel
-def contenders(
-    points: np.ndarray,
-    starts: np.ndarray,
-    boxes: np.ndarray,
-    directions: np.ndarray,
-    level: np.ndarray,
-    floor: np.ndarray,
-    scale: np.ndarray,
-    above: np.ndarray,
-    known: np.ndarray,
-    itself: int,
-    room: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The pairs (direction, curve) whose count may lie below the curve's ``known`` bound.
-
-    ``itself`` is 1 for curves of the sample, which count themselves. Returns the number of pairs
-    per direction and, ordered by direction, their slots and projections; the last two are empty
-    where there are more than ``room`` pairs.
-    """
-    n_bins = above.shape[1] - 2
-    sizes = np.zeros(len(directions), np.int64)
-    found = np.empty((room, 2), np.int32)
-    found_value = np.empty(room)
-    values = np.empty(LEAF)
-    bins = np.empty(LEAF, np.uint32)
-    hits = np.empty(LEAF, np.uint32)
-    total = 0
-    for leaf in range(len(boxes)):
-        first, last = starts[leaf], starts[leaf + 1]
-        current, worst = -1, 0
-        for m in range(len(directions)):
-            if level[m] != current:
-                current = level[m]
-                worst = known[current, first:last].max() - itself
-            high = box_range(boxes, leaf, directions, m)[1]
-            if above[m, bin_of(high, floor[m], scale[m], n_bins)] >= worst:
-                continue
-            project_leaf(points, first, last, directions, m, values)
-            top = _bin_leaf(values, last - first, floor[m], scale[m], n_bins, bins)
-            if above[m, top] >= worst:
-                continue
-            lower, best, n_hits = above[m], known[current, first:last], 0
-            for i in range(last - first):
-                hits[np.uint64(n_hits)] = i
-                n_hits += lower[bins[i]] + itself < best[i]
-            for k in range(n_hits):
-                if total < room:
-                    found[total, 0], found[total, 1] = m, first + hits[k]
-                    found_value[total] = values[hits[k]]
-                total += 1
-            sizes[m] += n_hits
-    kept = total if total <= room else 0
-    slots, projections = np.empty(kept, np.int32), np.empty(kept)
-    place = np.cumsum(sizes) - sizes
-    for k in range(kept):
-        m = found[k, 0]
-        slots[place[m]], projections[place[m]] = found[k, 1], found_value[k]
-        place[m] += 1
-    return sizes, slots, projections
+def _search(
+    block: Block, tile: Tile, first_direction: int, best: np.ndarray, itself: int, found: Found
+) -> None:
+    """``open_pairs`` for the directions of one level."""
+    axes = make_axes(block.boxes, tile.vectors, tile.floor, tile.scale)
+    size, shape = len(axes.floor), (1, block.points.shape[1], LANES)
+    work = Work(
+        best,
+        aligned(shape, np.float64),
+        aligned(shape),
+        aligned((OCTET, LANES)),
+        aligned((size,)),
+        np.empty((3, size * LANES), np.int32),
+        np.empty(size * LANES),
+        np.empty(size + 1, np.int64),
+        aligned((size,)),
+        np.empty(size // OCTET, np.uint8),
+    )
+    thresholds = padded(tile.thresholds, np.inf).T.copy()
+    limits = class_limits(tile.above[0, -1], len(thresholds))
+    linear = linear_counts(thresholds, limits, tile.above)
+    allowed = tolerance(tile.above.shape[1] - 2)
+    step = max(_CHUNK_BYTES // (8 * shape[1] * LEAF), _LEAST_CHUNK)
+    for leaf in range(0, len(block.boxes), step):
+        starts, total = block.starts[leaf : leaf + step + 1], int(found.sizes.sum())
+        work.peaks[:] = -np.inf
+        guess_directions(
+            block.points,
+            starts,
+            block.boxes[leaf : leaf + step],
+            axes,
+            tile.above,
+            allowed,
+            *linear,
+            work,
+        )
+        first, last = starts[0], starts[-1]
+        slots = first + np.flatnonzero(block.multiplicity[first:last])
+        slots = slots[
+            np.argsort((np.sqrt(best[slots] / limits[-1]) * 65535).astype(np.uint16), kind="stable")
+        ]
+        classes = limits.searchsorted(
+            np.maximum.reduceat(best[slots], np.arange(0, len(slots), LANES))
+        )
+        list_pairs(
+            block.points,
+            slots,
+            classes,
+            axes,
+            tile.above,
+            allowed,
+            thresholds,
+            itself,
+            first_direction,
+            total,
+            work,
+            found,
+        )

@@ -13,8 +13,8 @@ _REMEMBERED = 512  # curves whose projections are kept at hand
 
 def rounding(scores: np.ndarray, tilt: np.ndarray) -> np.ndarray:
     """A bound on the rounding in each curve's projections, in units of the first score."""
-    size = np.abs(scores[:, 0]) + np.abs(scores) @ tilt
-    return 4 * (scores.shape[1] + 2) * np.finfo(float).eps * size
+    size = np.abs(scores[..., 0]) + np.abs(scores) @ tilt
+    return 4 * (len(tilt) + 2) * np.finfo(float).eps * size
 
 
 def sway(scores: np.ndarray, tilt: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What a boxplot along each direction needs: order statistics, and distances beyond a range."""
+"""What a boxplot along each direction needs: order statistics and extremes."""
 
 import numpy as np
 
@@ -84,44 +84,3 @@ def bracket_histogram(
                 counts[m, b] += copies[hits[k]]
                 least[m, b], most[m, b] = min(least[m, b], value), max(most[m, b], value)
     return below, counts, least, most
-
-
-@kernel
-def excess(
-    points: np.ndarray,
-    starts: np.ndarray,
-    boxes: np.ndarray,
-    directions: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
-    per_unit: np.ndarray,
-    known: np.ndarray,
-) -> np.ndarray:
-    """Raise ``known`` (slots,) to the greatest ``distance beyond [low, high] * per_unit`` over
-    the directions. The distance is negative inside the range; 0 times infinity is passed over."""
-    out = known.copy()
-    values = np.empty(LEAF)
-    reach = np.empty(len(directions))
-    for leaf in range(len(boxes) if len(directions) else 0):
-        first, last = starts[leaf], starts[leaf + 1]
-        best = out[first:last]
-        promising = 0
-        for m in range(len(directions)):
-            least, most = box_range(boxes, leaf, directions, m)
-            reach[m] = max(most - high[m], low[m] - least) * per_unit[m]
-            promising = m if reach[m] > reach[promising] else promising
-        worst, n_swept = best.min(), 0
-        for turn in range(len(directions)):
-            m = promising if turn == 0 else (0 if turn == promising else turn)
-            if not reach[m] > worst:
-                continue
-            project_leaf(points, first, last, directions, m, values)
-            begin, end, factor = low[m], high[m], per_unit[m]
-            for i in range(last - first):
-                over, under = values[i] - end, begin - values[i]
-                distance = (over if over > under else under) * factor
-                best[i] = distance if distance > best[i] else best[i]
-            if n_swept % 32 == 0:
-                worst = best.min()
-            n_swept += 1
-    return out

@@ -8,10 +8,13 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from rhd_dask.kernels.jit import helper, kernel
-from rhd_dask.kernels.projection import LANES, LEAF
+from rhd_dask.kernels.buffers import aligned
+from rhd_dask.kernels.intrinsics import LANES
+from rhd_dask.kernels.jit import kernel
+from rhd_dask.kernels.projection import LEAF
+from rhd_dask.kernels.vectors import broadcast, lane_max, load, maximum, where
 
-_PROBES = 31
+_MOST_DEPTH = 512  # of the tree; each split takes off at least a sixteenth
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,15 +32,17 @@ class Block:
         """The leading arguments of a kernel that counts the block's curves."""
         return self.points, self.multiplicity, self.starts, self.boxes
 
-    @property
-    def geometry(self) -> tuple[np.ndarray, ...]:
-        """The leading arguments of a kernel that finds a value for each slot."""
-        return self.points, self.starts, self.boxes
-
     def per_row(self, values: np.ndarray, fill: float) -> np.ndarray:
         """Turn values per slot (the last axis) into values per row."""
         padding = np.full((*values.shape[:-1], 1), fill, values.dtype)
         return np.concatenate([values, padding], axis=-1).take(self.slot, axis=-1)
+
+    def fill_padding(self, values: np.ndarray) -> np.ndarray:
+        """Give each slot that pads a leaf the value (last axis) of the row it repeats, in place."""
+        padding = np.flatnonzero(self.multiplicity == 0)
+        begins = np.diff(padding, prepend=-2) > 1
+        values[..., padding] = values[..., np.maximum.accumulate(padding * begins) - 1]
+        return values
 
     def at(self, slots: np.ndarray) -> np.ndarray:
         """The scores (len(slots), J) in some slots."""
@@ -45,7 +50,12 @@ class Block:
 
     def scores(self) -> np.ndarray:
         """The rows again, as (J, rows), with NaN where left out."""
-        return _unpack(self.points, self.slot)
+        out = np.empty((self.points.shape[1], len(self.slot)))
+        column = np.full(len(self.multiplicity) + 1, np.nan)
+        for j, row in enumerate(out):
+            column[:-1].reshape(-1, LANES)[:] = self.points[:, j]
+            column.take(self.slot, out=row, mode="wrap")
+        return out
 
     def __sizeof__(self) -> int:
         return sum(getattr(self, field.name).nbytes for field in fields(self))
@@ -58,75 +68,75 @@ def pack(scores: np.ndarray, importance: np.ndarray) -> Block:
     shape of the leaves, hence the speed, and never the counts.
     """
     scores = np.ascontiguousarray(scores, np.float64)
-    twin, copies = _find_twins(scores, scores.view(np.uint64))
-    order, ends = _split(scores, np.flatnonzero(copies).astype(np.int32), importance)
-    return Block(*_lay_out(scores, order, ends, twin, copies))
+    n, n_components = scores.shape
+    twin, copies = np.full(n, -1, np.int32), np.zeros(n, np.int32)
+    table = np.full(2 << (3 * n // 2).bit_length(), -1, np.int32)
+    present = ~np.isnan(scores[:, 0])
+    _find_twins(scores.view(np.uint64), present, (twin, copies, table, np.empty(n, np.uint32)))
+
+    order = np.flatnonzero(copies).astype(np.int32)
+    ends, stack = np.zeros(len(order) + 1, np.int64), np.empty(_MOST_DEPTH, np.int64)
+    work = order, ends, np.empty_like(order), stack, np.empty(LANES)
+    ends = ends[: _split(scores, importance, work) + 1]
+
+    starts = np.concatenate([[0], np.cumsum(-(-np.diff(ends) // LANES) * LANES)])
+    points = aligned((starts[-1] // LANES, n_components, LANES), np.float64)
+    multiplicity, boxes = np.zeros(starts[-1], np.int32), np.empty((len(ends) - 1, 2, n_components))
+    slot = np.full(n + 1, -1, np.int32)
+    _lay_out(scores, order, copies, ends, starts, (points, multiplicity, boxes, slot))
+    return Block(points, multiplicity, starts, boxes, slot.take(twin))
 
 
 @kernel
-def _find_twins(scores: np.ndarray, bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _find_twins(bits: np.ndarray, present: np.ndarray, work: tuple[np.ndarray, ...]) -> None:
     """For each row the first row equal to it, and for each such first row its copies."""
-    n, n_components = bits.shape
-    width = 1
-    while 1 << width < 3 * n:
-        width += 1
-    codes = np.empty(n, np.uint32)
-    for i in range(n):
+    twin, copies, table, codes = work
+    for i in range(len(bits)):
         code = np.uint64(0)
-        for j in range(n_components):
+        for j in range(bits.shape[1]):
             code = (code ^ (code >> np.uint64(29)) ^ bits[i, j]) * np.uint64(0x9E3779B97F4A7C15)
-        codes[i] = code >> np.uint64(64 - width)
-    table = np.full(1 << width, -1, np.int32)
-    twin = np.full(n, -1, np.int32)
-    copies = np.zeros(n, np.int32)
-    for i in range(n):
-        if np.isnan(scores[i, 0]):
-            continue
+        codes[i] = code >> np.uint64(32)
+    for i in range(len(bits)):
         cell = np.int64(codes[i])
-        while table[cell] >= 0 and not _same(bits, i, table[cell]):
-            cell = (cell + 1) & ((1 << width) - 1)
-        if table[cell] < 0:
-            table[cell] = i
-        twin[i] = table[cell]
-        copies[twin[i]] += 1
-    return twin, copies
-
-
-@helper
-def _same(bits: np.ndarray, one: int, other: int) -> bool:
-    same = True
-    for j in range(bits.shape[1]):
-        same &= bits[one, j] == bits[other, j]
-    return same
+        while present[i]:
+            cell = (cell + 1) & (len(table) - 1)
+            if table[cell] < 0:
+                table[cell] = i
+            first = table[cell]
+            same = codes[first] == codes[i]
+            for j in range(bits.shape[1] if same and first != i else 0):
+                same &= bits[first, j] == bits[i, j]
+            if same:
+                twin[i] = first
+                copies[first] += 1
+                break
 
 
 @kernel
-def _split(
-    scores: np.ndarray, rows: np.ndarray, importance: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Order the rows as the leaves of a k-d tree. Returns the order and where each leaf ends."""
-    order = rows.copy()
-    spare = np.empty_like(order)
-    ends = np.empty(len(order), np.int64)
-    probes = np.empty(_PROBES)
-    n_leaves = 0
-    pending = [(0, len(order))]
-    while pending:
-        first, last = pending.pop()
+def _split(scores: np.ndarray, importance: np.ndarray, work: tuple[np.ndarray, ...]) -> int:
+    """Order the rows as the leaves of a k-d tree, note where each ends, and count them."""
+    order, ends, spare, stack, probes = work
+    n_leaves, depth = 0, 0
+    stack[0] = len(order)
+    while ends[n_leaves] < len(order):
+        first, last = ends[n_leaves], stack[depth]
         size = last - first
         if size <= LEAF:
-            if size > 0:
-                ends[n_leaves] = last
-                n_leaves += 1
+            n_leaves, depth = n_leaves + 1, depth - 1
+            ends[n_leaves] = last
             continue
-        axis, widest = 0, -1.0
+        axis, pivot, widest = 0, 0.0, -1.0
         for j in range(scores.shape[1]):
-            _probe(scores, order, first, size, j, probes)
-            spread = (probes[-3] - probes[2]) * importance[j]
+            for k in range(LANES):
+                probes[k] = scores[order[first + k * size // LANES], j]
+            values, n_less = load(probes, 0), broadcast(np.int32(0))
+            for k in range(LANES):
+                n_less = where(values > probes[k], n_less + 1, n_less)
+            high = lane_max(where(n_less < LANES - 2, values, -np.inf))
+            spread = (high - lane_max(where(n_less <= 2, values, -np.inf))) * importance[j]
             if spread > widest:
                 axis, widest = j, spread
-        _probe(scores, order, first, size, axis, probes)
-        pivot = probes[_PROBES // 2]
+                pivot = lane_max(where(n_less <= LANES // 2, values, -np.inf))
         middle, n_above = first, 0
         for k in range(first, last):  # without branches, which would be mispredicted
             row = order[np.uint64(k)]
@@ -136,67 +146,36 @@ def _split(
             middle += below
             n_above += 1 - below
         for k in range(n_above):
-            order[middle + k] = spare[k]
-        if min(middle - first, last - middle) < size // 16:
-            middle = first + size // 2
-        pending.append((middle, last))
-        pending.append((first, middle))
-    return order, ends[:n_leaves].copy()
-
-
-@helper
-def _probe(
-    scores: np.ndarray, order: np.ndarray, first: int, size: int, axis: int, out: np.ndarray
-) -> None:
-    """Fill ``out`` with evenly spaced values of one score, sorted."""
-    for k in range(_PROBES):
-        value = scores[order[first + k * size // _PROBES], axis]
-        for place in range(k):
-            out[place], value = min(out[place], value), max(out[place], value)
-        out[k] = value
+            order[np.uint64(middle + k)] = spare[k]
+        depth += 1
+        stack[depth] = (
+            middle if min(middle - first, last - middle) >= size // 16 else first + size // 2
+        )
+    return n_leaves
 
 
 @kernel
 def _lay_out(
-    scores: np.ndarray, order: np.ndarray, ends: np.ndarray, twin: np.ndarray, copies: np.ndarray
-) -> tuple[np.ndarray, ...]:
+    scores: np.ndarray,
+    order: np.ndarray,
+    copies: np.ndarray,
+    ends: np.ndarray,
+    starts: np.ndarray,
+    out: tuple[np.ndarray, ...],
+) -> None:
+    points, multiplicity, boxes, slot = out
     n_components = scores.shape[1]
-    starts = np.zeros(len(ends) + 1, np.int64)
-    for leaf in range(len(ends)):
-        size = ends[leaf] - (ends[leaf - 1] if leaf else 0)
-        starts[leaf + 1] = starts[leaf] + (size + LANES - 1) // LANES * LANES
-    points = np.empty((starts[-1] // LANES, n_components, LANES))
-    multiplicity = np.zeros(starts[-1], np.int32)
-    boxes = np.empty((len(ends), 2, n_components))
-    slot = np.full(len(twin), -1, np.int32)
-    for leaf in range(len(ends)):
-        first = ends[leaf - 1] if leaf else 0
+    for leaf in range(len(boxes)):
         for place in range(starts[leaf], starts[leaf + 1]):
-            k = first + place - starts[leaf]
-            row = order[min(k, ends[leaf] - 1)]
-            if k < ends[leaf]:
-                multiplicity[place] = copies[row]
-                slot[row] = place
+            k = ends[leaf] + place - starts[leaf]
+            row = order[min(k, ends[leaf + 1] - 1)]
+            if k < ends[leaf + 1]:
+                multiplicity[place], slot[row] = copies[row], place
             for j in range(n_components):
                 points[place // LANES, j, place % LANES] = scores[row, j]
         for j in range(n_components):
-            low, high = np.inf, -np.inf
+            high = negated = broadcast(-np.inf)
             for group in range(starts[leaf] // LANES, starts[leaf + 1] // LANES):
-                for lane in range(LANES):
-                    low = min(low, points[group, j, lane])
-                    high = max(high, points[group, j, lane])
-            boxes[leaf, 0, j], boxes[leaf, 1, j] = low, high
-    for row in range(len(twin)):
-        if twin[row] >= 0:
-            slot[row] = slot[twin[row]]
-    return points, multiplicity, starts, boxes, slot
-
-
-@kernel
-def _unpack(points: np.ndarray, slot: np.ndarray) -> np.ndarray:
-    out = np.full((points.shape[1], len(slot)), np.nan)
-    for row in range(len(slot)):
-        if slot[row] >= 0:
-            for j in range(points.shape[1]):
-                out[j, row] = points[slot[row] // LANES, j, slot[row] % LANES]
-    return out
+                values = load(points, (group * n_components + j) * LANES)
+                high, negated = maximum(values, high), maximum(values * -1, negated)
+            boxes[leaf, 0, j], boxes[leaf, 1, j] = -lane_max(negated), lane_max(high)

@@ -8,54 +8,59 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
+from rhd_dask.kernels.intrinsics import LANES, Code, Operand, Vector, operation
 from rhd_dask.kernels.jit import helper, kernel
-
-LANES = 32
-"""Curves that are projected together, in vector registers."""
+from rhd_dask.kernels.vectors import broadcast, load, maximum, minimum, store
 
 LEAF = 384
 """The most curves in a leaf; a multiple of ``LANES``."""
 
 
-@intrinsic
-def _project_lanes(
-    _: Any, points: Any, group: Any, directions: Any, m: Any, out: Any, at: Any
+@operation(lambda *_: Vector(types.float64))
+def project_group(
+    code: Code, points: Operand, group: Operand, directions: Operand, m: Operand
 ) -> Any:
-    """``out[at : at + LANES] = directions[m] @ points[group]``.
+    """The vector ``directions[m] @ points[group]``, for (groups, J, LANES) points."""
+    builder = code.builder
+    n_components = builder.extract_value(code.array(directions).shape, 1)
+    number = n_components.type
+    first_coefficient = builder.mul(code.scalar(m), n_components)
 
-    Written as LLVM vectors because the auto-vectorizer keeps the running sum in memory when the
-    number of components is not a constant. LLVM lowers them to what the processor has.
-    """
+    def term(j: Any) -> Any:
+        row = code.load(points, code.row(group, n_components, j))
+        coefficient = builder.load(code.address(directions, builder.add(first_coefficient, j)))
+        return builder.fmul(row, code.broadcast(coefficient))
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        source, coefficients, target = (
-            context.make_array(signature.args[k])(context, builder, args[k]) for k in (0, 2, 4)
-        )
-        vector = ir.VectorType(ir.DoubleType(), LANES)
-        n_components = builder.extract_value(coefficients.shape, 1)
-        rows = builder.bitcast(source.data, vector.as_pointer())
-        first_row, first_coefficient = (builder.mul(args[k], n_components) for k in (1, 3))
+    total = cgutils.alloca_once_value(builder, term(number(0)))
+    with cgutils.for_range(builder, n_components, start=number(1)) as loop:
+        builder.store(builder.fadd(builder.load(total), term(loop.index)), total)
+    return builder.load(total)
 
-        def term(j: Any) -> Any:
-            row = builder.load(builder.gep(rows, [builder.add(first_row, j)]), align=8)
-            a = builder.load(builder.gep(coefficients.data, [builder.add(first_coefficient, j)]))
-            one = builder.insert_element(vector(ir.Undefined), a, ir.IntType(32)(0))
-            spread = ir.VectorType(ir.IntType(32), LANES)([0] * LANES)
-            return builder.fmul(row, builder.shuffle_vector(one, one, spread))
 
-        total = cgutils.alloca_once_value(builder, term(n_components.type(0)))
-        with cgutils.for_range(builder, n_components, start=n_components.type(1)) as loop:
-            builder.store(builder.fadd(builder.load(total), term(loop.index)), total)
-        address = builder.bitcast(builder.gep(target.data, [args[5]]), vector.as_pointer())
-        builder.store(builder.load(total), address, align=8)
-        return context.get_dummy_value()
+@operation(lambda *_: types.float64)
+def project_slot(
+    code: Code, points: Operand, slot: Operand, directions: Operand, m: Operand
+) -> Any:
+    """The projection of one slot of (groups, J, LANES) points on ``directions[m]``."""
+    builder, index = code.builder, code.scalar(slot)
+    n_components = builder.extract_value(code.array(directions).shape, 1)
+    number = n_components.type
+    lane = builder.urem(index, number(LANES))
+    first_score = builder.add(builder.mul(builder.sub(index, lane), n_components), lane)
+    first_coefficient = builder.mul(code.scalar(m), n_components)
 
-    return types.void(points, types.intp, directions, types.intp, out, types.intp), generate
+    def term(j: Any) -> Any:
+        score = code.address(points, builder.add(first_score, builder.mul(j, number(LANES))))
+        coefficient = code.address(directions, builder.add(first_coefficient, j))
+        return builder.fmul(builder.load(score), builder.load(coefficient))
+
+    total = cgutils.alloca_once_value(builder, term(number(0)))
+    with cgutils.for_range(builder, n_components, start=number(1)) as loop:
+        builder.store(builder.fadd(builder.load(total), term(loop.index)), total)
+    return builder.load(total)
 
 
 @helper
@@ -64,7 +69,7 @@ def project_leaf(
 ) -> None:
     """Project slots ``first`` to ``last`` of a packed block on direction ``m``, into ``out``."""
     for group in range(first // LANES, last // LANES):
-        _project_lanes(points, group, directions, m, out, group * LANES - first)  # type: ignore[call-arg]
+        store(out, group * LANES - first, project_group(points, group, directions, m))
 
 
 @helper
@@ -80,27 +85,31 @@ def box_range(boxes: np.ndarray, leaf: int, directions: np.ndarray, m: int) -> t
 
 
 @helper
-def bin_of(value: float, floor: float, scale: float, n_bins: int) -> int:
-    """A bin from 0 (the greatest values) to ``n_bins`` (``floor`` and below).
+def box_ranges(boxes: np.ndarray, leaf: int, columns: np.ndarray, group: int) -> tuple[Any, Any]:
+    """``box_range`` on the directions ``columns[group]``, of shape (J, LANES), as two vectors."""
+    low = high = broadcast(0.0)
+    for j in range(columns.shape[1]):
+        coefficients = load(columns, (group * columns.shape[1] + j) * LANES)
+        one, other = coefficients * boxes[leaf, 0, j], coefficients * boxes[leaf, 1, j]
+        low, high = low + minimum(one, other), high + maximum(one, other)
+    return low, high
 
-    The map ``n_bins / (1 + scale * (value - floor))`` never rises with the value, even after
-    rounding, and spreads light and heavy tails alike over the bins.
-    """
-    excess = np.float32((value - floor) * scale)
-    excess = excess if excess > 0 else np.float32(0)
-    return np.int32(np.float32(n_bins) / (np.float32(1) + excess))  # type: ignore[return-value]
 
-
-@kernel
 def project(columns: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """Projections (M, n) of a few curves, given as (J, n) scores, on (M, J) directions."""
     out = np.zeros((directions.shape[0], columns.shape[1]))
+    _add_terms(columns, directions, (out,))
+    return out
+
+
+@kernel
+def _add_terms(columns: np.ndarray, directions: np.ndarray, work: tuple[np.ndarray]) -> None:
+    (out,) = work
     for m in range(directions.shape[0]):
         for j in range(columns.shape[0]):
             a = directions[m, j]
             for i in range(columns.shape[1]):
                 out[m, i] += columns[j, i] * a
-    return out
 
 
 def in_batches(scores: np.ndarray, directions: np.ndarray) -> Iterator[np.ndarray]:

@@ -92,9 +92,10 @@ def make_plan(
     # Groups of about sqrt(blocks) keep tasks and traffic from growing with the square of n.
     group = min(math.isqrt(n_blocks), 2 * memory // (3 * block_bytes)) if n_blocks > 32 else 1
     batch_pairs = max(min(memory // 800, 2**22, max(n // threads, 2**18)), 1024)
-    n_bins = min(max(n // 8, 64), 4096)
+    roomy = n >= 2**18 and n_directions <= min(memory // 2**19, 2048)
+    n_bins = min(max(n // 8, 64), 8192 if roomy else 4096)
     if n > SMALL_ROWS:
-        tile_directions = max(256, n_directions // 64)
+        tile_directions = max(512, n_directions // 64)
     else:  # one block, so only the directions can be shared out
         tile_directions = min(max(math.ceil(n_directions / (threads if n > 500 else 1)), 256), 4096)
 
@@ -108,7 +109,7 @@ def make_plan(
         chunk_bytes,
         2 * max(stripe_bytes, 8 * p) + max(solver_bytes, basis_bytes),
         max(group // 2, 1) * block_bytes + 64 * batch_pairs,
-        64 * n_bins * tile_directions,
+        32 * n_bins * tile_directions,
     )
 
     per_task = memory // 2, f"half of the {format_bytes(memory)} that a worker has per thread"
@@ -138,7 +139,7 @@ def make_plan(
         group=group,
         n_bins=n_bins,
         batch_pairs=batch_pairs,
-        most_in_doubt=min(n / 500, 200),
+        most_in_doubt=min(n / 200, 5000),
         sample_size=2048,
         threads=threads,
         task_bytes=task_bytes,

@@ -1,35 +1,25 @@
 """Each curve's least halfspace count, exactly, over tiles of directions by curves.
 
 1. Histograms of the projections, summed over the blocks, bound every count from both sides.
-2. Each curve keeps its least upper bound.
-3. The pairs (curve, direction) that could still be lower contend; there is about one per curve.
-4. Only those are counted exactly (``contest.py``).
+2. Each curve keeps its least upper bound, and the pairs (curve, direction) that could still be
+   lower are listed; there is about one per curve.
+3. Only those are counted exactly (``candidates.py``).
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 
-from rhd_dask.kernels import bounds
+from rhd_dask.kernels.histogram import histogram
 from rhd_dask.kernels.packing import Block
-from rhd_dask.kernels.projection import in_batches
+from rhd_dask.kernels.tiles import Tile, class_thresholds
+from rhd_dask.stages.depth.bins import Bins, lay_out_bins
+from rhd_dask.stages.depth.candidates import exact_counts
 from rhd_dask.stages.depth.cone import counts_in_cone
-from rhd_dask.stages.depth.contest import Tile, settle
 from rhd_dask.stages.depth.directions import Nested
 from rhd_dask.stages.fpca.scores import Scored
 from rhd_dask.stages.plan import Plan
-from rhd_dask.stages.tasks import Lazy, fetch, keep, reduce_tree, shared, task
+from rhd_dask.stages.tasks import Lazy, reduce_tree, shared, task
 
-_FLOOR = 0.45  # few curves are deeper than 1/2, so the lower part of a direction shares one bin
-
-
-@dataclass(frozen=True, eq=False)
-class _Spread:
-    """Where a sample's projections lie: as (floor, scale), of the upper part and of the whole."""
-
-    upper: np.ndarray
-    whole: np.ndarray
-    seen: np.ndarray  # per sample curve: is it above the floor in a direction of the first level?
+_SPANS_PER_TILE = 2
 
 
 def least_counts(
@@ -43,72 +33,35 @@ def least_counts(
     by_sorting = counts_in_cone(reference, queries, directions, sample, plan)
     if by_sorting is not None:
         return by_sorting
-    n_bins = plan.n_bins * min(directions.n_levels, 2)  # a low level's directions lie closer
-    tiles = keep(
-        [
-            task(_cumulate, tile, _histogram(reference, tile, n_bins), reference.n_used)
-            for tile in _lay_out_bins(shared(sample), directions, plan)
-        ]
-    )
-    blocks = (queries or reference).blocks
-    known = [task(_unknown, block, directions.n_levels) for block in blocks]
-    for tile in reversed(tiles):  # the last directions are the most varied, and prune the most
-        known = [task(_tighten, b, tile, bound) for b, bound in zip(blocks, known, strict=True)]
-    return settle(reference.blocks, blocks, keep(known), tiles, queries is None, plan)
-
-
-def _lay_out_bins(sample: Lazy, directions: Nested, plan: Plan) -> list[Lazy]:
-    """Bins come from quantiles of a sample, so that no outlier can crowd the rest into one."""
-    spans = plan.spans(len(directions.vectors))
-    parts = [(directions.vectors[span], directions.level[span]) for span in spans]
-    spreads = fetch([task(_spread, sample, *part) for part in parts])
-    # Directions that all point one way leave some curves low in every one of them.
-    one_sided = np.logical_or.reduce([spread.seen for spread in spreads]).mean() < 0.99
+    # Neighbours then point the same way, and can skip a leaf together.
+    order = np.lexsort((directions.vectors[:, 0] > 0, directions.level))
+    spans = lay_out_bins(sample, directions.vectors[order], directions.level[order], plan)
     tiles = []
-    for (vectors, level), spread in zip(parts, spreads, strict=True):
-        floor, scale = spread.whole if one_sided else spread.upper
-        tiles.append(shared(Tile(vectors, level, floor, scale, above=np.empty((0, 0)))))
-    return tiles
+    for first in range(0, len(spans), _SPANS_PER_TILE):
+        parts = [shared(bins) for bins in spans[first : first + _SPANS_PER_TILE]]
+        tiles.append(task(_join_spans, parts, [_histograms(reference, bins) for bins in parts]))
+    blocks = (queries or reference).blocks
+    return exact_counts(reference.blocks, blocks, tiles, directions.n_levels, queries is None, plan)
 
 
-def _spread(sample: np.ndarray, vectors: np.ndarray, level: np.ndarray) -> _Spread:
-    upper, whole, reached = [], [], []
-    for values in in_batches(sample, vectors):
-        ordered = np.sort(values)
-        upper.append(_bins_from(ordered, _FLOOR))
-        whole.append(_bins_from(ordered, 0))
-        reached.append(values >= upper[-1][0][:, None])
-    return _Spread(np.hstack(upper), np.hstack(whole), np.vstack(reached)[level == 0].any(axis=0))
+def _histograms(reference: Scored, bins: Lazy) -> list[Lazy]:
+    """One or two cumulated histograms, whose sum is that of all the blocks."""
+    parts = [task(_histogram, block, bins) for block in reference.blocks]
+    halves = parts[: len(parts) // 2], parts[len(parts) // 2 :]
+    return [reduce_tree(sum, half, 4) for half in halves if half]
 
 
-def _bins_from(ordered: np.ndarray, share: float) -> np.ndarray:
-    """Floor and scale. The floor lies under any ties, so equal curves get their own bin."""
-    rows, size = np.arange(len(ordered)), ordered.shape[1]
-    k = int(share * size)
-    n_under = np.count_nonzero(ordered[:, :k] < ordered[:, [k]], axis=1)
-    floor = np.nextafter(ordered[rows, np.maximum(n_under - 1, 0)], -np.inf)
-    reach = ordered[rows, size - 1 - (size - n_under) // 5] - floor
-    return np.array([floor, 1 / np.maximum(reach, 1e-300)])
+def _histogram(block: Block, bins: Bins) -> np.ndarray:
+    return histogram(block, bins.vectors, bins.floor, bins.scale, bins.n_bins)
 
 
-def _histogram(reference: Scored, tile: Lazy, n_bins: int) -> Lazy:
-    return reduce_tree(sum, [task(_bin, block, tile, n_bins) for block in reference.blocks])
-
-
-def _bin(block: Block, tile: Tile, n_bins: int) -> np.ndarray:
-    return bounds.histogram(*block.leaves, tile.vectors, tile.floor, tile.scale, n_bins)
-
-
-def _cumulate(tile: Tile, histogram: np.ndarray, n: int) -> Tile:
-    above = np.zeros((len(histogram), histogram.shape[1] + 2), np.int32)
-    np.cumsum(histogram, axis=1, out=above[:, 1:-1])
-    above[:, -1] = n
-    return Tile(tile.vectors, tile.level, tile.floor, tile.scale, above)
-
-
-def _unknown(block: Block, n_levels: int) -> np.ndarray:
-    return np.full((n_levels, len(block.multiplicity)), bounds.NO_COUNT, np.int32)
-
-
-def _tighten(block: Block, tile: Tile, known: np.ndarray) -> np.ndarray:
-    return bounds.upper_bounds(*block.geometry, *tile.arrays, known)
+def _join_spans(spans: list[Bins], histograms: list[list[np.ndarray]]) -> Tile:
+    columns = zip(
+        *((bins.vectors, bins.level, bins.floor, bins.scale) for bins in spans), strict=True
+    )
+    vectors, level, floor, scale = map(np.concatenate, columns)
+    above = np.empty((len(vectors), spans[0].n_bins + 2), np.int32)
+    ends = np.cumsum([len(bins.vectors) for bins in spans])
+    for rows, (one, *other) in zip(np.split(above, ends[:-1]), histograms, strict=True):
+        np.add(one, other[0] if other else 0, out=rows)
+    return Tile(vectors, level, floor, scale, above, class_thresholds(above))

@@ -50,7 +50,7 @@ class BulkRule:
         self, block: Block, residual: np.ndarray, directions: Nested
     ) -> list[np.ndarray]:
         """One array for each test, (rows,) or (levels, rows)."""
-        along, whole = self.spread.distances(block.scores().T)
+        along, whole = block.per_row(self.spread.slot_distances(block.points), np.nan)
         fence = block.per_row(self.boxes.distance(block, directions), np.nan)
         return [along, fence, whole, *residual.T]
 

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rhd_dask.kernels.fences import excess, greatest
+from rhd_dask.kernels.excess import excess
+from rhd_dask.kernels.fences import greatest
 from rhd_dask.kernels.packing import Block, pack
 from rhd_dask.stages.depth.directions import Nested
 from rhd_dask.stages.fpca.scores import Rows, Scored
@@ -39,7 +40,7 @@ class PaperRule:
             reach = self.factor[level] * (third - first)
             fences = first - reach, third + reach, np.ones(len(reach))
             inside = np.zeros(len(few.multiplicity))
-            beyond = excess(*few.geometry, directions.vectors[attained], *fences, inside)
+            beyond = excess(few, directions.vectors[attained], *fences, inside)
             slots = slots[beyond[few.slot] > 0]
             kind[level, slots] = kind_within(*self.spread.distances(block.at(slots)))
         outlyingness = self.boxes.distance(block, directions) / self.factor[:, None]

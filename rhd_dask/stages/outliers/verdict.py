@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rhd_dask.kernels.fences import excess
+from rhd_dask.kernels.buffers import in_groups, padded
+from rhd_dask.kernels.distances import axis_distances
+from rhd_dask.kernels.excess import excess
 from rhd_dask.kernels.packing import Block
-from rhd_dask.kernels.projection import project
+from rhd_dask.kernels.projection import LANES, project
 from rhd_dask.stages.depth.directions import Nested
 
 
@@ -47,8 +49,10 @@ class Boxes:
         out = [np.zeros(len(block.multiplicity))]
         for level in range(directions.n_levels):
             new = directions.level == level
-            box = *self.quartiles[:, new], self.per_iqr[new]
-            out.append(excess(*block.geometry, directions.vectors[new], *box, out[-1]))
+            low, high = self.quartiles[:, new]
+            out.append(
+                excess(block, directions.vectors[new], low, high, self.per_iqr[new], out[-1])
+            )
         return np.array(out[1:])
 
 
@@ -65,12 +69,12 @@ class Spread:
 
     def distances(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Per curve, the distance along the leading axis and Mahalanobis' distance."""
-        along, whole = np.empty((2, len(scores)))
-        for first in range(0, len(scores), 8192):
-            part = self.standardize(scores[first : first + 8192])
-            along[first : first + 8192] = np.abs(part[0])
-            whole[first : first + 8192] = np.sqrt(sum(row * row for row in part))
+        along, whole = self.slot_distances(in_groups(padded(scores), LANES))[:, : len(scores)]
         return along, whole
+
+    def slot_distances(self, points: np.ndarray) -> np.ndarray:
+        """The same two, as (2, slots), of a packed block's points."""
+        return axis_distances(points, self.centre, self.axes)
 
 
 def kind_within(along: np.ndarray, whole: np.ndarray) -> np.ndarray:

@@ -9,39 +9,20 @@ import functools
 import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rhd_dask.kernels import bounds
-from rhd_dask.kernels.exact import Marks, count_at_marks, make_marks
+from rhd_dask.kernels.bounds import NO_COUNT, Pairs, open_pairs
+from rhd_dask.kernels.exact import count_at_marks
+from rhd_dask.kernels.marks import Marks, make_marks
 from rhd_dask.kernels.packing import Block
-from rhd_dask.kernels.tallies import lowered
+from rhd_dask.kernels.tallies import scatter_min
+from rhd_dask.kernels.tiles import Tile
 from rhd_dask.stages.plan import Plan
 from rhd_dask.stages.tasks import Lazy, fetch, keep, reduce_tree, task
 
 _SMALL_ROOM = 2**16
-
-Pairs = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""Pairs per direction, then their slots and projections in the order of the directions."""
-
-
-@dataclass(frozen=True, eq=False)
-class Tile:
-    """A block of directions, with its bins and its cumulated histogram."""
-
-    vectors: np.ndarray
-    level: np.ndarray
-    floor: np.ndarray
-    scale: np.ndarray
-    above: np.ndarray
-
-    @property
-    def arrays(self) -> tuple[np.ndarray, ...]:
-        return self.vectors, self.level, self.floor, self.scale, self.above
-
-    def __sizeof__(self) -> int:
-        return sum(array.nbytes for array in self.arrays)
 
 
 @dataclass(frozen=True)
@@ -52,24 +33,37 @@ class _Batch:
     size: int
 
 
-def settle(
+class _Directions(NamedTuple):
+    """A batch's part of a tile, without the histograms."""
+
+    vectors: np.ndarray
+    level: np.ndarray
+    floor: np.ndarray
+    scale: np.ndarray
+
+
+def exact_counts(
     reference: list[Lazy],
     queries: list[Lazy],
-    known: list[Lazy],
     tiles: list[Lazy],
+    n_levels: int,
     in_sample: bool,
     plan: Plan,
 ) -> list[Lazy]:
-    """Turn the upper bounds ``known``, one array per block of queries, into least counts."""
-    sweeps = {
-        (t, source): (block, tile, known[source], int(in_sample))
-        for t, tile in enumerate(tiles)
-        for source, block in enumerate(queries)
-    }
-    per_slot = min(4, 16 / len(tiles))
-    kept = keep([task(_list_pairs, *sweep, per_slot) for sweep in sweeps.values()])
-    listed = dict(zip(sweeps, kept, strict=True))
-    found = dict(zip(sweeps, fetch([task(_outline, pairs) for pairs in kept]), strict=True))
+    """Per block of queries, (levels, slots) least counts over the tiles' directions."""
+    per_slot = min(8, 16 / len(tiles))
+    known: list[Lazy] = []
+    lists = {}
+    for source, block in enumerate(queries):
+        bounds = task(_no_bounds, block, n_levels)
+        for t, tile in enumerate(tiles):
+            swept = task(_list_pairs, block, tile, bounds, int(in_sample), per_slot)
+            bounds, lists[t, source] = (task(operator.getitem, swept, k) for k in (0, 1))
+        known.append(bounds)
+    kept = iter(keep([*tiles, *known, *lists.values()]))
+    tiles, upper = [next(kept) for _ in tiles], [next(kept) for _ in queries]
+    listed = dict(zip(lists, kept, strict=True))
+    found = dict(zip(lists, fetch([task(_outline, p) for p in listed.values()]), strict=True))
     batches = [
         batch
         for t in range(len(tiles))
@@ -80,26 +74,28 @@ def settle(
         pairs, spans = [], []
         for source in sources:
             sizes, complete = found[batch.tile, source]
-            again = *sweeps[batch.tile, source], batch.span, int(sizes[batch.span].sum())
+            sweep = queries[source], tiles[batch.tile], upper[source], int(in_sample)
+            again = *sweep, batch.span, int(sizes[batch.span].sum())
             pairs.append(listed[batch.tile, source] if complete else task(_list_again, *again))
             spans.append(batch.span if complete else slice(0, None))
         return task(_cut, pairs, spans)
 
-    for wave in _waves(batches, 4 * plan.threads * plan.batch_pairs):
+    known = upper
+    for wave in _waves(batches, 4 * plan.threads * plan.batch_pairs) or [[]]:
         answers: list[list[list[Any]]] = [[] for _ in queries]
         for batch in wave:
             groups = plan.groups(batch.sources)
             pieces = [cut(batch, sources) for sources in groups]
-            heading = task(_heading, tiles[batch.tile], batch.span)
-            indexed = task(_index, pieces)
+            directions = task(_directions, tiles[batch.tile], batch.span)
+            indexed = task(_index, pieces, directions)
             marks, places = (task(operator.getitem, indexed, k) for k in (0, 1))
-            tallies = [task(_count, blocks, heading, marks) for blocks in plan.groups(reference)]
-            dealt = task(_deal, reduce_tree(sum, tallies, 4), places)
+            tallies = [task(_count, blocks, directions, marks) for blocks in plan.groups(reference)]
+            per_piece = task(_per_piece, reduce_tree(sum, tallies, 4), places)
             for g, sources in enumerate(groups):
-                counts = task(operator.getitem, dealt, g)
+                counts = task(operator.getitem, per_piece, g)
                 for k, source in enumerate(sources):
-                    answers[source].append([heading, pieces[g], counts, k])
-        known = keep([task(_lower, *pair) for pair in zip(known, answers, strict=True)])
+                    answers[source].append([directions, pieces[g], counts, k])
+        known = keep([task(_lower, *each) for each in zip(queries, known, answers, strict=True)])
     return known
 
 
@@ -127,57 +123,70 @@ def _runs(sizes: np.ndarray, most: int) -> Iterator[slice]:
         first = last
 
 
-def _list_pairs(block: Block, tile: Tile, known: np.ndarray, itself: int, per_slot: float) -> Pairs:
+def _no_bounds(block: Block, n_levels: int) -> np.ndarray:
+    return np.full((n_levels, len(block.multiplicity)), NO_COUNT, np.int32)
+
+
+def _list_pairs(
+    block: Block, tile: Tile, known: np.ndarray, itself: int, per_slot: float
+) -> tuple[np.ndarray, Pairs]:
     room = int(per_slot * len(block.multiplicity)) + _SMALL_ROOM
-    return bounds.contenders(*block.geometry, *tile.arrays, known, itself, room)
+    return open_pairs(block, tile, known, itself, room)
 
 
 def _outline(pairs: Pairs) -> tuple[np.ndarray, bool]:
-    return pairs[0], pairs[0].sum() == len(pairs[1])
+    return pairs.sizes, pairs.sizes.sum() == len(pairs.slots)
 
 
 def _list_again(
     block: Block, tile: Tile, known: np.ndarray, itself: int, span: slice, room: int
 ) -> Pairs:
     """Some directions of a tile that had too many pairs to keep."""
-    return bounds.contenders(*block.geometry, *(a[span] for a in tile.arrays), known, itself, room)
+    return open_pairs(block, tile[span], known, itself, room)[1]
 
 
 def _cut(group: list[Pairs], spans: list[slice]) -> list[Pairs]:
     out = []
     for (sizes, slots, values), span in zip(group, spans, strict=True):
         where = slice(sizes[: span.start].sum(), sizes[: span.stop].sum())
-        out.append((sizes[span], slots[where], values[where]))
+        out.append(Pairs(sizes[span], slots[where], values[where]))
     return out
 
 
-def _heading(tile: Tile, span: slice) -> tuple[np.ndarray, np.ndarray]:
-    return tile.vectors[span], tile.level[span]
+def _directions(tile: Tile, span: slice) -> _Directions:
+    return _Directions(tile.vectors[span], tile.level[span], tile.floor[span], tile.scale[span])
 
 
-def _index(groups: list[list[Pairs]]) -> tuple[Marks, list[list[np.ndarray]]]:
+def _index(
+    groups: list[list[Pairs]], directions: _Directions
+) -> tuple[Marks, list[list[np.ndarray]]]:
     """The marks, and for each piece of each group where its values are among them."""
     pieces = [piece for group in groups for piece in group]
-    sizes = np.array([piece[0] for piece in pieces])
-    marks, places = make_marks(np.concatenate([piece[2] for piece in pieces]), sizes)
+    sizes = np.array([piece.sizes for piece in pieces])
+    marks, places = make_marks(
+        np.concatenate([piece.projections for piece in pieces]),
+        sizes,
+        directions.floor,
+        directions.scale,
+    )
     each = iter(np.split(places, np.cumsum(sizes.sum(axis=1))[:-1]))
     return marks, [[next(each) for _ in group] for group in groups]
 
 
-def _count(blocks: list[Block], heading: tuple[np.ndarray, np.ndarray], marks: Marks) -> np.ndarray:
-    tallies = (count_at_marks(*block.leaves, heading[0], *marks.arrays) for block in blocks)
+def _count(blocks: list[Block], directions: _Directions, marks: Marks) -> np.ndarray:
+    tallies = (count_at_marks(block, directions.vectors, marks) for block in blocks)
     return functools.reduce(operator.iadd, tallies)
 
 
-def _deal(counts: np.ndarray, places: list[list[np.ndarray]]) -> list[list[np.ndarray]]:
+def _per_piece(counts: np.ndarray, places: list[list[np.ndarray]]) -> list[list[np.ndarray]]:
     return [[counts[where] for where in group] for group in places]
 
 
-def _lower(known: np.ndarray, answers: list[list[Any]]) -> np.ndarray:
-    if not answers:
-        return known
-    parts = [
-        (np.repeat(level.astype(np.int32), pieces[k][0]), pieces[k][1], counts[k])
-        for (_, level), pieces, counts, k in answers
-    ]
-    return lowered(known, *(np.concatenate(part) for part in zip(*parts, strict=True)))
+def _lower(block: Block, known: np.ndarray, answers: list[list[Any]]) -> np.ndarray:
+    """The bounds, lowered to each count at its level and all later ones."""
+    out = known.copy()
+    for directions, pieces, counts, k in answers:
+        scatter_min(pieces[k].sizes, directions.level, pieces[k].slots, counts[k], (out,))
+    for level in range(1, len(out)):
+        np.minimum(out[level], out[level - 1], out=out[level])
+    return block.fill_padding(out)
