@@ -10,6 +10,7 @@ import numpy as np
 
 from rhd_dask.kernels.buffers import aligned, padded
 from rhd_dask.kernels.intrinsics import LANES
+from rhd_dask.kernels.jit import kernel
 from rhd_dask.kernels.packing import Block
 from rhd_dask.kernels.positions import (
     OCTET,
@@ -54,8 +55,19 @@ def open_pairs(
         if first < last:
             _search(block, tile[first:last], first, best, itself, found)
     total = found.sizes.sum()
-    order = np.argsort(found.direction[: total if total <= room else 0], kind="stable")
-    return known, Pairs(found.sizes, found.slot.take(order), found.projection.take(order))
+    size = total if total <= room else 0
+    pairs = Pairs(found.sizes, np.empty(size, np.int32), np.empty(size))
+    _group_by_direction(found, (np.cumsum(found.sizes) - found.sizes, *pairs[1:]))
+    return known, pairs
+
+
+@kernel
+def _group_by_direction(found: Found, out: tuple[np.ndarray, ...]) -> None:
+    places, slots, projections = out
+    for k in range(len(slots)):
+        place = np.uint64(places[found.direction[k]])
+        slots[place], projections[place] = found.slot[k], found.projection[k]
+        places[found.direction[k]] += 1
 
 
 def _search(
@@ -79,40 +91,17 @@ def _search(
     thresholds = padded(tile.thresholds, np.inf).T.copy()
     limits = class_limits(tile.above[0, -1], len(thresholds))
     linear = linear_counts(thresholds, limits, tile.above)
-    allowed = tolerance(tile.above.shape[1] - 2)
+    table = axes, tile.above, tolerance(tile.above.shape[1] - 2)
     step = max(_CHUNK_BYTES // (8 * shape[1] * LEAF), _LEAST_CHUNK)
     for leaf in range(0, len(block.boxes), step):
         starts, total = block.starts[leaf : leaf + step + 1], int(found.sizes.sum())
         work.peaks[:] = -np.inf
-        guess_directions(
-            block.points,
-            starts,
-            block.boxes[leaf : leaf + step],
-            axes,
-            tile.above,
-            allowed,
-            *linear,
-            work,
-        )
-        first, last = starts[0], starts[-1]
-        slots = first + np.flatnonzero(block.multiplicity[first:last])
-        slots = slots[
-            np.argsort((np.sqrt(best[slots] / limits[-1]) * 65535).astype(np.uint16), kind="stable")
-        ]
-        classes = limits.searchsorted(
-            np.maximum.reduceat(best[slots], np.arange(0, len(slots), LANES))
-        )
+        boxes = block.boxes[leaf : leaf + step]
+        guess_directions(block.points, starts, boxes, *table, *linear, work)
+        slots = starts[0] + np.flatnonzero(block.multiplicity[starts[0] : starts[-1]])
+        keys = np.sort(best.take(slots).astype(np.int64) << 32 | slots)
+        greatest = np.append(keys[LANES - 1 : -1 : LANES], keys[-1]) >> 32
+        groups = keys & 0xFFFFFFFF, limits.searchsorted(greatest)
         list_pairs(
-            block.points,
-            slots,
-            classes,
-            axes,
-            tile.above,
-            allowed,
-            thresholds,
-            itself,
-            first_direction,
-            total,
-            work,
-            found,
+            block.points, *groups, *table, thresholds, itself, first_direction, total, work, found
         )

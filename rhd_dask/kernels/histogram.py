@@ -19,6 +19,9 @@ from rhd_dask.kernels.projection import LEAF, box_ranges, project_group
 from rhd_dask.kernels.rounded import Rounded, round_block
 from rhd_dask.kernels.vectors import append, bits, broadcast, lane_sum, load, store
 
+_QUEUE = 512  # curves that wait on a direction, so that its bins are fetched once for them all
+_WIDTH = _QUEUE + LEAF + LANES
+
 
 def histogram(
     block: Block, vectors: np.ndarray, floor: np.ndarray, scale: np.ndarray, n_bins: int
@@ -29,12 +32,9 @@ def histogram(
     """
     axes = make_axes(block.boxes, vectors, floor, scale)
     tally = np.zeros((len(axes.floor), n_bins + 2), np.int32)
-    work = (
-        aligned((OCTET, LEAF)),
-        aligned((LEAF + LANES,), np.uint32),
-        aligned((LEAF + LANES,), np.int32),
-    )
-    _tally(*block.leaves, round_block(block, axes), axes, tolerance(n_bins), (tally, *work))
+    queues = aligned((LANES + 1, _WIDTH), np.uint32), np.zeros(LANES, np.int64)
+    work = tally, aligned((OCTET, LEAF)), *queues, aligned((LEAF + LANES,), np.int32)
+    _tally(*block.leaves, round_block(block, axes), axes, tolerance(n_bins), work)
     tally[:, -1] = block.multiplicity.sum()
     return tally[: len(vectors)]
 
@@ -50,58 +50,68 @@ def _tally(
     allowed: float,
     work: tuple[np.ndarray, ...],
 ) -> None:
-    tally, values, bins, copies = work
+    """A leaf's curves join a direction's queue if some lie under the floor and none is repeated.
+
+    The others are tallied at once, from the last row of ``bins``.
+    """
+    tally, values, bins, sizes, copies = work
     n_bins = tally.shape[1] - 2
     for base in range(0, len(axes.floor), LANES):
         for leaf in range(len(boxes)):
             first, last = starts[leaf], starts[leaf + 1]
             low, high = box_ranges(boxes, leaf, axes.columns, base // LANES)
             reached, above = bits(high > load(axes.floor, base)), bits(low > load(axes.floor, base))
-            total, plain = broadcast(np.int32(0)), True
+            total, repeats = broadcast(np.int32(0)), 0
             for slot in range(first, last, LANES):
                 total = total + load(multiplicity, slot)
-                plain &= not bits(load(multiplicity, slot) > 1)
+                repeats |= bits(load(multiplicity, slot) > 1)
             n_curves = lane_sum(total)
             for m in range(base, min(base + LANES, len(axes.vectors))):
-                row = m % OCTET
-                if row == 0 and (reached >> (m - base)) % 2**OCTET:
+                lane, row, octet = m - base, m % OCTET, m // OCTET
+                if row == 0 and (reached >> lane) % 2**OCTET:
                     for slot in range(first, last, LANES):
+                        at = slot - first
                         approximate(
-                            rounded.points,
-                            slot // LANES,
-                            axes.coefficients,
-                            m // OCTET,
-                            values,
-                            slot - first,
+                            rounded.points, slot // LANES, axes.coefficients, octet, values, at
                         )
-                if not (reached >> (m - base)) & 1:
-                    continue
-                if not rounded.radius[leaf] * axes.slope[m] + axes.intercept[m] <= allowed:
-                    for slot in range(first, last, LANES):
-                        exact = project_group(points, slot // LANES, axes.vectors, m)
-                        position = position_of(exact, axes.floor[m], axes.scale[m])
-                        store(values, row * LEAF + slot - first, position)
-                size = 0
-                if plain and (above >> (m - base)) & 1:
-                    for slot in range(0, last - first, LANES):
-                        store(bins, slot, bin_of(load(values, row * LEAF + slot), n_bins))
-                    size = n_curves
-                else:
-                    for slot in range(first, last, LANES):
-                        position, weights = (
-                            load(values, row * LEAF + slot - first),
-                            load(multiplicity, slot),
-                        )
-                        counted = (position > 1) & (weights > 0)
-                        if not plain:
-                            append(copies, size, weights, counted)
-                        size = append(bins, size, bin_of(position, n_bins), counted)
-                if plain:
-                    for k in range(size):
-                        tally[np.uint64(m), bins[k]] += 1
-                else:
-                    for k in range(size):
-                        tally[np.uint64(m), bins[k]] += copies[k]
+                shift, start = row * LEAF - first, LANES * _WIDTH
+                if (reached >> lane) & 1:
+                    if not rounded.radius[leaf] * axes.slope[m] + axes.intercept[m] <= allowed:
+                        for slot in range(first, last, LANES):
+                            exact = project_group(points, slot // LANES, axes.vectors, m)
+                            store(
+                                values,
+                                shift + slot,
+                                position_of(exact, axes.floor[m], axes.scale[m]),
+                            )
+                    size = 0
+                    if not repeats and (above >> lane) & 1:
+                        for slot in range(first, last, LANES):
+                            store(
+                                bins,
+                                start + slot - first,
+                                bin_of(load(values, shift + slot), n_bins),
+                            )
+                        for k in range(n_curves):
+                            tally[np.uint64(m), bins[LANES, k]] += 1
+                    else:
+                        start = start if repeats else lane * _WIDTH + sizes[lane]
+                        for slot in range(first, last, LANES):
+                            position, weights = load(values, shift + slot), load(multiplicity, slot)
+                            counted = (position > 1) & (weights > 0)
+                            if repeats:
+                                append(copies, size, weights, counted)
+                            size = (
+                                append(bins, start + size, bin_of(position, n_bins), counted)
+                                - start
+                            )
+                        for k in range(size if repeats else 0):
+                            tally[np.uint64(m), bins[LANES, k]] += copies[k]
+                        sizes[lane] += 0 if repeats else size
+                if sizes[lane] > (_QUEUE if leaf + 1 < len(boxes) else 0):
+                    for k in range(sizes[lane]):
+                        tally[np.uint64(m), bins[np.uint64(lane), k]] += 1
+                    sizes[lane] = 0
         for m in range(base, base + LANES):
             before = np.int32(0)
             for b in range(n_bins + 1):

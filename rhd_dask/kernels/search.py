@@ -22,6 +22,7 @@ from rhd_dask.kernels.vectors import (
     load,
     lowest_bit,
     maximum,
+    multiply_add,
     store,
     store_bits,
     where,
@@ -84,7 +85,9 @@ def guess_directions(
             approximate(work.rounded, 0, axes.coefficients, octet, work.positions, 0)
             for row in range(OCTET):
                 m = octet * OCTET + row
-                height = load(work.positions, row * LANES) * gain[near, m] + shift[near, m]
+                height = multiply_add(
+                    load(work.positions, row * LANES), gain[near, m], shift[near, m]
+                )
                 chosen = where(height > record, m, chosen)
                 record = maximum(height, record)
         store(hits, 0, chosen)

@@ -9,12 +9,15 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from rhd_dask.kernels.intrinsics import LANES
+from rhd_dask.kernels.jit import kernel
 from rhd_dask.kernels.positions import (
     bin_floors,
     tolerance,
 )
+from rhd_dask.kernels.vectors import broadcast, gather, load, store, where
 
-_MOST_CLASSES = 512
+_BINS_PER_CLASS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +50,27 @@ def class_limits(n: int, n_classes: int) -> np.ndarray:
 def class_thresholds(above: np.ndarray) -> np.ndarray:
     """(directions, classes) positions below which a count is at least the class's greatest."""
     n_bins = above.shape[1] - 2
-    limits = class_limits(above[0, -1], min(n_bins // 8 + 2, _MOST_CLASSES))
-    floors = np.nextafter(bin_floors(n_bins) - tolerance(n_bins), -np.inf)
-    return floors.take([row[1:].searchsorted(limits) for row in above])
+    n_classes = (n_bins // (_BINS_PER_CLASS * LANES) + 1) * LANES
+    floors = np.nextafter(bin_floors(n_bins) - tolerance(n_bins), np.float32(-np.inf))
+    out = np.empty((len(above), n_classes), np.float32)
+    _bisect(above, class_limits(above[0, -1], n_classes), floors, (out,))
+    return out
+
+
+@kernel
+def _bisect(
+    above: np.ndarray, limits: np.ndarray, floors: np.ndarray, out: tuple[np.ndarray]
+) -> None:
+    """For each limit, the floor of the last bin that has fewer curves before it."""
+    width = above.shape[1]
+    for m in range(len(above)):
+        for k in range(0, len(limits), LANES):
+            last, size = broadcast(np.int32(0)), width
+            while size > 1:
+                middle = last + size // 2
+                last = where(gather(above, middle + m * width) < load(limits, k), middle, last)
+                size -= size // 2
+            store(out[0], m * len(limits) + k, gather(floors, last))
 
 
 def linear_counts(

@@ -118,6 +118,13 @@ def minimum(code: Code, values: Operand, other: Operand) -> Any:
     return code.builder.select(code.builder.fcmp_ordered("<", values[1], right), values[1], right)
 
 
+@operation(lambda values, *_: values)
+def multiply_add(code: Code, values: Operand, factor: Operand, term: Operand) -> Any:
+    """``values * factor + term`` in float32, fused where that is faster. For approximations."""
+    others = (code.vector(operand, types.float32) for operand in (factor, term))
+    return code.call(f"llvm.fmuladd.v{LANES}f32", values[1].type, values[1], *others)
+
+
 @operation(lambda values: values)
 def absolute(code: Code, values: Operand) -> Any:
     """The magnitude of floats."""

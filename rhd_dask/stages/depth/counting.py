@@ -34,7 +34,7 @@ def least_counts(
     if by_sorting is not None:
         return by_sorting
     # Neighbours then point the same way, and can skip a leaf together.
-    order = np.lexsort((directions.vectors[:, 0] > 0, directions.level))
+    order = np.lexsort((*(directions.vectors[:, 1::-1] > 0).T, directions.level))
     spans = lay_out_bins(sample, directions.vectors[order], directions.level[order], plan)
     tiles = []
     for first in range(0, len(spans), _SPANS_PER_TILE):
