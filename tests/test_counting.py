@@ -10,6 +10,8 @@ from support import planned, small_tiles, uneven_chunks, walks
 
 import rhd_dask
 from rhd_dask.stages.depth import candidates, counting, slabs
+from rhd_dask.stages.depth.bins import lay_out_bins
+from rhd_dask.stages.plan import Resources, make_plan
 
 KINDS = ["plain", "ties", "duplicates", "enormous", "large", "heavy", "cluster", "half_equal"]
 
@@ -123,6 +125,17 @@ def test_pairs_that_overflow_are_listed_again(monkeypatch):
         result = rhd_dask.analyze(curves, n_components=3, n_directions=60, factor=2)
     assert again
     check_against_brute_force(result, curves, 2)
+
+
+@pytest.mark.parametrize("place", [0, 0.1, 1])
+def test_a_mass_of_equal_curves_leaves_the_others_many_bins(place):
+    rng = np.random.default_rng(0)
+    sample = rng.normal(size=(1024, 2))
+    sample[::3] = place
+    vectors = np.array([[1.0, 0], [-1, 0], [0.6, 0.8], [-0.6, -0.8]])
+    plan = make_plan((10**6, 50), 2, 4, 0, Resources(2, 2**30))
+    (bins,) = lay_out_bins(sample, vectors, np.zeros(4, int), plan)
+    assert ((bins.scale > 0.1) & (bins.scale < 10)).all()
 
 
 def test_directions_that_all_point_one_way():

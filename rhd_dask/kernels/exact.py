@@ -59,7 +59,7 @@ def _sweep(
     work: tuple[np.ndarray, ...],
 ) -> None:
     """Tally each curve at the first mark that it reaches, and cumulate the tallies."""
-    tally, positions, scratch, projections = work
+    tally, positions, scratch = work[0], work[1], work[2]
     width = marks.cells.shape[1]
     for base in range(0, len(axes.floor), LANES):
         for leaf in range(len(boxes)):
@@ -69,21 +69,16 @@ def _sweep(
                 copies = copies + load(multiplicity, slot)
             n_curves = lane_sum(copies)
 
+            # On each direction, only the marks from its top to its bottom can lie inside the leaf.
             low, high = box_ranges(boxes, leaf, axes.columns, base // LANES)
             floor, scale = load(marks.floor, base), load(marks.scale, base)
             rows = (lane_numbers() + base) * width
-            tops = (
-                gather(marks.cells, rows + bin_of(position_of(high, floor, scale), width - 3)) >> 1
-            )
-            bottoms = (
-                gather(marks.cells, rows + bin_of(position_of(low, floor, scale), width - 3) + 2)
-                >> 1
-            )
-            tops = where(
-                high < gather(marks.values, where(tops < bottoms, bottoms - 1, bottoms)),
-                bottoms,
-                tops,
-            )
+            top_cells = rows + bin_of(position_of(high, floor, scale), width - 3)
+            bottom_cells = rows + bin_of(position_of(low, floor, scale), width - 3) + 2
+            tops = gather(marks.cells, top_cells) >> 1
+            bottoms = gather(marks.cells, bottom_cells) >> 1
+            lowest = gather(marks.values, where(tops < bottoms, bottoms - 1, bottoms))
+            tops = where(high < lowest, bottoms, tops)
             store(scratch, 3 * WIDTH, tops)
             store(scratch, 3 * WIDTH + LANES, bottoms)
             crossed = bits(tops < bottoms)
@@ -93,25 +88,16 @@ def _sweep(
                 top, bottom = np.int64(scratch[3, lane]), np.int64(scratch[3, LANES + lane])
                 if row == 0 and (crossed >> lane) % 2**OCTET:
                     for slot in range(first, last, LANES):
-                        approximate(
-                            rounded.points,
-                            slot // LANES,
-                            axes.coefficients,
-                            m // OCTET,
-                            positions,
-                            slot - first,
-                        )
+                        group, octet, at = slot // LANES, m // OCTET, slot - first
+                        approximate(rounded.points, group, axes.coefficients, octet, positions, at)
                 shift = row * LEAF - first
                 margin = rounded.radius[leaf] * axes.slope[m] + axes.intercept[m]
                 if top < bottom and not margin <= marks.tolerance:
                     margin = np.float32(0)
                     for slot in range(first, last, LANES):
                         exact = project_group(points, slot // LANES, axes.vectors, m)
-                        store(
-                            positions,
-                            shift + slot,
-                            position_of(exact, axes.floor[m], axes.scale[m]),
-                        )
+                        position = position_of(exact, axes.floor[m], axes.scale[m])
+                        store(positions, shift + slot, position)
 
                 if bottom - top <= _FEW:
                     before = 0
@@ -119,21 +105,16 @@ def _sweep(
                         under, over = marks.positions[k] - margin, marks.positions[k] + margin
                         surely = possibly = broadcast(np.int32(0))
                         for slot in range(first, last, LANES):
-                            position, copies = (
-                                load(positions, shift + slot),
-                                load(multiplicity, slot),
-                            )
+                            position = load(positions, shift + slot)
+                            copies = load(multiplicity, slot)
                             surely = where(position > over, surely + copies, surely)
                             possibly = where(position >= under, possibly + copies, possibly)
                         if bits(surely < possibly):
                             surely = broadcast(np.int32(0))
                             for slot in range(first, last, LANES):
                                 exact = project_group(points, slot // LANES, axes.vectors, m)
-                                surely = where(
-                                    exact >= marks.values[k],
-                                    surely + load(multiplicity, slot),
-                                    surely,
-                                )
+                                copies = load(multiplicity, slot)
+                                surely = where(exact >= marks.values[k], surely + copies, surely)
                         beyond = lane_sum(surely)
                         tally[k * COPIES] += beyond - before
                         before = beyond
@@ -149,17 +130,7 @@ def _sweep(
                     queues.sizes[lane] = end - lane * WIDTH
                     queues.margins[lane] = max(queues.margins[lane], margin)
                 if queues.sizes[lane] > (QUEUE if leaf + 1 < len(boxes) else 0):
-                    look_up(
-                        points,
-                        multiplicity,
-                        axes.vectors,
-                        marks,
-                        m,
-                        queues,
-                        tally,
-                        scratch,
-                        projections,
-                    )
+                    look_up(points, multiplicity, axes.vectors, marks, m, queues, work)
     for m in range(len(marks.floor)):
         total = 0
         for k in range(marks.offsets[m], marks.offsets[m + 1]):

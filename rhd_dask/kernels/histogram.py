@@ -70,28 +70,20 @@ def _tally(
                 lane, row, octet = m - base, m % OCTET, m // OCTET
                 if row == 0 and (reached >> lane) % 2**OCTET:
                     for slot in range(first, last, LANES):
-                        at = slot - first
-                        approximate(
-                            rounded.points, slot // LANES, axes.coefficients, octet, values, at
-                        )
+                        group, at = slot // LANES, slot - first
+                        approximate(rounded.points, group, axes.coefficients, octet, values, at)
                 shift, start = row * LEAF - first, LANES * _WIDTH
                 if (reached >> lane) & 1:
                     if not rounded.radius[leaf] * axes.slope[m] + axes.intercept[m] <= allowed:
                         for slot in range(first, last, LANES):
                             exact = project_group(points, slot // LANES, axes.vectors, m)
-                            store(
-                                values,
-                                shift + slot,
-                                position_of(exact, axes.floor[m], axes.scale[m]),
-                            )
+                            position = position_of(exact, axes.floor[m], axes.scale[m])
+                            store(values, shift + slot, position)
                     size = 0
                     if not repeats and (above >> lane) & 1:
                         for slot in range(first, last, LANES):
-                            store(
-                                bins,
-                                start + slot - first,
-                                bin_of(load(values, shift + slot), n_bins),
-                            )
+                            found = bin_of(load(values, shift + slot), n_bins)
+                            store(bins, start + slot - first, found)
                         for k in range(n_curves):
                             tally[np.uint64(m), bins[LANES, k]] += 1
                     else:
@@ -101,10 +93,8 @@ def _tally(
                             counted = (position > 1) & (weights > 0)
                             if repeats:
                                 append(copies, size, weights, counted)
-                            size = (
-                                append(bins, start + size, bin_of(position, n_bins), counted)
-                                - start
-                            )
+                            found = bin_of(position, n_bins)
+                            size = append(bins, start + size, found, counted) - start
                         for k in range(size if repeats else 0):
                             tally[np.uint64(m), bins[LANES, k]] += copies[k]
                         sizes[lane] += 0 if repeats else size

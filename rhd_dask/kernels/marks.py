@@ -40,9 +40,8 @@ def make_marks(
     """
     sizes = padded(runs.sum(axis=0))
     offsets = np.concatenate([[0], np.cumsum(sizes + 1)])
-    starts = offsets[:-1] + np.cumsum(padded(runs.T).T, axis=0) - padded(runs.T).T
-    lengths = runs.ravel()
-    shifts = starts[:, : runs.shape[1]].ravel() - (np.cumsum(lengths) - lengths)
+    starts, lengths = offsets[: runs.shape[1]] + np.cumsum(runs, axis=0) - runs, runs.ravel()
+    shifts = starts.ravel() - (np.cumsum(lengths) - lengths)
     grouped = np.repeat(shifts, lengths) + np.arange(len(values))
     negated = np.full(offsets[-1], np.inf)
     negated[grouped] = -values

@@ -64,10 +64,7 @@ def make_axes(
         norm, offset = np.linalg.norm(terms[:, :-1], axis=1), np.abs(offset)
         relative = (n_components + 6) * 2.0**-24 / (1 - n_components * 2.0**-23)
         centred = (n_components + 2) * 2.0**-51 * (np.abs(rows) @ np.abs(centre) + np.abs(floor))
-        slope, intercept = (
-            relative * norm,
-            relative * offset + (centred + 1e-320) * scale + 2.0**-40,
-        )
+        intercept = relative * offset + (centred + 1e-320) * scale + 2.0**-40
         # A finite radius is under 2**64, so no sum overflows on the other directions.
         intercept[~(norm + offset < 2.0**60)] = np.inf
         return Axes(
@@ -77,7 +74,7 @@ def make_axes(
             scale,
             np.array([centre, 1 / unit]),
             in_groups(terms.astype(np.float32), OCTET),
-            (slope + 1e-30).astype(np.float32),
+            (relative * norm + 1e-30).astype(np.float32),
             intercept.astype(np.float32),
         )
 

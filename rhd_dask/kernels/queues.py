@@ -45,11 +45,14 @@ def look_up(
     marks: Marks,
     m: int,
     queues: Queues,
-    tally: np.ndarray,
-    scratch: np.ndarray,
-    projections: np.ndarray,
+    work: tuple[np.ndarray, ...],
 ) -> None:
-    """Tally the queue of direction ``m`` and empty it."""
+    """Tally the queue of direction ``m`` and empty it.
+
+    A curve in a cell that no mark is near takes the cell's place. The others are placed by
+    bisection on the positions, and then by their projections if they are still in doubt.
+    """
+    tally, scratch, projections = work[0], work[2], work[3]
     lane, width = m % LANES, marks.cells.shape[1]
     start, size, margin = lane * WIDTH, queues.sizes[lane], queues.margins[lane]
     queues.sizes[lane], queues.margins[lane] = 0, 0
@@ -57,9 +60,8 @@ def look_up(
 
     near_end = near
     for k in range(0, size, LANES):
-        entry = gather(
-            marks.cells, bin_of(load(queues.positions, start + k), width - 3) + m * width
-        )
+        cell = bin_of(load(queues.positions, start + k), width - 3) + m * width
+        entry = gather(marks.cells, cell)
         store(scratch, places + k, (entry >> 1) * COPIES + (lane_numbers() & COPIES - 1))
         index = lane_numbers() + k
         near_end = append(scratch, near_end, index, (entry & 1 > 0) & (index < size))
@@ -86,7 +88,7 @@ def look_up(
     for k in range(doubts_end - doubts):
         low, high = np.int64(scratch[0, scratch[2, k]]) // COPIES, marks.offsets[m + 1] - 1
         low += marks.values[low] > projections[k]
-        reach = 1
+        reach = 1  # the right place is usually near, so the steps grow from here
         while marks.values[low] > projections[k]:
             ahead = min(low + reach, high)
             if marks.values[ahead] > projections[k]:

@@ -94,9 +94,8 @@ def guess_directions(
         total = 0
         for lane in range(LANES):
             slot, m = group * LANES + lane, min(hits[0, lane], len(above) - 1)
-            position = position_of(
-                project_slot(points, slot, axes.vectors, m), axes.floor[m], axes.scale[m]
-            )
+            projection = project_slot(points, slot, axes.vectors, m)
+            position = position_of(projection, axes.floor[m], axes.scale[m])
             best[slot] = min(best[slot], above[m, bin_of(position - allowed, n_bins) + 1])
             total += best[slot]
         near = 0  # the next group's curves are neighbours of these, and about as deep

@@ -91,7 +91,7 @@ def make_plan(
     block_bytes = block_rows * row_bytes
     # Groups of about sqrt(blocks) keep tasks and traffic from growing with the square of n.
     group = min(math.isqrt(n_blocks), 2 * memory // (3 * block_bytes)) if n_blocks > 32 else 1
-    batch_pairs = max(min(memory // 800, 2**22, max(n // threads, 2**18)), 1024)
+    batch_pairs = max(min(memory // 800, 2**22, max(5 * n // (4 * threads), 2**18)), 1024)
     roomy = n >= 2**18 and n_directions <= min(memory // 2**19, 2048)
     n_bins = min(max(n // 8, 64), 8192 if roomy else 4096)
     if n > SMALL_ROWS:

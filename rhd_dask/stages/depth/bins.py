@@ -88,5 +88,10 @@ def _floor_and_scale(ordered: np.ndarray, highest_tie: np.ndarray, share: float)
     tied = np.flatnonzero(ordered[:, k - 1] == ordered[:, k])
     n_under[tied] = np.count_nonzero(ordered[tied, :k] < ordered[tied, k, None], axis=1)
     floor = np.nextafter(ordered[rows, np.maximum(n_under - 1, 0)], -np.inf)
-    reach = ordered[rows, size - 1 - ((size - n_under) * _BEYOND_REACH).astype(int)] - floor
-    return np.array([floor, 1 / np.maximum(np.maximum(reach, highest_tie - floor), 1e-300)])
+    near, far = (
+        ordered[rows, size - 1 - ((size - n_under) * beyond).astype(int)] - floor
+        for beyond in (_BEYOND_REACH, _BEYOND_REACH / 3)
+    )
+    reach = np.maximum(near, far / 3)  # a cluster just above the floor must not take all the bins
+    reach = np.clip(highest_tie - floor, reach, 4 * reach)
+    return np.array([floor, 1 / np.maximum(reach, 1e-300)])
