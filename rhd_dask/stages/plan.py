@@ -107,10 +107,11 @@ def make_plan(
     block_bytes = block_rows * row_bytes
     # Groups of about sqrt(blocks) keep tasks and traffic from growing with the square of n.
     group = min(math.isqrt(n_blocks), 2 * memory // (3 * block_bytes)) if n_blocks > 32 else 1
-    batch_pairs = max(min(memory // 800, 2**22, max(n // threads, 2**18)), 1024)
-    n_bins = min(max(n // 8, 64), 4096)
+    batch_pairs = max(min(memory // 800, 2**22, max(5 * n // (4 * threads), 2**18)), 1024)
+    roomy = n >= 2**18 and n_directions <= min(memory // 2**19, 2048)
+    n_bins = min(max(n // 8, 64), 8192 if roomy else 4096)
     if n > SMALL_ROWS:
-        tile_directions = max(256, n_directions // 64)
+        tile_directions = max(512, n_directions // 64)
     else:  # one block, so only the directions can be shared out
         tile_directions = min(max(math.ceil(n_directions / (threads if n > 500 else 1)), 256), 4096)
 
@@ -126,7 +127,7 @@ def make_plan(
     task_bytes = max(
         2 * max(stripe_bytes, 8 * p) + panel_bytes + max(solver_bytes, basis_bytes),
         max(group // 2, 1) * block_bytes + 64 * batch_pairs,
-        64 * n_bins * min(tile_directions, n_directions),
+        32 * n_bins * min(tile_directions, n_directions),
     )
 
     # A chunk as it is read and decoded; and as it is joined with others, coded and cut up.
@@ -160,7 +161,7 @@ def make_plan(
         group=group,
         n_bins=n_bins,
         batch_pairs=batch_pairs,
-        most_in_doubt=min(n / 500, 200),
+        most_in_doubt=min(n / 200, 5000),
         sample_size=2048,
         threads=threads,
         task_bytes=max(task_bytes, read_bytes),
