@@ -4,6 +4,8 @@ A user's program that calls the library expects neither.
 """
 
 import gc
+import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -16,6 +18,12 @@ def declare_command() -> None:
 
 def is_command() -> bool:
     return bool(_is_command)
+
+
+def same_imports() -> dict[str, str]:
+    """Variables that make a new interpreter import what this one does, not what lies in the
+    working folder."""
+    return {"PYTHONSAFEPATH": "1", "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
 
 
 @contextmanager

@@ -151,7 +151,7 @@ def test_a_run_that_lacks_the_room_is_refused_before_it_copies(rhd, tmp_path, sc
         assert "Reading" not in refusal and not scratch()
     with pytest.raises(rhd_dask.InputError, match="Set TMPDIR"):
         rhd_dask.analyze("in")
-    assert "1,600 used" in run(sea_bytes).out  # less than the whole grid would take
+    assert "1,600 used" in run(sea_bytes * 5 // 4).out  # less than the whole grid would take
     monkeypatch.setattr(plan, "MOST_STRIPE_BYTES", 2**25)  # a copy would now only save time
     assert "Reading" not in run(0, "--overwrite").err
 

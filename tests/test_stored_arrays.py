@@ -210,3 +210,31 @@ def test_a_rewritten_file_is_not_taken_for_the_old_one(tmp_path):
     assert dask.base.tokenize(read(tmp_path / "in.nc")) != dask.base.tokenize(
         read(tmp_path / "in.nc")
     )
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+@pytest.mark.parametrize(
+    "name", ["packed", "packed, float64", "unsigned", "float32", "missing_value"]
+)
+def test_zarr(name, zarr_format, tmp_path):
+    encoding = {k: v for k, v in ENCODINGS[name].items() if k not in TILES}
+    settings = {"zarr_format": zarr_format, "consolidated": False}
+    sst_grid(24, 70, 90).to_zarr(tmp_path / "in.zarr", encoding={"sst": encoding}, **settings)
+    expected = xr.open_zarr(tmp_path / "in.zarr", **settings).sst
+    assert expected.isnull().any()
+    assert_same_values(read(tmp_path / "in.zarr"), expected)
+
+
+@pytest.mark.parametrize("form", ["NETCDF4", "NETCDF3_64BIT"])
+def test_stations_in_another_order_are_matched_by_name(form, tmp_path):
+    data = sst_grid(3).isel(lat=0, drop=True).rename(lon="id").assign_coords(id=list("abcdefgh"))
+    for k in range(3):
+        data[[k]].roll(id=k, roll_coords=True).to_netcdf(tmp_path / f"{k}.nc", format=form)
+    np.testing.assert_array_equal(read(tmp_path), data)
+
+
+def test_batches_of_undated_curves_keep_the_order_given(tmp_path):
+    data = xr.DataArray(np.arange(28.0).reshape(7, 4), dims=("curve", "time"), name="x")
+    for k, rows in enumerate(np.split(range(7), [2, 5])):
+        data[rows].to_netcdf(tmp_path / f"{k}.nc")
+    np.testing.assert_array_equal(read(tmp_path), data)

@@ -1,7 +1,6 @@
 """Whatever a user passes as data: opened lazily, prepared, and shaped into curves."""
 
 import json
-import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -76,8 +75,7 @@ def open_source(
     several = "variable_units" in array.coords
     names = label_texts(array["variable"]) if several else [str(array.name)] * bool(array.name)
     attrs = {"inputs": json.dumps([*map(without_secrets, inputs)]), "variables": json.dumps(names)}
-    chunk_bytes = math.prod(array.data.chunksize) * array.dtype.itemsize if array.chunks else 0
-    return Source(array, attrs, replace(storage, chunk_bytes=chunk_bytes))
+    return Source(array, attrs, storage)
 
 
 def shape_sample(

@@ -58,6 +58,9 @@ def _read_all(
                 reader.add(entry.location)
     for name in set(reader.names) - set(reader.parts):
         take_variable(reader.first, name, "The input")
+    place = {location: k for k, location in enumerate(locations)}
+    for parts in reader.parts.values():  # batches of curves are joined in the order given
+        parts.sort(key=lambda part: min(map(place.__getitem__, part.sources)))
     array = stack_variables([combine(reader.parts[name]) for name in reader.names])
     return array, Storage(tuple(reader.packings), read_once=time is not None)
 

@@ -7,7 +7,7 @@ import multiprocessing
 import os
 import sys
 
-from rhd_dask.process import is_command
+from rhd_dask.process import is_command, same_imports
 
 WORKER_ENVIRONMENT = {
     # Dask's default returns every array over 128 kB to the system, and then pays for fresh pages.
@@ -29,7 +29,7 @@ def start() -> bool:
 
     multiprocessing.set_forkserver_preload(["rhd_dask.jobs.worker_imports"])
     before = dict(os.environ)
-    os.environ.update(WORKER_ENVIRONMENT)
+    os.environ.update(WORKER_ENVIRONMENT | same_imports())
     try:
         forkserver.ensure_running()
     except OSError:  # the path of its socket, under TMPDIR, is too long

@@ -5,6 +5,7 @@ made in one of two new processes, and leaves its machine code in numba's cache f
 Without this, or without a cache, a kernel is compiled when it is first called.
 """
 
+import os
 import subprocess
 import sys
 from collections.abc import Sequence
@@ -18,7 +19,7 @@ from rhd_dask.kernels import jit, seasons
 from rhd_dask.kernels.panels import envelopes
 from rhd_dask.log import stage
 from rhd_dask.options import MethodOptions
-from rhd_dask.process import is_command
+from rhd_dask.process import is_command, same_imports
 from rhd_dask.stages import pipeline
 from rhd_dask.stages.depth.counting import least_counts
 from rhd_dask.stages.depth.directions import draw, regularize
@@ -57,7 +58,8 @@ def _mark(trial: str) -> Path | None:
 
 def _in_new_process(trials: Sequence[str]) -> None:
     """A failure is left for the real run to meet, and to report."""
-    subprocess.run([sys.executable, "-m", __name__, *trials], capture_output=True, check=False)
+    command, variables = [sys.executable, "-m", __name__, *trials], os.environ | same_imports()
+    subprocess.run(command, env=variables, capture_output=True, check=False)
 
 
 def _run_trial(name: str) -> None:
@@ -67,8 +69,9 @@ def _run_trial(name: str) -> None:
     values = np.random.default_rng(0).normal(size=_SHAPE).round(2).astype(dtype or float)
     plan = make_plan(_SHAPE, _SHAPE[1], 50, 0, Resources(1, 2**30))
     if kind in ("tall", "wide"):
-        matrix = Matrix(values, 1, replace(plan, transposed=kind == "wide"))
-        basis = fit_basis(matrix, lambda *_: (np.ones(_SHAPE[1]),) * 2, Truncation(2))
+        wide = kind == "wide"
+        matrix = Matrix(values.T if wide else values, 1, replace(plan, transposed=wide))
+        basis = fit_basis(matrix, lambda present, _: (np.ones(len(present)),) * 2, Truncation(2))
         fetch(score_matrix(matrix, basis)[0])
         envelopes(values, np.ones(len(values), np.int8), 1)
     elif kind == "copy":

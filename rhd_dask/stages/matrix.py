@@ -23,7 +23,7 @@ class Storage:
 
     packings: tuple[Packing, ...] = ()
     read_once: bool = False  # each pass would open and inflate many files, so a copy saves time
-    chunk_bytes: int = 0  # of the largest chunk that is read
+    chunk_bytes: int = 0  # of the largest chunk of what is selected
 
 
 @dataclass(frozen=True, eq=False)

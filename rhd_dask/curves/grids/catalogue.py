@@ -109,7 +109,7 @@ def _read_entry(
                     units = str(raw.attrs.get("units", ""))
                     calendar = str(raw.attrs.get("calendar", "standard"))
                     rules[name] = Decoding.of(raw.attrs), units, calendar
-            elif time not in raw.dims and (raw.dims == (name,) or _is_position(raw)):
+            elif time not in raw.dims and (raw.dims[:1] == (name,) or _is_position(raw)):
                 values = raw.values
                 text = repr((Decoding.of(raw.attrs), values.tolist() if raw.dtype.hasobject else 0))
                 signature.update(text.encode() + (b"" if raw.dtype.hasobject else values.tobytes()))

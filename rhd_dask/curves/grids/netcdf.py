@@ -5,7 +5,7 @@ import itertools
 import math
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -105,8 +105,9 @@ def _inflated(location: str, name: str, shape: tuple[int, ...], region: Region) 
 
     ISA-L inflates twice as fast as the HDF5 library, and outside the lock that HDF5 needs.
     """
-    with NETCDF4_PYTHON_LOCK:
-        found = _deflated_chunks(location, name, shape, region)
+    found = None
+    with NETCDF4_PYTHON_LOCK, suppress(KeyError, OSError, RuntimeError, ValueError):
+        found = _deflated_chunks(location, name, shape, region)  # fails on an unwritten chunk too
     if found is None:
         return None
     dtype, sizes, shuffled, chunks = found
@@ -134,10 +135,7 @@ def _deflated_chunks(
 ) -> tuple[np.dtype, tuple[int, ...], bool, dict[tuple[int, ...], bytes]] | None:
     """The type, the shape of a chunk, whether bytes are shuffled, and each chunk by its corner."""
     with _hdf5_file(location) as file:
-        try:
-            dataset = h5py.h5d.open(file, name.encode())
-        except (KeyError, ValueError):
-            return None
+        dataset = h5py.h5d.open(file, name.encode())
         layout = dataset.get_create_plist()
         filters = [layout.get_filter(k)[0] for k in range(layout.get_nfilters())]
         if dataset.shape != shape or filters not in ([_DEFLATE], [_SHUFFLE, _DEFLATE]):
@@ -150,10 +148,7 @@ def _deflated_chunks(
             for axis, size in zip(region, sizes, strict=True)
         ]
         for corner in itertools.product(*starts):
-            try:
-                skipped_filters, chunks[corner] = dataset.read_direct_chunk(corner)
-            except (RuntimeError, OSError, ValueError):  # never written, so it holds fill values
-                return None
+            skipped_filters, chunks[corner] = dataset.read_direct_chunk(corner)
             if skipped_filters:
                 return None
         return dataset.dtype, sizes, _SHUFFLE in filters, chunks

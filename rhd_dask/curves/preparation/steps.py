@@ -5,8 +5,9 @@ The steps along time work on stripes of whole series. Each pass applies them ane
 than storing what they give.
 """
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import dask.array as da
@@ -64,7 +65,7 @@ def prepare(
     steps = options.monthly, options.anomalies, options.detrend, options.fold
     by_series = any(steps) or options.gaps == "interpolate"
     if not (by_series or options.time_range or options.regional_mean):
-        return Prepared(WholeSeries(data), along, storage)
+        return Prepared(WholeSeries(data), along, replace(storage, chunk_bytes=_chunk_bytes(data)))
 
     time = time or (along[0] if along and len(along) == 1 else str(data.dims[-1]))
     if time not in data.dims or (along and len(along) > 1 and time_dimension(data) is None):
@@ -81,9 +82,9 @@ def prepare(
     if options.regional_mean:
         data = region.regional_mean(data, time, Storage(storage.packings), rehearse)
     if not by_series:
-        return Prepared(WholeSeries(data), along, storage)
+        return Prepared(WholeSeries(data), along, replace(storage, chunk_bytes=_chunk_bytes(data)))
 
-    data, read_already = data.transpose(..., time), Storage(chunk_bytes=storage.chunk_bytes)
+    data, read_already = data.transpose(..., time), Storage(chunk_bytes=_chunk_bytes(data))
     if data.chunks is None or data.ndim == 1:
         out = Prepared(
             WholeSeries(data if data.chunks is None else data.chunk(-1)), along, read_already
@@ -109,6 +110,10 @@ def prepare(
     elif options.gaps == "interpolate":
         out.series = out.series.then(series.interpolate, days_since_1970(out.time), options.max_gap)
     return out
+
+
+def _chunk_bytes(data: xr.DataArray) -> int:
+    return math.prod(data.data.chunksize) * data.dtype.itemsize if data.chunks else 0
 
 
 def _without(values: np.ndarray, fill_values: tuple[float, ...]) -> np.ndarray:
