@@ -87,6 +87,7 @@ def _search(
         np.empty(size + 1, np.int64),
         aligned((size,)),
         np.empty(size // OCTET, np.uint8),
+        np.zeros(size // OCTET, bool),
     )
     thresholds = padded(tile.thresholds, np.inf).T.copy()
     limits = class_limits(tile.above[0, -1], len(thresholds))
@@ -96,6 +97,8 @@ def _search(
     for leaf in range(0, len(block.boxes), step):
         starts, total = block.starts[leaf : leaf + step + 1], int(found.sizes.sum())
         work.peaks[:] = -np.inf
+        if work.guessed.mean() < 0.5:  # a few directions serve each part of the block
+            work.guessed[:] = False
         boxes = block.boxes[leaf : leaf + step]
         guess_directions(block.points, starts, boxes, *table, *linear, work)
         slots = starts[0] + np.flatnonzero(block.multiplicity[starts[0] : starts[-1]])

@@ -51,6 +51,7 @@ class Work(NamedTuple):
     masks: np.ndarray  # (directions,)
     peaks: np.ndarray  # (directions,) float32, a position that no curve of the chunk exceeds
     reached: np.ndarray  # (directions / OCTET,) bits for the directions that are worth a look
+    guessed: np.ndarray  # (directions / OCTET,) whether one of the directions was a guess lately
 
 
 @kernel
@@ -66,11 +67,15 @@ def guess_directions(
     shift: np.ndarray,
     work: Work,
 ) -> None:
-    """Lower each slot's bound to that of the direction where it seems to lie farthest out."""
+    """Lower each slot's bound to that of the direction where it seems to lie farthest out.
+
+    A leaf's first group tries all directions, and the others only those guessed before.
+    """
     best, hits, n_bins = work.best, work.hits, above.shape[1] - 2
     near, leaf = len(counts) // 4, 0
     for group in range(starts[0] // LANES, starts[-1] // LANES):
-        if group * LANES == starts[leaf]:
+        begins_leaf = group * LANES == starts[leaf]
+        if begins_leaf:
             for m in range(0, len(work.peaks), LANES):
                 high = box_ranges(boxes, leaf, axes.columns, m // LANES)[1]
                 peak = position_of(high, load(axes.floor, m), load(axes.scale, m))
@@ -80,7 +85,7 @@ def guess_directions(
         round_group(points, group, axes.centring, work.rounded, 0)
         record, chosen = broadcast(np.float32(-np.inf)), broadcast(np.int32(0))
         for octet in range((len(above) + OCTET - 1) // OCTET):
-            if not work.reached[octet]:
+            if not (work.reached[octet] and (begins_leaf or work.guessed[octet])):
                 continue
             approximate(work.rounded, 0, axes.coefficients, octet, work.positions, 0)
             for row in range(OCTET):
@@ -97,6 +102,7 @@ def guess_directions(
             projection = project_slot(points, slot, axes.vectors, m)
             position = position_of(projection, axes.floor[m], axes.scale[m])
             best[slot] = min(best[slot], above[m, bin_of(position - allowed, n_bins) + 1])
+            work.guessed[m // OCTET] = True
             total += best[slot]
         near = 0  # the next group's curves are neighbours of these, and about as deep
         while near + 1 < len(counts) and counts[near + 1] * LANES > total:
@@ -119,7 +125,7 @@ def list_pairs(
     found: Found,
 ) -> None:
     """Add the open pairs of some slots to the ``total`` found. Each group has a class of counts."""
-    best, own, rounded, positions, limits, hits, projections, masks, peaks, reached = work
+    best, own, rounded, positions, limits, hits, projections, masks, peaks, reached, _ = work
     n_bins = above.shape[1] - 2
     for group in range(len(classes)):
         first = group * LANES
