@@ -17,7 +17,7 @@ import llvmlite.binding as llvm
 import numba
 import numpy as np
 
-_SETTINGS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_SETTINGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 # numba renews a cached function when its own file changes, but not when a helper from another
 # file does. Naming the cache entries after all the kernels' sources closes that gap.
@@ -28,7 +28,7 @@ _SOURCES = hashlib.sha256(
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
-    return numba.njit(forceinline=True, **_SETTINGS)(function)
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_SETTINGS)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -35,9 +35,7 @@ class _Survey(NamedTuple):
     """What a sample shows about some directions."""
 
     layouts: np.ndarray  # (shares, 2, directions) floors and scales
-    covered: (
-        np.ndarray
-    )  # (shares, curves): is it above the floor in a direction of the first level?
+    covered: np.ndarray  # (shares, curves): is it above the floor in a first-level direction?
     agreement: np.ndarray  # of first-level directions with the next, from 0 (none) to 1 (parallel)
 
 

@@ -19,10 +19,12 @@ from rhd_dask.kernels.marks import Marks, make_marks
 from rhd_dask.kernels.packing import Block
 from rhd_dask.kernels.tallies import scatter_min
 from rhd_dask.kernels.tiles import Tile
+from rhd_dask.log import advance
 from rhd_dask.stages.plan import Plan
 from rhd_dask.stages.tasks import Lazy, fetch, keep, reduce_tree, task
 
 _SMALL_ROOM = 2**16
+_BOUNDS_SHARE = 0.55  # of the time that counting takes
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,7 @@ def exact_counts(
             swept = task(_list_pairs, block, tile, bounds, int(in_sample), per_slot)
             bounds, lists[t, source] = (task(operator.getitem, swept, k) for k in (0, 1))
         known.append(bounds)
+    advance(_BOUNDS_SHARE)
     kept = iter(keep([*tiles, *known, *lists.values()]))
     tiles, upper = [next(kept) for _ in tiles], [next(kept) for _ in queries]
     listed = dict(zip(lists, kept, strict=True))
@@ -81,7 +84,9 @@ def exact_counts(
         return task(_cut, pairs, spans)
 
     known = upper
-    for wave in _waves(batches, 4 * plan.threads * plan.batch_pairs) or [[]]:
+    waves = _waves(batches, 4 * plan.threads * plan.batch_pairs) or [[]]
+    for number, wave in enumerate(waves, 1):
+        advance(_BOUNDS_SHARE + (1 - _BOUNDS_SHARE) * number / len(waves))
         answers: list[list[list[Any]]] = [[] for _ in queries]
         for batch in wave:
             groups = plan.groups(batch.sources)
