@@ -28,7 +28,7 @@ from rhd_dask.stages.fpca.scores import Status
 from rhd_dask.stages.outliers.bulk import TESTS, BulkRule
 from rhd_dask.stages.pipeline import Model, PerCurve
 from rhd_dask.stages.portrait import CENTRAL_SHARES
-from rhd_dask.stages.tasks import Lazy, active_client, as_array, fetch
+from rhd_dask.stages.tasks import Lazy, active_client, as_array, fetch_into
 
 IN_MEMORY_BYTES = 2**26
 """Per-curve results beyond this size stay on the cluster, as Dask arrays."""
@@ -129,11 +129,13 @@ def _per_curve_arrays(curves: Curves, per_curve: PerCurve, sizes: dict[str, int]
             name: _lazy(parts, per_curve.sizes, leading[name], shape, VARIABLES[name].dtype)
             for name, parts in per_curve.parts.items()
         }
-    fetched = iter(fetch([part for parts in per_curve.parts.values() for part in parts]))
-    return {
-        name: np.concatenate([next(fetched) for _ in parts], -1).reshape(*leading[name], *shape)
-        for name, parts in per_curve.parts.items()
-    }
+    arrays, targets = {}, []
+    for name in per_curve.parts:
+        arrays[name] = np.empty((*leading[name], *shape), VARIABLES[name].dtype)
+        flat = arrays[name].reshape(*leading[name], -1)
+        targets += np.split(flat, np.cumsum(per_curve.sizes)[:-1], axis=-1)
+    fetch_into(targets, [part for parts in per_curve.parts.values() for part in parts])
+    return arrays
 
 
 def _lazy(

@@ -132,6 +132,16 @@ def fetch(parts: Sequence[Lazy]) -> list[Any]:
     return list(get(graph_of(parts), [part.key for part in parts])) if parts else []
 
 
+def fetch_into(targets: Sequence[np.ndarray], parts: Sequence[Lazy]) -> None:
+    """Compute arrays into places on the client. Its own threads write there themselves."""
+    if dask.base.get_scheduler() is None:
+        fetch([task(np.copyto, *pair) for pair in zip(targets, parts, strict=True)])
+        return
+    values = in_batches(fetch, parts, sum(target.nbytes for target in targets) // len(targets) + 1)
+    for target, value in zip(targets, values, strict=True):
+        target[...] = value
+
+
 def keep(parts: Sequence[Lazy]) -> list[Lazy]:
     """Compute results and leave them where they are. Dask recomputes any that a worker loses."""
     client = active_client()

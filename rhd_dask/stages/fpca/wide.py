@@ -18,7 +18,7 @@ from rhd_dask.stages.fpca.spectrum import Truncation, direct_spectrum, first_for
 from rhd_dask.stages.fpca.warm_start import starting_vectors
 from rhd_dask.stages.matrix import Matrix
 from rhd_dask.stages.stripes import Stripe
-from rhd_dask.stages.tasks import fetch, in_batches, keep, shared
+from rhd_dask.stages.tasks import fetch, fetch_into, keep, shared
 
 
 class _StripeSurvey(NamedTuple):
@@ -83,9 +83,7 @@ class Wide:
             ]
         )
         out = np.empty((len(singular), sum(points.sizes)))
-        fetched = in_batches(fetch, parts, out.nbytes // len(parts))
-        for span, part in zip(points.spans, fetched, strict=True):
-            out[:, span] = part
+        fetch_into([out[:, span] for span in points.spans], parts)
         return out
 
     def _scatter(self, form: Form) -> np.ndarray:
