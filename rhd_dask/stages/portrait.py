@@ -169,9 +169,11 @@ def _merge(parts: list[_Outline]) -> _Outline:
 
 
 def _centre(median: np.ndarray, bands: np.ndarray) -> Centre:
-    return Centre(
-        median, np.array([np.minimum.accumulate(bands[0]), np.maximum.accumulate(bands[1])])
-    )
+    """Each band is widened, in place, by those inside it."""
+    for inner, outer in itertools.pairwise(bands.swapaxes(0, 1)):
+        np.minimum(inner[0], outer[0], out=outer[0])
+        np.maximum(inner[1], outer[1], out=outer[1])
+    return Centre(median, bands)
 
 
 def _part_of(roles: list[np.ndarray], where: tuple[slice, slice]) -> np.ndarray:

@@ -25,6 +25,7 @@ from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 from rhd_dask.stages.blas import one_blas_thread
 
 _BATCH_BYTES = 2**26
+_SMALL_BYTES = 2**16
 _small = ContextVar("small", default=False)  # too little work to be worth threads
 _held: ContextVar[list[Any]] = ContextVar("held")
 
@@ -45,7 +46,7 @@ class Lazy:
     entry: Any
     needs: tuple["Lazy", ...] = ()
     array_graph: dict[Any, Any] | None = None  # for a chunk; the entry then keeps its array alive
-    inline: bool = False  # the entry is a task that runs within the one that reads it
+    inline: bool = False  # the entry goes into each task that reads it
 
 
 def _run(function: Callable[..., Any], *args: Any) -> Any:
@@ -76,9 +77,13 @@ def task(function: Callable[..., Any], *args: Any, name: str | None = None) -> L
 
 
 def shared(value: Any) -> Lazy:
-    """One node of the graph for a value that many tasks read."""
-    key = _key("shared")
-    return Lazy(key, DataNode(key, value))
+    """One node of the graph for a value that many tasks read.
+
+    Small arrays go with each task instead: a node would draw them all to the worker that has it.
+    """
+    key, arrays = _key("shared"), value if isinstance(value, tuple) else (value,)
+    small = all(isinstance(a, np.ndarray) and a.nbytes <= _SMALL_BYTES for a in arrays)
+    return Lazy(key, DataNode(key, value), inline=small)
 
 
 def chunks_of(array: Any) -> list[Lazy]:

@@ -2,15 +2,13 @@
 
 import functools
 import statistics
+import subprocess
 import sys
-import time
-from multiprocessing import get_context
 from pathlib import Path
 
 import netCDF4
-import numpy as np
 
-from benchmarks.daily_files import FILL, daily_archive
+from benchmarks.daily_files import daily_archive
 from benchmarks.in_process import Rows
 from benchmarks.processes import Run, run, timed
 from benchmarks.rivals import CORES
@@ -18,6 +16,20 @@ from benchmarks.rivals import CORES
 GLOBAL, SMALL = (720, 1440), (90, 180)
 QUESTIONS = {"cells": [], "maps": ["--along", "lat,lon"]}
 _ROUNDS = 3
+# In a process of its own: forks of one that has imported rhd-dask take a third longer.
+_ONE_READ = """
+import glob, multiprocessing, sys, time, netCDF4
+def read(path):
+    with netCDF4.Dataset(path) as file:
+        values = file["sst"]
+        values.set_auto_maskandscale(False)
+        values[:]
+paths = sorted(glob.glob(sys.argv[1] + "/*.nc"))
+with multiprocessing.get_context("fork").Pool(int(sys.argv[2])) as pool:
+    start = time.perf_counter()
+    pool.map(read, paths, chunksize=8)
+    print(time.perf_counter() - start)
+"""
 _XEOFS = """
 import sys, xarray, xeofs
 sst = xarray.open_mfdataset(sys.argv[1] + "/*.nc").sst.squeeze("zlev", drop=True).load()
@@ -25,22 +37,9 @@ xeofs.single.EOF(n_modes=6, use_coslat=True).fit(sst, dim="time").components()
 """
 
 
-def _inflate(path: Path) -> np.ndarray:
-    with netCDF4.Dataset(path) as file:
-        file.set_auto_maskandscale(False)
-        return file["sst"][:]
-
-
-def _read(path: Path) -> None:
-    _inflate(path)
-
-
 def one_read(archive: Path) -> float:
     """Seconds for two processes to open every file with netCDF4 and inflate it, unscaled."""
-    with get_context("fork").Pool(CORES) as pool:
-        start = time.perf_counter()
-        pool.map(_read, sorted(archive.iterdir()), chunksize=8)
-        return time.perf_counter() - start
+    return float(subprocess.check_output([sys.executable, "-c", _ONE_READ, archive, str(CORES)]))
 
 
 @functools.cache
@@ -77,7 +76,8 @@ def many_files(folder: Path) -> Rows:
 
 def decade(folder: Path) -> Rows:
     archive = daily_archive(folder / "decade", GLOBAL, 3650)
-    packed_sea = 2 * 3650 * np.count_nonzero(_inflate(next(archive.iterdir())) != FILL) / 1e9
+    with netCDF4.Dataset(next(archive.iterdir())) as file:
+        packed_sea = 2 * 3650 * file["sst"][:].count() / 1e9
     for question, flags in QUESTIONS.items():
         short, _ = measured(daily_archive(folder / "year", GLOBAL, 365), *flags)
         done = run(archive, *flags, "--anomalies")

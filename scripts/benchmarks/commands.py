@@ -115,12 +115,13 @@ def start_up(folder: Path) -> Rows:
     sst = f"{iris_sample_data.path}/ostia_monthly.nc"
     command = [*RHD, "run", sst, "-o", str(folder / "out.zarr"), "--overwrite"]
     cache = folder / f"cache-{time.time_ns()}"
-    env = {**os.environ, "NUMBA_CACHE_DIR": str(cache), "NUMBA_DEBUG_CACHE": "1"}
+    env = {**os.environ, "NUMBA_CACHE_DIR": str(cache)}
     found = []
     for _ in range(2):
         start = time.perf_counter()
-        out = subprocess.run(command, capture_output=True, text=True, check=True, env=env).stdout
-        found.append((time.perf_counter() - start, out.count("data saved")))
+        before = len(list(cache.rglob("*.nbc")))
+        subprocess.run(command, capture_output=True, check=True, env=env)
+        found.append((time.perf_counter() - start, len(list(cache.rglob("*.nbc"))) - before))
     measured = "; ".join(f"{seconds:.1f} s, {n} kernels compiled" for seconds, n in found)
     yield "The demo's run, first and second", measured, "none the second time", not found[1][1]
 
