@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from rhd_dask.process import return_free_memory
+
 log = logging.getLogger("rhd_dask")
 share_listeners: list[Callable[[float], None]] = []
 
@@ -15,6 +17,7 @@ def stage(name: str) -> Iterator[None]:
     log.info("%s ...", name, extra={"stage": name})
     start = time.perf_counter()
     yield
+    return_free_memory()
     seconds = time.perf_counter() - start
     log.info("%s: %.1f s", name, seconds, extra={"stage": name, "seconds": seconds})
 

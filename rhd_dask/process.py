@@ -3,6 +3,7 @@
 A user's program that calls the library expects neither.
 """
 
+import ctypes
 import gc
 import os
 import sys
@@ -18,6 +19,13 @@ def declare_command() -> None:
 
 def is_command() -> bool:
     return bool(_is_command)
+
+
+def return_free_memory() -> None:
+    """glibc keeps what a thread has freed, and the scheduler's thread frees copies of the basis."""
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+    if trim and is_command():
+        trim(0)
 
 
 def same_imports() -> dict[str, str]:

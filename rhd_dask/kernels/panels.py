@@ -80,13 +80,16 @@ def centre_complete(panel: np.ndarray, mean: np.ndarray, present: np.ndarray) ->
     """The rows that are finite in every present column, less ``mean``; 0 in absent columns."""
     out, n_kept = np.empty(panel.shape), 0
     probe = np.argmax(present)
-    for row in panel:
+    for i in range(len(panel)):
+        row = panel[i]
         if abs(row[probe]) < np.inf:
-            centred, lacking = out[n_kept], False
+            centred, n_finite = out[n_kept], 0
             for k in range(len(row)):
-                centred[k] = np.float64(row[k]) - mean[k] if present[k] else 0.0
-                lacking |= not abs(centred[k]) < np.inf
-            n_kept += not lacking
+                value = np.float64(row[k]) - mean[k]
+                value = value if present[k] else 0.0
+                centred[k] = value
+                n_finite += int(abs(value) < np.inf)
+            n_kept += n_finite == len(row)
     return out[:n_kept]
 
 

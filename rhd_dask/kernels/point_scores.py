@@ -11,6 +11,7 @@ from rhd_dask.kernels.jit import helper, kernel
 from rhd_dask.kernels.projection import LANES, project_leaf
 
 MEAN, WEIGHT, SCALE, FUNCTIONS = range(4)
+_GROUPS = 4  # of LANES curves, whose residuals are taken together, in longer vector loops
 
 
 @helper
@@ -57,20 +58,20 @@ def partial_residuals(panel: np.ndarray, table: np.ndarray, scores: np.ndarray) 
     for k in range(len(points)):
         for j in range(n_components):
             functions[k, j] = table[points[k], FUNCTIONS + j]
-    tile, fitted = np.zeros((1, n_components, LANES)), np.empty(LANES)
-    for first in range(0, n, LANES):
-        size = min(LANES, n - first)
+    tiles, fitted = np.zeros((_GROUPS, n_components, LANES)), np.empty(_GROUPS * LANES)
+    for first in range(0, n, len(fitted)):
+        size = min(len(fitted), n - first)
         squares, peak = out[0, first:], out[1, first:]
         for j in range(n_components):
-            for lane in range(size):
-                tile[0, j, lane] = scores[j, first + lane]
+            for i in range(size):
+                tiles[i // LANES, j, i % LANES] = scores[j, first + i]
         for k in range(len(points)):
-            project_leaf(tile, 0, LANES, functions, k, fitted)
+            project_leaf(tiles, 0, size + -size % LANES, functions, k, fitted)
             values, own = panel[points[k], first:], table[points[k]]
             mean, weight, scale = own[MEAN], own[WEIGHT], own[SCALE]
-            for lane in range(size):
-                gap = (values[lane] - mean) - fitted[lane]
-                squares[lane] += weight * gap * gap
+            for i in range(size):
+                gap = (values[i] - mean) - fitted[i]
+                squares[i] += weight * gap * gap
                 height = abs(gap) * scale
-                peak[lane] = height if height > peak[lane] else peak[lane]
+                peak[i] = height if height > peak[i] else peak[i]
     return out

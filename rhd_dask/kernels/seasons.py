@@ -6,7 +6,7 @@ together, so the loops over it are vector loops. Each group is summed in the ord
 
 import numpy as np
 
-from rhd_dask.kernels.jit import kernel
+from rhd_dask.kernels.jit import helper, kernel
 
 
 def runs_of(group: np.ndarray) -> np.ndarray:
@@ -17,27 +17,38 @@ def runs_of(group: np.ndarray) -> np.ndarray:
     return np.column_stack([times[first], group[times[first]], np.diff(first, append=len(times))])
 
 
+@helper
+def _means(
+    row: np.ndarray, runs: np.ndarray, fewest: np.ndarray, out: np.ndarray, counts: np.ndarray
+) -> None:
+    """Put the means of a series' finite values in ``out``; NaN where there are under ``fewest``."""
+    for k in range(len(out)):
+        out[k] = counts[k] = 0.0
+    for run in range(len(runs)):
+        time, group = np.uint64(runs[run, 0]), np.uint64(runs[run, 1])
+        for k in range(np.uint64(runs[run, 2])):
+            value = np.float64(row[time + k])
+            finite = abs(value) < np.inf
+            out[group + k] += value if finite else 0.0
+            counts[group + k] += 1.0 if finite else 0.0
+    for k in range(len(out)):
+        out[k] = out[k] / counts[k] if counts[k] >= fewest[k] else np.nan
+
+
+@helper
+def _subtract(row: np.ndarray, means: np.ndarray, runs: np.ndarray, out: np.ndarray) -> None:
+    for run in range(len(runs)):
+        time, group = np.uint64(runs[run, 0]), np.uint64(runs[run, 1])
+        for k in range(np.uint64(runs[run, 2])):
+            out[time + k] = np.float64(row[time + k]) - means[group + k]
+
+
 @kernel
 def group_means(series: np.ndarray, runs: np.ndarray, fewest: np.ndarray) -> np.ndarray:
     """(series, groups) means of the finite values; NaN where there are under ``fewest``."""
-    out, counts = np.zeros((len(series), len(fewest))), np.empty(len(fewest))
+    out, counts = np.empty((len(series), len(fewest))), np.empty(len(fewest))
     for i in range(len(series)):
-        totals = out[i]
-        for k in range(len(counts)):
-            counts[k] = 0.0
-        for run in range(len(runs)):
-            values, total, count = (
-                series[i, runs[run, 0] :],
-                totals[runs[run, 1] :],
-                counts[runs[run, 1] :],
-            )
-            for k in range(runs[run, 2]):
-                value = np.float64(values[k])
-                finite = abs(value) < np.inf
-                total[k] += value if finite else 0.0
-                count[k] += 1.0 if finite else 0.0
-        for k in range(len(counts)):
-            totals[k] = totals[k] / counts[k] if counts[k] >= fewest[k] else np.nan
+        _means(series[i], runs, fewest, out[i], counts)
     return out
 
 
@@ -46,9 +57,17 @@ def less_group_means(series: np.ndarray, means: np.ndarray, runs: np.ndarray) ->
     """Each value less its group's mean. The runs must cover every time."""
     out = np.empty(series.shape)
     for i in range(len(series)):
-        for run in range(len(runs)):
-            time = runs[run, 0]
-            values, mean, left = series[i, time:], means[i, runs[run, 1] :], out[i, time:]
-            for k in range(runs[run, 2]):
-                left[k] = np.float64(values[k]) - mean[k]
+        _subtract(series[i], means[i], runs, out[i])
+    return out
+
+
+@kernel
+def less_own_means(
+    series: np.ndarray, base_runs: np.ndarray, fewest: np.ndarray, runs: np.ndarray
+) -> np.ndarray:
+    """The two kernels above in one, while a series is in the nearest cache."""
+    out, means, counts = np.empty(series.shape), np.empty(len(fewest)), np.empty(len(fewest))
+    for i in range(len(series)):
+        _means(series[i], base_runs, fewest, means, counts)
+        _subtract(series[i], means, runs, out[i])
     return out

@@ -79,9 +79,9 @@ def _run_trial(name: str) -> None:
         stripes = RowView(da.from_array(values.round()), 1, 2**20, storage=storage).stripes
         fetch([stripes.task(0, rows_at, np.arange(2))])
     elif kind == "seasons":
-        runs = seasons.runs_of(np.arange(_SHAPE[1]))
-        means = seasons.group_means(values, runs, np.ones(_SHAPE[1]))
-        seasons.less_group_means(values, means, runs)
+        runs, fewest = seasons.runs_of(np.arange(_SHAPE[1])), np.ones(_SHAPE[1])
+        seasons.group_means(values, runs, fewest)
+        seasons.less_own_means(values, runs, fewest, runs)
     else:
         ones = np.ones(_SHAPE[1])
         basis = Basis(ones, ones, ones, ones, np.eye(len(ones)), 1.0, len(values), "")

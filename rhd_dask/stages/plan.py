@@ -85,7 +85,7 @@ def pack_bytes(n_values: int, stripe_bytes: int) -> int:
 
 def step_values(stripe_bytes: int) -> int:
     """How many values a step along time is given at once."""
-    return min(2**19, stripe_bytes // 8)
+    return min(2**20, stripe_bytes // 8)
 
 
 def make_plan(

@@ -24,7 +24,7 @@ from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 
 from rhd_dask.stages.blas import one_blas_thread
 
-_BATCH_BYTES = 2**26
+_BATCH_BYTES = 2**25
 _SMALL_BYTES = 2**16
 _small = ContextVar("small", default=False)  # too little work to be worth threads
 _held: ContextVar[list[Any]] = ContextVar("held")
@@ -61,19 +61,17 @@ def _key(name: str) -> str:
 def task(function: Callable[..., Any], *args: Any, name: str | None = None) -> Lazy:
     """A call to make later. Lazy arguments, alone or in lists, are replaced by their values."""
     needs: list[Lazy] = []
-
-    def refer(arg: Any) -> Any:
-        if isinstance(arg, Lazy) and arg.inline:
-            needs.extend(arg.needs)
-            return arg.entry
-        if isinstance(arg, Lazy):
-            needs.append(arg)
-            return TaskRef(arg.key)
-        return List([refer(item) for item in arg]) if isinstance(arg, list) else arg
-
     key = _key(name or function.__name__)
-    entry = Task(key, _run, function, *map(refer, args))
+    entry = Task(key, _run, function, *(_refer(arg, needs) for arg in args))
     return Lazy(key, entry, tuple(needs))
+
+
+def _refer(arg: Any, needs: list[Lazy]) -> Any:
+    """An argument as Dask takes it. What it reads is added to ``needs``."""
+    if isinstance(arg, Lazy):
+        needs.extend(arg.needs if arg.inline else [arg])
+        return arg.entry if arg.inline else TaskRef(arg.key)
+    return List([_refer(item, needs) for item in arg]) if isinstance(arg, list) else arg
 
 
 def shared(value: Any) -> Lazy:

@@ -31,7 +31,8 @@ def less_climatology(values: np.ndarray, climatology: np.ndarray, runs: np.ndarr
 def less_own_climatology(
     values: np.ndarray, base_runs: np.ndarray, n_seasons: int, runs: np.ndarray
 ) -> np.ndarray:
-    return less_climatology(values, group_means(values, base_runs, np.ones(n_seasons)), runs)
+    rows = as_rows(values, values.shape[-1])
+    return seasons.less_own_means(rows, base_runs, np.ones(n_seasons), runs).reshape(values.shape)
 
 
 def trend(values: np.ndarray, days: np.ndarray) -> np.ndarray:
