@@ -28,7 +28,8 @@ _SOURCES = hashlib.sha256(
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_SETTINGS)(function)
+    settings: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, **_SETTINGS}
+    return numba.njit(**settings)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

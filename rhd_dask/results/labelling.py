@@ -129,7 +129,8 @@ def _per_curve_arrays(curves: Curves, per_curve: PerCurve, sizes: dict[str, int]
             name: _lazy(parts, per_curve.sizes, leading[name], shape, VARIABLES[name].dtype)
             for name, parts in per_curve.parts.items()
         }
-    arrays, targets = {}, []
+    arrays: dict[str, np.ndarray] = {}
+    targets = []
     for name in per_curve.parts:
         arrays[name] = np.empty((*leading[name], *shape), VARIABLES[name].dtype)
         flat = arrays[name].reshape(*leading[name], -1)

@@ -4,6 +4,8 @@ import itertools
 import math
 
 Chunks = tuple[tuple[int, ...], ...]
+Region = tuple[slice, ...]
+"""One slice for each axis, with a start, a stop and no step."""
 
 
 def run_chunks(shape: tuple[int, ...], most: int, given: Chunks | None = None) -> Chunks:

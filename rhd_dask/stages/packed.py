@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rhd_dask.kernels import records
-
-Region = tuple[slice, ...]
+from rhd_dask.stages.chunking import Region
 
 
 class Packing(NamedTuple):

@@ -17,8 +17,8 @@ from dask.utils import format_bytes
 
 from rhd_dask.errors import InputError
 from rhd_dask.log import stage
-from rhd_dask.stages.chunking import split_chunks
-from rhd_dask.stages.packed import Cutting, Region, pack_chunks
+from rhd_dask.stages.chunking import Region, split_chunks
+from rhd_dask.stages.packed import Cutting, pack_chunks
 from rhd_dask.stages.plan import pack_bytes
 from rhd_dask.stages.scratch import Scratch, free_space, workers_share_scratch
 from rhd_dask.stages.tasks import Lazy, chunks_of, fetch, hold, inlined, keep, task

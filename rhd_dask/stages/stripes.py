@@ -45,15 +45,28 @@ class Stripe:
     width: int
     encoding: Encoding
 
+    def spans(self, size: int) -> Iterator[tuple[int, int]]:
+        """The first and the end row of each panel. Panels begin at multiples of ``size``."""
+        inner = range(self.start - self.start % size + size, self.stop, size)
+        return itertools.pairwise([self.start, *inner, self.stop])
+
     def panels(self, size: int) -> Iterator[tuple[int, np.ndarray]]:
-        """The first row and the values of each panel. Panels begin at multiples of ``size``."""
-        edges = [
-            self.start,
-            *range(self.start - self.start % size + size, self.stop, size),
-            self.stop,
-        ]
-        for first, last in itertools.pairwise(edges):
-            yield first, self.rows(first, last)
+        """The first row and the values of each panel."""
+        return ((first, self.rows(first, last)) for first, last in self.spans(size))
+
+    def weighted_rows(
+        self, first: int, last: int, table: np.ndarray
+    ) -> tuple[int, np.ndarray, np.ndarray]:
+        """A panel without the rows of weight 0 at its ends, which are land and need no decoding.
+
+        ``table`` has a row for each of the stripe's, with the weight second. Returns the first row
+        that is left, and the values and the table from there on; at least one row is left.
+        """
+        weighted = first + np.flatnonzero(table[first - self.start : last - self.start, 1])
+        first, last = (
+            (int(weighted[0]), int(weighted[-1]) + 1) if len(weighted) else (first, first + 1)
+        )
+        return first, self.rows(first, last), table[first - self.start : last - self.start]
 
     def rows(self, first: int, last: int) -> np.ndarray:
         """(last - first, width), in float32 or float64."""

@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 
 from rhd_dask.curves.locations import filesystem, is_remote
-
-Region = tuple[slice, ...]
-"""One slice for each axis, with a start, a stop and no step."""
+from rhd_dask.stages.chunking import Region
 
 _GAP_BYTES = 2**12  # a gap of up to this size costs less to read than to skip
 _BLOCK_BYTES = 2**15

@@ -17,7 +17,6 @@ from isal import isal_zlib
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from rhd_dask.curves.grids.byte_ranges import (
-    Region,
     c_strides,
     open_stream,
     read_region,
@@ -25,6 +24,7 @@ from rhd_dask.curves.grids.byte_ranges import (
 )
 from rhd_dask.curves.grids.classic import ClassicVariable, read_header
 from rhd_dask.curves.locations import is_remote
+from rhd_dask.stages.chunking import Region
 
 _SHUFFLE, _DEFLATE = h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE
 

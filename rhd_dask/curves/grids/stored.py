@@ -16,7 +16,6 @@ import dask.array as da
 import numpy as np
 
 from rhd_dask.curves.grids.byte_ranges import (
-    Region,
     c_strides,
     open_stream,
     read_region,
@@ -25,6 +24,7 @@ from rhd_dask.curves.grids.byte_ranges import (
 from rhd_dask.curves.grids.decoding import Decoding
 from rhd_dask.curves.grids.netcdf import read_raw
 from rhd_dask.errors import InputError
+from rhd_dask.stages.chunking import Region
 
 READ_BYTES = 2**25
 """The values that one task reads, unless a stored chunk is larger."""

@@ -49,7 +49,8 @@ def reduce_panels(
     """Merge ``summarize(panel, *context)`` over all panels.
 
     With ``tables``, an array for each stripe that has a row for each of its rows, the call is
-    ``summarize(panel, table, *context)`` with the panel's rows of the table.
+    ``summarize(panel, table, *context)`` with the panel's rows of the table. It must pass over
+    the rows whose weight, in the table's second column, is 0: some of them are not read.
     """
     tree = _Tree(summarize, merge, sum(stripes.sizes), panel_rows)
     parts = [
@@ -81,11 +82,16 @@ def _summarize_stripe(
     stripe: Stripe, tables: list[np.ndarray], tree: _Tree[T], context: Any
 ) -> list[_Piece]:
     def pieces() -> Iterator[_Piece]:
-        for first, panel in stripe.panels(tree.panel_rows):
-            arrays = panel, *(table[first - stripe.start :][: len(panel)] for table in tables)
-            if len(panel) < tree.panel_rows:  # a few rows passed on must not keep the stripe alive
+        arrays: tuple[np.ndarray, ...]
+        for first, last in stripe.spans(tree.panel_rows):
+            arrays = (
+                stripe.weighted_rows(first, last, *tables)[1:]
+                if tables
+                else (stripe.rows(first, last),)
+            )
+            if last - first < tree.panel_rows:  # rows passed on must not keep the stripe alive
                 arrays = tuple(array.copy() for array in arrays)
-            yield _Piece(first, first + len(panel), -1, arrays)
+            yield _Piece(first, last, -1, arrays)
 
     return _grow(pieces(), tree, context)
 

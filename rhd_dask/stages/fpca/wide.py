@@ -138,8 +138,8 @@ def _product(
 def _mapped(stripe: Stripe, table: np.ndarray, used: np.ndarray, left: np.ndarray) -> np.ndarray:
     """(k, points) right vectors. BLAS would make their bits depend on where a stripe begins."""
     out = np.zeros((len(left), len(table)))
-    for first, panel in stripe.panels(panel_rows(stripe.width, "diagonal")):
-        own = table[first - stripe.start :][: len(panel)]
+    for span in stripe.spans(panel_rows(stripe.width, "diagonal")):
+        first, panel, own = stripe.weighted_rows(*span, table)
         centred = centre_points(_of_used(panel, used), own)
         out[:, first - stripe.start + np.flatnonzero(own[:, 1])] = row_products(centred, left)
     return out
