@@ -33,7 +33,7 @@ _CLIENT_SETTINGS = {
 }
 _LOCAL_SETTINGS = {
     **{f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in WORKER_ENVIRONMENT.items()},
-    "distributed.scheduler.work-stealing-interval": "50ms",  # many stages last under a second
+    "distributed.scheduler.work-stealing-interval": "200ms",  # many stages last under a second
     # There is no dashboard to show what these would measure.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,

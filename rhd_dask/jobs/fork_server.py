@@ -11,8 +11,9 @@ from rhd_dask.process import is_command, same_imports
 
 WORKER_ENVIRONMENT = {
     # Dask's default returns every array over 128 kB to the system, and then pays for fresh pages.
-    "MALLOC_TRIM_THRESHOLD_": str(2**27),
-    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    # Keeping much more than this counts against the memory limit, and makes workers spill sooner.
+    "MALLOC_TRIM_THRESHOLD_": str(2**25),
+    "MALLOC_MMAP_THRESHOLD_": str(2**23),
     "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
     **dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"),
 }
