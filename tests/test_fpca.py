@@ -25,6 +25,7 @@ def test_solver_matches_lapack_and_ignores_chunking(name):
     (n, p), plan = SOLVERS[name]
     rng = np.random.default_rng(0)
     curves = 300 + walks(n, p)
+    curves[:, :2] = curves[:, 11] = 271.35  # ice
     curves[:, 3], curves[5], curves[7, 9] = np.nan, np.nan, np.nan
     weights = rng.uniform(0.5, 2, p)
     with planned(**plan):

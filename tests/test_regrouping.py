@@ -75,6 +75,19 @@ def test_every_value_comes_back(kind, dtype, seed, n_row_axes, in_files):
     np.testing.assert_array_equal(found, values)
 
 
+def test_long_rows_come_back_band_by_band():
+    """Runs of land, ice and sea begin and end inside the bands of 8 rows, and across them."""
+    rng = np.random.default_rng(0)
+    values = decoded(rng.integers(-900, 900, (70, 9000)), HUNDREDTHS, np.float32)
+    values[5:19], values[24:32], values[45, :4000] = np.nan, values[0, 0], np.nan
+    array = da.from_array(values, (70, (3, 13, 4000, 4984)))
+    view = RowView(array, 1, 2**20, storage=Storage((HUNDREDTHS,), read_once=True))
+    with tasks.running(0):
+        found = view.stripes.to_array(values.shape, 1, 2**20).compute(scheduler="sync")
+    assert view.cutting
+    np.testing.assert_array_equal(found, values)
+
+
 def test_the_exchange_between_machines_grows_gently_and_holds_little():
     def graph(n):
         holders = [(tasks.task(dict), dict.fromkeys(range(n), 100 / n)) for _ in range(n)]
@@ -106,8 +119,9 @@ def test_one_copy_no_larger_than_the_packed_sea_serves_every_pass(
     sizes, save = collections.Counter(), regroup._save
 
     def measured(chunks, regions, cutting, path):
-        save(chunks, regions, cutting, path)
+        offsets = save(chunks, regions, cutting, path)
         sizes[path] = os.path.getsize(path)
+        return offsets
 
     monkeypatch.setattr(regroup, "_save", measured)
     with xr.open_mfdataset(tmp_path.glob("in/*.nc")) as dataset:

@@ -9,6 +9,7 @@ import numpy as np
 
 from rhd_dask.kernels.jit import helper, kernel
 from rhd_dask.kernels.projection import LANES, project_leaf
+from rhd_dask.kernels.vectors import prefetch
 
 MEAN, WEIGHT, SCALE, FUNCTIONS = range(4)
 _GROUPS = 4  # of LANES curves, whose residuals are taken together, in longer vector loops
@@ -37,8 +38,11 @@ def partial_scores(panel: np.ndarray, table: np.ndarray) -> np.ndarray:
         size = min(LANES, n - first)
         for k in range(len(points)):
             values, mean = panel[points[k], first:], table[points[k], MEAN]
+            out_row = tile[0, k]
             for lane in range(size):
-                tile[0, k, lane] = values[lane] - mean
+                out_row[lane] = values[lane] - mean
+            for ahead in range(LANES, 2 * LANES, 8):  # rows lie too far apart for the processor
+                prefetch(values, ahead)
         for j in range(n_components):
             project_leaf(tile, 0, LANES, loadings, j, part)
             for lane in range(size):
@@ -69,6 +73,8 @@ def partial_residuals(panel: np.ndarray, table: np.ndarray, scores: np.ndarray) 
             project_leaf(tiles, 0, size + -size % LANES, functions, k, fitted)
             values, own = panel[points[k], first:], table[points[k]]
             mean, weight, scale = own[MEAN], own[WEIGHT], own[SCALE]
+            for ahead in range(2 * n, 2 * n + size, 8):
+                prefetch(values, ahead)
             for i in range(size):
                 gap = (values[i] - mean) - fitted[i]
                 squares[i] += weight * gap * gap

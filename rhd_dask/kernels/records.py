@@ -17,6 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from rhd_dask.kernels.jit import helper, kernel
+from rhd_dask.kernels.vectors import prefetch
 
 HEADER = 10
 BYTES, N_RUNS, VALUES_AT, FIRST_COLUMN, N_COLUMNS, IS_CODED, SCALE, OFFSET, LOWEST, MISSING = range(
@@ -24,6 +25,7 @@ BYTES, N_RUNS, VALUES_AT, FIRST_COLUMN, N_COLUMNS, IS_CODED, SCALE, OFFSET, LOWE
 )
 _SHORTEST_RUN = 32  # bytes; a constant run of fewer saves less than its entry in the table costs
 _TILE = 256  # rows decoded at a time
+_BAND_BYTES = 2**18  # of rows, which stay in the cache while every record adds its columns
 _MOVE = 32  # bytes copied by one instruction
 
 
@@ -136,47 +138,68 @@ def read_rows(
     The four arrays are views of one buffer of records; ``floats`` has the matrix's type.
     """
     out = np.empty((last - first, width), floats.dtype)
-    tile = np.empty(max(width, 4096), floats.dtype)
-    at = n_filled = 0
-    step = _MOVE // floats.itemsize
+    n_records = at = 0
     while at < len(headers):
-        header, table = headers[at:], runs[2 * (at + HEADER) :]
-        n_runs, left, n_columns = (
-            int(header[N_RUNS]),
-            int(header[FIRST_COLUMN]),
-            int(header[N_COLUMNS]),
-        )
-        values_at = 8 * at + int(header[VALUES_AT])
-        at += int(header[BYTES]) // 8
-        run, end = 0, n_runs
-        while run < end:  # to the first run that ends after the first row
-            middle = (run + end) // 2
-            run, end = (middle + 1, end) if table[3 * middle + 1] <= first else (run, middle)
-        while run < n_runs and table[3 * run] < last:
-            begin, index = table[3 * run], table[3 * run + 2]
-            stop, tile_rows = min(table[3 * run + 1], last), len(tile) // n_columns
-            for row in range(max(begin, first), stop, tile_rows):
-                n_rows = min(tile_rows, stop - row)
-                size = 1 if index < 0 else n_rows * n_columns
-                place = ~index if index < 0 else index + (row - begin) * n_columns
-                if header[IS_CODED]:
-                    _decode(codes[values_at // 2 + place :], header, size, tile)
-                else:
-                    source = floats[values_at // floats.itemsize + place :]
-                    for k in range(size):
-                        tile[k] = source[k]
-                for k in range(1, n_columns if index < 0 else 0):
-                    tile[k] = tile[0]
-                for i in range(n_rows):
-                    start, k = 0 if index < 0 else i * n_columns, 0
-                    while k + step <= n_columns:
-                        _move(out, (row - first + i) * width + left + k, tile, start + k)  # type: ignore[call-arg]
-                        k += step
-                    while k < n_columns:
-                        out[np.uint64(row - first + i), np.uint64(left + k)] = tile[
-                            np.uint64(start + k)
-                        ]
-                        k += 1
-                n_filled += n_rows * n_columns
-            run += 1
+        n_records, at = n_records + 1, at + int(headers[at + BYTES]) // 8
+    next_run = np.empty(n_records, np.int64)
+    tile = np.empty(max(width, 4096) + _MOVE, floats.dtype)
+    n_filled, band = 0, max(_BAND_BYTES // (width * floats.itemsize), 8)
+    for top in range(first, last, band):
+        at, bottom = 0, min(top + band, last)
+        for record in range(n_records):
+            header, table = headers[at:], runs[2 * (at + HEADER) :]
+            n_runs, n_columns = int(header[N_RUNS]), int(header[N_COLUMNS])
+            left, values_at = int(header[FIRST_COLUMN]), 8 * at + int(header[VALUES_AT])
+            at += int(header[BYTES]) // 8
+            run = _first_run_after(table, n_runs, top) if top == first else next_run[record]
+            while run < n_runs and table[3 * run] < bottom:
+                begin, end, index = table[3 * run], table[3 * run + 1], table[3 * run + 2]
+                stop, tile_rows = min(end, bottom), (len(tile) - _MOVE) // n_columns
+                for row in range(max(begin, top), stop, tile_rows):
+                    n_rows = min(tile_rows, stop - row)
+                    size = 1 if index < 0 else n_rows * n_columns
+                    place = ~index if index < 0 else index + (row - begin) * n_columns
+                    if header[IS_CODED]:
+                        _decode(codes[values_at // 2 + place :], header, size, tile)
+                        for k in range(size, 2 * size, 32):
+                            prefetch(codes, values_at // 2 + place + k)
+                    else:
+                        source = floats[values_at // floats.itemsize + place :]
+                        for k in range(size):
+                            tile[k] = source[k]
+                    for k in range(1, n_columns if index < 0 else 0):
+                        tile[k] = tile[0]
+                    for i in range(n_rows):
+                        start = 0 if index < 0 else i * n_columns
+                        _copy(tile, start, n_columns, out, row - first + i, left)
+                    n_filled += n_rows * n_columns
+                if end > bottom:
+                    break
+                run += 1
+            next_run[record] = run
     return out, n_filled
+
+
+@helper
+def _first_run_after(table: np.ndarray, n_runs: int, row: int) -> int:
+    """The first run that ends after ``row``, by bisection."""
+    low, high = 0, n_runs
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if table[3 * middle + 1] <= row else (low, middle)
+    return low
+
+
+@helper
+def _copy(source: np.ndarray, start: int, size: int, out: np.ndarray, row: int, left: int) -> None:
+    """``out[row, left : left + size] = source[start : start + size]``, without a call."""
+    step, to = _MOVE // source.itemsize, row * out.shape[1] + left
+    if size < step:
+        for k in range(size):
+            out[np.uint64(row), np.uint64(left + k)] = source[np.uint64(start + k)]
+        return
+    k = 0
+    while k < size:
+        at = min(k, size - step)  # the last move overlaps the one before
+        _move(out, to + at, source, start + at)  # type: ignore[call-arg]
+        k += step

@@ -73,6 +73,12 @@ def store_bits(code: Code, array: Operand, index: Operand, mask: Operand) -> Non
     code.store(array, code.scalar(index), code.builder.bitcast(mask[1], ir.IntType(LANES)))
 
 
+@operation(lambda *_: types.void)
+def prefetch(code: Code, array: Operand, index: Operand) -> None:
+    """Ask for ``array.flat[index]`` in the cache. The index may lie outside the array."""
+    code.prefetch(array, code.scalar(index))
+
+
 @operation(Vector)
 def broadcast(code: Code, value: Operand) -> Any:
     """A vector with one value in every lane."""

@@ -6,6 +6,7 @@ spilling them as they must. Either way a task holds about one chunk or one strip
 than a stripe is kept in memory.
 """
 
+import itertools
 import math
 import os
 from dataclasses import dataclass
@@ -32,20 +33,16 @@ Records = dict[int, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class ScratchStripe:
-    """Where the records of one stripe are. A file has a table of offsets, and then its records."""
+    """Where the records of one stripe are."""
 
     scratch: Scratch
-    files: tuple[tuple[int, int], ...]  # a file's number, and the stripe's place in its table
+    extents: np.ndarray  # (files, 3) a file's number, and the first and end byte in it
 
     def load(self) -> np.ndarray:
-        spans = []
-        for number, place in self.files:
-            with open(_path(self.scratch, number), "rb", buffering=0) as file:
-                file.seek(8 * place)
-                spans.append(np.frombuffer(file.read(16), np.int64).tolist())
-        out = np.empty(sum(end - start for start, end in spans), np.uint8)
+        """The stripe's records, one after another."""
+        out = np.empty((self.extents[:, 2] - self.extents[:, 1]).sum(), np.uint8)
         view, at = out.data, 0
-        for (number, _), (start, end) in zip(self.files, spans, strict=True):
+        for number, start, end in self.extents.tolist():
             with open(_path(self.scratch, number), "rb", buffering=0) as file:
                 file.seek(start)
                 if file.readinto(view[at : at + end - start]) != end - start:
@@ -100,12 +97,13 @@ def regroup(array: da.Array, cutting: Cutting) -> list[Lazy | ScratchStripe]:
             return [*keep(_exchange(list(zip(packed, sizes, strict=True)), range(n_stripes), most))]
         scratch = Scratch()
         hold(scratch)
-        fetch([task(_save, *group, cutting, _path(scratch, k)) for k, group in enumerate(groups)])
-    files: list[list[tuple[int, int]]] = [[] for _ in range(n_stripes)]
+        saving = [task(_save, *group, cutting, _path(scratch, k)) for k, group in enumerate(groups)]
+        offsets = fetch(saving)
+    extents: list[list[tuple[int, int, int]]] = [[] for _ in range(n_stripes)]
     for number, reached in enumerate(sizes):
-        for place, stripe in enumerate(reached):
-            files[stripe].append((number, place))
-    return [ScratchStripe(scratch, tuple(own)) for own in files]
+        for stripe, (start, end) in zip(reached, itertools.pairwise(offsets[number]), strict=True):
+            extents[stripe].append((number, start, end))
+    return [ScratchStripe(scratch, np.array(own)) for own in extents]
 
 
 class _Group(NamedTuple):
@@ -150,16 +148,19 @@ def _path(scratch: Scratch, number: int) -> str:
     return os.path.join(scratch.path, f"{number}.records")
 
 
-def _save(chunks: list[np.ndarray], regions: list[Region], cutting: Cutting, path: str) -> None:
-    buffers = list(pack_chunks(chunks, regions, cutting).values())
-    offsets = np.cumsum([8 * (len(buffers) + 1), *map(len, buffers)], dtype=np.int64)
+def _save(
+    chunks: list[np.ndarray], regions: list[Region], cutting: Cutting, path: str
+) -> list[int]:
+    """Write a group's records, stripe by stripe. Returns the offsets between the stripes."""
+    buffers = pack_chunks(chunks, regions, cutting).values()
     try:
         with open(path, "wb") as file:
-            file.writelines([offsets.data, *(buffer.data for buffer in buffers)])
+            file.writelines(buffer.data for buffer in buffers)
     except OSError as error:
         raise OSError(
             f"Cannot write the scratch file {path} ({error}). Set TMPDIR to a disk with more room."
         ) from None
+    return [0, *itertools.accumulate(map(len, buffers))]
 
 
 def _exchange(

@@ -58,6 +58,8 @@ class Wide:
     ) -> tuple[np.ndarray, np.ndarray, str]:
         table = np.column_stack([self.survey.mean, np.zeros(len(self.survey.mean))])
         table[self.survey.present, 1] = root_weights
+        if not self._direct:  # constant points, such as ice, add nothing to its many passes
+            table[self.survey.squares == 0, 1] = 0
         self._tables = keep([shared(table[span]) for span in self._points.spans])
         n = self.survey.n_used
         if not self._direct:
