@@ -1,6 +1,7 @@
 """Rank curves from typical to strange, and find the outliers, by regularized halfspace depth.
 
 The public interface is ``__all__`` here, in ``plot`` and in ``estimator``. All else is internal.
+``__init__.pyi`` spells out the functions' options for type checkers and editors.
 """
 
 import importlib
@@ -12,8 +13,8 @@ if TYPE_CHECKING:
     from rhd_dask.api.analysis import analyze, score
     from rhd_dask.api.drift import drift_test
     from rhd_dask.api.explain import explain
+    from rhd_dask.api.results import open_result
     from rhd_dask.api.simulate import simulate
-    from rhd_dask.results.store import open_result
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,7 +35,7 @@ _HOMES = {
     "simulate": "api.simulate",
     "explain": "api.explain",
     "drift_test": "api.drift",
-    "open_result": "results.store",
+    "open_result": "api.results",
 }
 
 

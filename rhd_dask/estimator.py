@@ -1,9 +1,10 @@
 """A scikit-learn outlier detector over ``analyze`` and ``score`` (the extra ``sklearn``)."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from rhd_dask.api.analysis import analyze, score
 from rhd_dask.errors import InputError
@@ -44,7 +45,7 @@ class RHDOutlierDetector(OutlierMixin, BaseEstimator):
         rule: str = "bulk",
         factor: float | str = "auto",
         false_flag_rate: float = 0.007,
-        random_state: Any = 0,
+        random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.contamination = contamination
         self.quantile_level = quantile_level
@@ -55,12 +56,15 @@ class RHDOutlierDetector(OutlierMixin, BaseEstimator):
         self.false_flag_rate = false_flag_rate
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Analyse the rows of X. ``y`` is ignored."""
         share = self.contamination
         if share != "auto" and not (isinstance(share, float) and 0 < share <= 0.5):
             raise InputError(f'contamination={share!r} cannot be used. Give "auto", or up to 0.5.')
         X = validate_data(self, X, ensure_min_samples=3, ensure_min_features=2)
         seed = self.random_state
+        if not isinstance(seed, int | np.integer):
+            seed = check_random_state(seed).randint(2**31)
         self.result_ = analyze(
             X,
             quantile_levels=float(self.quantile_level),
@@ -69,24 +73,23 @@ class RHDOutlierDetector(OutlierMixin, BaseEstimator):
             rule=self.rule,
             factor=self.factor,
             false_flag_rate=self.false_flag_rate,
-            seed=seed
-            if isinstance(seed, int | np.integer)
-            else check_random_state(seed).randint(2**31),
+            seed=seed,
         )
         scores = self._scores(self.result_)
         self.offset_ = -1.0 if isinstance(share, str) else float(np.quantile(scores, share))
         return self
 
-    def score_samples(self, X: Any) -> np.ndarray:
+    def score_samples(self, X: ArrayLike) -> np.ndarray:
         """Minus the outlyingness: the lower, the stranger."""
         check_is_fitted(self)
         return self._scores(score(self.result_, validate_data(self, X, reset=False)))
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: ArrayLike) -> np.ndarray:
         """Negative for outliers."""
         return self.score_samples(X) - self.offset_
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """-1 for the outliers, and 1 for the other curves."""
         return np.where(self.decision_function(X) < 0, -1, 1)
 
     def _scores(self, result: xr.Dataset) -> np.ndarray:

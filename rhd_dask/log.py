@@ -1,4 +1,4 @@
-"""The logger, and the stages of a run that it tells of."""
+"""The logger, and the named stages of a run that it reports."""
 
 import logging
 import time
@@ -23,7 +23,7 @@ def stage(name: str) -> Iterator[None]:
 
 
 def advance(share: float) -> None:
-    """Say that the computation which follows takes the present stage to this share of its work."""
+    """Announce the share of the present stage that is done once the next computation ends."""
     for listener in share_listeners:
         listener(share)
 

@@ -4,21 +4,32 @@ Each function takes a result or its path, draws on ``ax`` (by default new axes),
 axes. ``quantile_level`` is by default the highest.
 """
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from rhd_dask.api.arguments import as_result
+from rhd_dask.aliases import CurveKey, ResultLike
 from rhd_dask.api.explain import explain
-from rhd_dask.curves.axes import label_texts, time_dimension
+from rhd_dask.api.results import as_result
+from rhd_dask.curves.axes import Axes as InputAxes
+from rhd_dask.curves.labels import label_texts
 from rhd_dask.curves.shaping import VARIABLE, VARIABLE_UNITS
+from rhd_dask.drawing.legends import KIND_COLOURS, LAND_COLOUR, MEDIAN_COLOUR, quantity_name
+from rhd_dask.drawing.lines import line_of
+from rhd_dask.drawing.rasters import Raster, per_cell, raster_of
 from rhd_dask.errors import InputError
-from rhd_dask.results import views
-from rhd_dask.results.extremes import level_index, names_of, pick, require_whole, strangest
-from rhd_dask.results.layout import LEVEL, curve_dims
-from rhd_dask.stages.outliers.verdict import Kind
+from rhd_dask.results.schema import LEVEL, curve_dims
+from rhd_dask.results.selection import (
+    level_index,
+    names_of,
+    pick,
+    require_whole,
+    strangest,
+    timeline_dim,
+)
+from rhd_dask.stages.outliers.flags import OutlierKind
 
 try:
     import matplotlib as mpl
@@ -42,7 +53,7 @@ _PIXELS = 2_000_000
 
 
 def curves(
-    result: Any,
+    result: ResultLike,
     *,
     ax: Axes | None = None,
     quantile_level: float | None = None,
@@ -61,7 +72,7 @@ def curves(
             x,
             lower,
             upper,
-            color=views.MEDIAN_COLOUR,
+            color=MEDIAN_COLOUR,
             alpha=alpha,
             lw=0,
             label=f"deepest {share:.0%}",
@@ -71,20 +82,20 @@ def curves(
         for number, k in enumerate(k for k in np.flatnonzero(kinds)[:30] if kinds[k] == code):
             label = None if number else f"outlier: {name}"
             ax.plot(x, shown["example_curve"][k], color=colour, lw=0.9, label=label)
-    ax.plot(x, shown["median_curve"], color=views.MEDIAN_COLOUR, lw=2.2, label="median")
+    ax.plot(x, shown["median_curve"], color=MEDIAN_COLOUR, lw=2.2, label="median")
     ax.set_ylabel(_quantity(shown))
     ax.legend(fontsize="small")
     return ax
 
 
 def explanation(
-    result: Any,
-    which: int | Mapping[str, Any] | None = None,
+    result: ResultLike,
+    which: CurveKey | None = None,
     *,
     ax: Axes | None = None,
     quantile_level: float | None = None,
     variable: str | None = None,
-    curve: Any = None,
+    curve: ArrayLike | None = None,
 ) -> Axes:
     """One curve against the median, with the direction that exposed it in a strip below. For a
     map, its difference from the median. ``which`` and ``curve`` are as for ``explain``."""
@@ -95,18 +106,18 @@ def explanation(
     if "curve" not in why:
         raise InputError("The result does not keep that curve's values. Pass them as curve=...")
     quantity = _quantity(_one_variable(result, variable))
-    verdict = f"{why.attrs['kind']} outlier" if why.attrs["outlier"] else "not flagged"
-    raster = views.raster_of(why["curve"], _PIXELS) if why["curve"].ndim > 1 else None
+    finding = f"{why.attrs['kind']} outlier" if why.attrs["outlier"] else "not flagged"
+    raster = _raster_of_map(why["curve"])
     if raster is not None:
-        gap = views.per_cell(why["curve"] - why["median_curve"], raster, "max")
+        gap = per_cell(why["curve"] - why["median_curve"], raster, "max")
         limit = np.nanmax(np.abs(gap))
         ax = _map(
             ax, raster, gap, f"{quantity}, less the median", cmap="RdBu_r", vmin=-limit, vmax=limit
         )
     else:
         ax, x = _along(ax, why["curve"])
-        colour = views.KIND_COLOURS[why.attrs["kind"]]
-        ax.plot(x, why["median_curve"], color=views.MEDIAN_COLOUR, lw=2, label="median")
+        colour = KIND_COLOURS[why.attrs["kind"]]
+        ax.plot(x, why["median_curve"], color=MEDIAN_COLOUR, lw=2, label="median")
         ax.plot(x, why["curve"], color=colour, lw=1.6, label="this curve")
         low, high = ax.get_ylim()
         middle, reach = (
@@ -124,50 +135,53 @@ def explanation(
         ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
         ax.set_ylabel(quantity)
         ax.legend(fontsize="small")
-    ax.set_title(_text(f"{why.attrs['label']}: {verdict}"))
+    ax.set_title(_text(f"{why.attrs['label']}: {finding}"))
     return ax
 
 
-def depth_map(result: Any, *, ax: Axes | None = None, quantile_level: float | None = None) -> Axes:
+def depth_map(
+    result: ResultLike, *, ax: Axes | None = None, quantile_level: float | None = None
+) -> Axes:
     """Depth on the grid, with land in grey. Over further dimensions, such as years, the least."""
     at, raster = _gridded(result, quantile_level)
-    return _map(
-        ax, raster, views.per_cell(at["depth"], raster, "min"), "depth", cmap="viridis_r", vmin=0
-    )
+    return _map(ax, raster, per_cell(at["depth"], raster, "min"), "depth", cmap="viridis_r", vmin=0)
 
 
 def outlier_map(
-    result: Any, *, ax: Axes | None = None, quantile_level: float | None = None
+    result: ResultLike, *, ax: Axes | None = None, quantile_level: float | None = None
 ) -> Axes:
     """Outlyingness on the grid, with the flagged cells marked by kind."""
     at, raster = _gridded(result, quantile_level)
-    score = views.per_cell(at["outlyingness"], raster, "max")
-    ax = _map(ax, raster, score, "outlyingness", cmap="Blues", vmin=-0.1, vmax=1.2)
-    _mark(ax, raster.longitude, raster.latitude, views.per_cell(at["outlier_kind"], raster, "max"))
+    outlyingness = per_cell(at["outlyingness"], raster, "max")
+    ax = _map(ax, raster, outlyingness, "outlyingness", cmap="Blues", vmin=-0.1, vmax=1.2)
+    _mark(ax, raster.longitude, raster.latitude, per_cell(at["outlier_kind"], raster, "max"))
     return ax
 
 
 def depth_over_time(
-    result: Any, *, ax: Axes | None = None, quantile_level: float | None = None
+    result: ResultLike, *, ax: Axes | None = None, quantile_level: float | None = None
 ) -> Axes:
     """The depth of each map, or year, with the outliers marked."""
     result = as_result(result)
-    dims = curve_dims(result)
-    if len(dims) > 1 or dims[0] not in ("year", time_dimension(result["status"])):
+    if timeline_dim(result) is None:
         raise InputError(
-            f"The curves are enumerated by {', '.join(dims)}, not by time alone. Select, or "
-            "use depth_map."
+            f"The curves are enumerated by {', '.join(curve_dims(result))}, not by time alone. "
+            "Select, or use depth_map."
         )
     at = result.isel({LEVEL: level_index(result, quantile_level)})
     ax, x = _along(ax, at["depth"])
-    ax.plot(x, at["depth"], color=views.MEDIAN_COLOUR, lw=1.2)
+    ax.plot(x, at["depth"], color=MEDIAN_COLOUR, lw=1.2)
     _mark(ax, x, at["depth"].values, at["outlier_kind"].values)
     ax.set_ylabel("depth")
     return ax
 
 
 def eigenfunctions(
-    result: Any, *, ax: Axes | None = None, components: Any = None, variable: str | None = None
+    result: ResultLike,
+    *,
+    ax: Axes | None = None,
+    components: ArrayLike | None = None,
+    variable: str | None = None,
 ) -> Axes:
     """Some components, numbered from 1; by default the first four. For maps, the first of them."""
     result = _one_variable(as_result(result), variable)
@@ -177,9 +191,9 @@ def eigenfunctions(
     functions = [result["eigenfunction"].sel(component=k) for k in numbers]
     shares = result["explained_variance_ratio"].sel(component=numbers).values
     labels = [f"component {k} ({share:.1%})" for k, share in zip(numbers, shares, strict=True)]
-    raster = views.raster_of(functions[0], _PIXELS) if functions[0].ndim > 1 else None
+    raster = _raster_of_map(functions[0])
     if raster is not None:
-        values = views.per_cell(functions[0], raster, "max")
+        values = per_cell(functions[0], raster, "max")
         limit = np.nanmax(np.abs(values))
         return _map(ax, raster, values, labels[0], cmap="RdBu_r", vmin=-limit, vmax=limit)
     ax, x = _along(ax, functions[0])
@@ -190,7 +204,7 @@ def eigenfunctions(
     return ax
 
 
-def variance(result: Any, *, ax: Axes | None = None) -> Axes:
+def variance(result: ResultLike, *, ax: Axes | None = None) -> Axes:
     """The variance that each component explains, and the running total."""
     shares = 100 * as_result(result)["explained_variance_ratio"]
     ax = _axes(ax)
@@ -202,7 +216,7 @@ def variance(result: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def rank_by_level(result: Any, *, ax: Axes | None = None) -> Axes:
+def rank_by_level(result: ResultLike, *, ax: Axes | None = None) -> Axes:
     """The ranks of the twelve most outlying curves at each level. A magnitude outlier is low
     throughout; a shape outlier falls as the level rises."""
     result = require_whole(as_result(result))
@@ -245,26 +259,33 @@ def _one_variable(data: xr.Dataset, variable: str | None) -> xr.Dataset:
 
 def _quantity(result: xr.Dataset) -> str:
     if VARIABLE_UNITS in result.coords:
-        return _text(views.quantity(result, result[VARIABLE].item(), result[VARIABLE_UNITS].item()))
-    return _text(views.quantity(result))
+        return _text(quantity_name(result, result[VARIABLE].item(), result[VARIABLE_UNITS].item()))
+    return _text(quantity_name(result))
 
 
 def _along(ax: Axes | None, array: xr.DataArray) -> tuple[Axes, np.ndarray]:
+    """Set up the horizontal axis for a one-dimensional array; return the axes and its positions."""
     if array.ndim != 1:
         raise InputError(
             f"These curves run along {', '.join(map(str, array.dims))}. Use depth_over_time or "
             "explanation."
         )
-    ax, line = _axes(ax), views.line_of(array[array.dims[0]])
+    ax, line = _axes(ax), line_of(array[array.dims[0]])
     ax.set_xlabel(_text(line.name))
     if line.ticks:
         ax.set_xticks([place for place, _ in line.ticks], [_text(text) for _, text in line.ticks])
     return ax, line.positions
 
 
-def _gridded(result: Any, quantile_level: float | None) -> tuple[xr.Dataset, views.Raster]:
+def _raster_of_map(curve: xr.DataArray) -> Raster | None:
+    """The raster of one curve's points, if they form a map."""
+    return raster_of(curve, InputAxes.of(curve), _PIXELS) if curve.ndim > 1 else None
+
+
+def _gridded(result: ResultLike, quantile_level: float | None) -> tuple[xr.Dataset, Raster]:
+    """The result at one level, and the raster of its cells."""
     result = as_result(result)
-    raster = views.raster_of(result["status"], _PIXELS)
+    raster = raster_of(result["status"], InputAxes.of(result), _PIXELS)
     if raster is None:
         raise InputError(
             f"The curves are enumerated by {', '.join(curve_dims(result))}, with no latitude and "
@@ -274,9 +295,10 @@ def _gridded(result: Any, quantile_level: float | None) -> tuple[xr.Dataset, vie
 
 
 def _map(
-    ax: Axes | None, raster: views.Raster, values: np.ndarray, label: str, cmap: str, **limits: Any
+    ax: Axes | None, raster: Raster, values: np.ndarray, label: str, cmap: str, **limits: Any
 ) -> Axes:
-    ax, colours = _axes(ax), mpl.colormaps[cmap].with_extremes(bad=views.LAND_COLOUR)
+    """Draw one value per cell, with land in grey and a colour bar."""
+    ax, colours = _axes(ax), mpl.colormaps[cmap].with_extremes(bad=LAND_COLOUR)
     image = ax.imshow(
         raster.paint(values),
         colours,
@@ -291,11 +313,12 @@ def _map(
     return ax
 
 
-def _kinds() -> list[tuple[Kind, tuple[str, str]]]:
-    return [(Kind[name.upper()], (name, colour)) for name, colour in views.KIND_COLOURS.items()]
+def _kinds() -> list[tuple[OutlierKind, tuple[str, str]]]:
+    return [(OutlierKind[name.upper()], (name, colour)) for name, colour in KIND_COLOURS.items()]
 
 
 def _mark(ax: Axes, x: np.ndarray, y: np.ndarray, kinds: np.ndarray) -> None:
+    """Mark the flagged points by kind."""
     for (code, (name, colour)), marker in zip(_kinds(), "osD", strict=True):
         if (here := kinds == code).any():
             size = 22 if here.sum() < 500 else 3

@@ -1,6 +1,6 @@
-"""Whether this process is the command ``rhd``, and so free to start others and to tune itself.
+"""Settings of the whole process, which only the command ``rhd`` may change.
 
-A user's program that calls the library expects neither.
+A user's program that calls the library does not expect it to start processes or tune the allocator.
 """
 
 import ctypes
@@ -10,19 +10,25 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_is_command: list[bool] = []
+_is_command = False
 
 
 def declare_command() -> None:
-    _is_command.append(True)
+    """Record that this process is the command."""
+    global _is_command
+    _is_command = True
 
 
 def is_command() -> bool:
-    return bool(_is_command)
+    """Whether this process is the command, and not a user's program."""
+    return _is_command
 
 
 def return_free_memory() -> None:
-    """glibc keeps what a thread has freed, and the scheduler's thread frees copies of the basis."""
+    """Give freed memory back to the system, in the command on Linux.
+
+    glibc keeps what a thread has freed, and the scheduler's thread frees copies of the basis.
+    """
     trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
     if trim and is_command():
         trim(0)
@@ -36,8 +42,11 @@ def same_imports() -> dict[str, str]:
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """Keep the garbage collector off what is imported here, now and later. It would walk those
-    objects again and again, at exit too, and so copy their pages into each forked worker."""
+    """Exempt the modules imported in this context from garbage collection.
+
+    The collector would walk their objects again and again, at exit too, and so copy their pages
+    into each forked worker.
+    """
     gc.disable()
     try:
         yield

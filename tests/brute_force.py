@@ -14,9 +14,9 @@ def counts(sample, queries, directions):
     return np.stack([(ours >= row).sum(axis=0) for row in theirs])
 
 
-def ranks(values, among=None):
-    among = values if among is None else among
-    return 1 + (among[None, :] < values[:, None]).sum(axis=1)
+def ranks(values, select_cells=None):
+    select_cells = values if select_cells is None else select_cells
+    return 1 + (select_cells[None, :] < values[:, None]).sum(axis=1)
 
 
 def paper_flags(scores, directions, factor):

@@ -56,7 +56,7 @@ def planned(**changes):
 
 
 def small_tiles(**changes):
-    sizes = {"block_rows": 40, "tile_directions": 16, "batch_pairs": 128, "sample_size": 32}
+    sizes = {"block_rows": 40, "tile_directions": 16, "batch_pairs": 128, "subsample_size": 32}
     return planned(**{"n_bins": 32, "most_in_doubt": 0, **sizes, **changes})
 
 

@@ -81,8 +81,12 @@ def test_maps_as_observations(ax, data):
     np.testing.assert_array_equal(
         image.get_array().filled(np.nan), data[3] - result.median_curve[0]
     )
-    for function in (plot.curves, plot.depth_map, plot.rank_by_level):
-        with pytest.raises(InputError):
+    for function, message in [
+        (plot.curves, "run along lat, lon"),
+        (plot.depth_map, "no latitude and longitude"),
+        (plot.rank_by_level, "needs several levels"),
+    ]:
+        with pytest.raises(InputError, match=message):
             function(result, ax=ax)
 
 

@@ -1,1 +1,1 @@
-"""The public functions. They turn labelled data into stages' input, and the output into results."""
+"""The public functions: their documentation, and the checks of their arguments."""

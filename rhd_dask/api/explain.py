@@ -1,25 +1,26 @@
 """``explain``."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from rhd_dask.api.arguments import as_result
-from rhd_dask.curves.shaping import as_data_array, onto_grid
+from rhd_dask.aliases import CurveKey, ResultLike
+from rhd_dask.api.results import as_result
+from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.conversion import as_data_array
+from rhd_dask.curves.shaping import onto_grid
 from rhd_dask.errors import InputError
-from rhd_dask.results.extremes import flat_index, level_index, names_of, pick
-from rhd_dask.results.layout import LEVEL, with_free_names
 from rhd_dask.results.model import flat_values, stored_model
-from rhd_dask.stages.reasons import exposing_direction
+from rhd_dask.results.schema import LEVEL, avoid_reserved_names
+from rhd_dask.results.selection import flat_index, level_index, names_of, pick
+from rhd_dask.stages.explanation import exposing_direction
 
 
 def explain(
-    result: Any,
-    which: int | Mapping[str, Any] | None = None,
+    result: ResultLike,
+    which: CurveKey | None = None,
     *,
-    curve: Any = None,
+    curve: ArrayLike | None = None,
     quantile_level: float | None = None,
 ) -> xr.Dataset:
     """Why a curve is unusual: the direction that exposed it, as a function along the curve.
@@ -56,7 +57,8 @@ def explain(
     stored = np.flatnonzero(result["example_index"].values == index)
     values = flat_values(result, "example_curve")[stored[0]] if len(stored) else None
     if curve is not None:
-        given = onto_grid(with_free_names(as_data_array(curve)), grid)
+        array = avoid_reserved_names(as_data_array(curve))
+        given = onto_grid(array, Axes.of(array), grid)
         if given.shape[0] != 1:
             raise InputError(f"curve holds {given.shape[0]} curves. Select the one at {label}.")
         values = given.data.values.astype(float).ravel()

@@ -1,18 +1,16 @@
 """``simulate``."""
 
-from typing import Any
-
 import xarray as xr
 
-from rhd_dask.api.signatures import with_options
 from rhd_dask.errors import InputError
 from rhd_dask.options import SimulationOptions, split_options
+from rhd_dask.options.signatures import with_options
 from rhd_dask.simulation.dataset import simulated
 from rhd_dask.stages.plan import MOST_CURVES
 
 
 @with_options(SimulationOptions)
-def simulate(n: int, **options: Any) -> xr.Dataset:
+def simulate(n: int, **options: object) -> xr.Dataset:
     """Random curves with planted outliers, lazily. The values depend on the seed, not the chunks.
 
     >>> import rhd_dask

@@ -7,16 +7,14 @@ from pathlib import Path
 
 import xarray as xr
 
-from rhd_dask.api import analysis
-from rhd_dask.api.arguments import as_result, as_sample
-from rhd_dask.api.ingest import ingest as ingest_curves
-from rhd_dask.api.planning import describe_plan
+from rhd_dask.api.results import as_result, as_sample
 from rhd_dask.api.simulate import simulate as simulate_curves
-from rhd_dask.api.sources import open_source
 from rhd_dask.cli.parser import given
-from rhd_dask.curves.locations import absolute, without_secrets
+from rhd_dask.clusters.cluster import Cluster, expected_resources
 from rhd_dask.errors import InputError
-from rhd_dask.jobs.cluster import Cluster, expected_resources
+from rhd_dask.files.atomic import new_file
+from rhd_dask.files.locations import absolute, without_secrets
+from rhd_dask.graphs.resources import Resources
 from rhd_dask.jobs.config import SECTIONS, load_job
 from rhd_dask.log import stage
 from rhd_dask.options import (
@@ -26,17 +24,22 @@ from rhd_dask.options import (
     SimulationOptions,
     split_options,
 )
-from rhd_dask.results.atomic import new_file
-from rhd_dask.results.extremes import level_index
-from rhd_dask.results.layout import SOFTWARE
-from rhd_dask.results.pointer import read_pointer
+from rhd_dask.results.schema import SOFTWARE
+from rhd_dask.results.selection import level_index
 from rhd_dask.results.store import CURVE_STORES, RESULTS, check_output, write_store
 from rhd_dask.results.summary import printable, summarize
 from rhd_dask.results.table import write_table
-from rhd_dask.stages.plan import Resources
+from rhd_dask.stages.cache import NoCache
+from rhd_dask.state.pointer import read_pointer
+from rhd_dask.workflow.fitting import fit_sample
+from rhd_dask.workflow.ingest import ingest as ingest_curves
+from rhd_dask.workflow.opening import open_source
+from rhd_dask.workflow.planning import Analysis, describe_plan
+from rhd_dask.workflow.scoring import score_source
 
 
 def run(arguments: Namespace) -> None:
+    """Fit a sample and write its result; or, in a dry run, print the plan."""
     flags = given(arguments, *SECTIONS.values())
     job = load_job(arguments.config, flags, arguments.inputs, arguments.output)
     options, arguments.output = job.cluster, arguments.output or job.output
@@ -52,32 +55,35 @@ def run(arguments: Namespace) -> None:
         source = open_source(job.inputs, job.reading, before_catalogue=for_files)
         if options.scheduler or options.scheduler_file:
             cluster.start_for_data(source.array.nbytes)
+        analysis = Analysis.of(source, job.reading, job.preparation, job.method)
         if arguments.dry_run or not cluster.started:  # refuse before a cluster is started
             resources = Resources.available() if cluster.started else expected_resources(options)
-            plan = describe_plan(source, resources, not options.batch_system, **job.keywords)
+            plan = describe_plan(analysis, resources, sees_disks=not options.batch_system)
             if arguments.dry_run:
                 print(plan)
                 return
         cluster.start_for_data(source.array.nbytes)
-        result = analysis.analyze(source, **job.keywords)
+        result = fit_sample(analysis, NoCache())
         _deliver(result, arguments)
         if page:
             _report(result, page)
 
 
 def score(arguments: Namespace) -> None:
+    """Score new curves against a stored result, and write theirs."""
     options = given(arguments, InputOptions, PreparationOptions)
-    reading, _ = split_options(options, InputOptions, PreparationOptions)
+    reading, preparation = split_options(options, InputOptions, PreparationOptions)
     cluster = Cluster(ClusterOptions.parse(given(arguments, ClusterOptions)))
     _check_output(arguments, [arguments.result, *arguments.inputs], RESULTS)
     sample = as_sample(arguments.result)
     with cluster:
         source = open_source(arguments.inputs, reading, sample, cluster.start_for_files)
         cluster.start_for_data(source.array.nbytes + sample["scores"].nbytes)
-        _deliver(analysis.score(sample, source, **options), arguments)
+        _deliver(score_source(sample, source, reading, preparation), arguments)
 
 
 def simulate(arguments: Namespace) -> None:
+    """Write a store of random curves."""
     data = simulate_curves(arguments.n, **given(arguments, SimulationOptions))
     _check_output(arguments, [], CURVE_STORES)
     with Cluster(ClusterOptions.parse(given(arguments, ClusterOptions))) as cluster:
@@ -89,6 +95,7 @@ def simulate(arguments: Namespace) -> None:
 
 
 def report(arguments: Namespace) -> None:
+    """Write the report page of a stored result."""
     result = as_result(arguments.result)
     # A job's output folder may hold the page; only a store itself may not.
     stores = [] if read_pointer(absolute(arguments.result)) else [arguments.result]
@@ -111,6 +118,7 @@ def _report(result: xr.Dataset, page: str) -> None:
 
 
 def ingest(arguments: Namespace) -> None:
+    """Write any input as a store of whole curves."""
     reading = InputOptions.parse(given(arguments, InputOptions))
     cluster = Cluster(ClusterOptions.parse(given(arguments, ClusterOptions)))
     _check_output(arguments, arguments.inputs, CURVE_STORES)
@@ -123,6 +131,7 @@ def ingest(arguments: Namespace) -> None:
 
 
 def export(arguments: Namespace) -> None:
+    """Write a stored result as a table."""
     form = arguments.output.lower().rpartition(".")[2]
     if form not in ("csv", "parquet"):
         raise InputError(f"The output {arguments.output} must end in .csv or .parquet.")

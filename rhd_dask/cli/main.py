@@ -10,12 +10,13 @@ from contextlib import nullcontext
 
 from rhd_dask import process
 from rhd_dask.cli.parser import build_parser, given
+from rhd_dask.clusters import fork_server
 from rhd_dask.errors import InputError, JobError
-from rhd_dask.jobs import fork_server
 from rhd_dask.options import ClusterOptions
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status. With ``argv`` it changes no process setting."""
     if argv is None and threading.current_thread() is threading.main_thread():
         # A batch system ends a job with SIGTERM; unwinding removes half-written output.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -45,14 +46,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _wants_local_workers(arguments: Namespace) -> bool:
-    """Whether the flags alone tell. A scheduled job may find nothing to do."""
+    """Whether the flags alone show that local workers are needed. A job may find nothing to do."""
     flags = given(arguments, ClusterOptions)
     local = {"workers", "memory_limit"} & set(flags) and "batch_system" not in flags
     return bool(local) and arguments.command != "reprocess"
 
 
 def _reprocess(arguments: Namespace) -> int:
-    """Apart from the other commands, so that a job with nothing to do ends before Dask loads."""
+    """Run ``rhd reprocess``. It is not in ``commands``, so that an idle job never loads Dask."""
     from rhd_dask.jobs.config import SECTIONS, load_job
     from rhd_dask.jobs.reprocess import reprocess
 
@@ -63,7 +64,7 @@ def _reprocess(arguments: Namespace) -> int:
 
 
 def _fail(message: str, status: int) -> int:
-    from rhd_dask.curves.locations import without_secrets
+    from rhd_dask.files.locations import without_secrets
 
     print(f"rhd: error: {without_secrets(message)}", file=sys.stderr)
     return status

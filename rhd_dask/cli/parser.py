@@ -19,6 +19,8 @@ from rhd_dask.options import (
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that raises ``InputError`` and takes negative numbers as values."""
+
     def __init__(self, **settings: Any) -> None:
         # No abbreviations: a later flag could make them ambiguous, and break scripts.
         super().__init__(allow_abbrev=False, **settings)
@@ -29,6 +31,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """The parser of all the commands."""
     parser = _Parser(
         prog="rhd",
         description="Rank curves from typical to strange, and find the outliers, by regularized "
@@ -113,6 +116,7 @@ def _add_output(parser: argparse.ArgumentParser, metavar: str, required: bool = 
 def _add_options(
     parser: argparse.ArgumentParser, *groups: type[Options], only: tuple[str, ...] = ()
 ) -> None:
+    """Add a flag for each option of the groups, or for ``only`` some of them."""
     for group in groups:
         section = parser.add_argument_group(group.__doc__)
         for name, field in group.model_fields.items():

@@ -10,8 +10,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from rhd_dask.curves.locations import without_secrets
 from rhd_dask.errors import DataWarning
+from rhd_dask.files.locations import without_secrets
 from rhd_dask.log import log, share_listeners
 
 _REFRESH = 0.25  # seconds between updates of the live line
@@ -21,6 +21,8 @@ _LONG = 1.0  # seconds after which a stage shows how far it is
 
 @dataclass(eq=False)
 class _Stage:
+    """A stage that is under way, and how much of it is done."""
+
     name: str
     start: float = field(default_factory=time.monotonic)
     shares: tuple[float, float] | None = None  # done before and after the present computation
@@ -31,6 +33,7 @@ class _Stage:
         self.shares = self.done, share
 
     def describe(self, share_of_computation: float | None) -> str:
+        """The stage's line: its time so far and, once that can be told, the time left."""
         seconds = time.monotonic() - self.start
         if share_of_computation is not None:
             before, after = self.shares or (0, 1)
@@ -43,12 +46,15 @@ class _Stage:
 
 
 def duration(seconds: float) -> str:
+    """Seconds, minutes or hours, as text."""
     if seconds < 100:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
 class _Display(logging.Handler):
+    """The log handler that follows the stages and writes to standard error."""
+
     def __init__(self, exits: ExitStack) -> None:
         super().__init__()
         self.live = sys.stderr.isatty()
@@ -68,17 +74,18 @@ class _Display(logging.Handler):
         self._write(kind + without_secrets(record.getMessage()), "\n")
 
     def _follow_dask(self) -> None:
-        """Only once a stage begins, since a job that has nothing to do never imports Dask."""
+        """Start to follow Dask's tasks, at the first stage: an idle job never imports Dask."""
         if self._share_done is None:
-            from rhd_dask.stages.meter import Meter
+            from rhd_dask.graphs.progress import TaskProgress
 
-            self._share_done = self._exits.enter_context(Meter()).share_done
+            self._share_done = self._exits.enter_context(TaskProgress()).share_done
 
     def advance(self, share: float) -> None:
         if self.stages:
             self.stages[-1].advance(share)
 
     def tick(self, show: bool = True) -> None:
+        """Ask how far the computation is and, if ``show``, write the innermost stage's line."""
         share, asked = None, self.stages[-1:]
         if asked and self._share_done:
             with suppress(Exception):  # the cluster may be starting or closing
@@ -97,6 +104,7 @@ class _Display(logging.Handler):
 
 @contextmanager
 def showing_progress(quiet: bool) -> Iterator[None]:
+    """Show stages and warnings while the context lasts; warnings alone if ``quiet``."""
     exits, done = ExitStack(), threading.Event()
     display = _Display(exits)
     display.setLevel(logging.WARNING if quiet else logging.INFO)

@@ -1,26 +1,107 @@
-"""Finding time, latitude and longitude, by the CF conventions and else by their usual names.
+"""Which coordinates are time, positions and cell areas: by CF, and else by their usual names.
 
+An input is described once, when it is opened, and its ``Axes`` are passed down with it.
 cf-xarray is not used: it needs the attributes, which arrays built by hand lack, and it takes
 NEMO's dummy index for time.
 """
 
-from collections.abc import Sequence
-from typing import TypeVar
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import cftime
-import numpy as np
 import xarray as xr
 
+CELL_AREA = "cell_area"
 Labelled = xr.DataArray | xr.Dataset
-T_Xarray = TypeVar("T_Xarray", xr.DataArray, xr.Dataset)
-
-_MARKS = {
-    "latitude": ({"degrees_north", "degree_north", "degrees_n", "degree_n"}, {"lat", "nav_lat"}),
-    "longitude": ({"degrees_east", "degree_east", "degrees_e", "degree_e"}, {"lon", "nav_lon"}),
+_POSITION_UNITS = {
+    "latitude": {"degrees_north", "degree_north", "degrees_n", "degree_n"},
+    "longitude": {"degrees_east", "degree_east", "degrees_e", "degree_e"},
+}
+_POSITION_NAMES = {
+    "latitude": {"latitude", "lat", "nav_lat"},
+    "longitude": {"longitude", "lon", "nav_lon"},
 }
 
 
+class Positions(NamedTuple):
+    """Coordinates in degrees, of one dimension or two."""
+
+    latitude: xr.DataArray
+    longitude: xr.DataArray
+
+
+@dataclass(frozen=True)
+class Axes:
+    """The names of an input's special coordinates.
+
+    They are names, not values, so they hold for every selection of the input. The methods look
+    them up in such a selection.
+    """
+
+    time: str | None  # the dimension
+    time_coordinate: str | None  # along that dimension; it may be an auxiliary one
+    calendar: str | None  # None unless the times are dates
+    latitudes: tuple[str, ...]
+    longitudes: tuple[str, ...]
+    cell_area: str | None
+    bounds: Mapping[str, str]  # for a coordinate, the variable that holds its cells' edges
+
+    @classmethod
+    def of(cls, data: Labelled) -> "Axes":
+        """Describe data whose dates are decoded."""
+        coords = {str(name): coordinate for name, coordinate in data.coords.items()}
+        time, calendar = _best_time(data), None
+        if time is None:
+            time_dim = next((str(dim) for dim in data.dims if str(dim).lower() == "time"), None)
+        else:
+            time_dim, calendar = str(time.dims[0]), _calendar(time)
+        return cls(
+            time=time_dim,
+            time_coordinate=None if time is None else str(time.name),
+            calendar=calendar,
+            latitudes=tuple(name for name, c in coords.items() if _measures(c, "latitude")),
+            longitudes=tuple(name for name, c in coords.items() if _measures(c, "longitude")),
+            cell_area=_area_coordinate(data),
+            bounds={
+                name: str(c.attrs["bounds"]) for name, c in coords.items() if "bounds" in c.attrs
+            },
+        )
+
+    def times(self, data: Labelled) -> xr.DataArray | None:
+        """The time coordinate, if the data still has it."""
+        return _first_in(data, (self.time_coordinate, self.time))
+
+    def positions(self, data: Labelled) -> Positions | None:
+        """Latitude and longitude, if the data still has both."""
+        latitude, longitude = _first_in(data, self.latitudes), _first_in(data, self.longitudes)
+        return None if latitude is None or longitude is None else Positions(latitude, longitude)
+
+    def areas(self, data: Labelled) -> xr.DataArray | None:
+        """The coordinate of cell areas, if the data still has it."""
+        return _first_in(data, (self.cell_area,))
+
+    def horizontal_dims(self, data: Labelled) -> list[str]:
+        """The dimensions along which latitude or longitude varies, in the data's order."""
+        found = [_first_in(data, names) for names in (self.latitudes, self.longitudes)]
+        return [str(d) for d in data.dims if any(c is not None and d in c.dims for c in found)]
+
+    def is_position(self, name: object) -> bool:
+        """Whether the coordinate of that name is a latitude or a longitude."""
+        return name in self.latitudes or name in self.longitudes
+
+    def with_time_named(self, name: str) -> "Axes":
+        """The axes after the time dimension was renamed."""
+        coordinate = name if self.time_coordinate == self.time else self.time_coordinate
+        return replace(self, time=name, time_coordinate=coordinate)
+
+    def without_time(self) -> "Axes":
+        """The axes after time was folded into years."""
+        return replace(self, time=None, time_coordinate=None, calendar=None)
+
+
 def holds_dates(variable: xr.DataArray | xr.Variable) -> bool:
+    """Whether the values are dates, of NumPy or of cftime."""
     if variable.dtype.kind == "M":
         return True
     return (
@@ -30,7 +111,22 @@ def holds_dates(variable: xr.DataArray | xr.Variable) -> bool:
     )
 
 
-def time_coordinate(data: Labelled) -> xr.DataArray | None:
+def is_position(variable: Any) -> bool:
+    """Whether a variable of a file (anything with a name, dtype and attrs) gives positions."""
+    return _measures(variable, "latitude") or _measures(variable, "longitude")
+
+
+def area_named_in(attrs: Mapping[Any, Any]) -> list[str]:
+    """The variable, if any, that CF's ``cell_measures`` names as the cells' area."""
+    return str(attrs.get("cell_measures", "")).partition("area:")[2].split()[:1]
+
+
+def _first_in(data: Labelled, names: tuple[str | None, ...]) -> xr.DataArray | None:
+    present = (data.coords[name] for name in names if name in data.coords)
+    return next((coordinate for coordinate in present if coordinate.ndim), None)
+
+
+def _best_time(data: Labelled) -> xr.DataArray | None:
     """The one-dimensional coordinate that best stands for time; dates come before numbers."""
 
     def merit(coordinate: xr.DataArray) -> tuple[bool, ...]:
@@ -44,73 +140,25 @@ def time_coordinate(data: Labelled) -> xr.DataArray | None:
     return max(candidates, key=lambda c: (*merit(c), c.name in data.dims), default=None)
 
 
-def time_dimension(data: Labelled) -> str | None:
-    coordinate = time_coordinate(data)
-    if coordinate is not None:
-        return str(coordinate.dims[0])
-    return next((str(dim) for dim in data.dims if str(dim).lower() == "time"), None)
+def _calendar(time: xr.DataArray) -> str | None:
+    if not holds_dates(time):
+        return None
+    return "proleptic_gregorian" if time.dtype.kind == "M" else time.values[0].calendar
 
 
-def is_horizontal(variable: xr.DataArray, which: str) -> bool:
-    """Whether a variable is "latitude" or "longitude"."""
-    units, names = _MARKS[which]
+def _measures(variable: Any, which: str) -> bool:
+    """Whether a variable holds "latitude", or "longitude"."""
     return variable.dtype.kind in "fiu" and (
         variable.attrs.get("standard_name") == which
-        or str(variable.attrs.get("units", "")).lower() in units
-        or str(variable.name).lower() in {which, *names}
+        or str(variable.attrs.get("units", "")).lower() in _POSITION_UNITS[which]
+        or str(variable.name).lower() in _POSITION_NAMES[which]
     )
 
 
-def horizontal(data: Labelled, which: str) -> xr.DataArray | None:
-    """The coordinate of "latitude" or "longitude", of one or two dimensions."""
-    return next((c for c in data.coords.values() if c.ndim and is_horizontal(c, which)), None)
-
-
-def horizontal_dimensions(data: Labelled) -> list[str]:
-    found = [horizontal(data, which) for which in _MARKS]
-    return [str(d) for d in data.dims if any(c is not None and d in c.dims for c in found)]
-
-
-def with_positions(data: T_Xarray, dims: Sequence[str]) -> T_Xarray:
-    """Give dimensions that have no labels their positions, which then survive a selection."""
-    return data.assign_coords({d: np.arange(data.sizes[d]) for d in dims if d not in data.coords})
-
-
-def jitter(coordinate: np.ndarray) -> float:
-    """How far numbers may be off and still be this coordinate: a hundredth of its step."""
-    finite = coordinate[np.isfinite(coordinate)].astype(float)
-    if len(finite) < 2:
-        return 1e-4
-    flat = coordinate.ndim == 1
-    return (
-        float(np.median(np.diff(np.sort(finite))) if flat else np.ptp(finite) / len(coordinate))
-        / 100
-    )
-
-
-def same_values(one: np.ndarray, other: np.ndarray) -> bool:
-    """Whether two coordinates agree, but for the jitter that storing them brings."""
-    if one.shape != other.shape:
-        return False
-    if one.dtype.kind in "fiu" and other.dtype.kind in "fiu":
-        if "f" not in (one.dtype.kind, other.dtype.kind):
-            return bool((one == other).all())
-        return bool(np.allclose(one, other, rtol=0, atol=jitter(one), equal_nan=True))
-    if one.dtype.kind == other.dtype.kind == "M":
-        return bool((one == other).all())
-    return bool((one.astype(str) == other.astype(str)).all())
-
-
-def label_texts(coordinate: xr.DataArray) -> list[str]:
-    """Labels as a person would write them."""
-    values = coordinate.values.ravel()
-    if holds_dates(coordinate):
-        stamps = np.datetime_as_string(values, "s") if values.dtype.kind == "M" else values
-        texts = [str(stamp).replace("T", " ") for stamp in stamps]
-        return [text.removesuffix(":00").removesuffix(" 00:00") for text in texts]
-    if values.dtype.kind == "f":
-        return [
-            np.format_float_positional(v, 4, trim="-") if abs(v) > 0.01 else f"{v:.4g}"
-            for v in values
-        ]
-    return [str(value) for value in values]
+def _area_coordinate(data: Labelled) -> str | None:
+    measure = area_named_in(data.attrs)
+    for name, coordinate in data.coords.items():
+        marked = CELL_AREA in (name, coordinate.attrs.get("standard_name")) or name in measure
+        if marked and coordinate.ndim:
+            return str(name)
+    return None

@@ -8,14 +8,14 @@ import cftime
 import numpy as np
 import xarray as xr
 
-from rhd_dask.curves.axes import holds_dates, time_coordinate
+from rhd_dask.curves.axes import Axes, holds_dates
 from rhd_dask.errors import InputError
 
 _ALIASES = {"360": "360_day", "365": "noleap", "366": "all_leap"}
 
 
-def with_real_time(array: xr.DataArray, source: str) -> xr.DataArray:
-    """Decode the dates, and index the time dimension by them even if they are auxiliary."""
+def with_real_time(array: xr.DataArray, source: str) -> tuple[xr.DataArray, Axes]:
+    """Decode the dates and describe the axes. Time is indexed by the dates, even auxiliary ones."""
     raw = {
         name: coordinate.variable
         for name, coordinate in array.coords.items()
@@ -25,12 +25,13 @@ def with_real_time(array: xr.DataArray, source: str) -> xr.DataArray:
         array = array.assign_coords(
             {k: decoded_times(v, f"{k} in {source}") for k, v in raw.items()}
         )
-    time = time_coordinate(array)
+    axes = Axes.of(array)
+    time = axes.times(array)
     if time is not None and time.isnull().any():
         raise InputError(f"The coordinate {time.name} in {source} has missing values. Drop them.")
-    if time is not None and time.name not in array.dims and holds_dates(time):
+    if time is not None and time.name not in array.dims and axes.calendar:
         array = array.assign_coords({time.dims[0]: time.variable})
-    return array
+    return array, axes
 
 
 def decoded_times(variable: xr.Variable, what: str) -> xr.Variable:
@@ -63,18 +64,21 @@ def decoded_times(variable: xr.Variable, what: str) -> xr.Variable:
 
 
 def _month_date(months: float, day: int, calendar: str) -> Any:
-    """CF's month is a twelfth of a year, but files that count in months mean the calendar's."""
+    """The date so many calendar months after year 0.
+
+    CF's month is a twelfth of a year, but files that count in months mean the calendar's.
+    """
     year, month = divmod(int(months), 12)
     return cftime.datetime(year, month + 1, min(day + int(months % 1 * 30), 28), calendar=calendar)
 
 
-def require_dates(time: xr.DataArray | None, purpose: str) -> xr.DataArray:
-    if time is None or not holds_dates(time):
+def require_dates(axes: Axes, purpose: str) -> None:
+    """Refuse data whose times are not dates."""
+    if axes.calendar is None:
         raise InputError(
             f"{purpose} needs dates, and the data has no time coordinate that holds any. In a "
             "table, name the columns with time_columns (--time-columns)."
         )
-    return time
 
 
 def seasons(time: xr.DataArray, purpose: str) -> np.ndarray:
@@ -87,6 +91,7 @@ def seasons(time: xr.DataArray, purpose: str) -> np.ndarray:
 
 
 def is_leap_day(time: xr.DataArray, season: np.ndarray) -> np.ndarray:
+    """Which times are 29 February, in a calendar that lacks that day in other years."""
     return (season == 229) & (time.dt.calendar != "360_day")
 
 

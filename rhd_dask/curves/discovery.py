@@ -4,10 +4,10 @@ import glob
 from collections.abc import Sequence
 from typing import Any
 
-from rhd_dask.curves.locations import filesystem, is_remote
 from rhd_dask.errors import InputError
+from rhd_dask.files.locations import filesystem, is_remote
 
-_ZARR_MARKS = (".zgroup", ".zarray", "zarr.json", ".zmetadata")
+_ZARR_METADATA = (".zgroup", ".zarray", "zarr.json", ".zmetadata")
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 _OTHERS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".npy")
 
@@ -35,7 +35,7 @@ def _hidden(path: str) -> bool:
 
 
 def _is_zarr(system: Any, path: str) -> bool:
-    return any(system.exists(f"{path}/{mark}") for mark in _ZARR_MARKS)
+    return any(system.exists(f"{path}/{name}") for name in _ZARR_METADATA)
 
 
 def _members(system: Any, path: str) -> list[str]:

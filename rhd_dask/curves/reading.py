@@ -1,11 +1,11 @@
 """From paths, globs, folders and URLs to one lazy array."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from rhd_dask.curves.axes import time_dimension
 from rhd_dask.curves.discovery import expand
 from rhd_dask.curves.grids.catalogue import Entry, catalogue, joined
 from rhd_dask.curves.grids.combining import Part, combine, stack_variables, with_time_dimension
@@ -22,8 +22,8 @@ from rhd_dask.curves.grids.opening import (
 from rhd_dask.curves.tables.assembly import read_table
 from rhd_dask.log import advance, stage
 from rhd_dask.options import InputOptions
-from rhd_dask.stages.matrix import Storage
-from rhd_dask.stages.packed import Packing
+from rhd_dask.stripes.records import Packing
+from rhd_dask.stripes.view import Storage
 
 
 def read(
@@ -48,6 +48,7 @@ def read(
 def _read_all(
     reader: "_Reader", locations: Sequence[str], time: str | None
 ) -> tuple[xr.DataArray, Storage]:
+    """Read and join all the locations, through a catalogue if ``time`` is given."""
     groups = [] if time is None else catalogue(locations, reader.names, time)
     if time is None or _share_their_times(groups, time):
         groups = [[Entry(location)] for location in locations]
@@ -61,7 +62,8 @@ def _read_all(
     place = {location: k for k, location in enumerate(locations)}
     for parts in reader.parts.values():  # batches of curves are joined in the order given
         parts.sort(key=lambda part: min(map(place.__getitem__, part.sources)))
-    array = stack_variables([combine(reader.parts[name]) for name in reader.names])
+    variables = [reader.parts[name] for name in reader.names]
+    array = stack_variables([combine(parts) for parts in variables], variables[0][0].axes)
     return array, Storage(tuple(reader.packings), read_once=time is not None)
 
 
@@ -86,36 +88,37 @@ class _Reader:
         """The time dimension, if the first file is NetCDF."""
         if self._first_form not in NETCDF_FORMS:
             return None
-        _, array = next(self._variables(self._first_location, areas=False))
-        return time_dimension(with_time_dimension(array))
+        _, part = next(self._variables(self._first_location, areas=False))
+        return with_time_dimension(part).axes.time
 
     def add(self, location: str) -> None:
-        for form, array in self._variables(location):
-            self.packings |= dict.fromkeys(packings_of(array))
+        for form, part in self._variables(location):
+            self.packings |= dict.fromkeys(packings_of(part.array))
             if form in (*NETCDF_FORMS, "zarr"):
-                array = with_dask_values(array, location, form)
-            self.parts.setdefault(str(array.name), []).append(Part(array, [location]))
+                part = replace(part, array=with_dask_values(part.array, location, form))
+            self.parts.setdefault(str(part.array.name), []).append(part)
 
     def add_joined(self, entries: list[Entry], time: str) -> bool:
         """Add files of one signature by opening one of them; false if that does not suffice."""
-        arrays = [array for _, array in self._variables(entries[0].location)]
-        parts = [part for array in arrays if (part := joined(array, entries, time))]
-        if len(parts) < len(arrays):
+        firsts = [first for _, first in self._variables(entries[0].location)]
+        parts = [part for first in firsts if (part := joined(first, entries, time))]
+        if len(parts) < len(firsts):
             return False
-        for array, part in zip(arrays, parts, strict=True):
-            name, stored = str(array.name), np.dtype(array.encoding["dtype"])
+        for first, part in zip(firsts, parts, strict=True):
+            name, stored = str(first.array.name), np.dtype(first.array.encoding["dtype"])
             self.parts.setdefault(name, []).append(part)
             decodings = dict.fromkeys(entry.variables[name].decoding for entry in entries)
             self.packings |= dict.fromkeys(filter(None, (d.packing(stored) for d in decodings)))
         return True
 
-    def _variables(self, location: str, areas: bool = True) -> Iterator[tuple[str, xr.DataArray]]:
+    def _variables(self, location: str, areas: bool = True) -> Iterator[tuple[str, Part]]:
         """The file's form, with each variable wanted. Of several, each may have its own files."""
         is_first = location == self._first_location
         form = self._first_form if is_first else form_of(location)
         dataset = self.first if is_first else self._open(location, form)
         for name in [name for name in self.names if name in dataset.data_vars] or self.names:
-            yield form, take_variable(dataset, name, location, areas and name not in self.parts)
+            array, axes = take_variable(dataset, name, location, areas and name not in self.parts)
+            yield form, Part(array, axes, [location])
 
     def _open(self, location: str, form: str) -> xr.Dataset:
         if form in ("text", "parquet"):

@@ -1,1 +1,1 @@
-"""Unattended work: clusters, config files and scheduled reprocessing."""
+"""Config files, and one invocation of ``rhd reprocess``."""

@@ -10,28 +10,30 @@ from typing import Any
 import xarray as xr
 
 from rhd_dask import __version__
-from rhd_dask.api.analysis import analyze_remembering
-from rhd_dask.api.arguments import as_sample
 from rhd_dask.api.drift import drift_test
-from rhd_dask.api.monitor import score_changes
-from rhd_dask.api.sources import open_source
-from rhd_dask.curves.axes import time_dimension
-from rhd_dask.curves.locations import filesystem, without_secrets
+from rhd_dask.api.results import as_sample
+from rhd_dask.clusters.cluster import Cluster
+from rhd_dask.curves.axes import Axes
 from rhd_dask.errors import InputChanged, InputError
-from rhd_dask.jobs.cluster import Cluster
+from rhd_dask.files.locations import filesystem, without_secrets
+from rhd_dask.files.small_files import read_json
 from rhd_dask.jobs.config import Job
-from rhd_dask.jobs.reprocess import Fingerprints, Outcome
-from rhd_dask.jobs.runs import SUMMARY, Runs
+from rhd_dask.jobs.fingerprints import Fingerprints
+from rhd_dask.jobs.outcome import Outcome
 from rhd_dask.log import stage, timing
 from rhd_dask.options import PreparationOptions
 from rhd_dask.report.page import render
-from rhd_dask.results.checkpoints import Checkpoints
-from rhd_dask.results.files import read_json
-from rhd_dask.results.layout import LEVEL, curve_dims
-from rhd_dask.results.ledger import Ledger, flagged_in
+from rhd_dask.results.schema import LEVEL, curve_dims
 from rhd_dask.results.store import write_zarr
 from rhd_dask.results.summary import summarize
-from rhd_dask.stages.fpca.scores import Status
+from rhd_dask.stages.fpca.score_blocks import Status
+from rhd_dask.state.checkpoints import Checkpoints
+from rhd_dask.state.ledger import Ledger, flagged_in
+from rhd_dask.state.runs import SUMMARY, Runs
+from rhd_dask.workflow.fitting import fit_sample
+from rhd_dask.workflow.monitoring import score_changes
+from rhd_dask.workflow.opening import open_source
+from rhd_dask.workflow.planning import Analysis
 
 _LIBRARIES = ("dask", "distributed", "numba", "numpy", "xarray", "zarr")
 
@@ -40,23 +42,25 @@ _LIBRARIES = ("dask", "distributed", "numba", "numpy", "xarray", "zarr")
 class _Attempt:
     job: Job
     runs: Runs
-    prints: Fingerprints
+    fingerprints: Fingerprints
     seconds: dict[str, float]
     started: str = field(default_factory=lambda: time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime()))
 
 
-def attempt(job: Job, runs: Runs, prints: Fingerprints) -> Outcome:
+def attempt(job: Job, runs: Runs, fingerprints: Fingerprints) -> Outcome:
+    """Make and publish a run. If it fails while an input changed, that is the error raised."""
     with timing() as seconds:
         try:
-            return _refit_or_monitor(_Attempt(job, runs, prints, seconds))
+            return _refit_or_monitor(_Attempt(job, runs, fingerprints, seconds))
         except InputChanged:
             raise
         except Exception:
-            prints.snapshot.require_unchanged()  # a file in mid-rewrite fails in many ways
+            fingerprints.snapshot.require_unchanged()  # a file in mid-rewrite fails in many ways
             raise
 
 
 def _refit_or_monitor(work: _Attempt) -> Outcome:
+    """Fit, if the mode or the lack of a reference calls for it; else score the changes."""
     job, latest = work.job, work.runs.latest or {}
     if job.options.mode == "refit":
         return _refit(work, "refit")
@@ -70,35 +74,41 @@ def _refit_or_monitor(work: _Attempt) -> Outcome:
 
 
 def _refit(work: _Attempt, mode: str) -> Outcome:
-    job, prints = work.job, work.prints
+    """Fit all the input, from checkpoints where they serve. ``mode`` goes into the fingerprint."""
+    job, fingerprints = work.job, work.fingerprints
     with Cluster(job.cluster) as cluster:
-        members = list(prints.snapshot.identities)
+        members = list(fingerprints.snapshot.identities)
         source = open_source(members, job.reading, before_catalogue=cluster.start_for_files)
-        memory = Checkpoints(
-            work.runs.at("checkpoints"), prints.curves, prints.snapshot.require_unchanged
+        cache = Checkpoints(
+            work.runs.at("checkpoints"),
+            fingerprints.curves,
+            fingerprints.snapshot.require_unchanged,
         )
         cluster.start_for_data(source.array.nbytes)
-        result = analyze_remembering(source, job.keywords, memory)
-        facts = {"mode": "refit", "resumed": memory.reused}
-        pointer = {"fingerprint": prints.of_run(mode), "settings": prints.settings}
+        result = fit_sample(Analysis.of(source, job.reading, job.preparation, job.method), cache)
+        facts = {"mode": "refit", "resumed": cache.reused}
+        pointer = {"fingerprint": fingerprints.of_run(mode), "settings": fingerprints.settings}
         outcome = _publish(work, result, Ledger(flagged_in(result)), facts, pointer)
-    memory.remove_unused()
+    cache.remove_unused()
     return outcome
 
 
 def _monitor(work: _Attempt) -> Outcome:
-    job, runs, prints = work.job, work.runs, work.prints
+    """Score the new and revised curves against the reference, and publish them."""
+    job, runs, fingerprints = work.job, work.runs, work.fingerprints
     latest = runs.latest or {}
-    if not job.options.reference and latest["settings"] != prints.settings:
+    if not job.options.reference and latest["settings"] != fingerprints.settings:
         raise InputError(
             "The settings differ from those that the reference was fitted with. Run once with "
             "--mode refit to make a new reference, or put them back."
         )
     location = job.options.reference or runs.at(latest["reference"])
     reference = as_sample(location)
-    basis = prints.reference or latest["reference"]
-    goes_on = latest.get("monitoring") == [basis, prints.settings] and runs.latest_is_whole()
-    members = list(prints.snapshot.identities)
+    reference_id = fingerprints.reference or latest["reference"]
+    goes_on = (
+        latest.get("monitoring") == [reference_id, fingerprints.settings] and runs.latest_is_whole()
+    )
+    members = list(fingerprints.snapshot.identities)
     to_read = _changed_files(work, reference) if goes_on else members
     preparation = job.preparation.model_dump(exclude_unset=True, exclude={"time_range"})
     with Cluster(job.cluster) as cluster:
@@ -109,9 +119,9 @@ def _monitor(work: _Attempt) -> Outcome:
             reference, source, PreparationOptions.parse(preparation), ledger, to_read == members
         )
         if found is None:
-            prints.snapshot.require_unchanged()
+            fingerprints.snapshot.require_unchanged()
             if runs.latest_is_whole():
-                runs.point({**latest, "fingerprint": prints.of_run("monitor")})
+                runs.point({**latest, "fingerprint": fingerprints.of_run("monitor")})
             return Outcome("No curve is new or revised, so there is no new run.")
         batch, after = found
         facts = {
@@ -120,23 +130,23 @@ def _monitor(work: _Attempt) -> Outcome:
             "drift": _drift(reference, batch),
         }
         pointer = {
-            "fingerprint": prints.of_run("monitor"),
-            "settings": latest.get("settings") if job.options.reference else prints.settings,
+            "fingerprint": fingerprints.of_run("monitor"),
+            "settings": latest.get("settings") if job.options.reference else fingerprints.settings,
             "reference": latest.get("reference"),
-            "monitoring": [basis, prints.settings],
+            "monitoring": [reference_id, fingerprints.settings],
         }
         return _publish(work, batch, after, facts, pointer, ledger)
 
 
 def _changed_files(work: _Attempt, reference: xr.Dataset) -> list[str]:
-    """Where each time step is a curve by itself, only new and revised files need reading."""
-    now = work.prints.snapshot.identities
+    """The files to read: the new and revised ones, where each time step is a curve by itself."""
+    now = work.fingerprints.snapshot.identities
     before = read_json(work.runs.at(f"{(work.runs.latest or {})['path']}/{SUMMARY}"))["inputs"]
     steps = json.loads(reference.attrs["preparation"])
-    stepwise = time_dimension(reference) in curve_dims(reference) and not (
+    stepwise = Axes.of(reference).time in curve_dims(reference) and not (
         {"monthly", "fold", "regional_mean"} & set(steps) or steps.get("gaps") == "interpolate"
     )
-    if not stepwise or not before.keys() <= work.prints.snapshot.public.keys():
+    if not stepwise or not before.keys() <= work.fingerprints.snapshot.public.keys():
         return list(now)
     changed = {member for member in now if before.get(without_secrets(member)) != now[member]}
     first = next(iter(now))  # so that the files are joined, and checked, as all of them would be
@@ -159,6 +169,7 @@ def _publish(
     pointer: dict[str, Any],
     earlier: Ledger | None = None,
 ) -> Outcome:
+    """Write a run with its summary, point to it, and report what changed since ``earlier``."""
     job, runs = work.job, work.runs
     previous = runs.latest["path"] if runs.latest else None
     before = (earlier or (Ledger.read(runs.at(previous)) if previous else Ledger())).outliers
@@ -177,24 +188,26 @@ def _publish(
             "started": work.started,
             "previous": previous,
             **facts,
-            "curves": {s.name.lower(): result.attrs[s.tally_name] for s in Status},
+            "curves": {s.name.lower(): result.attrs[s.count_attr] for s in Status},
             "outliers": {"total": len(ledger.outliers), "new": new, "gone": gone},
             "seconds": {name: round(seconds, 3) for name, seconds in work.seconds.items()},
             "settings": {
                 name: json.loads(group.model_dump_json()) for name, group in groups.items()
             },
             "versions": _versions(),
-            "inputs": work.prints.snapshot.public,
+            "inputs": work.fingerprints.snapshot.public,
         }
 
-    run = runs.publish(write, pointer, work.prints.snapshot.require_unchanged)
+    run = runs.publish(write, pointer, work.fingerprints.snapshot.require_unchanged)
     lines = [summarize(result), f"Changes     {len(new):,} new outliers, {len(gone):,} gone"]
     lines += [
         f"Drift       Q = {d['statistic']:.3f}, p = {d['p_value']:.2g} at u = {d[LEVEL]:.4g}"
         for d in facts.get("drift", [])
     ]
     place = without_secrets(runs.at(run))
-    lines += [f"Result      {place}", *[f"Report      {place}/report.html"] * job.options.report]
+    lines.append(f"Result      {place}")
+    if job.options.report:
+        lines.append(f"Report      {place}/report.html")
     return Outcome("\n".join(lines), len(new))
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import yaml
 
-from rhd_dask.curves.locations import absolute, is_remote
 from rhd_dask.errors import InputError
+from rhd_dask.files.locations import absolute, is_remote
 from rhd_dask.options import (
     RIVALS,
     ClusterOptions,
@@ -38,6 +38,8 @@ _PATHS = {"reference", "scheduler_file", "tls_ca_file", "tls_cert", "tls_key", "
 
 @dataclass(frozen=True)
 class Job:
+    """The inputs, the output and the validated options of a command."""
+
     inputs: list[str]
     output: str
     reading: InputOptions
@@ -46,17 +48,14 @@ class Job:
     cluster: ClusterOptions
     options: JobOptions
 
-    @property
-    def keywords(self) -> dict[str, Any]:
-        """The options that were given, as ``analyze`` takes them."""
-        groups = self.reading, self.preparation, self.method
-        return {k: v for group in groups for k, v in group.model_dump(exclude_unset=True).items()}
-
 
 def load_job(
     file: str | None, flags: Mapping[str, Any], inputs: list[str], output: str | None
 ) -> Job:
-    """Paths in the file are relative to it, and those on the command line to the working folder."""
+    """Merge a config file and flags into a job.
+
+    Paths in the file are relative to it, and those on the command line to the working folder.
+    """
     sections = _read(file) if file else {name: {} for name in SECTIONS}
     in_file = [sections[name].pop("path", None) for name in ("input", "output")]
     inputs, output = inputs or in_file[0], output or in_file[1]
@@ -82,8 +81,10 @@ def load_job(
 
 
 class _Loader(yaml.BaseLoader):
-    """Every value stays text until its option reads it, so that YAML cannot turn ``no`` into
-    false, ``010`` into 8, or ``01:00:00`` into 3600."""
+    """A YAML loader that refuses repeated keys, and leaves every value as text.
+
+    YAML would turn ``no`` into false, ``010`` into 8, and ``01:00:00`` into 3600.
+    """
 
     def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -100,6 +101,7 @@ class _Loader(yaml.BaseLoader):
 
 
 def _read(file: str) -> dict[str, dict[str, Any]]:
+    """The file's keys by section, with their names checked and their paths made absolute."""
     try:
         with open(file, "rb") as stream:
             content = yaml.load(stream, _Loader)

@@ -1,37 +1,18 @@
 """One invocation of a scheduled job. Finding that nothing changed needs no heavy import."""
 
-from dataclasses import dataclass
-
-from rhd_dask import __version__
-from rhd_dask.curves.locations import filesystem, require_place_for, without_secrets
 from rhd_dask.errors import InputError
+from rhd_dask.files.locations import filesystem, require_place_for, without_secrets
 from rhd_dask.jobs.config import Job
-from rhd_dask.jobs.fingerprints import Snapshot, take_snapshot
-from rhd_dask.jobs.locks import locked
-from rhd_dask.jobs.runs import Runs
-from rhd_dask.results.files import digest
-from rhd_dask.results.pointer import read_pointer
-
-
-@dataclass(frozen=True)
-class Outcome:
-    text: str
-    new_outliers: int = 0
-
-
-@dataclass(frozen=True)
-class Fingerprints:
-    snapshot: Snapshot
-    curves: str  # of the inputs, and of how they become curves
-    settings: str  # of all that decides a fit, but the inputs
-    reference: str | None  # of a reference that the config names
-    report: bool
-
-    def of_run(self, mode: str) -> str:
-        return digest(self.curves, self.settings, mode, self.reference, self.report)
+from rhd_dask.jobs.fingerprints import take_fingerprints
+from rhd_dask.jobs.outcome import Outcome
+from rhd_dask.state.locks import locked
+from rhd_dask.state.pointer import read_pointer
+from rhd_dask.state.runs import Runs
+from rhd_dask.state.snapshots import take_snapshot
 
 
 def reprocess(job: Job) -> Outcome:
+    """Bring a job's output folder up to date, under its lock, and remove old runs."""
     require_place_for(job.output, job.inputs)
     system, root = filesystem(job.output)
     if system.isfile(root) or any(system.exists(f"{root}/{n}") for n in (".zgroup", "zarr.json")):
@@ -47,31 +28,18 @@ def reprocess(job: Job) -> Outcome:
     with locked(job.output, job.options.lock_wait) as still_ours:
         runs = Runs(job.output, still_ours)
         runs.clear_leftovers()
-        prints = _fingerprints(job)
+        fingerprints = take_fingerprints(job)
         latest = runs.latest or {}
-        if latest.get("fingerprint") == prints.of_run(job.options.mode) and runs.latest_is_whole():
+        if (
+            latest.get("fingerprint") == fingerprints.of_run(job.options.mode)
+            and runs.latest_is_whole()
+        ):
             place = without_secrets(runs.at(latest["path"]))
             outcome = Outcome(f"Inputs and settings are unchanged; the result is still {place}")
         else:
             from rhd_dask.jobs.attempt import attempt
 
-            outcome = attempt(job, runs, prints)
+            outcome = attempt(job, runs, fingerprints)
         own = (runs.latest or {}).get("reference")
         runs.retain(job.options.keep, filter(None, [own and runs.at(own), job.options.reference]))
         return outcome
-
-
-def _fingerprints(job: Job) -> Fingerprints:
-    snapshot = take_snapshot(job.inputs)
-    # Defaults are left out, so that an option which a later version adds changes nothing.
-    shaping = [group.model_dump(exclude_defaults=True) for group in (job.reading, job.preparation)]
-    reference = job.options.reference
-    if reference and (pointer := read_pointer(reference)):
-        reference = f"{reference}/{pointer['path']}"
-    return Fingerprints(
-        snapshot,
-        curves=digest(list(snapshot.public.items()), shaping, __version__),
-        settings=digest(shaping, job.method.model_dump(exclude_defaults=True)),
-        reference=digest(take_snapshot([reference]).public) if reference else None,
-        report=job.options.report,
-    )

@@ -1,7 +1,7 @@
 """How kernels are compiled: the numba settings, in one place.
 
-There is no ``fastmath`` and no ``parallel``. Every sum is taken in the order written, so equal
-rows give equal bits wherever they sit, and a task uses one thread.
+There is no ``parallel``, so a task uses one thread. Sums are taken in the order written, so equal
+rows give equal bits wherever they sit; the two helpers that use ``fastmath`` say why they may.
 """
 
 import functools
@@ -11,18 +11,19 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 from pickle import UnpicklingError
-from typing import Any
+from typing import Any, TypeVar
 
 import llvmlite.binding as llvm
 import numba
 import numpy as np
 
+T = TypeVar("T")
 _SETTINGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 # numba renews a cached function when its own file changes, but not when a helper from another
 # file does. Naming the cache entries after all the kernels' sources closes that gap.
 _SOURCES = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
 ).hexdigest()[:8]
 
 
@@ -32,7 +33,7 @@ def helper(function: Callable[..., Any]) -> Any:
     return numba.njit(**settings)(function)
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., T]) -> Callable[..., T]:
     """Compile a function on its first call, and keep the machine code on disk where possible.
 
     Arrays are passed as contiguous read-only views. Dask hands over writable and read-only
@@ -40,7 +41,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     @functools.wraps(function)
-    def call(*args: Any) -> Any:
+    def call(*args: Any) -> T:
         views = [_read_only(arg) if isinstance(arg, np.ndarray) else arg for arg in args]
         try:
             return cached(*views)

@@ -22,9 +22,9 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from rhd_dask.kernels.buffers import in_groups, padded
-from rhd_dask.kernels.intrinsics import INT32, LANES, Code, Operand, Vector, operation
 from rhd_dask.kernels.projection import LEAF
+from rhd_dask.kernels.simd.buffers import in_groups, padded
+from rhd_dask.kernels.simd.intrinsics import INT32, LANES, Code, Operand, Vector, operation
 
 OCTET = 8
 """Directions that ``approximate`` serves at once."""
@@ -33,7 +33,7 @@ _RECIPROCAL_BITS = 0x7F000000  # less a float32's bits, those of its reciprocal 
 _FARTHEST = 1e30
 
 
-class Axes(NamedTuple):
+class RoundedDirections(NamedTuple):
     """Directions, prepared for one block of curves and padded to a multiple of ``LANES``."""
 
     vectors: np.ndarray  # (M, J), not padded
@@ -46,10 +46,10 @@ class Axes(NamedTuple):
     intercept: np.ndarray  # float32
 
 
-def make_axes(
+def round_directions(
     boxes: np.ndarray, vectors: np.ndarray, floor: np.ndarray, scale: np.ndarray, origin: float = 1
-) -> Axes:
-    """The axes for a block with these leaf boxes, whose medians give the centre and the units.
+) -> RoundedDirections:
+    """Round directions for a block with these leaf boxes, whose medians give its centre and units.
 
     ``origin`` is the position of the floor.
     """
@@ -67,7 +67,7 @@ def make_axes(
         intercept = relative * offset + (centred + 1e-320) * scale + 2.0**-40
         # A finite radius is under 2**64, so no sum overflows on the other directions.
         intercept[~(norm + offset < 2.0**60)] = np.inf
-        return Axes(
+        return RoundedDirections(
             np.array(vectors, order="C"),
             in_groups(rows, LANES),
             floor,
@@ -94,11 +94,16 @@ def position_of(code: Code, projection: Operand, floor: Operand, scale: Operand)
 
 @operation(lambda *_: Vector(types.float32))
 def round_group(
-    code: Code, points: Operand, group: Operand, centring: Operand, out: Operand, out_group: Operand
+    code: Code,
+    slot_scores: Operand,
+    group: Operand,
+    centring: Operand,
+    out: Operand,
+    out_group: Operand,
 ) -> Any:
-    """Centre and round ``points[group]`` into ``out[out_group]``. Returns each curve's radius."""
+    """Centre and round one group of scores into ``out[out_group]``, and return their radii."""
     builder, floats = code.builder, ir.VectorType(ir.FloatType(), LANES)
-    n_components = builder.extract_value(code.array(points).shape, 1)
+    n_components = builder.extract_value(code.array(slot_scores).shape, 1)
     squares = cgutils.alloca_once_value(builder, floats([0] * LANES))
     with cgutils.for_range(builder, n_components) as loop:
         source, target = (code.row(k, n_components, loop.index) for k in (group, out_group))
@@ -106,7 +111,7 @@ def round_group(
             code.broadcast(builder.load(code.address(centring, index)))
             for index in (loop.index, builder.add(loop.index, n_components))
         )
-        centred = builder.fmul(builder.fsub(code.load(points, source), centre), factor)
+        centred = builder.fmul(builder.fsub(code.load(slot_scores, source), centre), factor)
         rounded = builder.fptrunc(centred, floats)
         code.store(out, target, rounded)
         builder.store(builder.fadd(builder.load(squares), builder.fmul(rounded, rounded)), squares)

@@ -11,9 +11,9 @@ import numpy as np
 from numba import types
 from numba.core import cgutils
 
-from rhd_dask.kernels.intrinsics import LANES, Code, Operand, Vector, operation
 from rhd_dask.kernels.jit import helper, kernel
-from rhd_dask.kernels.vectors import broadcast, load, maximum, minimum, store
+from rhd_dask.kernels.simd.intrinsics import LANES, Code, Operand, Vector, operation
+from rhd_dask.kernels.simd.vectors import broadcast, load, maximum, minimum, store
 
 LEAF = 384
 """The most curves in a leaf; a multiple of ``LANES``."""
@@ -21,16 +21,16 @@ LEAF = 384
 
 @operation(lambda *_: Vector(types.float64))
 def project_group(
-    code: Code, points: Operand, group: Operand, directions: Operand, m: Operand
+    code: Code, slot_scores: Operand, group: Operand, directions: Operand, m: Operand
 ) -> Any:
-    """The vector ``directions[m] @ points[group]``, for (groups, J, LANES) points."""
+    """The vector ``directions[m] @ slot_scores[group]``, for (groups, J, LANES) points."""
     builder = code.builder
     n_components = builder.extract_value(code.array(directions).shape, 1)
     number = n_components.type
     first_coefficient = builder.mul(code.scalar(m), n_components)
 
     def term(j: Any) -> Any:
-        row = code.load(points, code.row(group, n_components, j))
+        row = code.load(slot_scores, code.row(group, n_components, j))
         coefficient = builder.load(code.address(directions, builder.add(first_coefficient, j)))
         return builder.fmul(row, code.broadcast(coefficient))
 
@@ -42,7 +42,7 @@ def project_group(
 
 @operation(lambda *_: types.float64)
 def project_slot(
-    code: Code, points: Operand, slot: Operand, directions: Operand, m: Operand
+    code: Code, slot_scores: Operand, slot: Operand, directions: Operand, m: Operand
 ) -> Any:
     """The projection of one slot of (groups, J, LANES) points on ``directions[m]``."""
     builder, index = code.builder, code.scalar(slot)
@@ -53,7 +53,7 @@ def project_slot(
     first_coefficient = builder.mul(code.scalar(m), n_components)
 
     def term(j: Any) -> Any:
-        score = code.address(points, builder.add(first_score, builder.mul(j, number(LANES))))
+        score = code.address(slot_scores, builder.add(first_score, builder.mul(j, number(LANES))))
         coefficient = code.address(directions, builder.add(first_coefficient, j))
         return builder.fmul(builder.load(score), builder.load(coefficient))
 
@@ -65,11 +65,11 @@ def project_slot(
 
 @helper
 def project_leaf(
-    points: np.ndarray, first: int, last: int, directions: np.ndarray, m: int, out: np.ndarray
+    slot_scores: np.ndarray, first: int, last: int, directions: np.ndarray, m: int, out: np.ndarray
 ) -> None:
-    """Project slots ``first`` to ``last`` of a packed block on direction ``m``, into ``out``."""
+    """Project the slots ``first`` to ``last`` of a block on direction ``m``, into ``out``."""
     for group in range(first // LANES, last // LANES):
-        store(out, group * LANES - first, project_group(points, group, directions, m))
+        store(out, group * LANES - first, project_group(slot_scores, group, directions, m))
 
 
 @helper
@@ -104,6 +104,7 @@ def project(columns: np.ndarray, directions: np.ndarray) -> np.ndarray:
 
 @kernel
 def _add_terms(columns: np.ndarray, directions: np.ndarray, work: tuple[np.ndarray]) -> None:
+    """Add the terms of each projection in the order of the components."""
     (out,) = work
     for m in range(directions.shape[0]):
         for j in range(columns.shape[0]):
@@ -112,7 +113,7 @@ def _add_terms(columns: np.ndarray, directions: np.ndarray, work: tuple[np.ndarr
                 out[m, i] += columns[j, i] * a
 
 
-def in_batches(scores: np.ndarray, directions: np.ndarray) -> Iterator[np.ndarray]:
+def project_in_batches(scores: np.ndarray, directions: np.ndarray) -> Iterator[np.ndarray]:
     """Projections of a few (n, J) scores, for so many directions at a time as fit the cache."""
     columns, step = np.ascontiguousarray(scores.T), max(2**16 // len(scores), 1)
     for first in range(0, len(directions), step):
@@ -121,5 +122,5 @@ def in_batches(scores: np.ndarray, directions: np.ndarray) -> Iterator[np.ndarra
 
 def order_statistics(scores: np.ndarray, directions: np.ndarray, ranks: np.ndarray) -> np.ndarray:
     """(directions, *ranks.shape) projections of those ranks, counted from 0."""
-    parts = in_batches(scores, directions)
+    parts = project_in_batches(scores, directions)
     return np.concatenate([np.partition(part, ranks.ravel())[:, ranks] for part in parts])

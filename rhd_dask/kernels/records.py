@@ -17,14 +17,14 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from rhd_dask.kernels.jit import helper, kernel
-from rhd_dask.kernels.vectors import prefetch
+from rhd_dask.kernels.simd.vectors import prefetch
 
 HEADER = 10
 BYTES, N_RUNS, VALUES_AT, FIRST_COLUMN, N_COLUMNS, IS_CODED, SCALE, OFFSET, LOWEST, MISSING = range(
     HEADER
 )
 _SHORTEST_RUN = 32  # bytes; a constant run of fewer saves less than its entry in the table costs
-_TILE = 256  # rows decoded at a time
+_ROWS_AT_ONCE = 256  # rows decoded at a time
 _BAND_BYTES = 2**18  # of rows, which stay in the cache while every record adds its columns
 _MOVE = 32  # bytes copied by one instruction
 
@@ -33,7 +33,10 @@ _MOVE = 32  # bytes copied by one instruction
 def encode(
     values: np.ndarray, affine: np.ndarray, lowest: int, missing: int
 ) -> tuple[np.ndarray, bool]:
-    """Codes for flat values, and whether they decode to them. ``affine`` is (scale, offset)."""
+    """Return 16-bit codes for flat values, and whether every code decodes to its value exactly.
+
+    ``affine`` is (scale, offset), in the type of the values.
+    """
     real = affine.dtype.type
     scale, offset, inverse = affine[0], affine[1], real(1) / affine[0]
     bottom, top, gap = real(lowest), real(lowest + 0xFFFF), real(lowest + missing)
@@ -55,8 +58,11 @@ def encode(
 def find_runs(
     columns: np.ndarray, rows: np.ndarray, breaks: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The runs and values of (columns, rows) unsigned integers, whose rows have the numbers
-    ``rows``. A run also ends at each of the rising places ``breaks``, the last being the end."""
+    """Split (columns, rows) unsigned integers into runs of rows; return the runs and their values.
+
+    ``rows`` are the rows' numbers. A run also ends at each of the rising places ``breaks``, the
+    last being the end. A run is constant only if all its bits are equal, so nothing is lost.
+    """
     width, n = columns.shape
     varies = np.zeros(n, np.uint8)
     leading = columns[0]
@@ -84,8 +90,8 @@ def find_runs(
                 if not (extends and runs[n_runs - 1, 1] == rows[first]):
                     runs[n_runs, 0], runs[n_runs, 2] = rows[first], used
                     n_runs, extends = n_runs + 1, True
-                for start in range(first, last, _TILE):
-                    size = min(_TILE, last - start)
+                for start in range(first, last, _ROWS_AT_ONCE):
+                    size = min(_ROWS_AT_ONCE, last - start)
                     for k in range(width):
                         column = columns[k, start:]
                         for i in range(size):
@@ -115,6 +121,7 @@ def _move(_: Any, target: Any, to: Any, source: Any, start: Any) -> Any:
 
 @helper
 def _decode(codes: np.ndarray, header: np.ndarray, size: int, out: np.ndarray) -> None:
+    """Decode ``size`` codes by the very operations that ``encode`` checked."""
     real = out.dtype.type
     scale, offset, bottom = real(header[SCALE]), real(header[OFFSET]), real(header[LOWEST])
     missing, nan = np.uint16(header[MISSING]), real(np.nan)
@@ -142,7 +149,7 @@ def read_rows(
     while at < len(headers):
         n_records, at = n_records + 1, at + int(headers[at + BYTES]) // 8
     next_run = np.empty(n_records, np.int64)
-    tile = np.empty(max(width, 4096) + _MOVE, floats.dtype)
+    buffer = np.empty(max(width, 4096) + _MOVE, floats.dtype)
     n_filled, band = 0, max(_BAND_BYTES // (width * floats.itemsize), 8)
     for top in range(first, last, band):
         at, bottom = 0, min(top + band, last)
@@ -154,24 +161,24 @@ def read_rows(
             run = _first_run_after(table, n_runs, top) if top == first else next_run[record]
             while run < n_runs and table[3 * run] < bottom:
                 begin, end, index = table[3 * run], table[3 * run + 1], table[3 * run + 2]
-                stop, tile_rows = min(end, bottom), (len(tile) - _MOVE) // n_columns
-                for row in range(max(begin, top), stop, tile_rows):
-                    n_rows = min(tile_rows, stop - row)
+                stop, buffer_rows = min(end, bottom), (len(buffer) - _MOVE) // n_columns
+                for row in range(max(begin, top), stop, buffer_rows):
+                    n_rows = min(buffer_rows, stop - row)
                     size = 1 if index < 0 else n_rows * n_columns
                     place = ~index if index < 0 else index + (row - begin) * n_columns
                     if header[IS_CODED]:
-                        _decode(codes[values_at // 2 + place :], header, size, tile)
+                        _decode(codes[values_at // 2 + place :], header, size, buffer)
                         for k in range(size, 2 * size, 32):
                             prefetch(codes, values_at // 2 + place + k)
                     else:
                         source = floats[values_at // floats.itemsize + place :]
                         for k in range(size):
-                            tile[k] = source[k]
+                            buffer[k] = source[k]
                     for k in range(1, n_columns if index < 0 else 0):
-                        tile[k] = tile[0]
+                        buffer[k] = buffer[0]
                     for i in range(n_rows):
                         start = 0 if index < 0 else i * n_columns
-                        _copy(tile, start, n_columns, out, row - first + i, left)
+                        _copy(buffer, start, n_columns, out, row - first + i, left)
                     n_filled += n_rows * n_columns
                 if end > bottom:
                     break

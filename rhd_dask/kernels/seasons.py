@@ -1,7 +1,8 @@
 """Means of groups of times, and series less such means.
 
 Times come in *runs*, as rows (first time, first group, length): along a run, time and group rise
-together, so the loops over it are vector loops. Each group is summed in the order of its times.
+together, so the loops over it are vector loops. Each group of each series is summed alone and in
+the order of its times, so equal series give equal bits in any chunking.
 """
 
 import numpy as np
@@ -100,7 +101,7 @@ def less_group_means(series: np.ndarray, means: np.ndarray, runs: np.ndarray) ->
 def less_own_means(
     series: np.ndarray, base_runs: np.ndarray, fewest: np.ndarray, runs: np.ndarray
 ) -> np.ndarray:
-    """The two kernels above in one, while a series is in the nearest cache."""
+    """``group_means`` and then ``less_group_means``, while a series is in the nearest cache."""
     out, means, counts = np.empty(series.shape), np.empty(len(fewest)), np.empty(len(fewest))
     sizes = _group_sizes(base_runs, len(fewest))
     for i in range(len(series)):

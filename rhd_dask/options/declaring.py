@@ -92,6 +92,7 @@ class Options(BaseModel):
 
 
 def _explain(model: type[BaseModel], problem: Any) -> tuple[str, str]:
+    """The option that one of pydantic's problems concerns, and a sentence about it."""
     cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
     if not problem["loc"]:
         return "", f"{cause[0].upper()}{cause[1:]}."

@@ -10,7 +10,7 @@ from pydantic import (
 
 from rhd_dask.options.declaring import Count, Options, Seed, Several, option
 
-OutlierKind = Literal[
+PlantedKind = Literal[
     "magnitude",
     "jump",
     "peak",
@@ -21,7 +21,7 @@ OutlierKind = Literal[
     "cubic",
     "phase",
 ]
-OUTLIER_KINDS: tuple[str, ...] = typing.get_args(OutlierKind)
+OUTLIER_KINDS: tuple[str, ...] = typing.get_args(PlantedKind)
 
 
 class SimulationOptions(Options):
@@ -36,7 +36,7 @@ class SimulationOptions(Options):
     outlier_fraction: Annotated[float, Field(ge=0, le=1)] = option(
         0.0, "SHARE", "Share of the curves that are outliers."
     )
-    outliers: Several[OutlierKind] | None = option(
+    outliers: Several[PlantedKind] | None = option(
         None,
         "KIND[,KIND]",
         f"Kinds of outlier, in equal parts, from: {', '.join(OUTLIER_KINDS)}. By default the "

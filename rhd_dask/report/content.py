@@ -6,15 +6,24 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from rhd_dask.curves.axes import horizontal_dimensions, time_dimension
-from rhd_dask.report import drawing
-from rhd_dask.results import views
-from rhd_dask.results.extremes import names_of, pick, require_whole, strangest, top_level
-from rhd_dask.results.layout import LEVEL, along_dims, curve_dims
+from rhd_dask.curves.axes import Axes
+from rhd_dask.drawing.legends import KIND_COLOURS, LAND_COLOUR, MEDIAN_COLOUR, quantity_name
+from rhd_dask.drawing.lines import Line, line_of
+from rhd_dask.drawing.rasters import Raster, per_cell, raster_of
+from rhd_dask.report import charts
 from rhd_dask.results.model import flat_values, stored_model
+from rhd_dask.results.schema import LEVEL, along_dims, curve_dims
+from rhd_dask.results.selection import (
+    names_of,
+    pick,
+    require_whole,
+    strangest,
+    timeline_dim,
+    top_level,
+)
 from rhd_dask.results.summary import dropped, left_out
-from rhd_dask.stages.outliers.verdict import Kind
-from rhd_dask.stages.reasons import exposing_direction
+from rhd_dask.stages.explanation import exposing_direction
+from rhd_dask.stages.outliers.flags import OutlierKind
 
 _MOST_LEVELS = 6
 _MAP_PIXELS = 50_000
@@ -28,65 +37,66 @@ _REASONS = {
 
 
 def content(result: xr.Dataset) -> dict[str, Any]:
+    """Everything that the page's script needs, as plain data of a bounded size."""
     require_whole(result)
     rising = np.argsort(result["regularization"].values)
     levels = rising[np.unique(np.linspace(0, len(rising) - 1, _MOST_LEVELS).round().astype(int))]
-    listed = strangest(result)
-    panels = drawing.panels_of(result, min(_EXAMPLE_PIXELS // (max(len(listed), 1) * 2), 20_000))
-    raster = views.raster_of(result["status"], _MAP_PIXELS)
-    timeline = _timeline(result)
+    listed, axes, time = strangest(result), Axes.of(result), timeline_dim(result)
+    variable_charts = charts.charts_of(
+        result, axes, min(_EXAMPLE_PIXELS // (max(len(listed), 1) * 2), 20_000)
+    )
+    raster = raster_of(result["status"], axes, _MAP_PIXELS)
+    timeline = None if time is None else line_of(result[time])
     median = flat_values(result, "median_curve")[top_level(result)]
     envelopes = [flat_values(result, name) for name in ("central_lower", "central_upper")]
     random = flat_values(result, "example_curve")[result["example_is_random"].values]
     for_lines = [
         {}
-        if panel.raster
+        if chart.raster
         else {
-            "median": panel.show(median, median),
-            "bands": [[panel.show(edge[k], median) for edge in envelopes] for k in (1, 0)],
-            "random": [panel.show(curve, median) for curve in random[:30]],
+            "median": chart.show(median, median),
+            "bands": [[chart.show(edge[k], median) for edge in envelopes] for k in (1, 0)],
+            "random": [chart.show(curve, median) for curve in random[:30]],
         }
-        for panel in panels
+        for chart in variable_charts
     ]
     return {
-        "title": views.quantity(result),
-        "colours": {**views.KIND_COLOURS, "median": views.MEDIAN_COLOUR, "land": views.LAND_COLOUR},
-        "panels": [panel.describe() | more for panel, more in zip(panels, for_lines, strict=True)],
-        "map": drawing.described_raster(raster) if raster else None,
-        "timeline": drawing.described_line(timeline, drawing.buckets(len(timeline.texts), 2000))
+        "title": quantity_name(result),
+        "colours": {**KIND_COLOURS, "median": MEDIAN_COLOUR, "land": LAND_COLOUR},
+        "panels": [
+            chart.describe() | more for chart, more in zip(variable_charts, for_lines, strict=True)
+        ],
+        "map": charts.described_raster(raster) if raster else None,
+        "timeline": charts.described_line(timeline, charts.buckets(len(timeline.texts), 2000))
         if timeline
         else None,
-        "levels": [_level(result, k, raster, timeline) for k in levels],
-        "rows": _rows(result, levels, panels, median, raster, timeline),
+        "levels": [_level(result, k, _noun(result, axes), raster, timeline) for k in levels],
+        "rows": _rows(result, levels, variable_charts, median, raster, timeline),
         "leftOut": _left_out(result),
-        "sampled": _sampled(result, len(levels), panels, raster),
+        "sampled": _sampled(result, len(levels), variable_charts, raster),
         "settings": _settings(result),
     }
 
 
-def _timeline(result: xr.Dataset) -> views.Line | None:
-    (dim, *others) = curve_dims(result)
-    timed = not others and dim in ("year", time_dimension(result["status"]))
-    return views.line_of(result[dim]) if timed else None
-
-
-def _noun(result: xr.Dataset) -> str:
-    if views.raster_of(result["mean_curve"], 4) is not None:
+def _noun(result: xr.Dataset, axes: Axes) -> str:
+    """What to call the curves: maps, years, cells or curves."""
+    if axes.positions(result["mean_curve"]) is not None:
         return "maps"
     if "fold" in json.loads(result.attrs["preparation"]):
         return "years" if curve_dims(result) == ("year",) else "yearly curves"
     return (
-        "cells" if {*curve_dims(result)} == {*horizontal_dimensions(result["status"])} else "curves"
+        "cells" if {*curve_dims(result)} == {*axes.horizontal_dims(result["status"])} else "curves"
     )
 
 
 def _level(
-    result: xr.Dataset, k: int, raster: views.Raster | None, timeline: views.Line | None
+    result: xr.Dataset, k: int, noun: str, raster: Raster | None, timeline: Line | None
 ) -> dict[str, Any]:
+    """The headline, the map and the timeline at level ``k``."""
     at = result.isel({LEVEL: k})
     kinds = at["outlier_kind"].values
-    counts = {kind.name.lower(): int((kinds == kind).sum()) for kind in Kind if kind}
-    n, total, noun = result.attrs["n_used"], sum(counts.values()), _noun(result)
+    counts = {kind.name.lower(): int((kinds == kind).sum()) for kind in OutlierKind if kind}
+    n, total = result.attrs["n_used"], sum(counts.values())
     words = {"magnitude": "magnitude", "shape": "shape", "residual": "a pattern of their own"}
     parts = ", ".join(f"{count:,} for {words[kind]}" for kind, count in counts.items() if count)
     detail = f"Flagged: {parts}." if total else "The strangest are listed all the same."
@@ -103,17 +113,17 @@ def _level(
     if raster is not None:
         west, east, south, north = raster.extent
         rows, columns = raster.cell.shape
-        cells = views.per_cell(at["outlier_kind"], raster, "max")
+        cells = per_cell(at["outlier_kind"], raster, "max")
         flagged = np.flatnonzero(cells * np.isfinite(raster.latitude + raster.longitude))
         row = ((raster.latitude[flagged] - south) / (north - south) * rows).astype(int)
         column = ((raster.longitude[flagged] - west) / (east - west) * columns).astype(int)
         marks = np.zeros(raster.cell.shape, np.uint8)
         marks[row, column] = cells[flagged]
-        level["depth"] = drawing.packed(raster.paint(views.per_cell(at["depth"], raster, "min")))
-        level["marks"] = drawing.packed(marks)
+        level["depth"] = charts.quantized(raster.paint(per_cell(at["depth"], raster, "min")))
+        level["marks"] = charts.quantized(marks)
     if timeline is not None:
-        starts = drawing.buckets(len(timeline.texts), 2000)
-        level["series"] = drawing.packed(
+        starts = charts.buckets(len(timeline.texts), 2000)
+        level["series"] = charts.quantized(
             np.fmax.reduceat(at["outlyingness"].values, starts), fine=True
         )
     return level
@@ -122,12 +132,12 @@ def _level(
 def _rows(
     result: xr.Dataset,
     levels: np.ndarray,
-    panels: list[drawing.Panel],
+    variable_charts: list[charts.Chart],
     median: np.ndarray,
-    raster: views.Raster | None,
-    timeline: views.Line | None,
+    raster: Raster | None,
+    timeline: Line | None,
 ) -> list[dict[str, Any]]:
-    """The strangest curves. The direction is that of the highest level."""
+    """The table's rows: the most outlying curves, each explained at the highest level."""
     listed, model = strangest(result), stored_model(result)
     names = [
         "depth",
@@ -158,20 +168,20 @@ def _rows(
             "rank": own["depth_rank"].values[levels].tolist(),
             "score": own["outlyingness"].values[levels].tolist(),
             "kind": [
-                Kind(code).name.lower() if code else ""
+                OutlierKind(code).name.lower() if code else ""
                 for code in own["outlier_kind"].values[levels]
             ],
             "why": _REASONS[kind.name.lower()],
             "where": _where(
-                panels,
+                variable_charts,
                 direction * np.sqrt(model.basis.weights),
-                curve - (fit if kind == Kind.RESIDUAL else median),
+                curve - (fit if kind == OutlierKind.RESIDUAL else median),
                 kind,
             ),
-            "curve": [panel.show(curve, median) for panel in panels],
-            "direction": [panel.show(direction) for panel in panels],
-            "fit": [panel.show(fit, median) for panel in panels]
-            if kind == Kind.RESIDUAL and not panels[0].raster
+            "curve": [chart.show(curve, median) for chart in variable_charts],
+            "direction": [chart.show(direction) for chart in variable_charts],
+            "fit": [chart.show(fit, median) for chart in variable_charts]
+            if kind == OutlierKind.RESIDUAL and not variable_charts[0].raster
             else None,
         }
         if raster is not None:
@@ -187,62 +197,69 @@ def _rows(
     return rows
 
 
-def _position(raster: views.Raster, cell: int) -> str:
+def _position(raster: Raster, cell: int) -> str:
     north, east = (round(float(values[cell]), 3) for values in (raster.latitude, raster.longitude))
     return f"{abs(north):g}°{'S' if north < 0 else 'N'}, {east:g}°E"
 
 
-def _where(panels: list[drawing.Panel], direction: np.ndarray, gap: np.ndarray, kind: Kind) -> str:
-    """The point that adds most to the curve's projection on the direction."""
-    parts = [np.nan_to_num(direction * gap, nan=-np.inf)[panel.points] for panel in panels]
-    panel, part = max(zip(panels, parts, strict=True), key=lambda pair: pair[1].max())
+def _where(
+    variable_charts: list[charts.Chart], direction: np.ndarray, gap: np.ndarray, kind: OutlierKind
+) -> str:
+    """A sentence on the point that adds most to the curve's projection on the direction."""
+    parts = [np.nan_to_num(direction * gap, nan=-np.inf)[chart.points] for chart in variable_charts]
+    chart, part = max(zip(variable_charts, parts, strict=True), key=lambda pair: pair[1].max())
     k = int(part.argmax())
-    if panel.raster is None:
+    if chart.raster is None:
         place = (
-            f"{panel.line.name} {panel.line.texts[k]}"
-            if panel.line.texts[k][:1].isdigit() and "-" not in panel.line.texts[k]
-            else panel.line.texts[k]
+            f"{chart.line.name} {chart.line.texts[k]}"
+            if chart.line.texts[k][:1].isdigit() and "-" not in chart.line.texts[k]
+            else chart.line.texts[k]
         )
     else:
-        place = _position(panel.raster, k)
-    size = gap[panel.points[k]]
-    against = "what the common patterns give" if kind == Kind.RESIDUAL else "the median"
+        place = _position(chart.raster, k)
+    size = gap[chart.points[k]]
+    against = "what the common patterns give" if kind == OutlierKind.RESIDUAL else "the median"
     return (
-        f"It departs most at {place[:_LONGEST_LABEL]}, where {panel.title} is {abs(size):.3g} "
+        f"It departs most at {place[:_LONGEST_LABEL]}, where {chart.title} is {abs(size):.3g} "
         f"{'above' if size > 0 else 'below'} {against}."
     )
 
 
 def _left_out(result: xr.Dataset) -> list[str]:
+    """Sentences on the curves, points and years that were left out."""
     points = int((result["weights"] > 0).sum())
     lines = [
         f"Curves: {result.attrs['n_used']:,} used, {left_out(result)}.",
         f"Points: {points:,} along {', '.join(along_dims(result))}{dropped(result)}.",
     ]
     years = result.attrs["partial_years"]
-    return lines + [f"Partial years: {years}."] * bool(years)
+    if years:
+        lines.append(f"Partial years: {years}.")
+    return lines
 
 
 def _sampled(
-    result: xr.Dataset, n_levels: int, panels: list[drawing.Panel], raster: views.Raster | None
+    result: xr.Dataset, n_levels: int, variable_charts: list[charts.Chart], raster: Raster | None
 ) -> list[str]:
+    """Sentences on what the page shows only in part."""
     n, listed = result.attrs["n_used"], len(strangest(result))
     notes = {
         f"The table draws on the {listed} most outlying of {n:,}; rhd export has all.": listed < n,
         "Grey lines are curves picked at random.": result["example_is_random"].values.any()
-        and not (raster or panels[0].raster),
-        f"Curves are thinned to {drawing.MOST_POINTS} points, keeping their extremes.": any(
-            not p.raster and len(p.points) > drawing.MOST_POINTS for p in panels
+        and not (raster or variable_charts[0].raster),
+        f"Curves are thinned to {charts.MOST_POINTS} points, keeping their extremes.": any(
+            not p.raster and len(p.points) > charts.MOST_POINTS for p in variable_charts
         ),
         "Maps are drawn at a lower resolution, each pixel from its nearest cell.": any(
-            r and r.cell.size < 0.9 * len(r.latitude) for r in (raster, *(p.raster for p in panels))
+            r and r.cell.size < 0.9 * len(r.latitude)
+            for r in (raster, *(p.raster for p in variable_charts))
         ),
         "A cell on the map shows its least deep curve.": bool(
             raster and len(raster.dims) < len(curve_dims(result))
         ),
         f"{n_levels} of the {result.sizes[LEVEL]} levels are shown.": n_levels
         < result.sizes[LEVEL],
-        f"The first {len(panels)} variables are shown.": len(panels)
+        f"The first {len(variable_charts)} variables are shown.": len(variable_charts)
         < result.sizes.get("variable", 1),
         "The median, the bands and the directions are those of the highest level.": n_levels > 1,
     }
@@ -250,6 +267,7 @@ def _sampled(
 
 
 def _settings(result: xr.Dataset) -> list[tuple[str, str]]:
+    """The run's settings, as names and values."""
     attrs, inputs = result.attrs, json.loads(result.attrs["inputs"])
     steps = json.loads(attrs["preparation"])
 
@@ -258,20 +276,15 @@ def _settings(result: xr.Dataset) -> list[tuple[str, str]]:
 
     share = float(result["explained_variance_ratio"].sum())
     bulk = f"bulk, with a false-flag rate of {attrs['false_flag_rate']:g}"
+    named = ", ".join(inputs[:3]) + (f" and {len(inputs) - 3:,} more" if len(inputs) > 3 else "")
+    earlier = ", stored earlier" if attrs["kind"] == "scored" else ""
     return [
-        (
-            "Input",
-            ", ".join(inputs[:3]) + f" and {len(inputs) - 3:,} more" * (len(inputs) > 3)
-            or "an array",
-        ),
+        ("Input", named or "an array"),
         (
             "Preparation",
             "; ".join(k if v is True else f"{k} {v}" for k, v in steps.items()) or "none",
         ),
-        (
-            "Sample",
-            f"{attrs['n_sample']:,} curves" + ", stored earlier" * (attrs["kind"] == "scored"),
-        ),
+        ("Sample", f"{attrs['n_sample']:,} curves{earlier}"),
         ("Components", f"{attrs['n_components']}, explaining {share:.1%} of the variance"),
         ("Directions", f"{attrs['n_directions_drawn']:,}, seed {attrs['seed']}"),
         ("Quantile levels", each(LEVEL)),

@@ -12,6 +12,7 @@ from rhd_dask.report.content import content
 
 
 def render(result: xr.Dataset) -> bytes:
+    """The whole page, with its style, script and data inside it."""
     page, style, *scripts = (
         (files("rhd_dask.report") / name).read_text("utf-8")
         for name in ("page.html", "page.css", "charts.js", "page.js")

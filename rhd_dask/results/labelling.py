@@ -1,5 +1,6 @@
 """From the stages' arrays to a labelled result."""
 
+import json
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -9,9 +10,13 @@ import numpy as np
 import xarray as xr
 
 from rhd_dask import __version__
-from rhd_dask.curves.axes import time_dimension
 from rhd_dask.curves.shaping import Curves
-from rhd_dask.results.layout import (
+from rhd_dask.curves.source import PreparedCurves
+from rhd_dask.errors import InputError
+from rhd_dask.graphs.chunking import run_chunks, run_sizes
+from rhd_dask.graphs.tasks import Lazy, active_client, as_array, compute_into
+from rhd_dask.results.model import model_arrays
+from rhd_dask.results.schema import (
     ALONG,
     COMPONENT,
     CURVES,
@@ -22,13 +27,11 @@ from rhd_dask.results.layout import (
     TEST,
     VARIABLES,
 )
-from rhd_dask.results.model import model_arrays
-from rhd_dask.stages.chunking import run_chunks, run_sizes
-from rhd_dask.stages.fpca.scores import Status
+from rhd_dask.results.selection import names_of, pick
+from rhd_dask.stages.fpca.score_blocks import Status
 from rhd_dask.stages.outliers.bulk import TESTS, BulkRule
 from rhd_dask.stages.pipeline import Model, PerCurve
-from rhd_dask.stages.portrait import CENTRAL_SHARES
-from rhd_dask.stages.tasks import Lazy, active_client, as_array, fetch_into
+from rhd_dask.stages.summary_curves import CENTRAL_SHARES
 
 IN_MEMORY_BYTES = 2**26
 """Per-curve results beyond this size stay on the cluster, as Dask arrays."""
@@ -48,9 +51,11 @@ _POINTERS = (
 )
 
 
-def label(curves: Curves, model: Model, per_curve: PerCurve, attrs: dict[str, Any]) -> xr.Dataset:
+def label(
+    prepared: PreparedCurves, model: Model, per_curve: PerCurve, attrs: dict[str, Any]
+) -> xr.Dataset:
     """The result as ``docs/results.md`` describes it."""
-    basis, data = model.basis, curves.data
+    basis, curves, data = model.basis, prepared.curves, prepared.curves.data
     sizes = {LEVEL: len(model.directions.regularization), COMPONENT: len(basis.eigenvalues)}
     values = {**_per_curve_arrays(curves, per_curve, sizes), **model_arrays(model)}
     examples = per_curve.examples
@@ -86,7 +91,7 @@ def label(curves: Curves, model: Model, per_curve: PerCurve, attrs: dict[str, An
         "software_version": __version__,
         "format_version": FORMAT_VERSION,
         **attrs,
-        "runs_along_time": int(time_dimension(data) in curves.along),
+        "runs_along_time": int(curves.axes.time in curves.along),
         "along": ",".join(curves.along),
         "n_components": sizes[COMPONENT],
         "n_directions_drawn": len(model.directions.drawn),
@@ -95,9 +100,35 @@ def label(curves: Curves, model: Model, per_curve: PerCurve, attrs: dict[str, An
         "summed_points": basis.summed_points,
         "total_variance": basis.total_variance,
         "n_sample": basis.n_used,
-        **{status.tally_name: int(per_curve.tallies[status]) for status in Status},
+        **{status.count_attr: int(per_curve.tallies[status]) for status in Status},
     }
+    _require_gaps_allowed(result)
+    _add_preparation(result, prepared)
     return result
+
+
+def _require_gaps_allowed(result: xr.Dataset) -> None:
+    if result.attrs["n_has_gaps"] and json.loads(result.attrs["preparation"]).get("gaps") == "fail":
+        first = np.argmax(result["status"].values.reshape(1, -1) == Status.HAS_GAPS, axis=1)
+        raise InputError(
+            f"{result.attrs['n_has_gaps']:,} curves have gaps, the first at "
+            f"{names_of(result, pick(result, first))[0]}. Pass gaps omit or interpolate."
+        )
+
+
+def _add_preparation(result: xr.Dataset, prepared: PreparedCurves) -> None:
+    """Give the masked curves their reason, and add the climatology and the trend, in place."""
+    for reason, mask in prepared.masked.items():
+        status = result["status"].variable
+        result["status"] = status.copy(data=np.where(mask, np.int8(reason), status.data))
+        result.attrs[reason.count_attr] = int(mask.sum())
+        result.attrs["n_all_missing"] -= int(mask.sum())
+    for name, array in prepared.subtracted.items():
+        stays_lazy = result["status"].chunks or array.nbytes > IN_MEMORY_BYTES
+        values = array.data if stays_lazy else array.values
+        attrs = {"long_name": f"{name} that was subtracted"}
+        result[name] = xr.Variable(array.dims, values, attrs, {"write_empty_chunks": True})
+        result.coords[array.dims[-1]] = plain_coordinate(array[array.dims[-1]].variable)
 
 
 def plain_coordinate(coordinate: xr.Variable) -> xr.Variable:
@@ -112,6 +143,7 @@ def plain_coordinate(coordinate: xr.Variable) -> xr.Variable:
 
 
 def plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """The attributes that are plain text or numbers, and refer to no other variable."""
     return {
         key: value
         for key, value in attrs.items()
@@ -120,6 +152,7 @@ def plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def _per_curve_arrays(curves: Curves, per_curve: PerCurve, sizes: dict[str, int]) -> dict[str, Any]:
+    """The variables per curve: in memory or, where large, as Dask arrays on the cluster."""
     shape = curves.data.shape[: len(curves.dims)]
     leading = {name: [sizes[dim] for dim in VARIABLES[name].dims[:-1]] for name in per_curve.parts}
     row_bytes = sum(math.prod(n) * VARIABLES[name].dtype().nbytes for name, n in leading.items())
@@ -135,12 +168,16 @@ def _per_curve_arrays(curves: Curves, per_curve: PerCurve, sizes: dict[str, int]
         arrays[name] = np.empty((*leading[name], *shape), VARIABLES[name].dtype)
         flat = arrays[name].reshape(*leading[name], -1)
         targets += np.split(flat, np.cumsum(per_curve.sizes)[:-1], axis=-1)
-    fetch_into(targets, [part for parts in per_curve.parts.values() for part in parts])
+    compute_into(targets, [part for parts in per_curve.parts.values() for part in parts])
     return arrays
 
 
 def _lazy(
-    parts: list[Lazy], sizes: list[int], leading: list[int], shape: tuple[int, ...], dtype: type
+    parts: list[Lazy[np.ndarray]],
+    sizes: list[int],
+    leading: list[int],
+    shape: tuple[int, ...],
+    dtype: type,
 ) -> da.Array:
     chunks = run_chunks(shape, _CHUNK_CURVES)
     runs = tuple(run_sizes(chunks))

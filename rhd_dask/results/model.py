@@ -6,24 +6,24 @@ import numpy as np
 import xarray as xr
 
 from rhd_dask.errors import InputError
-from rhd_dask.results.layout import ALONG, LEVEL, VARIABLES, along_dims
+from rhd_dask.results.schema import ALONG, LEVEL, VARIABLES, along_dims
 from rhd_dask.stages.depth.directions import Directions
 from rhd_dask.stages.fpca.basis import Basis
 from rhd_dask.stages.outliers.bulk import BulkRule
+from rhd_dask.stages.outliers.flags import Boxplots, Ellipsoid
 from rhd_dask.stages.outliers.paper import PaperRule
-from rhd_dask.stages.outliers.verdict import Boxes, Spread
 from rhd_dask.stages.pipeline import Model, Rule
-from rhd_dask.stages.portrait import Centre
+from rhd_dask.stages.summary_curves import CentralCurves
 
 
 def model_arrays(model: Model) -> dict[str, np.ndarray]:
-    """Levels come as the user gave them, directions as drawn, and points flat."""
+    """A model's variables: levels as the user gave them, directions as drawn, and points flat."""
     basis, directions, rule = model.basis, model.directions, model.rule
-    position = directions.nested.position
+    level_rank = directions.accepted.level_rank
 
     def per_draw(values: np.ndarray, fill: float) -> np.ndarray:
         out = np.full((*values.shape[:-1], len(directions.drawn)), fill, values.dtype)
-        out[..., directions.nested.drawn_as] = values
+        out[..., directions.accepted.draw_index] = values
         return out
 
     def where_present(values: np.ndarray) -> np.ndarray:
@@ -36,23 +36,26 @@ def model_arrays(model: Model) -> dict[str, np.ndarray]:
         "mean_curve": basis.mean,
         "weights": basis.weights,
         "point_scale": basis.scales,
-        "median_curve": where_present(model.centre.median[position]),
-        "central_lower": where_present(model.centre.envelope[0]),
-        "central_upper": where_present(model.centre.envelope[1]),
+        "median_curve": where_present(model.central.median[level_rank]),
+        "central_lower": where_present(model.central.envelope[0]),
+        "central_upper": where_present(model.central.envelope[1]),
         "directions": directions.drawn,
         "regularization": directions.regularization,
-        "factor": rule.factor[position],
-        "lower_quartile": per_draw(rule.boxes.quartiles[0], np.nan),
-        "upper_quartile": per_draw(rule.boxes.quartiles[1], np.nan),
-        "resolution": np.array(rule.boxes.resolution),
-        "score_centre": rule.spread.centre,
-        "score_axes": rule.spread.axes,
+        "factor": rule.factor[level_rank],
+        "lower_quartile": per_draw(rule.boxplots.quartiles[0], np.nan),
+        "upper_quartile": per_draw(rule.boxplots.quartiles[1], np.nan),
+        "resolution": np.array(rule.boxplots.resolution),
+        "score_centre": rule.ellipsoid.centre,
+        "score_axes": rule.ellipsoid.axes,
     }
     if isinstance(rule, PaperRule):
-        arrays["fence_direction"] = per_draw(rule.attained[position], False)
-        arrays["least_depth"] = rule.least_count[position] / basis.n_used
+        arrays["fence_direction"] = per_draw(rule.attained[level_rank], False)
+        arrays["least_depth"] = rule.least_count[level_rank] / basis.n_used
     else:
-        arrays["test_median"], arrays["test_limit"] = rule.typical[position], rule.limit[position]
+        arrays["test_median"], arrays["test_limit"] = (
+            rule.typical[level_rank],
+            rule.limit[level_rank],
+        )
         arrays["common_scores"] = rule.common
     return arrays
 
@@ -67,6 +70,7 @@ def flat_values(result: xr.Dataset, name: str) -> np.ndarray:
 
 
 def stored_basis(result: xr.Dataset) -> Basis:
+    """The mean and the eigenfunctions, from a result."""
     names = "weights", "point_scale", "mean_curve", "eigenvalue", "eigenfunction"
     weights, scales, mean, eigenvalues, functions = (flat_values(result, name) for name in names)
     attrs = result.attrs
@@ -88,17 +92,19 @@ def stored_model(result: xr.Dataset) -> Model:
         )
     basis = stored_basis(result)
     directions = Directions(drawn, basis.eigenvalues, read("regularization"), result[LEVEL].values)
-    rising, drawn_as = directions.nested.rising, directions.nested.drawn_as
-    quartiles = np.array([read("lower_quartile"), read("upper_quartile")])[:, drawn_as]
-    boxes = Boxes(quartiles, float(read("resolution")))
-    spread = Spread(read("score_centre"), read("score_axes"))
+    level_order, draw_index = directions.accepted.level_order, directions.accepted.draw_index
+    quartiles = np.array([read("lower_quartile"), read("upper_quartile")])[:, draw_index]
+    boxplots = Boxplots(quartiles, float(read("resolution")))
+    ellipsoid = Ellipsoid(read("score_centre"), read("score_axes"))
     rule: Rule
     if result.attrs["rule"] == "paper":
-        attained = read("fence_direction")[rising][:, drawn_as]
-        least_count = np.rint(read("least_depth")[rising] * basis.n_used)
-        rule = PaperRule(boxes, spread, attained, least_count, read("factor")[rising])
+        attained = read("fence_direction")[level_order][:, draw_index]
+        least_count = np.rint(read("least_depth")[level_order] * basis.n_used)
+        rule = PaperRule(boxplots, ellipsoid, attained, least_count, read("factor")[level_order])
     else:
-        tests = read("test_median")[rising], read("test_limit")[rising]
-        rule = BulkRule(boxes, spread, *tests, read("common_scores"))
+        tests = read("test_median")[level_order], read("test_limit")[level_order]
+        rule = BulkRule(boxplots, ellipsoid, *tests, read("common_scores"))
     envelope = np.array([read("central_lower"), read("central_upper")])
-    return Model(basis, directions, rule, Centre(read("median_curve")[rising], envelope))
+    return Model(
+        basis, directions, rule, CentralCurves(read("median_curve")[level_order], envelope)
+    )

@@ -1,6 +1,5 @@
 """A result on disk: a Zarr store or NetCDF file that appears complete or not at all."""
 
-import os
 import tempfile
 import warnings
 from collections.abc import Sequence
@@ -11,35 +10,22 @@ import dask
 import xarray as xr
 import zarr
 
-from rhd_dask.curves.locations import (
-    absolute,
+from rhd_dask.errors import InputError
+from rhd_dask.files.atomic import remote_file, staged
+from rhd_dask.files.locations import (
     filesystem,
     is_remote,
     require_place_for,
     without_secrets,
 )
-from rhd_dask.errors import InputError
-from rhd_dask.results.atomic import remote_file, staged
-from rhd_dask.results.layout import SOFTWARE, check_result, is_result
-from rhd_dask.results.pointer import read_pointer
+from rhd_dask.results.schema import SOFTWARE, check_result, is_result
 
 RESULTS, CURVE_STORES = ("sample", "scored"), ("curves",)
 _METADATA = {".zattrs", ".zgroup", ".zmetadata", "zarr.json", ".DS_Store"}
 
 
-def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Open a stored result, having checked its format version and that it is complete.
-
-    Variables of more than a megabyte are Dask arrays.
-
-    The path may be the output folder of ``rhd reprocess``; its newest good run is then opened.
-
-    Raises:
-        InputError: The path holds no result, a torn one, or one of a later format.
-    """
-    location = absolute(path)
-    if (latest := read_pointer(location)) is not None:
-        location = f"{location}/{latest['path']}"
+def open_store(location: str) -> xr.Dataset:
+    """Open the result at an absolute location, having checked its version and that it is whole."""
     name = without_secrets(location)
     system, root = filesystem(location)
     if not system.exists(root):
@@ -73,7 +59,7 @@ def _open_netcdf(location: str) -> xr.Dataset:
 
 
 def _require_every_chunk(location: str) -> None:
-    """Zarr reads a missing chunk as fill values, so count them."""
+    """Refuse a store that lacks a chunk, which Zarr would read as fill values."""
     system, root = filesystem(location)
     found: dict[str, int] = {}
     for path, info in system.find(root, detail=True).items():
@@ -149,7 +135,7 @@ def write_store(dataset: xr.Dataset, output: str, overwrite: bool = False) -> No
 
 
 def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
-    """A variable at a time, from this process: HDF5 takes one writer."""
+    """Write a variable at a time, from this process: HDF5 takes one writer."""
     plain = dataset.drop_encoding()
     lazy = [name for name, variable in plain.data_vars.items() if variable.chunks]
     try:

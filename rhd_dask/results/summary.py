@@ -3,10 +3,10 @@
 import numpy as np
 import xarray as xr
 
-from rhd_dask.curves.axes import label_texts
-from rhd_dask.results.extremes import names_of, pick, strangest, top_level
-from rhd_dask.results.layout import LEVEL, along_dims, curve_dims
-from rhd_dask.stages.outliers.verdict import Kind
+from rhd_dask.curves.labels import label_texts
+from rhd_dask.results.schema import LEVEL, along_dims, curve_dims
+from rhd_dask.results.selection import names_of, pick, strangest, top_level
+from rhd_dask.stages.outliers.flags import OutlierKind
 
 _REASONS = {
     "n_all_missing": "with no values",
@@ -17,6 +17,7 @@ _REASONS = {
 
 
 def summarize(result: xr.Dataset, most: int = 5) -> str:
+    """The text that the commands print, with the ``most`` strangest curves."""
     attrs = result.attrs
     along = ", ".join(along_dims(result))
     lines = [f"Curves      {attrs['n_used']:,} used, {left_out(result)}"]
@@ -42,16 +43,18 @@ def summarize(result: xr.Dataset, most: int = 5) -> str:
         pick(result[[*shown, "status"]], strangest(result)[:most]).isel({LEVEL: level}).compute()
     )
     names = [printable(name) for name in names_of(result, picked)]
-    lines += ["Most outlying"] * bool(names)
+    if names:
+        lines.append("Most outlying")
     values = (picked[name].values for name in shown)
-    for name, depth, score, kind in zip(names, *values, strict=True):
-        verdict = f"outlier ({Kind(kind).name.lower()})" if kind else "not flagged"
-        figures = f"depth {depth:<8.3g} outlyingness {score:<6.3g}"
-        lines.append(f"  {name:{max(map(len, names))}}  {figures} {verdict}")
+    for name, depth, outlyingness, kind in zip(names, *values, strict=True):
+        finding = f"outlier ({OutlierKind(kind).name.lower()})" if kind else "not flagged"
+        figures = f"depth {depth:<8.3g} outlyingness {outlyingness:<6.3g}"
+        lines.append(f"  {name:{max(map(len, names))}}  {figures} {finding}")
     return "\n".join(lines)
 
 
 def left_out(result: xr.Dataset) -> str:
+    """How many curves were left out, and why."""
     counts = {reason: result.attrs[key] for key, reason in _REASONS.items() if result.attrs[key]}
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in counts.items())
     return f"{sum(counts.values()):,} left out ({reasons})" if counts else "none left out"
@@ -65,7 +68,9 @@ def dropped(result: xr.Dataset) -> str:
         return ""
     if weights.ndim > 1:
         return f"; {len(absent):,} dropped as missing everywhere"
-    names = label_texts(weights[weights.dims[0]][absent[:5]]) + ["..."] * (len(absent) > 5)
+    names = label_texts(weights[weights.dims[0]][absent[:5]])
+    if len(absent) > 5:
+        names.append("...")
     return f"; {len(absent):,} dropped as missing everywhere: {printable(', '.join(names))}"
 
 

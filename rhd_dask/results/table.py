@@ -1,4 +1,4 @@
-"""A result as a table with one row per curve, written a slab at a time."""
+"""A result as a table with one row per curve, written in batches."""
 
 import csv
 import re
@@ -10,50 +10,53 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from rhd_dask.curves.axes import label_texts, with_positions
+from rhd_dask.curves.labels import label_texts, with_positions
 from rhd_dask.errors import InputError
-from rhd_dask.results.extremes import label_names
-from rhd_dask.results.layout import LEVEL, curve_dims
-from rhd_dask.stages.chunking import run_chunks
-from rhd_dask.stages.fpca.scores import Status
-from rhd_dask.stages.outliers.verdict import Kind
+from rhd_dask.graphs.chunking import run_chunks
+from rhd_dask.results.schema import LEVEL, curve_dims
+from rhd_dask.results.selection import label_names
+from rhd_dask.stages.fpca.score_blocks import Status
+from rhd_dask.stages.outliers.flags import OutlierKind
 
 COLUMNS = ["depth", "depth_rank", "outlier", "outlyingness", "outlier_kind", "status"]
-_SLAB = 2**19
+_BATCH_CURVES = 2**19
 
 
-def slabs(result: xr.Dataset, level: int, outliers_only: bool) -> Iterator[pd.DataFrame]:
+def batches(result: xr.Dataset, level: int, outliers_only: bool) -> Iterator[pd.DataFrame]:
     """Rows in the input's order, without the curves that have no values (land)."""
     dims, labels = curve_dims(result), label_names(result)
     whole = with_positions(result[COLUMNS].isel({LEVEL: level}), dims)
-    for region in da.core.slices_from_chunks(run_chunks(result["status"].shape, _SLAB)):
-        slab = whole.isel(dict(zip(dims, region, strict=True))).compute()
+    for region in da.core.slices_from_chunks(run_chunks(result["status"].shape, _BATCH_CURVES)):
+        batch = whole.isel(dict(zip(dims, region, strict=True))).compute()
         keep = (
-            slab["outlier"]
+            batch["outlier"]
             if outliers_only
-            else ~slab["status"].isin([Status.ALL_MISSING, Status.UNCHANGED])
+            else ~batch["status"].isin([Status.ALL_MISSING, Status.UNCHANGED])
         ).values
-        sizes = dict(slab["status"].sizes)
+        sizes = dict(batch["status"].sizes)
         columns = {}
         for name in labels + COLUMNS:
-            values = slab[name].variable.set_dims(sizes).values[keep]
+            values = batch[name].variable.set_dims(sizes).values[keep]
             dated = values.dtype == object and len(values) and not isinstance(values[0], str)
             columns[name] = label_texts(xr.DataArray(values)) if dated else values
-        for name, kinds in (("outlier_kind", Kind), ("status", Status)):
+        for name, kinds in (("outlier_kind", OutlierKind), ("status", Status)):
             columns[name] = np.array([kind.name.lower() for kind in kinds])[columns[name]]
         yield pd.DataFrame(columns)
 
 
 def write_table(result: xr.Dataset, path: str, form: str, level: int, outliers_only: bool) -> int:
-    """Returns the number of rows. The outliers alone come most outlying first."""
-    parts = slabs(result, level, outliers_only)
+    """Write a CSV or Parquet file, and return its number of rows.
+
+    The outliers alone come most outlying first.
+    """
+    parts = batches(result, level, outliers_only)
     if outliers_only:
         parts = iter([pd.concat(parts).sort_values("outlyingness", ascending=False, kind="stable")])
     return _write_parquet(parts, path) if form == "parquet" else _write_csv(parts, path)
 
 
-def inert(text: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+def as_plain_text(text: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     if not isinstance(text, str) or re.fullmatch(r"[+-]?\d+(\.\d+)?", text):
         return text
     return "'" + text if re.match(r"\s*[=+\-@]|[\t\r]", text) else text
@@ -64,8 +67,10 @@ def _write_csv(parts: Iterator[pd.DataFrame], path: str) -> int:
     with open(path, "w", encoding="utf-8", newline="") as stream:
         for number, part in enumerate(parts):
             for name in part.columns.difference(COLUMNS):
-                part[name] = part[name].map(inert) if part[name].dtype.kind in "OUT" else part[name]
-            part.rename(columns=inert).to_csv(
+                part[name] = (
+                    part[name].map(as_plain_text) if part[name].dtype.kind in "OUT" else part[name]
+                )
+            part.rename(columns=as_plain_text).to_csv(
                 stream,
                 header=not number,
                 index=False,
@@ -85,7 +90,7 @@ def _write_parquet(parts: Iterator[pd.DataFrame], path: str) -> int:
     writer, n_rows = None, 0
     for part in parts:
         table = pa.Table.from_pandas(part, preserve_index=False)
-        if len(part):  # an empty slab has no types to go by
+        if len(part):  # an empty batch has no types to go by
             writer = writer or pq.ParquetWriter(path, table.schema)
             writer.write_table(table)
             n_rows += len(part)

@@ -10,6 +10,7 @@ PAPER_EIGENVALUES = 2 * np.cumsum(np.arange(4000.0, 0, -1) ** -5)[::-1][:_TERMS]
 
 
 def inliers(model: str, n: int, t: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw ``n`` ordinary curves of a model at the times ``t``."""
     if model == "bumps":
         return _bumps(rng.normal(0, 0.15, (n, 1)), t, rng)
     if model == "rough":  # Ornstein-Uhlenbeck, with the total variance of the others
@@ -27,7 +28,7 @@ def inliers(model: str, n: int, t: np.ndarray, rng: np.random.Generator) -> np.n
 
 
 def outliers(kind: str, n: int, t: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The shapes are those of the authors' R package; ``phase`` is ours."""
+    """Draw ``n`` outliers of a kind. The shapes are the authors' R package's; ``phase`` is ours."""
     if kind == "phase":
         return _bumps(rng.choice([-1, 1], (n, 1)) * rng.uniform(0.75, 1.25, (n, 1)), t, rng)
     amplitude = 0.75 * 3 * np.sqrt(PAPER_EIGENVALUES.sum()) * rng.uniform(0.75, 1, (n, 1))
@@ -35,6 +36,7 @@ def outliers(kind: str, n: int, t: np.ndarray, rng: np.random.Generator) -> np.n
 
 
 def _shape(kind: str, t: np.ndarray, place: np.ndarray) -> np.ndarray:
+    """An outlier of amplitude 1. ``place``, from 0 to 1, says where its feature lies."""
     match kind:
         case "magnitude":
             return np.full_like(t, 2)

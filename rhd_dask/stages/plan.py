@@ -8,20 +8,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeVar
 
-import dask
-import psutil
-from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 
 from rhd_dask.errors import InputError
-from rhd_dask.stages.tasks import active_client
+from rhd_dask.graphs.resources import Resources
+from rhd_dask.stripes.regroup import pack_bytes
+from rhd_dask.stripes.view import step_values
 
 T = TypeVar("T")
 
 MOST_CURVES = 2**31 - 2  # counts are int32
 MOST_DIRECTIONS = 1_000_000
 MOST_COMPONENTS = 1_000
-MOST_STRIPE_BYTES = 2**25
 DIRECT_SIDE = 1024
 """Up to this length of the shorter side, the SVD is direct; beyond, iterative."""
 
@@ -30,31 +28,9 @@ SMALL_ROWS = 32_768
 
 
 @dataclass(frozen=True)
-class Resources:
-    threads: int
-    memory_per_thread: int
-
-    @property
-    def stripe_bytes(self) -> int:
-        return min(self.memory_per_thread // 40, MOST_STRIPE_BYTES)
-
-    @classmethod
-    def available(cls) -> "Resources":
-        """Those of the active client's workers, else of this machine."""
-        client = active_client()
-        workers = client.scheduler_info(n_workers=-1)["workers"].values() if client else []
-        machine = psutil.virtual_memory().total
-        if not workers:
-            threads = dask.config.get("num_workers", None) or CPU_COUNT
-            return cls(threads, machine // threads)
-        return cls(
-            sum(worker["nthreads"] for worker in workers),
-            min((worker["memory_limit"] or machine) // worker["nthreads"] for worker in workers),
-        )
-
-
-@dataclass(frozen=True)
 class Plan:
+    """The sizes of the tasks of one run."""
+
     solver: Literal["direct", "iterative"]
     transposed: bool  # FPCA runs over stripes of points, not of curves
     stripe_bytes: int  # input read by one task
@@ -64,28 +40,18 @@ class Plan:
     n_bins: int
     batch_pairs: int  # (curve, direction) pairs that one task counts exactly
     most_in_doubt: float  # neighbours per curve up to which sorting beats the histograms
-    sample_size: int  # curves from which bins and brackets are laid out
+    subsample_size: int  # curves from which bins and brackets are laid out
     threads: int
     task_bytes: int  # the most that one task is expected to hold
 
     def groups(self, blocks: Sequence[T]) -> list[list[T]]:
+        """Blocks in the groups that one task serves."""
         return [list(blocks[k : k + self.group]) for k in range(0, len(blocks), self.group)]
 
     def spans(self, n_directions: int) -> list[slice]:
         """Directions in even blocks, one for each row of tiles."""
         n = math.ceil(n_directions / self.tile_directions)
         return [slice(n_directions * k // n, n_directions * (k + 1) // n) for k in range(n)]
-
-
-def pack_bytes(n_values: int, stripe_bytes: int) -> int:
-    """The input that one task packs for a scratch copy. A stripe reads a record from each such
-    task, so a long archive takes up to four times a stripe's size at once."""
-    return stripe_bytes * min(max(4 * n_values // (64 * stripe_bytes), 1), 4)
-
-
-def step_values(stripe_bytes: int) -> int:
-    """How many values a step along time is given at once."""
-    return min(2**20, stripe_bytes // 8)
 
 
 def make_plan(
@@ -162,13 +128,14 @@ def make_plan(
         n_bins=n_bins,
         batch_pairs=batch_pairs,
         most_in_doubt=min(n / 200, 5000),
-        sample_size=2048,
+        subsample_size=2048,
         threads=threads,
         task_bytes=max(task_bytes, read_bytes),
     )
 
 
 def _require_sane(n: int, n_components: int, n_directions: int) -> None:
+    """Refuse sizes beyond the fixed limits."""
     for what, asked, most, remedy in (
         ("curves", n, MOST_CURVES, "Analyse a subset and score the rest against it."),
         ("directions", n_directions, MOST_DIRECTIONS, "1,000 are usually enough."),

@@ -12,12 +12,13 @@ import xarray as xr
 
 import rhd_dask
 from benchmarks import rivals
+from rhd_dask.graphs.resources import Resources
+from rhd_dask.graphs.tasks import compute
 from rhd_dask.results.model import stored_model
 from rhd_dask.stages.depth.counting import least_counts
-from rhd_dask.stages.fpca.scores import restore_scores
+from rhd_dask.stages.fpca.score_blocks import restore_scores
 from rhd_dask.stages.matrix import Matrix
-from rhd_dask.stages.plan import Resources, make_plan
-from rhd_dask.stages.tasks import fetch
+from rhd_dask.stages.plan import make_plan
 
 Rows = Iterator[tuple[str, str, str, bool | None]]
 MILLION = 1_000_000
@@ -53,17 +54,19 @@ def counting(_: Path) -> Rows:
     for name, curves in [("the paper's inliers", inliers(MILLION)), ("white noise", noise)]:
         result = analysis(curves)()
         model, scores = stored_model(result), np.ascontiguousarray(result.scores.values.T)
-        nested = model.directions.nested
+        accepted = model.directions.accepted
         plan = make_plan((MILLION, 50), 6, 1000, 0, Resources.available())
 
         def ours(scores: np.ndarray = scores, model: Any = model, plan: Any = plan) -> np.ndarray:
             scored = restore_scores(Matrix(scores, 1, plan).rows, model.basis, plan.block_rows)
-            counts = fetch(least_counts(scored, None, model.directions.nested, plan))
-            pairs = zip(fetch(scored.blocks), counts, strict=True)
+            counts = compute(least_counts(scored, None, model.directions.accepted, plan))
+            pairs = zip(compute(scored.blocks), counts, strict=True)
             return np.concatenate([block.per_row(part[0], 0) for block, part in pairs])
 
-        mine, limit = race(ours, functools.partial(rivals.projection_alone, scores, nested.vectors))
-        base, expected = once(functools.partial(rivals.baseline_counts, scores, nested.vectors))
+        mine, limit = race(
+            ours, functools.partial(rivals.projection_alone, scores, accepted.vectors)
+        )
+        base, expected = once(functools.partial(rivals.baseline_counts, scores, accepted.vectors))
         equal = np.array_equal(ours(), expected)
         yield (
             f"Counting, n = 1,000,000, {name}",

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rhd_dask.curves.locations import filesystem, is_remote
-from rhd_dask.stages.chunking import Region
+from rhd_dask.files.locations import filesystem, is_remote
+from rhd_dask.graphs.chunking import Region
 
 _GAP_BYTES = 2**12  # a gap of up to this size costs less to read than to skip
 _BLOCK_BYTES = 2**15
@@ -20,9 +20,10 @@ def open_stream(location: str) -> Any:
 
 
 class _RemoteFile(io.RawIOBase):
-    """Small reads, as of a header, share small blocks; a large one is a request of its own.
+    """A remote file whose small reads, as of a header, share small blocks.
 
-    fsspec's caches either read megabytes ahead, or cut a large read into a request per block.
+    A large read is a request of its own. fsspec's caches either read megabytes ahead, or cut a
+    large read into a request per block.
     """
 
     def __init__(self, location: str) -> None:
@@ -66,6 +67,7 @@ class _RemoteFile(io.RawIOBase):
 
 
 def region_shape(region: Region) -> tuple[int, ...]:
+    """The shape of the values in a region."""
     return tuple(axis.stop - axis.start for axis in region)
 
 
@@ -103,4 +105,5 @@ def read_region(
 
 
 def c_strides(shape: tuple[int, ...], dtype: np.dtype) -> tuple[int, ...]:
+    """The strides, in bytes, of an array in C order."""
     return tuple(dtype.itemsize * math.prod(shape[axis + 1 :]) for axis in range(len(shape)))

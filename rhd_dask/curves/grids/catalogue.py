@@ -6,7 +6,7 @@ checked through xarray, and stands for the others, which differ from it in times
 
 import hashlib
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,7 +14,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from rhd_dask.curves.axes import is_horizontal, time_dimension
+from rhd_dask.curves.axes import is_position
 from rhd_dask.curves.calendars import decoded_times
 from rhd_dask.curves.grids import stored
 from rhd_dask.curves.grids.combining import Part, with_time_dimension
@@ -22,7 +22,8 @@ from rhd_dask.curves.grids.decoding import ATTRIBUTES, Decoding
 from rhd_dask.curves.grids.netcdf import RawVariable, raw_variables
 from rhd_dask.curves.grids.opening import NETCDF_FORMS, form_of, stored_chunks
 from rhd_dask.curves.grids.stored import NetcdfArray, NetcdfFile
-from rhd_dask.stages.tasks import fetch, task
+from rhd_dask.graphs.chunking import runs_up_to
+from rhd_dask.graphs.tasks import compute, task
 
 _FILES_PER_TASK = 200
 _DESCRIPTIVE = ("calendar", "standard_name", "axis", "coordinates")
@@ -30,7 +31,10 @@ _DESCRIPTIVE = ("calendar", "standard_name", "axis", "coordinates")
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """One file. Without a signature it is opened on its own, which also words its errors."""
+    """What the catalogue knows of one file.
+
+    A file without a signature is opened on its own, which also words its errors.
+    """
 
     location: str
     signature: str | None = None
@@ -44,12 +48,13 @@ def catalogue(locations: Sequence[str], names: Sequence[str], time: str) -> list
     step = min(max(len(locations) // 16, 16), _FILES_PER_TASK)
     batches = [tuple(locations[k : k + step]) for k in range(0, len(locations), step)]
     groups: dict[str, list[Entry]] = {}
-    for entry in itertools.chain(*fetch([task(_scan, b, tuple(names), time) for b in batches])):
+    for entry in itertools.chain(*compute([task(_scan, b, tuple(names), time) for b in batches])):
         groups.setdefault(entry.signature or entry.location, []).append(entry)
     return list(groups.values())
 
 
 def _scan(locations: Sequence[str], names: Sequence[str], time: str) -> list[Entry]:
+    """Read the entries of some files. This is one task."""
     entries: list[Entry] = []
     undecoded: dict[tuple[str, Decoding, str, str], list[int]] = {}
     for location in locations:
@@ -79,6 +84,7 @@ def _scan(locations: Sequence[str], names: Sequence[str], time: str) -> list[Ent
 
 
 def _decoded(raw: np.ndarray, decoding: Decoding, units: str, calendar: str) -> np.ndarray:
+    """Decode stored times. Raises ValueError where some are missing."""
     values = decoding.apply(raw)
     if values.dtype.kind == "f" and np.isnan(values).any():
         raise ValueError("some times are missing")
@@ -109,15 +115,11 @@ def _read_entry(
                     units = str(raw.attrs.get("units", ""))
                     calendar = str(raw.attrs.get("calendar", "standard"))
                     rules[name] = Decoding.of(raw.attrs), units, calendar
-            elif time not in raw.dims and (raw.dims[:1] == (name,) or _is_position(raw)):
+            elif time not in raw.dims and (raw.dims[:1] == (name,) or is_position(raw)):
                 values = raw.values
                 text = repr((Decoding.of(raw.attrs), values.tolist() if raw.dtype.hasobject else 0))
                 signature.update(text.encode() + (b"" if raw.dtype.hasobject else values.tobytes()))
     return Entry(location, signature.hexdigest(), variables, times), rules
-
-
-def _is_position(raw: Any) -> bool:
-    return is_horizontal(raw, "latitude") or is_horizontal(raw, "longitude")
 
 
 def _description(raw: RawVariable, time: str) -> tuple[Any, ...]:
@@ -129,14 +131,15 @@ def _description(raw: RawVariable, time: str) -> tuple[Any, ...]:
     return raw.name, raw.dims, sizes, raw.dtype.str, " since " in units or units, texts, decoded_as
 
 
-def joined(array: xr.DataArray, entries: Sequence[Entry], time: str) -> Part | None:
-    """The variable in all the files of one signature, given ``array``, its form in the first.
+def joined(first: Part, entries: Sequence[Entry], time: str) -> Part | None:
+    """The variable in all the files of one signature, given its part in the first of them.
 
     None where the catalogue lacks something that varies with time, such as moving positions.
     """
-    array = with_time_dimension(array)
+    first = with_time_dimension(first)
+    array = first.array
     name = str(array.name)
-    if time_dimension(array) != time or time not in array.coords:
+    if first.axes.time != time or time not in array.coords:
         return None
     varying = [str(k) for k, c in array.coords.items() if time in c.dims]
     origins = {key: origin for key in varying if (origin := _origin(array[key].values, entries))}
@@ -149,15 +152,16 @@ def joined(array: xr.DataArray, entries: Sequence[Entry], time: str) -> Part | N
     for key, origin in origins.items():
         values = np.concatenate([entry.times[origin] for entry in entries])
         coords[key] = xr.Variable(time, values, array[key].attrs)
-    axis, pieces = array.dims.index(time), []
-    for run in _runs(lengths, stored.READ_BYTES * array.shape[axis] // max(array.nbytes, 1)):
+    axis, parts = array.dims.index(time), []
+    most_steps = stored.READ_BYTES * array.shape[axis] // max(array.nbytes, 1)
+    for run in runs_up_to(lengths, most_steps, _FILES_PER_TASK):
         shape = (*array.shape[:axis], sum(lengths[run]), *array.shape[axis + 1 :])
         files = tuple(entry.variables[name] for entry in entries[run])
-        pieces.append(
+        parts.append(
             NetcdfArray(shape, array.dtype, name, files, axis).to_dask(stored_chunks(array))
         )
-    whole = xr.DataArray(da.concatenate(pieces, axis), coords, array.dims, name, array.attrs)
-    return Part(whole, [entry.location for entry in entries], lengths)
+    whole = xr.DataArray(da.concatenate(parts, axis), coords, array.dims, name, array.attrs)
+    return Part(whole, first.axes, [entry.location for entry in entries], lengths)
 
 
 def _origin(values: np.ndarray, entries: Sequence[Entry]) -> str | None:
@@ -172,14 +176,3 @@ def _origin(values: np.ndarray, entries: Sequence[Entry]) -> str | None:
     ]
     agree = all(np.array_equal(e.times[k], e.times[names[0]]) for k in names[1:] for e in entries)
     return names[0] if names and agree else None
-
-
-def _runs(lengths: list[int], most: int) -> Iterator[slice]:
-    """Consecutive files of at most ``most`` time steps in all, or a single longer one."""
-    first, total = 0, 0
-    for k, length in enumerate(lengths):
-        if k > first and (total + length > most or k - first == _FILES_PER_TASK):
-            yield slice(first, k)
-            first, total = k, 0
-        total += length
-    yield slice(first, len(lengths))

@@ -15,6 +15,8 @@ _TYPES = (None, ">i1", "S1", ">i2", ">i4", ">f4", ">f8", ">u1", ">u2", ">u4", ">
 
 @dataclass(frozen=True)
 class ClassicVariable:
+    """A variable's description in the header, and where its values lie in the file."""
+
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     dtype: np.dtype

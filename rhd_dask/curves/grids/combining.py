@@ -1,15 +1,17 @@
 """Many files as one array, and several variables as one multivariate curve."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from rhd_dask.curves.axes import label_texts, time_coordinate, time_dimension
-from rhd_dask.curves.shaping import VARIABLE, VARIABLE_UNITS, aligned, require_same_units
+from rhd_dask.curves.alignment import align_points, require_same_units
+from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.labels import label_texts
+from rhd_dask.curves.shaping import VARIABLE, VARIABLE_UNITS
 from rhd_dask.errors import InputError
 
 
@@ -18,24 +20,25 @@ class Part:
     """A variable of one file, or of several that are joined along time already."""
 
     array: xr.DataArray
+    axes: Axes
     sources: list[str]
     lengths: list[int] | None = None  # the time steps of each source, if there are several
 
 
-def combine(found: Sequence[Part]) -> xr.DataArray:
+def combine(parts: Sequence[Part]) -> xr.DataArray:
     """Join parts along time, or, where they share their times, along the curves.
 
     Grids are compared with a tolerance and never merged; time comes out sorted.
     """
-    parts = [(part.sources[0], part.array) for part in found]
     if len(parts) > 1:
-        parts = [(source, with_time_dimension(array)) for source, array in parts]
-    first_source, first = parts[0]
-    dim = time_dimension(first) if len(parts) == 1 else _joining_dimension(parts)
+        parts = [with_time_dimension(part) for part in parts]
+    first, axes, first_source = parts[0].array, parts[0].axes, parts[0].sources[0]
+    dim = axes.time if len(parts) == 1 else _joining_dimension(parts)
     if dim is None:
         return first
     arrays = [first]
-    for source, array in parts[1:]:
+    for part in parts[1:]:
+        array, source = part.array, part.sources[0]
         remedy = f"Leave it out, or put it on the grid of {first_source}."
         if set(array.dims) != set(first.dims):
             raise InputError(
@@ -43,18 +46,20 @@ def combine(found: Sequence[Part]) -> xr.DataArray:
             )
         require_same_units(first.attrs.get("units"), array.attrs.get("units"), source)
         others = [str(other) for other in first.dims if other != dim]
-        arrays.append(aligned(array, first, others, source, remedy).transpose(*first.dims))
+        arrays.append(
+            align_points(array, first, axes, others, source, remedy).transpose(*first.dims)
+        )
     if dim not in first.indexes:
         return _concatenate(arrays, dim)
 
     calendars = [_calendar(array, dim) for array in arrays]
-    for (source, _), calendar in zip(parts, calendars, strict=True):
+    for part, calendar in zip(parts, calendars, strict=True):
         if calendar != calendars[0]:
             raise InputError(
-                f"{source} gives {dim} as {calendar}, and {first_source} as {calendars[0]}. "
-                "Convert one of them."
+                f"{part.sources[0]} gives {dim} as {calendar}, and {first_source} as "
+                f"{calendars[0]}. Convert one of them."
             )
-    is_time = dim == time_dimension(first)
+    is_time = dim == axes.time
     starts = [array.indexes[dim].min() if is_time else k for k, array in enumerate(arrays)]
     order = sorted(range(len(arrays)), key=starts.__getitem__)
     whole = _concatenate([arrays[k] for k in order], dim)
@@ -62,7 +67,7 @@ def combine(found: Sequence[Part]) -> xr.DataArray:
     if not index.is_unique:
         places = np.flatnonzero(index == index[index.duplicated()][0])[:2]
         origins = np.concatenate(
-            [np.repeat(found[k].sources, found[k].lengths or arrays[k].sizes[dim]) for k in order]
+            [np.repeat(parts[k].sources, parts[k].lengths or arrays[k].sizes[dim]) for k in order]
         )
         raise InputError(
             f"The {dim} {label_texts(whole[dim][places])[0]} is repeated, in "
@@ -74,34 +79,35 @@ def combine(found: Sequence[Part]) -> xr.DataArray:
     )
 
 
-def with_time_dimension(array: xr.DataArray) -> xr.DataArray:
-    """A file of one time step may give its time as a scalar."""
-    if time_dimension(array) is None:
-        for name, coordinate in array.coords.items():
+def with_time_dimension(part: Part) -> Part:
+    """Make a scalar time a dimension: a file of one time step may give it so."""
+    if part.axes.time is None:
+        for name, coordinate in part.array.coords.items():
             if not coordinate.ndim and "time" in (name, coordinate.attrs.get("standard_name")):
-                return array.expand_dims(name)
-    return array
+                array = part.array.expand_dims(name)
+                return replace(part, array=array, axes=Axes.of(array))
+    return part
 
 
-def _joining_dimension(parts: Sequence[tuple[str, xr.DataArray]]) -> str:
-    first = parts[0][1]
-    time = time_dimension(first)
+def _joining_dimension(parts: Sequence[Part]) -> str:
+    """Time; or the dimension of the curves, where the files are batches of them."""
+    first, time = parts[0].array, parts[0].axes.time
     others = [str(dim) for dim in first.dims if dim != time]
-    dated = time_coordinate(first) is not None
     batches = len(others) == 1 and time is not None and first.sizes[time] > 1
     if batches and all(
-        time in a.dims and a[time].variable.equals(first[time].variable) for _, a in parts
+        time in p.array.dims and p.array[time].variable.equals(first[time].variable) for p in parts
     ):
         return others[0]
-    if time is None or not dated:
+    if time is None or parts[0].axes.time_coordinate is None:
         raise InputError(
-            f"{parts[0][0]} has no time coordinate, so the order of the files is unknown. Join "
-            "them with xarray, and pass the result."
+            f"{parts[0].sources[0]} has no time coordinate, so the order of the files is unknown. "
+            "Join them with xarray, and pass the result."
         )
     return time
 
 
 def _calendar(array: xr.DataArray, dim: str) -> str:
+    """What the labels of a dimension are, in words, so that two files' can be compared."""
     index = array.indexes.get(dim)
     if isinstance(index, xr.CFTimeIndex):
         return f"dates of the {index.calendar} calendar"
@@ -110,6 +116,7 @@ def _calendar(array: xr.DataArray, dim: str) -> str:
 
 
 def _concatenate(arrays: list[xr.DataArray], dim: str) -> xr.DataArray:
+    """Join arrays that are aligned already, keeping the first one's other coordinates."""
     first = arrays[0]
     if len(arrays) == 1:
         return first
@@ -118,15 +125,15 @@ def _concatenate(arrays: list[xr.DataArray], dim: str) -> xr.DataArray:
         if dim not in coordinate.dims:
             coords[name] = coordinate.variable
         elif all(name in array.coords for array in arrays):
-            pieces = [array[name].variable.to_base_variable() for array in arrays]
-            coords[name] = xr.Variable.concat(pieces, dim)
+            parts = [array[name].variable.to_base_variable() for array in arrays]
+            coords[name] = xr.Variable.concat(parts, dim)
     join = da.concatenate if any(array.chunks for array in arrays) else np.concatenate
     values = join([array.data for array in arrays], first.dims.index(dim))
     return xr.DataArray(values, coords, first.dims, first.name, first.attrs)
 
 
-def stack_variables(arrays: Sequence[xr.DataArray]) -> xr.DataArray:
-    """Variables of one grid along a new first dimension, ``variable``."""
+def stack_variables(arrays: Sequence[xr.DataArray], axes: Axes) -> xr.DataArray:
+    """Stack variables of one grid along a new first dimension. ``axes`` are the first one's."""
     first = arrays[0]
     if len(arrays) == 1:
         return first
@@ -140,7 +147,9 @@ def stack_variables(arrays: Sequence[xr.DataArray]) -> xr.DataArray:
             raise InputError(
                 f"{array.name} has the dimensions {array.dims}, not {first.dims}. {remedy}"
             )
-        same = aligned(array, first, [*map(str, first.dims)], f"The variable {array.name}", remedy)
+        same = align_points(
+            array, first, axes, [*map(str, first.dims)], f"The variable {array.name}", remedy
+        )
         layers.append(same.transpose(*first.dims).data)
     units = [str(array.attrs.get("units", "")) for array in arrays]
     coords = {

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from rhd_dask.stages.packed import Packing
+from rhd_dask.stripes.records import Packing
 
 ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 _TABLE_SIZE = 2**16
@@ -23,11 +23,13 @@ class Decoding:
 
     @classmethod
     def of(cls, attrs: Mapping[Any, Any]) -> "Decoding":
+        """Take the decoding from a variable's attributes."""
         arrays = {key: np.asarray(attrs[key]) for key in ATTRIBUTES if attrs.get(key) is not None}
         return cls(tuple((key, a.dtype.str, a.tobytes()) for key, a in arrays.items()))
 
     @property
     def attrs(self) -> dict[str, Any]:
+        """The attributes again."""
         arrays = {key: np.frombuffer(raw, dtype) for key, dtype, raw in self.encoded}
         return {key: array[0] if len(array) == 1 else array for key, array in arrays.items()}
 
@@ -80,6 +82,7 @@ def _table(decoding: Decoding, dtype: np.dtype) -> np.ndarray:
 
 
 def _decoded(raw: np.ndarray, attrs: dict[str, Any]) -> np.ndarray:
+    """Decode through xarray."""
     variable = xr.Variable("value", raw.ravel(), attrs)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of several fill values

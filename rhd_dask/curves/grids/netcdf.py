@@ -23,14 +23,16 @@ from rhd_dask.curves.grids.byte_ranges import (
     region_shape,
 )
 from rhd_dask.curves.grids.classic import ClassicVariable, read_header
-from rhd_dask.curves.locations import is_remote
-from rhd_dask.stages.chunking import Region
+from rhd_dask.files.locations import is_remote
+from rhd_dask.graphs.chunking import Region
 
 _SHUFFLE, _DEFLATE = h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE
 
 
 @dataclass(frozen=True, eq=False)
 class RawVariable:
+    """A variable of an open file, whose ``read`` gives the stored numbers, undecoded."""
+
     name: str
     dims: tuple[str, ...]
     shape: tuple[int, ...]
@@ -169,7 +171,7 @@ def _hdf5_file(location: str) -> Iterator[Any]:
 
 
 def _unshuffled(raw: np.ndarray, itemsize: int) -> np.ndarray:
-    """HDF5's shuffle stores the first byte of every value, then the second, and so on."""
+    """Undo HDF5's shuffle, which stores the first byte of every value, then the second."""
     planes = raw.reshape(itemsize, -1)
     if itemsize == 2:
         pairs = np.left_shift(planes[1], 8, dtype=np.uint16)

@@ -3,13 +3,14 @@
 import os
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import xarray as xr
 import zarr
 
-from rhd_dask.curves.axes import horizontal, is_horizontal
+from rhd_dask.curves.areas import areas_from_corners
+from rhd_dask.curves.axes import CELL_AREA, Axes, area_named_in, is_position
 from rhd_dask.curves.calendars import with_real_time
 from rhd_dask.curves.discovery import NETCDF_SUFFIXES
 from rhd_dask.curves.grids.byte_ranges import open_stream
@@ -23,9 +24,8 @@ from rhd_dask.curves.grids.stored import (
     ZarrArray,
     damaged,
 )
-from rhd_dask.curves.locations import filesystem, is_remote
-from rhd_dask.curves.weights import CELL_AREA, area_named_in, on_sphere
 from rhd_dask.errors import InputError
+from rhd_dask.files.locations import filesystem, is_remote
 
 NETCDF_FORMS = ("netcdf3", "netcdf4")
 _SIGNATURES = {
@@ -54,7 +54,7 @@ def form_of(location: str) -> str:
 
 
 def _first_bytes(location: str) -> bytes | None:
-    """None for what is no file."""
+    """The first four bytes of a file; None for a folder or a store."""
     if not is_remote(location):  # fsspec would cost a tenth of the time that a catalogue takes
         if not os.path.isfile(location):
             return None
@@ -76,15 +76,12 @@ def open_grid(location: str, form: str) -> xr.Dataset:
         raise
     except Exception as error:  # each library has its own for a damaged file
         raise damaged(location, error) from None
-    positions = [
-        name
-        for name, variable in dataset.data_vars.items()
-        if is_horizontal(variable, "latitude") or is_horizontal(variable, "longitude")
-    ]
+    positions = [name for name, variable in dataset.data_vars.items() if is_position(variable)]
     return dataset.set_coords(positions)
 
 
 def open_npy(location: str) -> xr.Dataset:
+    """The (curves, points) array of a .npy file, as a lazy dataset."""
     try:
         stored = NpyArray.open(location)
     except ValueError as error:
@@ -94,6 +91,7 @@ def open_npy(location: str) -> xr.Dataset:
 
 
 def _open_zarr(location: str) -> xr.Dataset:
+    """Open a Zarr group, or a bare array of curves by points."""
     node = zarr.open(location, mode="r")
     if isinstance(node, zarr.Group):
         # Consolidated metadata can be stale, so it is used only where nothing can be listed.
@@ -112,6 +110,7 @@ def _unlabelled(stored: StoredArray, location: str, stored_chunks: Sequence[int]
 
 
 def _open_netcdf(location: str, form: str) -> xr.Dataset:
+    """Open a NetCDF file. No library reads a remote classic one lazily, so that is done here."""
     if form == "netcdf3":
         variables, attrs = classic_header(location)  # which refuses a truncated file
     if not is_remote(location):
@@ -143,6 +142,7 @@ def with_dask_values(array: xr.DataArray, location: str, form: str) -> xr.DataAr
 
 
 def stored_chunks(array: xr.DataArray) -> list[int]:
+    """The shape of a chunk in the file; 1 along a dimension where any slice is as cheap."""
     return [array.encoding.get("preferred_chunks", {}).get(dim, 1) for dim in array.dims]
 
 
@@ -182,37 +182,36 @@ def choose_variables(
         single = along is not None and dataset.sizes[along] == 1
         raise InputError(
             f"{source} holds several variables: {', '.join(choices)}. Choose with var (--var)."
-            + " Note too that one time step makes no curve: pass several files." * single
+            + (" Note too that one time step makes no curve: pass several files." if single else "")
         )
     return fullest
 
 
-def take_variable(dataset: xr.Dataset, name: str, source: str, areas: bool = True) -> xr.DataArray:
+def take_variable(
+    dataset: xr.Dataset, name: str, source: str, areas: bool = True
+) -> tuple[xr.DataArray, Axes]:
     """A variable with its dates decoded and, where the dataset gives them, its cells' areas."""
     if name not in dataset.data_vars:
         raise InputError(
             f"{source} has no variable {name!r}. Choose with var (--var) from: "
             f"{', '.join(variables_in(dataset))}."
         )
-    array = dataset[name]
-    area = _cell_area(dataset, array) if areas else None
+    array, axes = with_real_time(dataset[name], source)
+    area = _cell_area(dataset, array, axes) if areas else None
     if area is not None and set(area.dims) <= set(array.dims):
         array = array.assign_coords({CELL_AREA: area})
-    return with_real_time(array, source)
+        axes = replace(axes, cell_area=CELL_AREA)
+    return array, axes
 
 
-def _cell_area(dataset: xr.Dataset, array: xr.DataArray) -> xr.Variable | None:
+def _cell_area(dataset: xr.Dataset, array: xr.DataArray, axes: Axes) -> xr.Variable | None:
+    """The dataset's variable of cell areas, or areas from a curvilinear grid's corners."""
     named = area_named_in({**array.encoding, **array.attrs})
     for name, variable in dataset.variables.items():
         if name in named or variable.attrs.get("standard_name") == CELL_AREA:
             return variable.to_base_variable()
-    axes = [horizontal(array, which) for which in ("latitude", "longitude")]
-    corners = [dataset.variables.get(c.attrs.get("bounds")) for c in axes if c is not None]
-    if len(corners) < 2 or not all(c is not None and c.shape[2:] == (4,) for c in corners):
+    bounds = [axes.bounds.get(str(c.name)) for c in axes.positions(array) or ()]
+    corners = [dataset.variables[name] for name in bounds if name in dataset.variables]
+    if len(corners) < 2 or any(c.shape[2:] != (4,) for c in corners):
         return None
-    north, east = (np.asarray(c) for c in corners)
-    points = on_sphere(north, east)
-    across = np.cross(points[:, :, 2] - points[:, :, 0], points[:, :, 3] - points[:, :, 1])
-    area = np.linalg.norm(across, axis=-1) / 2
-    attrs = {"standard_name": CELL_AREA, "units": "sr"}
-    return xr.Variable(corners[0].dims[:2], area.clip(1e-6 * np.nanmedian(area)), attrs)  # type: ignore[union-attr]
+    return areas_from_corners(*corners)

@@ -24,13 +24,15 @@ from rhd_dask.curves.grids.byte_ranges import (
 from rhd_dask.curves.grids.decoding import Decoding
 from rhd_dask.curves.grids.netcdf import read_raw
 from rhd_dask.errors import InputError
-from rhd_dask.stages.chunking import Region
+from rhd_dask.graphs.chunking import Region
+from rhd_dask.graphs.scratch import Scratch
 
 READ_BYTES = 2**25
 """The values that one task reads, unless a stored chunk is larger."""
 
 
 def damaged(source: str, error: Exception) -> InputError:
+    """The error for a file that cannot be read."""
     return InputError(
         f"{source} cannot be read: {error}. If it is truncated or damaged, fetch it again."
     )
@@ -47,7 +49,7 @@ def _naming(source: str) -> Iterator[None]:
 
 @dataclass(frozen=True, eq=False)
 class StoredArray:
-    """What ``dask.array.from_array`` needs. Subclasses read a region of decoded values."""
+    """An array in a file, for ``dask.array.from_array``. Subclasses read a region of it."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -59,13 +61,14 @@ class StoredArray:
         return len(self.shape)
 
     def read(self, region: Region) -> np.ndarray:
+        """The decoded values in a region."""
         raise NotImplementedError
 
     def __dask_tokenize__(self) -> str:
         return self.token
 
     def __getitem__(self, where: Any) -> np.ndarray:
-        """Integers and slices, which Dask may have merged from later steps."""
+        """Read by integers and slices, which Dask may have merged from later steps."""
         where = where if isinstance(where, tuple) else (where,)
         where += (slice(None),) * (self.ndim - len(where))
         region: list[slice] = []
@@ -84,7 +87,7 @@ class StoredArray:
         return self.read(tuple(region)).astype(self.dtype, copy=False)[tuple(then)]
 
     def to_dask(self, stored_chunks: Sequence[int]) -> da.Array:
-        """Tasks read whole stored chunks, enough of them at a time to be worth a task."""
+        """A Dask array whose tasks read whole stored chunks, enough to be worth a task."""
         steps = [max(min(c, size), 1) for c, size in zip(stored_chunks, self.shape, strict=True)]
         for axis in reversed(range(self.ndim)):
             room = max(READ_BYTES // (math.prod(steps) * self.dtype.itemsize), 1)
@@ -97,6 +100,8 @@ class StoredArray:
 
 @dataclass(frozen=True, eq=False)
 class ZarrArray(StoredArray):
+    """An array in a Zarr store."""
+
     location: str
     array: Any  # zarr.Array, which holds its store and metadata only
     decoding: Decoding
@@ -107,6 +112,8 @@ class ZarrArray(StoredArray):
 
 
 class NetcdfFile(NamedTuple):
+    """One file's share of a ``NetcdfArray``."""
+
     location: str
     form: str
     shape: tuple[int, ...]  # of the variable in this file
@@ -143,14 +150,17 @@ class NetcdfArray(StoredArray):
 
 @dataclass(frozen=True, eq=False)
 class NpyArray(StoredArray):
+    """The array in a .npy file, read by ranges of bytes."""
+
     location: str
     stored_dtype: np.dtype
     begin: int  # the offset of the first value
     fortran_order: bool
+    scratch: Scratch | None = None  # the folder of a temporary file, which lasts as long as this
 
     @classmethod
     def open(cls, location: str) -> "NpyArray":
-        """Raises ValueError where the file holds no plain numbers, or is cut short."""
+        """Read the header. Raises ValueError unless the file is whole and holds plain numbers."""
         with open_stream(location) as stream:
             first_version = np.lib.format.read_magic(stream) == (1, 0)
             shape, fortran_order, dtype = (

@@ -3,13 +3,13 @@
 import numpy as np
 import xarray as xr
 
-from rhd_dask.curves.axes import horizontal, horizontal_dimensions
-from rhd_dask.curves.weights import cell_areas
+from rhd_dask.curves.areas import cell_areas
+from rhd_dask.curves.axes import Axes
 from rhd_dask.errors import InputError
-from rhd_dask.stages.matrix import RowView, Storage
-from rhd_dask.stages.plan import Resources
-from rhd_dask.stages.stripes import Stripe
-from rhd_dask.stages.tasks import fetch, shared
+from rhd_dask.graphs.resources import Resources
+from rhd_dask.graphs.tasks import compute, literal
+from rhd_dask.stripes.stripe import Stripe
+from rhd_dask.stripes.view import RowView, Storage
 
 REGIONS = {  # south, north, west, east
     "nino12": (-10, 0, 270, 280),
@@ -23,20 +23,22 @@ COVERAGE = 0.8
 _EDGE = 1e-4  # degrees; a centre on the edge counts, however it was rounded
 
 
-def _positions(data: xr.DataArray, purpose: str) -> tuple[xr.Variable, xr.Variable]:
-    north, east = horizontal(data, "latitude"), horizontal(data, "longitude")
-    if north is None or east is None:
+def _positions(data: xr.DataArray, axes: Axes, purpose: str) -> tuple[xr.Variable, xr.Variable]:
+    """Latitude and longitude as floats in memory, or an error that names the ``purpose``."""
+    positions = axes.positions(data)
+    if positions is None:
         raise InputError(
             f"{purpose} needs latitude and longitude, and the data has the coordinates: "
             f"{', '.join(map(str, data.coords))}. Give them CF units, or name them lat and lon."
         )
+    north, east = positions
     return north.variable.astype(float).compute(), east.variable.astype(float).compute()
 
 
-def select_box(data: xr.DataArray, box: tuple[float, ...]) -> xr.DataArray:
+def select_box(data: xr.DataArray, axes: Axes, box: tuple[float, ...]) -> xr.DataArray:
     """The cells whose centres lie in the box, which runs eastwards from its west edge."""
     south, north, west, east = box
-    latitude, longitude = _positions(data, "A box")
+    latitude, longitude = _positions(data, axes, "A box")
     eastward = (longitude - west + _EDGE) % 360
     width = 360 if east - west >= 360 else (east - west) % 360
     inside = (
@@ -58,19 +60,26 @@ def select_box(data: xr.DataArray, box: tuple[float, ...]) -> xr.DataArray:
     return data.isel(picks) if inside.all() else data.isel(picks).where(inside)
 
 
-def regional_mean(data: xr.DataArray, time: str, storage: Storage, rehearse: bool) -> xr.DataArray:
-    """The area-weighted mean of each map, computed at once unless this is a rehearsal."""
-    latitude, _ = _positions(data, "A regional mean")
-    dims = horizontal_dimensions(data)
-    area = cell_areas(data)
+def regional_mean(
+    data: xr.DataArray, axes: Axes, time: str, storage: Storage, dry_run: bool
+) -> xr.DataArray:
+    """The area-weighted mean of each map. It is computed at once, except in a dry run."""
+    latitude, _ = _positions(data, axes, "A regional mean")
+    dims = axes.horizontal_dims(data)
+    if time in dims:
+        raise InputError(
+            f"A regional mean needs a time dimension, and {time!r} is a horizontal one. The "
+            f"dimensions are: {', '.join(map(str, data.dims))}. Name time's with along (--along)."
+        )
+    area = cell_areas(data, axes)
     area = xr.ones_like(latitude) if area is None else area.fillna(0)  # stations count alike
     weights = area.set_dims({dim: data.sizes[dim] for dim in dims}).values.ravel()
     data = data.transpose(..., *dims)
     out = data.isel(dict.fromkeys(dims, 0), drop=True)
-    if rehearse:
+    if dry_run:
         return out.copy(data=np.zeros(out.shape))
     maps = RowView(data.data, out.ndim, Resources.available().stripe_bytes, storage=storage).stripes
-    total, covered = np.hstack(fetch(maps.map(_totals, shared(weights))))
+    total, covered = np.hstack(compute(maps.map(_totals, literal(weights))))
     total, covered = total.reshape(out.shape), covered.reshape(out.shape)
     enough = (covered > 0) & (
         covered >= COVERAGE * covered.max(out.dims.index(time), keepdims=True)

@@ -4,7 +4,7 @@ order, so that equal series stay equal, in any chunking."""
 import numpy as np
 
 from rhd_dask.kernels import seasons
-from rhd_dask.stages.stripes import as_rows
+from rhd_dask.stripes.stripe import as_rows
 
 
 def _total(values: np.ndarray) -> np.ndarray:
@@ -23,6 +23,7 @@ def group_means(values: np.ndarray, runs: np.ndarray, fewest: np.ndarray) -> np.
 
 
 def less_climatology(values: np.ndarray, climatology: np.ndarray, runs: np.ndarray) -> np.ndarray:
+    """Subtract a given climatology, of shape (..., seasons)."""
     means = climatology.astype(float, copy=False).reshape(-1, climatology.shape[-1])
     left = seasons.less_group_means(as_rows(values, values.shape[-1]), means, runs)
     return left.reshape(values.shape)
@@ -31,6 +32,7 @@ def less_climatology(values: np.ndarray, climatology: np.ndarray, runs: np.ndarr
 def less_own_climatology(
     values: np.ndarray, base_runs: np.ndarray, n_seasons: int, runs: np.ndarray
 ) -> np.ndarray:
+    """Subtract each series' own seasonal means, taken over the times of ``base_runs``."""
     rows = as_rows(values, values.shape[-1])
     return seasons.less_own_means(rows, base_runs, np.ones(n_seasons), runs).reshape(values.shape)
 
@@ -47,14 +49,17 @@ def trend(values: np.ndarray, days: np.ndarray) -> np.ndarray:
 
 
 def less_trend(values: np.ndarray, line: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """Subtract given lines, as ``trend`` returns them."""
     return values - (line[..., :1] + line[..., 1:] * days)
 
 
 def less_own_trend(values: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """Subtract each series' own least-squares line."""
     return less_trend(values, trend(values, days), days)
 
 
 def take_or_missing(values: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """Take the times at ``index``, with NaN where that is -1."""
     return np.where(index >= 0, values[..., index], np.nan).astype(float)
 
 

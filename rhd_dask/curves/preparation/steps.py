@@ -14,28 +14,34 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from rhd_dask.curves.axes import holds_dates, time_dimension
+from rhd_dask.curves.alignment import select_cells
+from rhd_dask.curves.axes import Axes, holds_dates
 from rhd_dask.curves.calendars import days_since_1970, is_leap_day, require_dates, seasons, within
 from rhd_dask.curves.preparation import region, series
 from rhd_dask.curves.preparation.whole_series import WholeSeries
 from rhd_dask.curves.preparation.years import Folding, fold_years, months_of
-from rhd_dask.curves.shaping import VARIABLE, among
+from rhd_dask.curves.shaping import VARIABLE
+from rhd_dask.curves.source import Source
 from rhd_dask.errors import InputError
+from rhd_dask.graphs.resources import Resources
+from rhd_dask.graphs.tasks import persist_array
 from rhd_dask.options import PreparationOptions
-from rhd_dask.stages.matrix import RowView, Storage
-from rhd_dask.stages.plan import SMALL_ROWS, Resources
-from rhd_dask.stages.tasks import persisted
+from rhd_dask.stages.plan import SMALL_ROWS
+from rhd_dask.stripes.view import RowView, Storage
 
 SEASON, TREND_TERM = "season", "trend_term"
 
 
 @dataclass(eq=False)
-class Prepared:
+class PreparedSeries:
+    """The data as the steps so far have left it. Each step along time updates it in place."""
+
     series: WholeSeries  # whole only after a step along time
+    axes: Axes
     along: Sequence[str] | None
     storage: Storage
     view: RowView | None = None  # of the input, where it was cut into whole series
-    learned: dict[str, xr.DataArray] = field(default_factory=dict)  # climatology and trend
+    subtracted: dict[str, xr.DataArray] = field(default_factory=dict)  # climatology and trend
     partial_years: list[int] = field(default_factory=list)
     unadjusted: WholeSeries | None = None  # before anomalies and detrending
 
@@ -49,80 +55,113 @@ class Prepared:
 
 
 def prepare(
-    data: xr.DataArray,
-    storage: Storage,
+    source: Source,
     along: Sequence[str] | None,
     options: PreparationOptions,
-    stored: xr.Dataset | None = None,
-    rehearse: bool = False,
-) -> Prepared:
-    """Prepare a sample or, with a ``stored`` result, new data. A rehearsal reads no values."""
-    time = time_dimension(data)
-    if options.fill_values:
-        data = data.copy(deep=False, data=_blockwise(_without, data.data, options.fill_values))
-    if options.box or options.region:
-        data = region.select_box(data, options.box or region.REGIONS[str(options.region)])
-    steps = options.monthly, options.anomalies, options.detrend, options.fold
-    by_series = any(steps) or options.gaps == "interpolate"
-    if not (by_series or options.time_range or options.regional_mean):
-        return Prepared(WholeSeries(data), along, replace(storage, chunk_bytes=_chunk_bytes(data)))
+    sample: xr.Dataset | None = None,
+    *,
+    dry_run: bool = False,
+) -> PreparedSeries:
+    """Apply the steps to a sample or, given the ``sample``'s result, to new data.
 
-    time = time or (along[0] if along and len(along) == 1 else str(data.dims[-1]))
-    if time not in data.dims or (along and len(along) > 1 and time_dimension(data) is None):
-        raise InputError(f"The preparation needs a time dimension; the data has {data.dims}.")
-    if (
-        time in data.indexes
-        and (holds_dates(data[time]) or data[time].dtype.kind in "fiu")
-        and not data.indexes[time].is_monotonic_increasing
-    ):
-        data = data.sortby(time)
+    A dry run reads no values: its shapes and coordinates are right, and its values are not.
+    """
+    data, axes = _select(source, along, options, dry_run), source.axes
+    storage = replace(source.storage, chunk_bytes=_chunk_bytes(data))
+    steps = options.monthly, options.anomalies, options.detrend, options.fold
+    if not (any(steps) or options.gaps == "interpolate"):
+        return PreparedSeries(WholeSeries(data), axes, along, storage)
+
+    time = _time_dimension(source, along)
+    whole, view = _whole_series(
+        _sorted_by(data, time).transpose(..., time), storage, options, dry_run
+    )
+    # The input is read by then, so only the size of its chunks still matters, to the plan.
+    out = PreparedSeries(whole, axes, along, Storage(chunk_bytes=storage.chunk_bytes), view)
+    if options.monthly:
+        require_dates(axes, "monthly")
+        months, month, fewest = months_of(out.time)
+        runs = series.group_runs(month)
+        out.series = out.series.then(series.group_means, runs, fewest, axis=months)
+    out.unadjusted = out.series
+    if options.anomalies:
+        _take_anomalies(out, options, sample, dry_run)
+    if options.detrend:
+        series_is_curve = not options.fold and (not along or time in along)
+        _detrend(out, series_is_curve, sample, dry_run)
+    if options.fold:
+        _fold(out, options, sample)
+    elif options.gaps == "interpolate":
+        out.series = out.series.then(series.interpolate, days_since_1970(out.time), options.max_gap)
+    return out
+
+
+def _select(
+    source: Source, along: Sequence[str] | None, options: PreparationOptions, dry_run: bool
+) -> xr.DataArray:
+    """Apply the steps that need no whole series: fill values, box, time range, regional mean."""
+    data, axes = source.array, source.axes
+    if options.fill_values:
+        data = data.copy(deep=False, data=_blockwise(_fills_as_nan, data.data, options.fill_values))
+    if options.box or options.region:
+        data = region.select_box(data, axes, options.box or region.REGIONS[str(options.region)])
+    if not (options.time_range or options.regional_mean):
+        return data
+    time = _time_dimension(source, along)
+    data = _sorted_by(data, time)
     if options.time_range:
         inside = np.flatnonzero(within(data[time], options.time_range, "time_range"))
         data = data.isel({time: slice(inside[0], inside[-1] + 1)})
     if options.regional_mean:
-        data = region.regional_mean(data, time, Storage(storage.packings), rehearse)
-    if not by_series:
-        return Prepared(WholeSeries(data), along, replace(storage, chunk_bytes=_chunk_bytes(data)))
+        data = region.regional_mean(data, axes, time, Storage(source.storage.packings), dry_run)
+    return data
 
-    data, read_already = data.transpose(..., time), Storage(chunk_bytes=_chunk_bytes(data))
-    if data.chunks is None or data.ndim == 1:
-        out = Prepared(
-            WholeSeries(data if data.chunks is None else data.chunk(-1)), along, read_already
-        )
-    else:
-        # A stripe's curves, of which folding makes one for each year, must fit a block of scores.
-        n_years = np.ptp(days_since_1970(data[time])) // 360 + 1 if options.fold else 1
-        stripe_bytes, most_rows = Resources.available().stripe_bytes, SMALL_ROWS // int(n_years)
-        view = RowView(data.data, data.ndim - 1, stripe_bytes, max(most_rows, 1), storage)
-        out = Prepared(WholeSeries.of(data, view, rehearse), along, read_already, view)
-    if options.monthly:
-        months, month, fewest = months_of(require_dates(out.time, "monthly"))
-        runs = series.group_runs(month)
-        out.series = out.series.then(series.group_means, runs, fewest, axis=months)
-    out.unadjusted = out.series
-    own_trend = not options.fold and (not along or time in along)
-    if options.anomalies:
-        _take_anomalies(out, options, stored, rehearse)
-    if options.detrend:
-        _detrend(out, own_trend, stored, rehearse)
-    if options.fold:
-        _fold(out, options, stored)
-    elif options.gaps == "interpolate":
-        out.series = out.series.then(series.interpolate, days_since_1970(out.time), options.max_gap)
-    return out
+
+def _time_dimension(source: Source, along: Sequence[str] | None) -> str:
+    """The input's time; failing that, the one dimension that curves run along, or the last."""
+    dims = source.array.dims
+    time = source.axes.time or (along[0] if along else str(dims[-1]))
+    if time not in dims or (source.axes.time is None and len(along or ()) > 1):
+        raise InputError(f"The preparation needs a time dimension; the data has {dims}.")
+    return time
+
+
+def _sorted_by(data: xr.DataArray, time: str) -> xr.DataArray:
+    """Sort by dates or numbers. Names keep the order that they came in."""
+    sortable = time in data.indexes and (holds_dates(data[time]) or data[time].dtype.kind in "fiu")
+    if sortable and not data.indexes[time].is_monotonic_increasing:
+        return data.sortby(time)
+    return data
+
+
+def _whole_series(
+    data: xr.DataArray, storage: Storage, options: PreparationOptions, dry_run: bool
+) -> tuple[WholeSeries, RowView | None]:
+    """Bring each series, along the last axis, into one chunk; with the view that did it, if any."""
+    if data.chunks is None:
+        return WholeSeries(data), None
+    if data.ndim == 1:
+        return WholeSeries(data.chunk(-1)), None
+    # A stripe's curves, of which folding makes one for each year, must fit a block of scores.
+    n_years = np.ptp(days_since_1970(data[data.dims[-1]])) // 360 + 1 if options.fold else 1
+    most_rows = max(SMALL_ROWS // int(n_years), 1)
+    view = RowView(data.data, data.ndim - 1, Resources.available().stripe_bytes, most_rows, storage)
+    return WholeSeries.of(data, view, dry_run), view
 
 
 def _chunk_bytes(data: xr.DataArray) -> int:
     return math.prod(data.data.chunksize) * data.dtype.itemsize if data.chunks else 0
 
 
-def _without(values: np.ndarray, fill_values: tuple[float, ...]) -> np.ndarray:
-    """Fill values match to float32's precision; the huge ones, to the three digits people know."""
+def _fills_as_nan(values: np.ndarray, fill_values: tuple[float, ...]) -> np.ndarray:
+    """Replace fill values by NaN.
+
+    They match to float32's precision; the huge ones, to the three digits that people know.
+    """
     out = values.astype(np.float32 if values.dtype == np.float32 else float)
     for fill in fill_values:
-        out[np.isclose(out, np.float64(fill), rtol=2e-3 if abs(fill) >= 1e19 else 2e-7, atol=0)] = (
-            np.nan
-        )
+        tolerance = 2e-3 if abs(fill) >= 1e19 else 2e-7
+        out[np.isclose(out, np.float64(fill), rtol=tolerance, atol=0)] = np.nan
     return out
 
 
@@ -132,25 +171,29 @@ def _blockwise(function: Callable[..., np.ndarray], values: Any, *args: Any) -> 
     return values.map_blocks(function, *args, meta=function(values._meta, *args))
 
 
-def _learn(out: Prepared, name: str, array: xr.DataArray, rehearse: bool) -> None:
+def _record(out: PreparedSeries, name: str, array: xr.DataArray, dry_run: bool) -> None:
     """Keep a field for the result. From a copy of the input it is computed when it is written: a
     daily climatology can be larger than the workers' memory."""
-    later = rehearse or (out.view is not None and out.view.cutting is not None)
-    out.learned[name] = array if later else array.copy(deep=False, data=persisted(array.data))
+    later = dry_run or (out.view is not None and out.view.striping is not None)
+    out.subtracted[name] = (
+        array if later else array.copy(deep=False, data=persist_array(array.data))
+    )
 
 
 def _take_anomalies(
-    out: Prepared, options: PreparationOptions, stored: xr.Dataset | None, rehearse: bool
+    out: PreparedSeries, options: PreparationOptions, sample: xr.Dataset | None, dry_run: bool
 ) -> None:
-    time = require_dates(out.time, "anomalies")
+    """Subtract the sample's climatology, or work one out, record it and subtract it."""
+    require_dates(out.axes, "anomalies")
+    time = out.time
     season = seasons(time, "A climatology")
-    if stored is not None:
-        climatology = among(stored["climatology"], out.data, "climatology")
+    if sample is not None:
+        climatology = select_cells(sample["climatology"], out.data, out.axes)
         known = climatology[SEASON].values
         if (known % 100).any():
             season = (100 * time.dt.month + time.dt.day).values
     season = season - is_leap_day(time, season)
-    if stored is None:
+    if sample is None:
         base = within(time, options.base_period or ("", ""), "base_period")
         known = np.unique(season[base])
     if len(lacking := time.values[~np.isin(season, known)]):
@@ -160,34 +203,41 @@ def _take_anomalies(
         )
     place = np.searchsorted(known, season)
     runs = series.group_runs(place)
-    if stored is not None:
+    if sample is not None:
         out.series = out.series.then(series.less_climatology, climatology, runs)
         return
     keys = xr.DataArray(known, dims=SEASON, attrs={"long_name": "100 * month + day"})
     base_runs = series.group_runs(np.where(base, place, -1))
     means = out.series.then(series.group_means, base_runs, np.ones(len(known)), axis=keys)
-    _learn(out, "climatology", means.data, rehearse)
+    _record(out, "climatology", means.data, dry_run)
     out.series = out.series.then(series.less_own_climatology, base_runs, len(known), runs)
 
 
-def _detrend(out: Prepared, own: bool, stored: xr.Dataset | None, rehearse: bool) -> None:
-    """A series that is one curve loses its own line. One that is cut into years or maps loses the
-    sample's line, which is kept."""
+def _detrend(
+    out: PreparedSeries, series_is_curve: bool, sample: xr.Dataset | None, dry_run: bool
+) -> None:
+    """Subtract a line from each series.
+
+    A series that is one curve loses its own line. One that is cut into years or maps loses the
+    sample's line, which is recorded.
+    """
     days = days_since_1970(out.time)
-    if stored is not None and not own:
-        line = among(stored["trend"], out.data, "trend")
+    if sample is not None and not series_is_curve:
+        line = select_cells(sample["trend"], out.data, out.axes)
         out.series = out.series.then(series.less_trend, line, days)
         return
-    if not own:
+    if not series_is_curve:
         terms = xr.DataArray(np.array(["value in 1970", "change per day"], object), dims=TREND_TERM)
-        _learn(out, "trend", out.series.then(series.trend, days, axis=terms).data, rehearse)
+        _record(out, "trend", out.series.then(series.trend, days, axis=terms).data, dry_run)
     out.series = out.series.then(series.less_own_trend, days)
 
 
-def _fold(out: Prepared, options: PreparationOptions, stored: xr.Dataset | None) -> None:
-    time = require_dates(out.time, "Folding into years")
+def _fold(out: PreparedSeries, options: PreparationOptions, sample: xr.Dataset | None) -> None:
+    """Cut each series into years, on the points of the sample if there is one."""
+    require_dates(out.axes, "Folding into years")
+    time = out.time
     points = (
-        None if stored is None else stored["day" if "day" in stored["weights"].dims else "month"]
+        None if sample is None else sample["day" if "day" in sample["weights"].dims else "month"]
     )
     folding = fold_years(time, options.first_month, points)
     point = str(folding.points.name)
@@ -202,10 +252,12 @@ def _fold(out: Prepared, options: PreparationOptions, stored: xr.Dataset | None)
     longest = options.max_gap if options.gaps == "interpolate" else 0
     out.series = _folded(out.series, folding, longest)
     out.unadjusted = None if out.unadjusted is None else _folded(out.unadjusted, folding, 0)
+    out.axes = out.axes.without_time()
     out.along, out.partial_years = [*others, point], folding.years[~folding.whole].tolist()
 
 
 def _folded(whole: WholeSeries, folding: Folding, longest: int) -> WholeSeries:
+    """Reshape series to (..., year, point), bridging gaps of up to ``longest`` steps."""
     shape = int(folding.whole.sum()), folding.points.size
     axis = xr.DataArray(np.arange(shape[0] * shape[1]), dims="step_")
     whole = whole.then(_whole_years, folding, longest, axis=axis)

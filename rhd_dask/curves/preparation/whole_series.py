@@ -9,27 +9,28 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from rhd_dask.stages.chunking import run_chunks
-from rhd_dask.stages.matrix import RowView
-from rhd_dask.stages.stripes import Stripes
+from rhd_dask.graphs.chunking import run_chunks
+from rhd_dask.stripes.stripe import Stripes
+from rhd_dask.stripes.view import RowView
 
 _CHUNK_BYTES = 2**24  # some steps make several float64 copies of a chunk
 
 
 @dataclass(frozen=True, eq=False)
 class WholeSeries:
-    """``data`` has time last. Where it is lazy, ``stripes`` may hold the same values, a row each.
+    """Labelled series with time last. Where ``data`` is lazy, ``stripes`` may hold it too.
 
-    The stages read the stripes if those are the curves or their points, and else the Dask array.
+    The stages read the stripes, a series to a row, if those are the curves or their points, and
+    else the Dask array.
     """
 
     data: xr.DataArray
     stripes: Stripes | None = None
 
     @classmethod
-    def of(cls, data: xr.DataArray, view: RowView, rehearse: bool) -> "WholeSeries":
-        """``view`` sees each series of Dask-backed data as a row. A rehearsal reads nothing."""
-        if rehearse:
+    def of(cls, data: xr.DataArray, view: RowView, dry_run: bool) -> "WholeSeries":
+        """Regroup lazy data through a view with a series to a row. A dry run reads nothing."""
+        if dry_run:
             rows = run_chunks(data.shape[:-1], max(_CHUNK_BYTES // (8 * view.width), 1))
             values = da.empty(data.shape, chunks=(*rows, -1), dtype=data.dtype)
             return cls(data.copy(deep=False, data=values))
@@ -39,7 +40,7 @@ class WholeSeries:
     def then(
         self, function: Callable[..., np.ndarray], *args: Any, axis: xr.DataArray | None = None
     ) -> "WholeSeries":
-        """After ``function(values, *args)``; ``axis`` takes the place of time, if it is given.
+        """Apply the step ``function(values, *args)``. ``axis``, if given, takes the place of time.
 
         A first argument that is a DataArray has the data's other dimensions and one of its own.
         """

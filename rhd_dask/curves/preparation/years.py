@@ -28,7 +28,10 @@ def months_of(time: xr.DataArray) -> tuple[xr.DataArray, np.ndarray, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Folding:
-    """A year is named for the calendar year in which it begins. 29 February is dropped."""
+    """Where each point of each year lies on the time axis.
+
+    A year is named for the calendar year in which it begins. 29 February is dropped.
+    """
 
     years: np.ndarray
     points: xr.DataArray  # "month" as numbers, or "day" as text such as 06-30
@@ -37,7 +40,7 @@ class Folding:
 
 
 def fold_years(time: xr.DataArray, first_month: int, stored: xr.DataArray | None) -> Folding:
-    """With ``stored`` points, those are the points of a year."""
+    """Work out how times fold into years. ``stored`` are the points of a sample's year, if any."""
     season = seasons(time, "Folding into years")
     if stored is not None and stored.name == "day" and not (season % 100).any():
         season = season + time.dt.day.values  # too few days to be told from months

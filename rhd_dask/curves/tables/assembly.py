@@ -7,55 +7,42 @@ import re
 import tempfile
 import unicodedata
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import IO, Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
-from rhd_dask.curves.tables import cells
-from rhd_dask.curves.tables.layout import Layout, find_layout
-from rhd_dask.curves.tables.rows import Rows, parquet_rows, text_rows
+from rhd_dask.curves.grids.stored import NpyArray
+from rhd_dask.curves.tables import parsing
+from rhd_dask.curves.tables.layout import TableLayout, find_layout
+from rhd_dask.curves.tables.rows import TableRows, parquet_rows, text_rows
 from rhd_dask.errors import InputError
+from rhd_dask.graphs.scratch import Scratch
 from rhd_dask.options import InputOptions
-from rhd_dask.stages.scratch import Scratch
 
 IN_MEMORY_BYTES = 2**28
 Labels = dict[tuple[str, ...], int]
 """Labels in the order of their codes, each with the row where it first stands."""
 
 
-class MappedFile:
-    """A .npy file that Dask can read in pieces, on any worker that sees it."""
-
-    def __init__(self, path: str, scratch: Scratch | None = None) -> None:
-        self.path, self._scratch = path, scratch
-        mapped = np.load(path, mmap_mode="r", allow_pickle=False)
-        self.shape, self.dtype, self.ndim = mapped.shape, mapped.dtype, mapped.ndim
-
-    def __getitem__(self, where: Any) -> np.ndarray:
-        return np.array(np.load(self.path, mmap_mode="r")[where])
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return MappedFile, (self.path,)
-
-
 def read_table(location: str, form: str, options: InputOptions, usual: Sequence[str]) -> xr.Dataset:
+    """Read a text or Parquet table as a dataset of curves."""
     rows = parquet_rows(location) if form == "parquet" else text_rows(location, options)
     layout = find_layout(rows, options, usual, location)
-    sample = [row[k] for row in rows.sample[layout.has_header :] for k in layout.values]
-    mark = options.decimal or (
-        "." if form == "parquet" else cells.decimal_mark(sample, rows.delimiter, location)
+    sample = [row[k] for row in rows.sample[layout.n_header_rows :] for k in layout.values]
+    decimal = options.decimal or (
+        "." if form == "parquet" else parsing.decimal_mark(sample, rows.delimiter, location)
     )
     with tempfile.TemporaryFile() as spool:
-        ids, stamps, n_rows = _spool(rows, layout, mark, spool, location)
+        ids, stamps, n_rows = _spool(rows, layout, decimal, spool, location)
         if layout.form == "wide":
             stamps = {(layout.names[k],): 1 for k in layout.values}
         elif layout.form == "transposed":
             ids = {(layout.names[k],): 1 for k in layout.values}
         if options.id_columns is None:
             _check_ids(ids, layout, location)
-        time, place = _time_axis(stamps, layout, mark, options.date_order, location)
+        time, place = _time_axis(stamps, layout, decimal, options.date_order, location)
         n_curves = n_rows if layout.form == "wide" else len(ids)
         n_points = int(place.max()) + 1
         if layout.form == "long" and n_curves * n_points > 20 * n_rows:
@@ -86,13 +73,13 @@ def read_table(location: str, form: str, options: InputOptions, usual: Sequence[
 
 
 def _spool(
-    rows: Rows, layout: Layout, mark: str, spool: IO[bytes], location: str
+    rows: TableRows, layout: TableLayout, decimal: str, spool: IO[bytes], location: str
 ) -> tuple[Labels, Labels, int]:
     """Write each batch as its line numbers, codes of ids and times, and values."""
     labels: tuple[Labels, Labels] = ({}, {})
     codes: tuple[dict[tuple[str, ...], int], ...] = ({}, {})
     n_rows = 0
-    for lines, columns in rows.batches(layout.has_header):
+    for lines, columns in rows.batches(layout.n_header_rows):
         keys = [lines]
         for where, first_lines, known in zip(
             (layout.ids, layout.times), labels, codes, strict=True
@@ -113,9 +100,9 @@ def _spool(
             keys.append(np.array([known[label] for label in found]))
         values = np.empty((len(lines), len(layout.values)))
         for place, k in enumerate(layout.values):
-            values[:, place], bad = cells.numbers(columns[k], mark)
+            values[:, place], bad = parsing.numbers(columns[k], decimal)
             if bad is not None:
-                problem = f"{columns[k][bad]!r} is no number (the decimal mark is {mark!r})."
+                problem = f"{columns[k][bad]!r} is no number (the decimal mark is {decimal!r})."
                 raise _at(location, lines[bad], layout, [k], problem + " Mend it, or empty it.")
         np.save(spool, np.array(keys))
         np.save(spool, values)
@@ -123,12 +110,14 @@ def _spool(
     return *labels, n_rows
 
 
-def _at(location: str, line: int, layout: Layout, columns: list[int], problem: str) -> InputError:
+def _at(
+    location: str, line: int, layout: TableLayout, columns: list[int], problem: str
+) -> InputError:
     names = " and ".join(repr(layout.names[k]) for k in columns)
     return InputError(f"{location}, row {line}, column {names}: {problem}")
 
 
-def _check_ids(ids: Labels, layout: Layout, location: str) -> None:
+def _check_ids(ids: Labels, layout: TableLayout, location: str) -> None:
     """Catch a spreadsheet's row of totals, and one id typed in two ways."""
     spellings: dict[tuple[str, ...], tuple[str, ...]] = {}
     for label, line in ids.items() if layout.ids else ():
@@ -162,23 +151,23 @@ def _replay(spool: IO[bytes]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 
 def _time_axis(
-    stamps: Labels, layout: Layout, mark: str, date_order: str | None, location: str
+    stamps: Labels, layout: TableLayout, decimal: str, date_order: str | None, location: str
 ) -> tuple[np.ndarray | None, np.ndarray]:
     """The sorted times, and the place of each label among them."""
     wide = layout.form == "wide"
     if wide and not layout.has_header:
         return None, np.arange(len(stamps))
     labels = [
-        "-".join([str(cells.month_number(part) or part) for part in stamp])
+        "-".join([str(parsing.month_number(part) or part) for part in stamp])
         if len(stamp) > 1
         else stamp[0]
         for stamp in stamps
     ]
     name = "" if wide else layout.names[layout.times[0]]
-    by_name = wide and all(map(cells.month_number, labels))  # a year may begin in any month
-    found = labels[0] if by_name else cells.times(labels, name, mark, date_order)
+    by_name = wide and all(map(parsing.month_number, labels))  # a year may begin in any month
+    found = labels[0] if by_name else parsing.times(labels, name, decimal, date_order)
     if isinstance(found, str):
-        if wide and not cells.looks_like_date(found):  # plain names, in the order given
+        if wide and not parsing.looks_like_date(found):  # plain names, in the order given
             return np.array(labels, object), np.arange(len(labels))
         k = labels.index(found) if found in labels else 0
         problem = f"{found!r} is no number or date like the other times. Mend it."
@@ -194,7 +183,7 @@ def _time_axis(
 
 
 def _fill(
-    spool: IO[bytes], layout: Layout, shape: tuple[int, int], place: np.ndarray, location: str
+    spool: IO[bytes], layout: TableLayout, shape: tuple[int, int], place: np.ndarray, location: str
 ) -> Any:
     """(variables, curves, points), with the last two swapped for a transposed table."""
     long = layout.form == "long"
@@ -231,17 +220,15 @@ def _fill(
             out[0, place[stamp]] = values
     if scratch is None:
         return out
-    mapped = MappedFile(os.path.join(scratch.path, "values.npy"), scratch)
-    return da.from_array(
-        mapped, (1, max(2**22 // full[2], 1), -1), name=False, meta=np.empty((0, 0, 0))
-    )
+    stored = NpyArray.open(os.path.join(scratch.path, "values.npy"))
+    return replace(stored, scratch=scratch).to_dask((1, 1, full[2]))
 
 
-def _curve_labels(ids: Labels, layout: Layout) -> tuple[str, dict[str, Any]]:
+def _curve_labels(ids: Labels, layout: TableLayout) -> tuple[str, dict[str, Any]]:
     """The dimension of the curves, and their ids as they were typed."""
-    names = [_plain_name(layout.names[k]) * layout.has_header for k in layout.ids]
+    names = [_plain_name(layout.names[k]) if layout.has_header else "" for k in layout.ids]
     if layout.form == "transposed":
-        names = ["curve"] * layout.has_header
+        names = ["curve"] if layout.has_header else []
     names = [
         name or ("curve" if len(names) == 1 else f"id_{k + 1}") for k, name in enumerate(names)
     ]

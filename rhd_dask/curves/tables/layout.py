@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from rhd_dask.curves.tables import cells
-from rhd_dask.curves.tables.rows import Rows
+from rhd_dask.curves.tables import parsing
+from rhd_dask.curves.tables.rows import TableRows
 from rhd_dask.errors import InputError
 from rhd_dask.options import InputOptions
 
@@ -25,9 +25,11 @@ _TIME = re.compile(
 
 
 @dataclass(frozen=True)
-class Layout:
-    """Columns by position. In a transposed table, and in a long one with no id, the values'
-    columns are curves and variables respectively."""
+class TableLayout:
+    """Which columns, by position, hold ids, times and values.
+
+    In a transposed table each column of values is a curve, and in a long one a variable.
+    """
 
     form: str
     has_header: bool
@@ -36,9 +38,15 @@ class Layout:
     times: list[int]  # one column, or year, month and perhaps day
     values: list[int]
 
+    @property
+    def n_header_rows(self) -> int:
+        return int(self.has_header)
+
 
 @dataclass(frozen=True)
 class _Columns:
+    """The first rows of a table, and what each column looks like."""
+
     location: str
     names: list[str]
     rows: list[list[str]]
@@ -46,21 +54,22 @@ class _Columns:
     @cached_property
     def cells(self) -> list[list[str]]:
         return [
-            [c for c in column if not cells.is_missing(c)]
+            [c for c in column if not parsing.is_missing(c)]
             for column in zip(*self.rows, strict=True)
         ]
 
     def is_text(self, k: int) -> bool:
-        """Mostly: a stray word among numbers is an error to report, not a label."""
-        return 2 * sum(map(cells.looks_numeric, self.cells[k][:50])) < len(self.cells[k][:50])
+        """Whether most cells are words. A stray word among numbers is an error, not a label."""
+        return 2 * sum(map(parsing.looks_numeric, self.cells[k][:50])) < len(self.cells[k][:50])
 
     def is_dates(self, k: int) -> bool:
-        return bool(self.cells[k]) and all(map(cells.looks_like_date, self.cells[k][:5]))
+        return bool(self.cells[k]) and all(map(parsing.looks_like_date, self.cells[k][:5]))
 
     def is_whole(self, k: int) -> bool:
         return all(re.fullmatch(r"[+-]?\d+", cell) for cell in self.cells[k])
 
     def is_id(self, k: int) -> bool:
+        """Whether a column is named like ids, holds text, or holds numbers with leading zeros."""
         name = self.names[k]
         padded = any(re.fullmatch(r"0\d+", cell) for cell in self.cells[k][:50])
         return (
@@ -94,16 +103,19 @@ class _Columns:
 
     def listed(self, columns: Sequence[int] | None = None) -> str:
         names = self.names if columns is None else [self.names[k] for k in columns]
-        return ", ".join(names[:12]) + ", ..." * (len(names) > 12)
+        return ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
 
     def error(self, text: str) -> InputError:
         return InputError(f"{self.location}: {text}")
 
 
-def find_layout(rows: Rows, options: InputOptions, usual: Sequence[str], location: str) -> Layout:
+def find_layout(
+    rows: TableRows, options: InputOptions, usual: Sequence[str], location: str
+) -> TableLayout:
+    """Work out the layout from the options and the first rows, or ask for what is unclear."""
     has_header = rows.delimiter is None or _has_header(rows.sample, options, location)
     given = rows.sample[0] if has_header else [f"#{k + 1}" for k in range(len(rows.sample[0]))]
-    table = _Columns(location, _numbered_repeats(given), rows.sample[has_header:])
+    table = _Columns(location, _numbered_repeats(given), rows.sample[1 if has_header else 0 :])
     if not table.rows:
         raise table.error("the table has a header and no rows.")
     ids, times = table.find(options.id_columns), table.find(options.time_columns)
@@ -121,7 +133,7 @@ def find_layout(rows: Rows, options: InputOptions, usual: Sequence[str], locatio
         if not options.id_columns or points:
             ids = [*ids, *(k for k in free if k not in ids and k not in values)]
         values = [k for k in values if k not in ids]
-        layout = Layout(form, has_header, table.names, ids, [], values)
+        layout = TableLayout(form, has_header, table.names, ids, [], values)
     else:
         times = _time_columns(table, free, form) if times is None else times
         free = [k for k in free if k not in times]
@@ -129,16 +141,10 @@ def find_layout(rows: Rows, options: InputOptions, usual: Sequence[str], locatio
             ids, values = _long_columns(table, free, ids, times, table.find(variables))
         else:
             ids, values = [], [k for k in free if given[k] or table.cells[k]]
-        layout = Layout(form, has_header, table.names, ids, times, values)
-    if (
-        form != "long"
-        and (
-            repeat := next(
-                (n for n, c in Counter(given[k] for k in layout.values).items() if c > 1), None
-            )
-        )
-        is not None
-    ):
+        layout = TableLayout(form, has_header, table.names, ids, times, values)
+    occurrences = Counter(given[k] for k in layout.values)
+    repeat = next((name for name, count in occurrences.items() if count > 1), None)
+    if form != "long" and repeat is not None:
         raise table.error(
             f"the column {repeat!r} is repeated. Remove the repeat, or choose one series with "
             f"var (--var) from: {table.listed(layout.values)}."
@@ -159,21 +165,22 @@ def _numbered_repeats(names: list[str]) -> list[str]:
 
 
 def _has_header(sample: list[list[str]], options: InputOptions, location: str) -> bool:
+    """Whether the first row names the columns."""
     if options.header != "auto":
         return options.header == "yes"
     first, body = sample[0], _Columns(location, sample[0], sample[1:])
     numeric = [k for k in range(len(first)) if not body.is_text(k)]
     words = [
-        k for k in numeric if not (cells.looks_numeric(first[k]) or cells.is_missing(first[k]))
+        k for k in numeric if not (parsing.looks_numeric(first[k]) or parsing.is_missing(first[k]))
     ]
     lead = first[0].lower()
     if words[:1] == [0] or 2 * len(words) >= len(numeric) > 0 or _TIME.fullmatch(lead):
         return True
     if any(cell and _ID.fullmatch(cell.lower()) for cell in first) or (not lead and all(first[1:])):
         return True
-    if body.is_dates(0) and cells.looks_like_date(first[0]):
+    if body.is_dates(0) and parsing.looks_like_date(first[0]):
         return False
-    values = np.array([cells.number(first[k].replace(",", "."), ".") for k in numeric], float)
+    values = np.array([parsing.number(first[k].replace(",", "."), ".") for k in numeric], float)
     steps = np.diff(np.sort(values))
     if len(steps) >= 4 and steps.min() > 0 and np.ptp(steps) <= 0.011 * steps.mean():
         return True
@@ -188,7 +195,7 @@ def _has_header(sample: list[list[str]], options: InputOptions, location: str) -
 
 def _point_columns(names: list[str], free: list[int]) -> list[int]:
     """The columns that are named like the points of a curve."""
-    for named_so in (cells.looks_numeric, cells.looks_like_date, cells.month_number):
+    for named_so in (parsing.looks_numeric, parsing.looks_like_date, parsing.month_number):
         if len(found := [k for k in free if named_so(names[k])]) > 1:
             return found
     stems = {
@@ -206,6 +213,7 @@ def _form(
     times: list[int] | None,
     chosen: bool,
 ) -> str:
+    """Whether the table is "wide", "transposed" or "long"."""
     others = [k for k in range(len(table.names)) if k not in points]
     clocks = [k for k in others if table.is_time(k)] if times is None else times
     labels = [k for k in others if k not in clocks and table.is_id(k)] if ids is None else ids
@@ -215,13 +223,15 @@ def _form(
     )
     if points and times is None:
         name = table.names[points[0]]
-        if not clocks or ids or cells.month_number(name):
+        if not clocks or ids or parsing.month_number(name):
             return "wide"
-        by_year = any(table.names[k].lower() in _YEAR for k in clocks) and cells.looks_numeric(name)
-        timed = _TIME.fullmatch(re.sub(r"[\W\d_]+$", "", name).lower()) or cells.looks_like_date(
+        by_year = any(table.names[k].lower() in _YEAR for k in clocks) and parsing.looks_numeric(
             name
         )
-        if labels and (timed or cells.looks_numeric(name)):
+        timed = _TIME.fullmatch(re.sub(r"[\W\d_]+$", "", name).lower()) or parsing.looks_like_date(
+            name
+        )
+        if labels and (timed or parsing.looks_numeric(name)):
             return "wide"
         if by_year or timed:
             raise question
@@ -240,6 +250,7 @@ def _form(
 
 
 def _wide_ids(table: _Columns, has_header: bool, points: list[int]) -> list[int]:
+    """The columns that name the curves of a wide table."""
     others = [k for k in range(len(table.names)) if k not in points]
     ids = (
         others
@@ -251,7 +262,7 @@ def _wide_ids(table: _Columns, has_header: bool, points: list[int]) -> list[int]
     named_points = points and not re.match(r"(?i)v|x|col|field|[01]$", table.names[0])
     if ids or named_points or not table.are_distinct([0]):
         return ids
-    values = np.array([cells.number(c.replace(",", "."), ".") for c in table.cells[0]], float)
+    values = np.array([parsing.number(c.replace(",", "."), ".") for c in table.cells[0]], float)
     whole_alone = table.is_whole(0) and (not has_header or not table.is_whole(len(table.names) - 1))
     if whole_alone or (np.diff(values) > 0).all():
         raise table.error(
@@ -262,6 +273,7 @@ def _wide_ids(table: _Columns, has_header: bool, points: list[int]) -> list[int]
 
 
 def _time_columns(table: _Columns, free: list[int], form: str) -> list[int]:
+    """The one column of times, or those of year, month and perhaps day."""
     parts = [
         [k for k in free if table.names[k].lower() in names] for names in (_YEAR, _MONTH, _DAY)
     ]
@@ -283,6 +295,7 @@ def _long_columns(
     times: list[int],
     values: list[int] | None,
 ) -> tuple[list[int], list[int]]:
+    """The columns of ids and of values in a long table."""
     free = [k for k in free if k not in (values or [])]
     if ids is None:
         ids = [k for k in free if table.is_id(k) and table.cells[k]]

@@ -15,9 +15,9 @@ from typing import IO, Any
 import numpy as np
 from fsspec.utils import infer_compression
 
-from rhd_dask.curves.locations import filesystem
-from rhd_dask.curves.tables.cells import looks_numeric
+from rhd_dask.curves.tables.parsing import looks_numeric
 from rhd_dask.errors import DataWarning, InputError
+from rhd_dask.files.locations import filesystem
 from rhd_dask.options import InputOptions
 
 SAMPLE_ROWS = 2000
@@ -39,13 +39,16 @@ Batch = tuple[np.ndarray, list[Any]]
 
 
 @dataclass(frozen=True)
-class Rows:
+class TableRows:
+    """A table's first rows, and the way to read all of them."""
+
     sample: list[list[str]]  # the first rows, the header among them if there is one
     batches: Callable[[int], Iterator[Batch]]  # all rows, less so many at the start
     delimiter: str | None  # None for Parquet, which always has a header
 
 
-def text_rows(location: str, options: InputOptions) -> Rows:
+def text_rows(location: str, options: InputOptions) -> TableRows:
+    """Open a text table: find its encoding and delimiter, and skip its titles."""
     encoding = options.encoding or _encoding(location)
     with _text(location, encoding) as stream:
         lines = stream.readlines(_SAMPLE_CHARACTERS)[: SAMPLE_ROWS + 50]
@@ -90,10 +93,11 @@ def text_rows(location: str, options: InputOptions) -> Rows:
                 yield np.array(numbers), list(zip(*cells, strict=True))
 
     whole = sample if len(lines) < SAMPLE_ROWS else sample[:-1]  # the last may be cut in a quote
-    return Rows([cells for _, cells in regular(whole)], batches, delimiter)
+    return TableRows([cells for _, cells in regular(whole)], batches, delimiter)
 
 
 def _is_title(cells: list[str], width: int) -> bool:
+    """Whether a row above the table is a title or a comment."""
     filled = [cell for cell in cells if cell]
     numbers = sum(map(looks_numeric, filled))
     if filled[0].startswith("#") and len(cells) != width:
@@ -116,6 +120,7 @@ def _binary(location: str) -> Iterator[IO[bytes]]:
 
 @contextmanager
 def _text(location: str, encoding: str) -> Iterator[IO[str]]:
+    """Open a file as text, and word the error of a wrong encoding."""
     try:
         with _binary(location) as stream:
             yield io.TextIOWrapper(stream, encoding, newline="")
@@ -126,6 +131,7 @@ def _text(location: str, encoding: str) -> Iterator[IO[str]]:
 
 
 def _encoding(location: str) -> str:
+    """Guess the encoding: by a byte-order mark, then UTF-16, UTF-8, and cp1252 with a warning."""
     with _binary(location) as stream:
         block = stream.read(2**20)
         if marked := next((name for bom, name in _BOMS.items() if block.startswith(bom)), None):
@@ -193,7 +199,8 @@ def _split(
             ) from None
 
 
-def parquet_rows(location: str) -> Rows:
+def parquet_rows(location: str) -> TableRows:
+    """Open a Parquet table."""
     try:
         import pyarrow as pa
         import pyarrow.parquet as pq
@@ -224,4 +231,4 @@ def parquet_rows(location: str) -> Rows:
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{location} cannot be read: {error}. Fetch it again.") from None
     sample = [[*map(str, row)] for row in zip(*(c[:SAMPLE_ROWS] for c in columns), strict=True)]
-    return Rows([names, *sample], batches, None)
+    return TableRows([names, *sample], batches, None)

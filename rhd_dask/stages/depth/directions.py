@@ -12,42 +12,45 @@ from rhd_dask.stages.plan import MOST_DIRECTIONS
 
 
 @dataclass(frozen=True, eq=False)
-class Nested:
+class AcceptedDirections:
     """The distinct accepted directions, ordered so that each level's set is a prefix."""
 
     vectors: np.ndarray  # (K, J)
     level: np.ndarray  # (K,) the first level that accepts each
-    drawn_as: np.ndarray  # (K,) its index among the directions drawn
-    position: np.ndarray  # for each level as the user gave them, its place in rising order
+    draw_index: np.ndarray  # (K,) its index among the directions drawn
+    level_rank: np.ndarray  # for each level as the user gave them, its place in rising order
 
     @property
     def n_levels(self) -> int:
-        return int(self.position.max()) + 1
+        return int(self.level_rank.max()) + 1
 
     @property
-    def rising(self) -> np.ndarray:
+    def level_order(self) -> np.ndarray:
         """For each level in rising order, its place among those that the user gave."""
-        return np.unique(self.position, return_index=True)[1]
+        return np.unique(self.level_rank, return_index=True)[1]
 
 
 @dataclass(frozen=True, eq=False)
 class Directions:
+    """The directions as drawn, and the levels of regularization as the user gave them."""
+
     drawn: np.ndarray  # (M, J) unit vectors
     eigenvalues: np.ndarray
     regularization: np.ndarray  # lambda of each level
     quantile_levels: np.ndarray  # u of each level, or the share that its lambda accepts
 
     @cached_property
-    def nested(self) -> Nested:
+    def accepted(self) -> AcceptedDirections:
+        """The distinct directions that some level accepts, in the order of their RKHS norms."""
         norms = rkhs_norms(self.drawn, self.eigenvalues)
         order = np.lexsort((*self.drawn.T, norms))
         repeated = (np.diff(self.drawn[order], axis=0) == 0).all(axis=1)
         order = order[np.concatenate([[True], ~repeated])]
         accepted = np.searchsorted(norms[order], self.regularization, side="right")
-        sizes, position = np.unique(accepted, return_inverse=True)
+        sizes, level_rank = np.unique(accepted, return_inverse=True)
         order = order[: sizes[-1]]
         level = np.searchsorted(sizes, np.arange(len(order)), side="right")
-        return Nested(self.drawn[order], level, order, position)
+        return AcceptedDirections(self.drawn[order], level, order, level_rank)
 
 
 def rkhs_norms(vectors: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rhd_dask.kernels.bounds import NO_COUNT
-from rhd_dask.kernels.cone import cone_counts, neighbours, rounding, sway
-from rhd_dask.kernels.windows import lower_counts
+from rhd_dask.kernels.counting.bounds import NO_COUNT
+from rhd_dask.kernels.counting.cone import cone_counts, max_offset, neighbours, rounding_bound
+from rhd_dask.kernels.counting.windows import window_counts
 
 _FEW_IN_DOUBT = 2  # neighbours per curve up to which comparing them beats sorting
 _WINDOW = 4096, 32768  # the least and most curves in a window
@@ -14,11 +14,11 @@ _WINDOW_PER_DOUBT = 4
 
 
 class Cone(NamedTuple):
-    """The directions. ``tilt[j]`` is their greatest ``|a_j / a_0|``, with ``tilt[0] = 0``."""
+    """Directions near the first axis. See ``kernels.counting.cone`` for ``max_slope``."""
 
     vectors: np.ndarray
     level: np.ndarray
-    tilt: np.ndarray
+    max_slope: np.ndarray
     in_doubt: float  # about how many neighbours may change places with a curve
 
 
@@ -26,14 +26,17 @@ class Slab(NamedTuple):
     """The curves in a range of the first score, and those that may change places with them."""
 
     scores: np.ndarray  # (curves, J)
-    copies: np.ndarray  # 0 for a new curve
+    multiplicity: np.ndarray  # 0 for a new curve
     own: np.ndarray  # whether the curve's counts are wanted
     below: int  # other curves, below all the wanted ones on every direction with a_0 > 0
     above: int
 
     def take(self, rows: np.ndarray) -> "Slab":
+        """A slab of some of the curves."""
         scores = self.scores.take(rows, axis=0)
-        return self._replace(scores=scores, copies=self.copies[rows], own=self.own[rows])
+        return self._replace(
+            scores=scores, multiplicity=self.multiplicity[rows], own=self.own[rows]
+        )
 
 
 def slab_counts(slab: Slab, cone: Cone) -> np.ndarray:
@@ -48,22 +51,28 @@ def slab_counts(slab: Slab, cone: Cone) -> np.ndarray:
 
 
 def _by_neighbours(slab: Slab, cone: Cone) -> np.ndarray:
+    """Count sorted curves by comparing each with its few neighbours in doubt."""
     run = 2 * cone.level + (cone.vectors[:, 0] < 0)
     ends = np.cumsum([0, *np.bincount(run, minlength=2 * cone.level[-1] + 2)])
     columns = cone.vectors[np.argsort(run, kind="stable")].T
-    scores, tilt = slab.scores, cone.tilt
-    doubts = neighbours(scores, sway(scores, tilt), rounding(scores, tilt), tilt)
+    scores, max_slope = slab.scores, cone.max_slope
+    doubts = neighbours(
+        scores, max_offset(scores, max_slope), rounding_bound(scores, max_slope), max_slope
+    )
     wanted = np.flatnonzero(slab.own)
-    return cone_counts(scores, slab.copies, wanted, *doubts, columns, ends, slab.below, slab.above)
+    return cone_counts(
+        scores, slab.multiplicity, wanted, *doubts, columns, ends, slab.below, slab.above
+    )
 
 
 def _by_windows(slab: Slab, cone: Cone) -> np.ndarray:
+    """Count sorted curves a window at a time, each with the curves that may come near it."""
     wanted = np.flatnonzero(slab.own)
-    first, reach = slab.scores[:, 0], sway(slab.scores, cone.tilt)
+    first, reach = slab.scores[:, 0], max_offset(slab.scores, cone.max_slope)
     # Both rise along the curves, so bisection finds those that can come near a window.
     highest = np.maximum.accumulate(first + reach)
     lowest = np.minimum.accumulate((first - reach)[::-1])[::-1].copy()
-    before = np.concatenate([[0], np.cumsum(slab.copies)])
+    before = np.concatenate([[0], np.cumsum(slab.multiplicity)])
     size = int(np.clip(_WINDOW_PER_DOUBT * cone.in_doubt, *_WINDOW))
     counts = []
     for window in np.array_split(wanted, -(-len(wanted) // size)):
@@ -72,35 +81,39 @@ def _by_windows(slab: Slab, cone: Cone) -> np.ndarray:
         own = np.zeros(end - begin, bool)
         own[window - begin] = True
         beyond = slab.below + before[begin], slab.above + before[-1] - before[end]
-        near = Slab(slab.scores[begin:end], slab.copies[begin:end], own, *beyond)
-        counts.append(_window_counts(_narrowed(near, cone.tilt), cone))
+        near = Slab(slab.scores[begin:end], slab.multiplicity[begin:end], own, *beyond)
+        counts.append(_counts_by_level(_narrowed(near, cone.max_slope), cone))
     return np.hstack(counts)
 
 
-def _narrowed(slab: Slab, tilt: np.ndarray) -> Slab:
+def _narrowed(slab: Slab, max_slope: np.ndarray) -> Slab:
     """The own curves, and then only the others that may change places with them.
 
     Order depends on differences alone, so the later scores are measured from the own curves' mean.
     """
     first = slab.scores[:, 0]
-    reach = np.abs(slab.scores - slab.scores[slab.own].mean(axis=0)) @ tilt * (1 + 1e-9)
-    reach += rounding(slab.scores, tilt)
+    reach = np.abs(slab.scores - slab.scores[slab.own].mean(axis=0)) @ max_slope * (1 + 1e-9)
+    reach += rounding_bound(slab.scores, max_slope)
     least, most = first - reach, first + reach
     under, over = most < least[slab.own].min(), least > most[slab.own].max()
     kept = np.concatenate([np.flatnonzero(slab.own), np.flatnonzero(~(slab.own | under | over))])
-    below, above = slab.below + int(slab.copies @ under), slab.above + int(slab.copies @ over)
+    below, above = (
+        slab.below + int(slab.multiplicity @ under),
+        slab.above + int(slab.multiplicity @ over),
+    )
     return slab.take(kept)._replace(below=below, above=above)
 
 
-def _window_counts(window: Slab, cone: Cone) -> np.ndarray:
+def _counts_by_level(window: Slab, cone: Cone) -> np.ndarray:
+    """The (levels, own curves) least counts within one window."""
     beyond = np.where(cone.vectors[:, 0] > 0, window.above, window.below)
     best, counts = np.full(np.count_nonzero(window.own), NO_COUNT, np.int32), []
     for level in range(cone.level[-1] + 1):
-        most = beyond[cone.level <= level].min() + window.copies.sum()
+        most = beyond[cone.level <= level].min() + window.multiplicity.sum()
         # The last directions are the most varied, and leave the least for the others to do.
         useful = np.flatnonzero((cone.level == level) & (beyond <= most))[::-1]
-        best = lower_counts(
-            window.scores, window.copies, cone.vectors[useful], beyond[useful], best
+        best = window_counts(
+            window.scores, window.multiplicity, cone.vectors[useful], beyond[useful], best
         )
         counts.append(best)
     return np.array(counts)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rhd_dask.errors import DataWarning, InputError
-from rhd_dask.stages.fpca.moments import Survey
+from rhd_dask.stages.fpca.moments import DataSummary
 from rhd_dask.stages.fpca.spectrum import Truncation
 from rhd_dask.stages.fpca.tall import Tall
 from rhd_dask.stages.fpca.wide import Wide
@@ -26,7 +26,10 @@ The scales make points of different units comparable; the weights include their 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """At a point that no curve has, the weight is 0 and the mean and eigenfunctions are NaN."""
+    """The mean, the leading eigenpairs, and the weights of the inner product.
+
+    At a point that no curve has, the weight is 0 and the mean and eigenfunctions are NaN.
+    """
 
     weights: np.ndarray  # (p,)
     scales: np.ndarray  # (p,)
@@ -44,17 +47,17 @@ class Basis:
 def fit_basis(matrix: Matrix, weigh: Weigh, truncation: Truncation) -> Basis:
     """FPCA of the complete curves, with divisor n - 1."""
     svd = Wide(matrix) if matrix.plan.transposed else Tall(matrix)
-    survey = svd.survey
-    _check(survey)
-    present, n = survey.present, survey.n_used
-    weights, scales = weigh(present, survey.squares / (n - 1))
+    summary = svd.summary
+    _check(summary)
+    present, n = summary.present, summary.n_used
+    weights, scales = weigh(present, summary.squares / (n - 1))
     weights = np.where(present, weights, 0)
-    total = float(weights @ survey.squares)
+    total = float(weights @ summary.squares)
     root = np.sqrt(weights[present])
     singular, vectors, solver = svd.spectrum(root, total, truncation)
 
     # Rounding in the data grows with its size before centring; in the SVD, with its shape.
-    offset = np.sqrt(n * (weights @ survey.mean**2))
+    offset = np.sqrt(n * (weights @ summary.mean**2))
     growth = min(n, len(root)) + 8 * np.sqrt(max(n, len(root)))
     noise = np.finfo(float).eps * (growth * singular[0] + 4 * offset)
     kept = truncation.choose(singular[: n - 1], total, noise)
@@ -63,35 +66,36 @@ def fit_basis(matrix: Matrix, weigh: Weigh, truncation: Truncation) -> Basis:
     for function in functions:
         size = np.abs(function) * scales
         function *= np.sign(function[np.argmax(size >= np.nanmax(size) * (1 - 1e-9))])
-    mean = np.where(present, survey.mean, np.nan)
+    mean = np.where(present, summary.mean, np.nan)
     eigenvalues = singular[:kept] ** 2 / (n - 1)
     summed = _SUMMED_POINTS if matrix.plan.transposed else 0
     return Basis(weights, scales, mean, eigenvalues, functions, total / (n - 1), n, solver, summed)
 
 
-def _check(survey: Survey) -> None:
-    if survey.n_used < FEWEST_CURVES:
+def _check(summary: DataSummary) -> None:
+    """Refuse data that has no FPCA, and warn of values that look like undeclared fills."""
+    if summary.n_used < FEWEST_CURVES:
         raise InputError(
-            f"Too few curves: {survey.n_used} without missing values, and at least "
+            f"Too few curves: {summary.n_used} without missing values, and at least "
             f"{FEWEST_CURVES} are needed. Check which dimension the curves run along (--along), "
             "fold a single series into years (--fold year), or bridge gaps (--gaps interpolate)."
         )
-    if survey.present.sum() < 2:
+    if summary.present.sum() < 2:
         raise InputError("The curves have values at one point only; a curve needs at least two.")
-    largest = max(survey.lowest, survey.highest, key=abs)
+    largest = max(summary.lowest, summary.highest, key=abs)
     if abs(largest) > 1e140:
         raise InputError(
             f"The value {largest:g} is too large to square. Declare it as a fill value, or "
             "rescale the data."
         )
-    if not survey.squares.any():
+    if not summary.squares.any():
         raise InputError(
-            f"All {survey.n_used:,} curves are equal, so none is more typical than another. "
+            f"All {summary.n_used:,} curves are equal, so none is more typical than another. "
             "Check the variable and the dimension that the curves run along."
         )
     suspects = [
         f"{value:g}"
-        for value in {survey.lowest, survey.highest}
+        for value in {summary.lowest, summary.highest}
         if np.isclose(value, _USUAL_FILL_VALUES, rtol=1e-7, atol=0).any()
         or np.isclose(abs(value), (1e20, 1e30, 1e34, 1e36, 9.97e36, 3.4e38), rtol=1e-3).any()
     ]
@@ -102,9 +106,9 @@ def _check(survey: Survey) -> None:
             DataWarning,
             stacklevel=2,
         )
-    if survey.n_infinite:
+    if summary.n_infinite:
         warnings.warn(
-            f"{survey.n_infinite:,} values are infinite (inf) and were treated as missing. "
+            f"{summary.n_infinite:,} values are infinite (inf) and were treated as missing. "
             "Declare them with fill_values=[inf, -inf] or --fill-values=inf,-inf.",
             DataWarning,
             stacklevel=2,

@@ -1,7 +1,7 @@
 """A randomized block Krylov SVD, for data of which both sides are large.
 
-Each pass multiplies ``X'X`` with a block of vectors. The passes go on until every wanted
-eigenvalue is settled; the client holds only the Krylov basis, of the shorter side's length.
+Each pass multiplies ``X'X`` with a block of vectors. The passes go on until every wanted eigenvalue
+has converged; the client holds only the Krylov basis, of the shorter side's length.
 """
 
 import math
@@ -16,7 +16,7 @@ from rhd_dask.stages.fpca.spectrum import DEFAULT_RANGE, Truncation
 from rhd_dask.stages.plan import MOST_COMPONENTS
 
 MOST_PASSES = 40
-SURVEY_SHARE = 0.1  # of the work, for the pass before these and for the one after
+SUMMARY_SHARE = 0.1  # of the work, for the pass before these and for the one after
 _EXTRA = 18  # vectors beyond those wanted; they speed up convergence
 _FEW_EXTRA, _QUICK_PASSES = 4, 6  # from a good start fewer do, unless the spectrum proves flat
 _BASIS_BYTES = 2**27
@@ -39,9 +39,9 @@ def iterative_spectrum(
     wanted = truncation.n_components or DEFAULT_RANGE[0]
     basis = image = np.empty((size, 0))
     fresh = rng.standard_normal((size, min(wanted + _EXTRA, size))) if start is None else start
-    expected, lacking = 6.0, 0.0
+    expected, log_excess = 6.0, 0.0
     for passes in range(1, MOST_PASSES + 1):
-        advance(SURVEY_SHARE + (1 - 2 * SURVEY_SHARE) * passes / max(expected, passes))
+        advance(SUMMARY_SHARE + (1 - 2 * SUMMARY_SHARE) * passes / max(expected, passes))
         fresh = _orthonormal(fresh[:, : size - basis.shape[1]], basis)
         basis, image = np.hstack([basis, fresh]), np.hstack([image, multiply(fresh)])
         squares, mix = np.linalg.eigh(basis.T @ image, UPLO="U")
@@ -58,14 +58,14 @@ def iterative_spectrum(
         if basis.shape[1] == size or (wanted < width and (residual <= allowed).all()):
             break
         # The worst residual falls by about the same factor with each pass, or faster.
-        earlier, lacking = lacking, math.log(max((residual / allowed).max(), 1))
-        expected = passes + min(lacking / max(earlier - lacking, 1.5), MOST_PASSES - passes)
+        earlier, log_excess = log_excess, math.log(max((residual / allowed).max(), 1))
+        expected = passes + min(log_excess / max(earlier - log_excess, 1.5), MOST_PASSES - passes)
         if wanted > MOST_COMPONENTS:
             raise InputError(
                 f"That share of the variance needs more than {MOST_COMPONENTS:,} components. "
                 "Lower it, or give the number of components."
             )
-        if wanted < width:  # settled vectors need no more passes
+        if wanted < width:  # converged vectors need no more passes
             fresh = np.delete(fresh, np.flatnonzero(residual <= allowed), axis=1)
         if 16 * size * (basis.shape[1] + width) > _BASIS_BYTES and basis.shape[1] > 3 * width:
             basis, image = basis @ mix[:, : 2 * width], image @ mix[:, : 2 * width]

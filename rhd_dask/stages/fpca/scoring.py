@@ -8,20 +8,20 @@ from typing import NamedTuple
 import numpy as np
 
 from rhd_dask.errors import InputError
-from rhd_dask.kernels.point_scores import WEIGHT, partial_residuals, partial_scores
-from rhd_dask.kernels.scores import SEGMENT, score_curves
+from rhd_dask.graphs.tasks import Lazy, compute, in_batches, literal, persist
+from rhd_dask.kernels.fpca.curve_scores import SEGMENT, score_curves
+from rhd_dask.kernels.fpca.point_scores import WEIGHT, partial_residuals, partial_scores
 from rhd_dask.log import advance
 from rhd_dask.stages.fpca.basis import Basis
-from rhd_dask.stages.fpca.panels import reduce_in_memory, reduce_panels
 from rhd_dask.stages.matrix import Matrix
-from rhd_dask.stages.stripes import Stripe, Stripes
-from rhd_dask.stages.tasks import Lazy, fetch, in_batches, keep, shared
+from rhd_dask.stripes.reduction import reduce_in_memory, reduce_panels
+from rhd_dask.stripes.stripe import Stripe, Stripes
 
 _PANEL_VALUES = 2**18
 
 
-class ScoredRows(NamedTuple):
-    """Scores and residuals are NaN where a curve lacks a value."""
+class RowScores(NamedTuple):
+    """The scores and residuals of consecutive curves; NaN where a curve lacks a value."""
 
     scores: np.ndarray  # (rows, J)
     residual: np.ndarray  # (rows, 2) the norm and the peak of the part beyond the J components
@@ -33,34 +33,45 @@ def reads_by_points(matrix: Matrix, basis: Basis) -> bool:
     return matrix.plan.transposed and basis.summed_points > 0
 
 
-def score_matrix(matrix: Matrix, basis: Basis) -> tuple[list[Lazy], list[int]]:
-    """``ScoredRows`` of consecutive curves, and the number of curves in each."""
+def score_matrix(matrix: Matrix, basis: Basis) -> tuple[list[Lazy[RowScores]], list[int]]:
+    """``RowScores`` of consecutive curves, and the number of curves in each."""
     if reads_by_points(matrix, basis):
         whole, step = _score_by_points(matrix.columns, basis), max(matrix.plan.block_rows // 4, 1)
         firsts = range(0, len(whole.scores), step)
-        parts = [ScoredRows(*(array[first : first + step] for array in whole)) for first in firsts]
-        return [shared(part) for part in parts], [len(part.scores) for part in parts]
+        parts = [RowScores(*(array[first : first + step] for array in whole)) for first in firsts]
+        return [literal(part) for part in parts], [len(part.scores) for part in parts]
     if basis.summed_points:
-        table = shared(_point_table(basis, slice(None)))
+        table = literal(_point_table(basis, slice(None)))
         return matrix.rows.map(_score_in_parts, table, basis.summed_points), matrix.rows.sizes
-    return matrix.rows.map(_score, shared(_frame(basis))), matrix.rows.sizes
+    return matrix.rows.map(_score, literal(_kernel_basis(basis))), matrix.rows.sizes
 
 
-def _frame(basis: Basis) -> tuple[np.ndarray, ...]:
-    """The arguments of ``score_curves`` that follow the curves."""
+class _KernelBasis(NamedTuple):
+    """A basis at its points of positive weight, as the arguments of ``score_curves``."""
+
+    columns: np.ndarray
+    mean: np.ndarray
+    weights: np.ndarray
+    scales: np.ndarray
+    loadings: np.ndarray
+    functions: np.ndarray
+
+
+def _kernel_basis(basis: Basis) -> _KernelBasis:
     columns = np.flatnonzero(basis.weights > 0).astype(np.uint32)
     functions = np.ascontiguousarray(basis.eigenfunctions[:, columns].T)
     weights = basis.weights[columns]
     padded = np.pad(functions * weights[:, None], ((0, -len(columns) % SEGMENT), (0, 0)))
     loadings = padded.reshape(-1, SEGMENT, functions.shape[1]).transpose(0, 2, 1).copy()
-    return columns, basis.mean[columns], weights, basis.scales[columns], loadings, functions
+    mean, scales = basis.mean[columns], basis.scales[columns]
+    return _KernelBasis(columns, mean, weights, scales, loadings, functions)
 
 
-def _score(stripe: Stripe, frame: tuple[np.ndarray, ...]) -> ScoredRows:
+def _score(stripe: Stripe, basis: _KernelBasis) -> RowScores:
     panels = stripe.panels(max(_PANEL_VALUES // stripe.width, 128))
-    parts = [score_curves(panel, *frame) for _, panel in panels]
+    parts = [score_curves(panel, *basis) for _, panel in panels]
     scores, residual, missing = map(np.concatenate, zip(*parts, strict=True))
-    return _checked(scores, residual, missing / len(frame[0]))
+    return _checked(scores, residual, missing / len(basis.columns))
 
 
 def _point_table(basis: Basis, points: slice) -> np.ndarray:
@@ -69,20 +80,22 @@ def _point_table(basis: Basis, points: slice) -> np.ndarray:
     return np.ascontiguousarray(np.vstack([*columns, basis.eigenfunctions[:, points]]).T)
 
 
-def _score_by_points(points: Stripes, basis: Basis) -> ScoredRows:
-    """Read the curves twice: the residuals need the scores."""
+def _score_by_points(points: Stripes, basis: Basis) -> RowScores:
+    """Score all curves from stripes of points, in two reads: the residuals need the scores."""
     table_bytes = basis.eigenfunctions.nbytes // len(points.sizes)
-    parts = (shared(_point_table(basis, span)) for span in points.spans)
-    tables, size = list(in_batches(keep, parts, table_bytes)), basis.summed_points
+    parts = (literal(_point_table(basis, span)) for span in points.spans)
+    tables, size = list(in_batches(persist, parts, table_bytes)), basis.summed_points
     advance(0.5)
-    (sums,) = fetch([reduce_panels(points, size, partial_scores, _add, tables=tables)])
+    (sums,) = compute([reduce_panels(points, size, partial_scores, _add, tables=tables)])
     advance(1)
-    scores = shared(sums[:-1])
-    (rest,) = fetch([reduce_panels(points, size, partial_residuals, _merge, scores, tables=tables)])
+    scores = literal(sums[:-1])
+    (rest,) = compute(
+        [reduce_panels(points, size, partial_residuals, _merge, scores, tables=tables)]
+    )
     return _from_sums(sums, rest, basis.weights)
 
 
-def _score_in_parts(stripe: Stripe, table: np.ndarray, size: int) -> ScoredRows:
+def _score_in_parts(stripe: Stripe, table: np.ndarray, size: int) -> RowScores:
     points = stripe.rows(stripe.start, stripe.stop).T
     sums = reduce_in_memory(points, table, size, partial_scores, _add)
     rest = reduce_in_memory(points, table, size, partial_residuals, _merge, sums[:-1])
@@ -98,15 +111,15 @@ def _merge(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.array([_add(left[0], right[0]), np.maximum(left[1], right[1])])
 
 
-def _from_sums(sums: np.ndarray, rest: np.ndarray, weights: np.ndarray) -> ScoredRows:
+def _from_sums(sums: np.ndarray, rest: np.ndarray, weights: np.ndarray) -> RowScores:
     scores, residual = sums[:-1].T.copy(), np.column_stack([np.sqrt(rest[0]), rest[1]])
     scores[sums[-1] > 0] = residual[sums[-1] > 0] = np.nan
     return _checked(scores, residual, sums[-1] / np.count_nonzero(weights))
 
 
-def _checked(scores: np.ndarray, residual: np.ndarray, share_missing: np.ndarray) -> ScoredRows:
+def _checked(scores: np.ndarray, residual: np.ndarray, share_missing: np.ndarray) -> RowScores:
     if not (np.isfinite(residual[:, 0]) | (share_missing > 0)).all():
         raise InputError(
             "The curves hold values too large to square. Declare them as fill values, or rescale."
         )
-    return ScoredRows(scores, residual, share_missing)
+    return RowScores(scores, residual, share_missing)

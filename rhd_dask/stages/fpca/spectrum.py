@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rhd_dask.errors import InputError
-from rhd_dask.stages.fpca.moments import Form
+from rhd_dask.stages.fpca.moments import ScatterForm
 
 DEFAULT_FRACTION = 0.95
 DEFAULT_RANGE = (6, 20)
@@ -41,21 +41,21 @@ class Truncation:
         return min(self.wanted(singular**2, total), rank)
 
 
-def first_form(n_rows: int, width: int) -> Form:
-    """QR where it is cheap; else the Gram matrix, which is several times as fast."""
-    return "triangle" if n_rows * width * min(n_rows, width) <= 2**23 else "gram"
+def first_form(n_rows: int, width: int) -> ScatterForm:
+    """The form of scatter to try first: QR where it is cheap, else the faster Gram matrix."""
+    return "qr" if n_rows * width * min(n_rows, width) <= 2**23 else "gram"
 
 
 def direct_spectrum(
     scatter: np.ndarray,
-    form: Form,
-    triangle: Callable[[], np.ndarray],
+    form: ScatterForm,
+    qr_factor: Callable[[], np.ndarray],
     truncation: Truncation,
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """Singular values, right singular vectors (as columns) and the name of the solver.
 
     A Gram matrix is trusted only where it resolves every component wanted. Otherwise
-    ``triangle`` reads the data again, for a tree of QRs.
+    ``qr_factor`` reads the data again, for a tree of QRs.
     """
     if form == "gram":
         squares, vectors = np.linalg.eigh(scatter)
@@ -63,6 +63,6 @@ def direct_spectrum(
         wanted = min(truncation.wanted(squares, squares.sum()), len(squares))
         if squares[wanted - 1] > _GRAM_RANGE * squares[0]:
             return np.sqrt(squares), vectors, "gram"
-        scatter = triangle()
+        scatter = qr_factor()
     _, singular, rows = np.linalg.svd(scatter, full_matrices=False)
     return singular, rows.T, "qr"

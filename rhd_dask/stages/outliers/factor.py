@@ -8,8 +8,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from rhd_dask.stages.depth.directions import Nested
-from rhd_dask.stages.tasks import fetch, shared, task
+from rhd_dask.graphs.tasks import compute, literal, task
+from rhd_dask.stages.depth.directions import AcceptedDirections
 
 FACTORS = np.array([1.5, 2, 2.5, 3, 3.5])
 _TARGET = 0.007  # of samples with an outlier ("dataset"), or of curves flagged ("curve")
@@ -21,7 +21,7 @@ _NORMAL = NormalDist()
 
 
 def choose_factor(
-    n: int, eigenvalues: np.ndarray, directions: Nested, criterion: str, seed: int
+    n: int, eigenvalues: np.ndarray, directions: AcceptedDirections, criterion: str, seed: int
 ) -> np.ndarray:
     """One factor for each level."""
     stride = -(-len(directions.vectors) // _MOST_DIRECTIONS)
@@ -29,9 +29,12 @@ def choose_factor(
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)  # for scores of variance 1
     sizes = np.searchsorted(directions.level[::stride], range(directions.n_levels), "right")
     n_samples = np.clip(300_000 // n, 150, 600) if n < 100_000 else 20
-    frame = shared((vectors.astype(np.float32), sizes))
-    parts = [task(_simulate, frame, n, n_samples // _TASKS, (seed, k, 2)) for k in range(_TASKS)]
-    flagged = np.concatenate(fetch(parts))
+    directions_and_sizes = literal((vectors.astype(np.float32), sizes))
+    parts = [
+        task(_simulate, directions_and_sizes, n, n_samples // _TASKS, (seed, k, 2))
+        for k in range(_TASKS)
+    ]
+    flagged = np.concatenate(compute(parts))
     shares = (flagged > 0).mean(axis=0) if criterion == "dataset" else flagged.mean(axis=0) / n
     # Among equally close factors: the largest if they flag too much, else the smallest.
     nudge = np.sign(_TARGET - shares) * FACTORS * 1e-12
@@ -39,10 +42,13 @@ def choose_factor(
 
 
 def _simulate(
-    frame: tuple[np.ndarray, np.ndarray], n: int, n_samples: int, seed: tuple[int, ...]
+    directions_and_sizes: tuple[np.ndarray, np.ndarray],
+    n: int,
+    n_samples: int,
+    seed: tuple[int, ...],
 ) -> np.ndarray:
     """Curves flagged, as (samples, levels, factors)."""
-    vectors, sizes = frame
+    vectors, sizes = directions_and_sizes
     rng = np.random.default_rng(seed)
     out = np.empty((n_samples, len(sizes), len(FACTORS)), int)
     for sample in out:
@@ -75,12 +81,12 @@ def _outermost(vectors: np.ndarray, n: int, rng: np.random.Generator) -> tuple[n
     tail = _PER_DIRECTION / n
     along = np.repeat(vectors, np.maximum(rng.poisson(_PER_DIRECTION, len(vectors)), 1), axis=0)
     heights = np.array([-_NORMAL.inv_cdf(tail * (1 - u)) for u in rng.random(len(along))])
-    points = rng.standard_normal(along.shape, np.float32)
-    points += (heights - (points * along).sum(axis=1))[:, None] * along
+    scores = rng.standard_normal(along.shape, np.float32)
+    scores += (heights - (scores * along).sum(axis=1))[:, None] * along
     edge = -_NORMAL.inv_cdf(tail) - 1e-4
-    parts = np.array_split(points, len(points) // 128 + 1)
+    parts = np.array_split(scores, len(scores) // 128 + 1)
     n_tails = np.concatenate([np.count_nonzero(part @ vectors.T > edge, axis=1) for part in parts])
-    kept = rng.random(len(points)) * n_tails < 1
+    kept = rng.random(len(scores)) * n_tails < 1
     kept[0] |= not kept.any()
     quartile = np.full((len(vectors), 1), _NORMAL.inv_cdf(0.75))
-    return vectors @ points[kept].T, -quartile, quartile
+    return vectors @ scores[kept].T, -quartile, quartile

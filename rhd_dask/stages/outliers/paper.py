@@ -9,63 +9,66 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rhd_dask.kernels.excess import excess
-from rhd_dask.kernels.fences import greatest
-from rhd_dask.kernels.packing import Block, pack
-from rhd_dask.stages.depth.directions import Nested
-from rhd_dask.stages.fpca.scores import Rows, Scored
+from rhd_dask.graphs.tasks import compute, reduce_tree, task
+from rhd_dask.kernels.blocks import Block, build_block
+from rhd_dask.kernels.outliers.boxplots import greatest
+from rhd_dask.kernels.outliers.excess import excess
+from rhd_dask.stages.depth.directions import AcceptedDirections
+from rhd_dask.stages.fpca.score_blocks import BlockResiduals, ScoreBlocks
+from rhd_dask.stages.outliers.flags import Boxplots, Ellipsoid, Flags, magnitude_or_shape
 from rhd_dask.stages.outliers.quartiles import exact_quartiles
-from rhd_dask.stages.outliers.verdict import Boxes, Spread, Verdict, kind_within
 from rhd_dask.stages.plan import Plan
-from rhd_dask.stages.tasks import fetch, reduce_tree, task
 
 
 @dataclass(frozen=True, eq=False)
 class PaperRule:
-    """Levels and directions are those of ``Nested``."""
+    """What Algorithm 2 needs, on the levels and directions of ``AcceptedDirections``."""
 
-    boxes: Boxes
-    spread: Spread  # of the whole sample; it tells magnitude from shape
+    boxplots: Boxplots
+    ellipsoid: Ellipsoid  # of the whole sample; it tells magnitude from shape
     attained: np.ndarray  # (levels, directions) bool: does a candidate attain its depth there?
     least_count: np.ndarray  # (levels,)
     factor: np.ndarray  # (levels,)
 
-    def judge(self, block: Block, _: Rows, counts: np.ndarray, directions: Nested) -> Verdict:
-        """A new curve is a candidate if no curve of the sample is less deep."""
+    def flag(
+        self, block: Block, _: BlockResiduals, counts: np.ndarray, directions: AcceptedDirections
+    ) -> Flags:
+        """Flag a block's curves. A new curve is a candidate if none of the sample is less deep."""
         kind = np.zeros(counts.shape, np.int8)
         for level, attained in enumerate(self.attained):
             slots = np.flatnonzero(counts[level] <= self.least_count[level])
-            few = pack(block.at(slots), np.ones(directions.vectors.shape[1]))
-            first, third = self.boxes.quartiles[:, attained]
+            few = build_block(block.at(slots), np.ones(directions.vectors.shape[1]))
+            first, third = self.boxplots.quartiles[:, attained]
             reach = self.factor[level] * (third - first)
             fences = first - reach, third + reach, np.ones(len(reach))
             inside = np.zeros(len(few.multiplicity))
             beyond = excess(few, directions.vectors[attained], *fences, inside)
             slots = slots[beyond[few.slot] > 0]
-            kind[level, slots] = kind_within(*self.spread.distances(block.at(slots)))
-        outlyingness = self.boxes.distance(block, directions) / self.factor[:, None]
-        return Verdict(block.per_row(outlyingness, np.nan), block.per_row(kind, 0))
+            kind[level, slots] = magnitude_or_shape(*self.ellipsoid.distances(block.at(slots)))
+        outlyingness = self.boxplots.distance(block, directions) / self.factor[:, None]
+        return Flags(block.per_row(outlyingness, np.nan), block.per_row(kind, 0))
 
 
 def fit_paper_rule(
-    scored: Scored,
+    scored: ScoreBlocks,
     eigenvalues: np.ndarray,
-    directions: Nested,
+    directions: AcceptedDirections,
     least_count: np.ndarray,
     factor: np.ndarray,
     plan: Plan,
 ) -> PaperRule:
+    """Find the exact quartiles, and the directions on which the least depth is attained."""
     tops = [
         reduce_tree(_merge, [task(_top, b, directions.vectors[span]) for b in scored.blocks])
         for span in plan.spans(len(directions.vectors))
     ]
-    ties = np.concatenate([ties for _, ties in fetch(tops)])
-    accepted = directions.level <= np.arange(directions.n_levels)[:, None]
-    attained = accepted & (ties == least_count[:, None])
+    ties = np.concatenate([ties for _, ties in compute(tops)])
+    in_level = directions.level <= np.arange(directions.n_levels)[:, None]
+    attained = in_level & (ties == least_count[:, None])
     quartiles = exact_quartiles(scored, directions.vectors, plan)
-    boxes = Boxes(quartiles, 1e-12 * np.sqrt(eigenvalues[0]))
-    spread = Spread(np.zeros(len(eigenvalues)), np.diag(eigenvalues**-0.5))
-    return PaperRule(boxes, spread, attained, least_count, factor)
+    boxplots = Boxplots(quartiles, 1e-12 * np.sqrt(eigenvalues[0]))
+    ellipsoid = Ellipsoid(np.zeros(len(eigenvalues)), np.diag(eigenvalues**-0.5))
+    return PaperRule(boxplots, ellipsoid, attained, least_count, factor)
 
 
 def _top(block: Block, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

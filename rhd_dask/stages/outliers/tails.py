@@ -14,6 +14,7 @@ _FEWEST_BEYOND = 12  # curves beyond the outer quantile
 
 
 def tail_limit(values: np.ndarray, rate: float) -> float:
+    """The value that the share ``rate`` of the ordinary values exceeds."""
     ordered = np.sort(values)
     size = max(int(len(ordered) * (1 - _SET_ASIDE)), 1)
     outer = min(max(_ANCHOR * rate, _FEWEST_BEYOND / len(ordered)), 0.15)

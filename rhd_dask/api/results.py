@@ -1,0 +1,43 @@
+"""``open_result``, and the checks of an argument that is a result or its path."""
+
+import os
+
+import xarray as xr
+
+from rhd_dask.aliases import PathLike, ResultLike
+from rhd_dask.errors import InputError
+from rhd_dask.files.locations import absolute
+from rhd_dask.results.schema import check_result, with_level_dimension
+from rhd_dask.results.store import open_store
+from rhd_dask.state.pointer import latest_run
+
+
+def open_result(path: PathLike) -> xr.Dataset:
+    """Open a stored result, having checked its format version and that it is complete.
+
+    Variables of more than a megabyte are Dask arrays.
+    The path may be the output folder of ``rhd reprocess``; its newest good run is then opened.
+
+    Raises:
+        InputError: The path holds no result, a torn one, or one of a later format.
+    """
+    return open_store(latest_run(absolute(path)))
+
+
+def as_result(result: ResultLike) -> xr.Dataset:
+    """Return a checked result that has its level dimension, from a result or its path."""
+    if isinstance(result, str | os.PathLike):
+        return open_result(result)
+    check_result(result)
+    return with_level_dimension(result)
+
+
+def as_sample(result: ResultLike) -> xr.Dataset:
+    """As ``as_result``, but refuse scored curves: the result must hold its sample."""
+    result = as_result(result)
+    if result.attrs["kind"] != "sample":
+        raise InputError(
+            "This result holds scored curves, not the sample that they were scored against. "
+            "Pass the result of analyze or `rhd run`."
+        )
+    return result

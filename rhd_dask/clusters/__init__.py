@@ -1,0 +1,1 @@
+"""Starting, joining and watching the Dask cluster that a command runs on."""

@@ -1,0 +1,133 @@
+"""Matching the points and the units of two arrays, within the rounding that storage brings."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from rhd_dask.curves.axes import Axes
+from rhd_dask.errors import InputError
+
+_UNITS = {"kelvin": "k", "celsius": "c", "centigrade": "c", "fahrenheit": "f"}
+
+
+def align_points(
+    data: xr.DataArray,
+    expected: xr.DataArray,
+    axes: Axes,
+    dims: Sequence[str],
+    what: str,
+    remedy: str,
+) -> xr.DataArray:
+    """Put ``data`` in the order of ``expected`` along ``dims``, or refuse it if the points differ.
+
+    ``axes`` are those of ``expected``. ``what`` and ``remedy`` word the error.
+    """
+    for dim in dims:
+        if data.sizes.get(dim) != expected.sizes[dim]:
+            raise InputError(
+                f"{what} lies on another grid: it has sizes {dict(data.sizes)}, where "
+                f"{expected.sizes[dim]} points along {dim!r} are expected. {remedy}"
+            )
+        if dim in data.indexes and dim in expected.indexes:
+            data = _in_stored_order(data, expected[dim], axes)
+    for name, old in expected.coords.items():
+        placed = name in dims or axes.is_position(name)
+        if (
+            placed
+            and name in data.coords
+            and old.ndim
+            and set(old.dims) == set(data[name].dims) <= set(dims)
+        ):
+            values = data[name].transpose(*old.dims).values
+            if not same_values(old.values, _unwrapped(values, old, axes)):
+                raise InputError(
+                    f"{what} lies on another grid: {name} runs {_extent(values)}, where the "
+                    f"expected one runs {_extent(old.values)}. {remedy}"
+                )
+    return data
+
+
+def select_cells(stored: xr.DataArray, data: xr.DataArray, axes: Axes) -> xr.DataArray:
+    """Select a result's climatology or trend at the cells of new series. Time is last in both."""
+    what, stored_axes = stored.name, Axes.of(stored)
+    error = InputError(
+        f"The stored {what} does not cover the new data's cells, {dict(data.sizes)}. Pass data on "
+        "the sample's grid."
+    )
+    if set(stored.dims[:-1]) != set(data.dims[:-1]):
+        raise error
+    for dim in stored.dims[:-1]:
+        if dim in stored.indexes and dim in data.indexes:
+            old, new = stored[dim].values, _unwrapped(data[dim].values, stored[dim], stored_axes)
+            order = np.argsort(old)
+            near = {"method": "nearest", "tolerance": jitter(old)} if old.dtype.kind == "f" else {}
+            places = pd.Index(old[order]).get_indexer(new, **near)
+            if (places < 0).any():
+                raise error
+            if not np.array_equal(order[places], range(len(old))):
+                stored = stored.isel({dim: order[places]})
+    others = [str(dim) for dim in stored.dims[:-1]]
+    return align_points(
+        stored, data, axes, others, f"The stored {what}", "Pass data on the sample's grid."
+    )
+
+
+def _unwrapped(values: np.ndarray, stored: xr.DataArray, axes: Axes) -> np.ndarray:
+    """Longitudes in the stored convention; any other values as they are."""
+    if stored.name not in axes.longitudes or values.dtype.kind not in "fiu":
+        return values
+    west = float(stored.min()) - 1e-3
+    return (values.astype(float) - west) % 360 + west
+
+
+def _in_stored_order(data: xr.DataArray, stored: xr.DataArray, axes: Axes) -> xr.DataArray:
+    new = _unwrapped(data[stored.name].values, stored, axes)
+    if same_values(stored.values, new):
+        return data
+    order = np.argsort(new, kind="stable")[np.argsort(np.argsort(stored.values, kind="stable"))]
+    return data if (np.diff(order) == 1).all() else data.isel({stored.name: order})
+
+
+def _extent(values: np.ndarray) -> str:
+    return f"from {values.flat[0]} to {values.flat[-1]}"
+
+
+def require_same_units(expected: object, found: object, what: str) -> None:
+    """Refuse kelvin against Celsius, and accept the many spellings of either."""
+
+    def plain(units: object) -> str:
+        text = str(units).lower().replace("°", "").replace("_", "").replace(" ", "")
+        text = text.removeprefix("degrees").removeprefix("degree").removeprefix("deg")
+        return _UNITS.get(text, text)
+
+    if expected and found and plain(expected) != plain(found):
+        raise InputError(
+            f"{what}: the units are {found!r}, where {expected!r} is expected. Convert them."
+        )
+
+
+def jitter(coordinate: np.ndarray) -> float:
+    """How far numbers may be off and still be this coordinate: a hundredth of its step."""
+    finite = coordinate[np.isfinite(coordinate)].astype(float)
+    if len(finite) < 2:
+        return 1e-4
+    flat = coordinate.ndim == 1
+    return (
+        float(np.median(np.diff(np.sort(finite))) if flat else np.ptp(finite) / len(coordinate))
+        / 100
+    )
+
+
+def same_values(one: np.ndarray, other: np.ndarray) -> bool:
+    """Whether two coordinates agree, but for the jitter that storing them brings."""
+    if one.shape != other.shape:
+        return False
+    if one.dtype.kind in "fiu" and other.dtype.kind in "fiu":
+        if "f" not in (one.dtype.kind, other.dtype.kind):
+            return bool((one == other).all())
+        return bool(np.allclose(one, other, rtol=0, atol=jitter(one), equal_nan=True))
+    if one.dtype.kind == other.dtype.kind == "M":
+        return bool((one == other).all())
+    return bool((one.astype(str) == other.astype(str)).all())

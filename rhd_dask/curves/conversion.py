@@ -1,0 +1,47 @@
+"""Arrays and data frames as a DataArray of real numbers."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from rhd_dask.errors import InputError
+
+_PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
+
+
+def as_data_array(data: Any) -> xr.DataArray:
+    """Numbers with labels. A plain (n, p) array gets the dimensions ``curve`` and ``time``."""
+    if isinstance(data, pd.DataFrame):
+        dims = [str(data.index.name or "curve"), str(data.columns.name or "time")]
+        text = [name for name, kind in data.dtypes.items() if kind.kind not in "fiub"]
+        if text:
+            raise InputError(
+                f"The column {text[0]!r} does not hold numbers. Move labels to the index."
+            )
+        data = xr.DataArray(data.to_numpy(float, na_value=np.nan), [data.index, data.columns], dims)
+    elif not isinstance(data, xr.DataArray):
+        try:
+            data = data if hasattr(data, "dask") else np.asanyarray(data)
+        except ValueError:
+            raise InputError("The curves differ in length. Put them on one grid.") from None
+        if data.ndim not in (1, 2):
+            raise InputError(
+                f"Expected an array of curves by points, and got {data.ndim} dimensions. For "
+                "more, pass an xarray.DataArray and name the dimensions with along."
+            )
+        if any(math.isnan(size) for size in data.shape):
+            raise InputError("The array's size is unknown. Call compute_chunk_sizes() on it.")
+        data = xr.DataArray(data, dims=("curve", "time")[-data.ndim :])
+    if data.dtype.kind not in "fiub":
+        raise InputError(f"The curves must hold real numbers; their type is {data.dtype}.")
+    if _PACKING & set(data.attrs):
+        decoded = xr.decode_cf(xr.Dataset({"x": data.variable}), decode_times=False)
+        data = xr.DataArray(decoded["x"].variable, data.coords, name=data.name)
+    for dim, index in data.indexes.items():
+        if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+            data = data.assign_coords({dim: index.tz_convert(None)})
+    stacked = [dim for dim in data.dims if isinstance(data.indexes.get(dim), pd.MultiIndex)]
+    return data.reset_index(stacked) if stacked else data

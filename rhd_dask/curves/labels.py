@@ -1,0 +1,31 @@
+"""The labels of curves and points, as text."""
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+import numpy as np
+import xarray as xr
+
+from rhd_dask.curves.axes import holds_dates
+
+T_Xarray = TypeVar("T_Xarray", xr.DataArray, xr.Dataset)
+
+
+def with_positions(data: T_Xarray, dims: Sequence[str]) -> T_Xarray:
+    """Give dimensions that have no labels their positions, which then survive a selection."""
+    return data.assign_coords({d: np.arange(data.sizes[d]) for d in dims if d not in data.coords})
+
+
+def label_texts(coordinate: xr.DataArray) -> list[str]:
+    """Labels as a person would write them."""
+    values = coordinate.values.ravel()
+    if holds_dates(coordinate):
+        stamps = np.datetime_as_string(values, "s") if values.dtype.kind == "M" else values
+        texts = [str(stamp).replace("T", " ") for stamp in stamps]
+        return [text.removesuffix(":00").removesuffix(" 00:00") for text in texts]
+    if values.dtype.kind == "f":
+        return [
+            np.format_float_positional(v, 4, trim="-") if abs(v) > 0.01 else f"{v:.4g}"
+            for v in values
+        ]
+    return [str(value) for value in values]

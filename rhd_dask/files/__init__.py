@@ -1,0 +1,1 @@
+"""Paths, URLs, small files and atomic replacement. Nothing here is slow to import."""

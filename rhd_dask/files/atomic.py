@@ -1,0 +1,101 @@
+"""Putting a file or folder in place in one step."""
+
+import ctypes
+import glob
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+
+from filelock import FileLock, Timeout
+
+from rhd_dask.files.locations import filesystem, is_remote
+
+_SUFFIX = ".rhd-partial"
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+
+
+@contextmanager
+def staged(output: str, recheck: Callable[[], None] = lambda: None) -> Iterator[str]:
+    """Give a scratch path to write, and then make it ``output``.
+
+    ``recheck`` is called just before the move, and may raise to call it off.
+    """
+    output = os.path.realpath(output)
+    parent, name = os.path.split(output)
+    os.makedirs(parent, exist_ok=True)
+    _sweep(parent, name)
+    folder = tempfile.mkdtemp(_SUFFIX, f".{name}.", parent)
+    try:
+        with suppress(OSError):
+            shutil.copymode(parent, folder)  # workers may run as other members of the group
+        with _claim(folder):
+            scratch = os.path.join(folder, "new")
+            yield scratch
+            flush(scratch)
+            recheck()
+            _replace(scratch, output)
+    finally:
+        if os.path.lexists(output) or not os.path.lexists(os.path.join(folder, "old")):
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def remote_file(output: str) -> Iterator[str]:
+    """Give a scratch path to write, and then upload it. An object appears whole or not at all."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield os.path.join(folder, "new")
+        system, path = filesystem(output)
+        system.put_file(os.path.join(folder, "new"), path)
+
+
+def new_file(output: str) -> AbstractContextManager[str]:
+    """A scratch path that becomes the file ``output``, wherever that is."""
+    return remote_file(output) if is_remote(output) else staged(output)
+
+
+def _claim(folder: str) -> FileLock:
+    return FileLock(os.path.join(folder, "lock"), timeout=0)
+
+
+def _sweep(parent: str, name: str) -> None:
+    """Remove what killed writers of this output left; a live one holds its folder's lock."""
+    for folder in glob.glob(glob.escape(os.path.join(parent, f".{name}.")) + f"*{_SUFFIX}"):
+        old, output = os.path.join(folder, "old"), os.path.join(parent, name)
+        with suppress(Timeout, OSError):
+            if os.path.exists(os.path.join(folder, "new")) or os.path.exists(old):
+                with _claim(folder):
+                    if os.path.exists(old) and not os.path.lexists(output):
+                        os.rename(old, output)
+                    shutil.rmtree(folder)
+
+
+def flush(path: str) -> None:
+    """Have a file or a tree on the disk, so that a power cut cannot leave it named but empty."""
+    files = [os.path.join(top, name) for top, _, names in os.walk(path) for name in names]
+    for file in files if os.path.isdir(path) else [path]:
+        with open(file, "rb+") as handle:
+            os.fsync(handle.fileno())
+
+
+def _replace(new: str, output: str) -> None:
+    """Move ``new`` to ``output``. Where folders cannot be swapped, the old one is set aside."""
+    if not os.path.lexists(output) or not (os.path.isdir(output) or os.path.isdir(new)):
+        os.replace(new, output)
+    elif not _exchange(new, output):
+        old = os.path.join(os.path.dirname(new), "old")
+        os.rename(output, old)
+        try:
+            os.rename(new, output)
+        except BaseException:
+            os.rename(old, output)
+            raise
+
+
+def _exchange(one: str, other: str) -> bool:
+    """Swap two folders in one step, where the system can."""
+    swap = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
+    paths = _AT_FDCWD, os.fsencode(one), _AT_FDCWD, os.fsencode(other)
+    return swap is not None and swap(*paths, _RENAME_EXCHANGE) == 0

@@ -1,0 +1,53 @@
+"""Small files and folders, on a disk or an object store. Nothing here is slow to import."""
+
+import hashlib
+import json
+import os
+from contextlib import suppress
+from typing import Any
+
+from rhd_dask.files.locations import filesystem, is_remote
+
+
+def read_json(location: str) -> Any:
+    """A small file's content; None where there is no such file, or it is torn."""
+    system, path = filesystem(location)
+    try:
+        return json.loads(system.cat_file(path))
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        return None
+
+
+def write_json(location: str, content: Any) -> None:
+    """Write a small file in one request."""
+    system, path = filesystem(location)
+    system.pipe_file(path, json.dumps(content, indent=1).encode())
+
+
+def names_in(location: str) -> list[str]:
+    """The sorted names in a folder; none if it is absent."""
+    system, path = filesystem(location)
+    try:
+        return sorted(
+            entry.rstrip("/").rpartition("/")[2] for entry in system.ls(path, detail=False)
+        )
+    except FileNotFoundError:
+        return []
+
+
+def remove(location: str) -> None:
+    """Remove a file or a tree, if it is there."""
+    system, path = filesystem(location)
+    with suppress(FileNotFoundError):
+        system.rm(path, recursive=True)
+
+
+def make_folder(location: str) -> None:
+    """Make a local folder. An object store needs none."""
+    if not is_remote(location):
+        os.makedirs(location, exist_ok=True)
+
+
+def digest(*parts: Any) -> str:
+    """A hash, of 32 hexadecimal digits, of values that JSON can hold."""
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:32]

@@ -1,0 +1,1 @@
+"""Building and running Dask graphs. Nothing here knows of curves or of the method."""

@@ -1,0 +1,1 @@
+"""Exact halfspace counts. ``docs/architecture.md`` works through an example."""

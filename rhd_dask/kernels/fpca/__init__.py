@@ -1,0 +1,1 @@
+"""Means, QR factors, scores and residuals, each summed in a fixed order."""

@@ -1,0 +1,1 @@
+"""Quartiles of the projections, and distances from the bulk of the curves."""

@@ -1,0 +1,1 @@
+"""Explicit vectors for numba, and arrays laid out for them."""

@@ -1,0 +1,154 @@
+"""The variables of a result, declared once."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from rhd_dask.errors import InputError
+from rhd_dask.stages.fpca.score_blocks import Status
+from rhd_dask.stages.outliers.flags import OutlierKind
+
+FORMAT_VERSION = 1
+SOFTWARE = "rhd-dask"
+
+LEVEL, COMPONENT, DIRECTION = "quantile_level", "component", "direction"
+AXIS, TEST, COMMON = "score_axis", "outlier_test", "common_curve"
+SHARE, EXAMPLE = "central_share", "example"
+CURVES, ALONG = "<curves>", "<along>"
+"""Stand for the input's own dimensions: those that enumerate curves, and those along one."""
+
+
+@dataclass(frozen=True)
+class Spec:
+    """The declaration of one variable."""
+
+    dims: tuple[str, ...]
+    dtype: type
+    long_name: str
+    in_data_units: bool = False
+    attrs: dict[str, Any] = field(default_factory=dict)
+    rule: str | None = None  # the only outlier rule whose results have it
+
+
+def _flags(kinds: Any) -> dict[str, Any]:
+    return {
+        "flag_values": np.array([*kinds], np.int8),
+        "flag_meanings": " ".join(kind.name.lower() for kind in kinds),
+    }
+
+
+VARIABLES = {
+    "depth": Spec((LEVEL, CURVES), np.float64, "regularized halfspace depth", attrs={"units": "1"}),
+    "depth_rank": Spec((LEVEL, CURVES), np.int32, "rank by depth: 1 is least deep, 0 left out"),
+    "outlier": Spec((LEVEL, CURVES), np.bool_, "flagged as an outlier"),
+    "outlier_kind": Spec((LEVEL, CURVES), np.int8, "why it was flagged", attrs=_flags(OutlierKind)),
+    "outlyingness": Spec((LEVEL, CURVES), np.float64, "outlyingness; the threshold is 1"),
+    "residual": Spec((CURVES,), np.float64, "norm of the part beyond the components"),
+    "residual_peak": Spec((CURVES,), np.float64, "greatest size of that part at a point", True),
+    "status": Spec((CURVES,), np.int8, "used, or why left out", attrs=_flags(Status)),
+    "scores": Spec((COMPONENT, CURVES), np.float64, "principal component score"),
+    "eigenvalue": Spec((COMPONENT,), np.float64, "variance of the component"),
+    "explained_variance_ratio": Spec((COMPONENT,), np.float64, "share of the total variance"),
+    "eigenfunction": Spec((COMPONENT, ALONG), np.float64, "eigenfunction of unit norm"),
+    "mean_curve": Spec((ALONG,), np.float64, "mean of the curves used", in_data_units=True),
+    "weights": Spec((ALONG,), np.float64, "weight in the inner product; 0 where dropped"),
+    "point_scale": Spec((ALONG,), np.float64, "factor that makes variables comparable"),
+    "median_curve": Spec((LEVEL, ALONG), np.float64, "mean of the deepest curves", True),
+    "directions": Spec((DIRECTION, COMPONENT), np.float64, "coefficients of a drawn direction"),
+    "regularization": Spec((LEVEL,), np.float64, "lambda: the greatest RKHS norm accepted"),
+    "factor": Spec((LEVEL,), np.float64, "distance of the fence from the quartiles, in IQRs"),
+    "lower_quartile": Spec((DIRECTION,), np.float64, "first quartile of the projections"),
+    "upper_quartile": Spec((DIRECTION,), np.float64, "third quartile of the projections"),
+    "resolution": Spec((), np.float64, "length that stands in for a spread of zero"),
+    "score_centre": Spec((COMPONENT,), np.float64, "centre of the bulk's scores"),
+    "score_axes": Spec((AXIS, COMPONENT), np.float64, "the bulk's axes over their deviations"),
+    "test_median": Spec((LEVEL, TEST), np.float64, "median of the statistic", rule="bulk"),
+    "test_limit": Spec((LEVEL, TEST), np.float64, "limit of the statistic", rule="bulk"),
+    "common_scores": Spec((COMMON, COMPONENT), np.float64, "too common to flag", rule="bulk"),
+    "central_lower": Spec((SHARE, ALONG), np.float64, "least value of the deepest curves", True),
+    "central_upper": Spec((SHARE, ALONG), np.float64, "greatest value of the deepest curves", True),
+    "example_curve": Spec((EXAMPLE, ALONG), np.float64, "a curve kept as an example", True),
+    "example_index": Spec((EXAMPLE,), np.int64, "flat position of the example among the curves"),
+    "example_is_random": Spec((EXAMPLE,), np.bool_, "picked at random, not as most outlying"),
+    "fence_direction": Spec(
+        (LEVEL, DIRECTION), np.bool_, "a curve of least depth attains it here", rule="paper"
+    ),
+    "least_depth": Spec((LEVEL,), np.float64, "least depth in the sample", rule="paper"),
+}
+_RESERVED = {
+    "climatology",
+    "trend",
+    "season",
+    "trend_term",
+    *VARIABLES,
+    LEVEL,
+    COMPONENT,
+    DIRECTION,
+    AXIS,
+    TEST,
+    COMMON,
+    SHARE,
+    EXAMPLE,
+}
+
+
+def avoid_reserved_name(name: str) -> str:
+    """The name of an input's dimension or coordinate in a result: with a suffix if it is taken."""
+    return f"{name}_input" if name in _RESERVED else name
+
+
+def avoid_reserved_names(data: xr.DataArray) -> xr.DataArray:
+    """Add the suffix ``_input`` to dimensions and coordinates whose names a result uses."""
+    names = {*map(str, data.dims), *map(str, data.coords)}
+    renames = {name: avoid_reserved_name(name) for name in names & _RESERVED}
+    for old, new in renames.items():
+        if new in names:
+            raise InputError(f"The data has both {old!r} and {new!r}. Rename one of them.")
+    return data.rename(renames) if renames else data
+
+
+def curve_dims(result: xr.Dataset) -> tuple[str, ...]:
+    """The dimensions that enumerate a result's curves."""
+    return tuple(map(str, result["status"].dims))
+
+
+def along_dims(result: xr.Dataset) -> tuple[str, ...]:
+    """The dimensions that a result's curves run along."""
+    return tuple(map(str, result["mean_curve"].dims))
+
+
+def is_result(data: Any) -> bool:
+    """Whether something is a result. Stores of curves that we wrote carry our name too, and are
+    not.
+    """
+    attrs = data.attrs if isinstance(data, xr.Dataset) else {}
+    return attrs.get("software") == SOFTWARE and attrs.get("kind") != "curves"
+
+
+def check_result(result: Any, name: str = "The result") -> None:
+    """Refuse what is no whole result that this version can read."""
+    if not is_result(result):
+        raise InputError(f"{name} is no result of rhd-dask. Pass what analyze or `rhd run` gave.")
+    version = result.attrs.get("format_version")
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{name} has format version {version}, and this rhd-dask reads version "
+            f"{FORMAT_VERSION}. Upgrade rhd-dask."
+        )
+    for variable, spec in VARIABLES.items():
+        if spec.rule in (None, result.attrs.get("rule")) and variable not in result.data_vars:
+            raise InputError(
+                f"{name} is incomplete: it lacks {variable!r}. Run the analysis again."
+            )
+
+
+def with_level_dimension(result: xr.Dataset) -> xr.Dataset:
+    """Undo the dropping of the dimension by ``result.sel(quantile_level=u)``."""
+    if LEVEL in result.dims:
+        return result
+    names = [name for name, spec in VARIABLES.items() if name in result and LEVEL in spec.dims]
+    return result.drop_vars([*names, LEVEL]).merge(
+        result[names].expand_dims(LEVEL), compat="override"
+    )

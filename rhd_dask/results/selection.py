@@ -1,0 +1,105 @@
+"""Selecting curves of a result, by rank, label or position, and naming them."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from rhd_dask.aliases import CurveKey
+from rhd_dask.curves.axes import CELL_AREA, Axes
+from rhd_dask.curves.labels import label_texts, with_positions
+from rhd_dask.errors import InputError
+from rhd_dask.results.schema import LEVEL, avoid_reserved_name, curve_dims
+from rhd_dask.stages.fpca.score_blocks import Status
+
+
+def top_level(result: xr.Dataset) -> int:
+    """The index of the level that accepts the most directions."""
+    return int(np.argmax(result["regularization"].values))
+
+
+def strangest(result: xr.Dataset) -> np.ndarray:
+    """Flat indices of the most outlying curves: the flagged ones first."""
+    return result["example_index"].values[~result["example_is_random"].values]
+
+
+def level_index(result: xr.Dataset, quantile_level: float | None) -> int:
+    """The index of a quantile level; by default that of the highest."""
+    if quantile_level is None:
+        return top_level(result)
+    levels = result[LEVEL].values
+    if not np.isclose(levels, quantile_level).any():
+        raise InputError(f"The result has the levels {levels.tolist()}, not {quantile_level}.")
+    return int(np.abs(levels - quantile_level).argmin())
+
+
+def require_whole(result: xr.Dataset) -> xr.Dataset:
+    """Refuse a selection of a result's curves: the examples' positions hold only among all."""
+    if result["status"].size != sum(result.attrs[reason.count_attr] for reason in Status):
+        raise InputError("This is a selection of a result's curves. Pass the whole result.")
+    return result
+
+
+def flat_index(result: xr.Dataset, which: CurveKey | None) -> int:
+    """One curve's position, from its labels or its position; by default the most outlying."""
+    status = require_whole(result)["status"]
+    if which is None and len(strangest(result)):
+        return int(strangest(result)[0])
+    if not isinstance(which, Mapping):
+        if not (isinstance(which, int | np.integer) and 0 <= which < status.size):
+            raise InputError(f"Give a curve's labels as a dict, or a position under {status.size}.")
+        return int(which)
+    labels = {avoid_reserved_name(name): value for name, value in which.items()}
+    if set(labels) != set(status.dims):
+        raise InputError(f"Give one label for each of: {', '.join(curve_dims(result))}.")
+    where = []
+    for dim in curve_dims(result):
+        places = xr.DataArray(np.arange(status.sizes[dim]), {dim: status[dim]}, dim)
+        try:
+            method = "nearest" if status[dim].dtype.kind == "f" else None
+            where.append(places.sel({dim: labels[dim]}, method=method).item())
+        except (KeyError, ValueError, TypeError):
+            raise InputError(f"No single curve has {dim}={labels[dim]!r}.") from None
+    return int(np.ravel_multi_index(where, status.shape))
+
+
+def pick(result: xr.Dataset, flat: np.ndarray) -> xr.Dataset:
+    """Some curves, by flat index, along a new dimension ``picked``."""
+    dims = curve_dims(result)
+    where = np.unravel_index(flat, result["status"].shape)
+    at = {dim: xr.Variable("picked", k) for dim, k in zip(dims, where, strict=True)}
+    return with_positions(result, dims).isel(at)
+
+
+def label_names(result: xr.Dataset) -> list[str]:
+    """The coordinates that name a curve: its dimensions' own, and a grid's positions."""
+    dims, axes = curve_dims(result), Axes.of(result)
+    extra = [
+        str(name)
+        for name, c in result.coords.items()
+        if name not in (*dims, CELL_AREA)
+        and c.ndim
+        and set(c.dims) <= set(dims)
+        and (
+            axes.is_position(name)
+            or c.attrs.get("standard_name") == "time"
+            or not set(c.dims) & set(result.coords)
+        )
+    ]
+    # An auxiliary coordinate that merely repeats its dimension's own says nothing new.
+    return [
+        *dims,
+        *(n for n in extra if not any(result[n].variable.equals(result[d].variable) for d in dims)),
+    ]
+
+
+def names_of(result: xr.Dataset, picked: xr.Dataset) -> list[str]:
+    """One line of text for each curve picked."""
+    columns = [[f"{n}={text}" for text in label_texts(picked[n])] for n in label_names(result)]
+    return [", ".join(parts) for parts in zip(*columns, strict=True)]
+
+
+def timeline_dim(result: xr.Dataset) -> str | None:
+    """The dimension of the curves, if they are enumerated by time or by year alone."""
+    dim, *others = curve_dims(result)
+    return dim if not others and dim in ("year", Axes.of(result["status"]).time) else None

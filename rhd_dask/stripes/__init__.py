@@ -1,0 +1,1 @@
+"""An array of any chunking as a matrix, which tasks read in stripes of whole rows."""

@@ -1,0 +1,76 @@
+"""Fitting a sample: prepare, fit, label."""
+
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from rhd_dask.curves.shaping import Curves
+from rhd_dask.curves.weights import default_weights, given_weights, variable_scales
+from rhd_dask.graphs.resources import Resources
+from rhd_dask.graphs.tasks import run_context
+from rhd_dask.log import stage
+from rhd_dask.options import MethodOptions
+from rhd_dask.results.labelling import label
+from rhd_dask.results.schema import avoid_reserved_names
+from rhd_dask.stages import pipeline
+from rhd_dask.stages.cache import StageCache
+from rhd_dask.stages.compiling import compile_ahead
+from rhd_dask.stages.fpca.basis import Weigh
+from rhd_dask.stages.matrix import Matrix
+from rhd_dask.workflow.planning import Analysis, planned_matrix, warm_ups_for
+from rhd_dask.workflow.preparing import prepare_sample
+
+
+def fit_sample(
+    analysis: Analysis, cache: StageCache, weights: ArrayLike | None = None
+) -> xr.Dataset:
+    """Run the analysis and return its result. What cannot fit is refused before data is read."""
+    source, method, prepared = analysis.source, analysis.method, analysis.preview
+
+    def planned(curves: Curves) -> Matrix:
+        # Workers may join while the input is prepared, so each plan asks anew.
+        return planned_matrix(curves, *analysis.upper_limits, Resources.available())
+
+    with run_context(source.array.size):
+        compile_ahead(warm_ups_for(analysis, planned(prepared.curves)))
+        if source.array.chunks:
+            with stage("Preparation") if analysis.preparation.model_fields_set else nullcontext():
+                prepared = prepare_sample(source, analysis.reading, analysis.preparation)
+        curves, weigh = _weighing(prepared.curves, weights)
+        model, per_curve = pipeline.fit(planned(curves), weigh, method, analysis.directions, cache)
+        settings = _settings(method, model, analysis.directions is not None, weights is not None)
+        return label(prepared, model, per_curve, {"kind": "sample", **prepared.attrs, **settings})
+
+
+def _weighing(curves: Curves, weights: ArrayLike | None) -> tuple[Curves, Weigh]:
+    """The curves without their points of weight 0, and the function that gives the weights."""
+    grid, values = curves.grid, None
+    if weights is not None:
+        named = avoid_reserved_names(weights) if isinstance(weights, xr.DataArray) else weights
+        values = given_weights(named, grid)
+        if not values.all():
+            curves = curves.with_data(curves.data.where(xr.Variable(curves.along, values > 0)))
+
+    def weigh(present: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        plain = default_weights(grid, curves.axes, present) if values is None else values.ravel()
+        scales = variable_scales(grid, plain, variances)
+        return plain * scales**2, scales
+
+    return curves, weigh
+
+
+def _settings(
+    method: MethodOptions, model: pipeline.Model, own_directions: bool, own_weights: bool
+) -> dict[str, Any]:
+    """The method's options, as a result records them."""
+    settings = method.model_dump(exclude_none=True, exclude={"regularization"})
+    return {
+        **settings,
+        "quantile_levels": model.directions.quantile_levels.tolist(),
+        "n_directions": len(model.directions.drawn) if own_directions else method.n_directions,
+        "directions": "given" if own_directions else "drawn",
+        "weights": "given" if own_weights else "default",
+    }

@@ -1,0 +1,93 @@
+"""From an opened input to the curves of a sample, or to new curves on a sample's grid."""
+
+import json
+from collections.abc import Callable
+from dataclasses import replace
+
+import xarray as xr
+
+from rhd_dask.curves.preparation.steps import PreparedSeries, prepare
+from rhd_dask.curves.preparation.whole_series import WholeSeries
+from rhd_dask.curves.shaping import Curves, as_curves, onto_grid
+from rhd_dask.curves.source import PreparedCurves, Source
+from rhd_dask.errors import InputError
+from rhd_dask.options import InputOptions, PreparationOptions
+from rhd_dask.results.schema import along_dims
+from rhd_dask.stages.fpca.score_blocks import Status
+from rhd_dask.workflow.opening import along_dims_asked
+
+_OWN_TO_NEW_DATA = {"time_range", "fill_values"}
+
+
+def prepare_sample(
+    source: Source, reading: InputOptions, options: PreparationOptions, *, dry_run: bool = False
+) -> PreparedCurves:
+    """Prepare the curves of a fit. A dry run reads no values, and gives the shapes alone."""
+    prepared = prepare(source, along_dims_asked(reading), options, dry_run=dry_run)
+
+    def to_curves(data: xr.DataArray) -> Curves:
+        return as_curves(data, prepared.axes, prepared.along)
+
+    curves = _with_stripes(to_curves(prepared.data), prepared.series)
+    return _finish(source, prepared, options, curves, to_curves, dry_run=dry_run)
+
+
+def prepare_new_data(
+    source: Source, given: PreparationOptions, sample: xr.Dataset
+) -> PreparedCurves:
+    """Apply the sample's preparation, with its climatology and trend."""
+    stored = PreparationOptions.parse(json.loads(sample.attrs["preparation"]))
+    for name in given.model_fields_set - _OWN_TO_NEW_DATA:
+        if getattr(given, name) != getattr(stored, name):
+            raise InputError(
+                f"{name}={getattr(given, name)} differs from the sample's {getattr(stored, name)}. "
+                "New curves are prepared as the sample was; leave the option out."
+            )
+    # A time range that chose the sample's years or maps is no limit on new ones.
+    points_are_times = not stored.fold and sample.attrs["runs_along_time"]
+    changes = {"time_range": stored.time_range if points_are_times else None}
+    changes |= given.model_dump(include=given.model_fields_set & _OWN_TO_NEW_DATA)
+    options, along = stored.model_copy(update=changes), along_dims(sample)
+    # The new data may give its time another name.
+    prepared = prepare(
+        source, () if points_are_times and len(along) == 1 else along, options, sample
+    )
+
+    def to_curves(data: xr.DataArray) -> Curves:
+        return onto_grid(data, prepared.axes, sample["mean_curve"])
+
+    # The series' stripes are of no use here: the points may have been put in another order.
+    return _finish(source, prepared, options, to_curves(prepared.data), to_curves)
+
+
+def _finish(
+    source: Source,
+    prepared: PreparedSeries,
+    options: PreparationOptions,
+    curves: Curves,
+    to_curves: Callable[[xr.DataArray], Curves],
+    *,
+    dry_run: bool = False,
+) -> PreparedCurves:
+    """Mask the constant curves, if that is asked for, and note what was done."""
+    curves, masked = replace(curves, storage=prepared.storage), {}
+    if options.drop_constant and not dry_run:
+        unadjusted = curves if prepared.unadjusted is None else to_curves(prepared.unadjusted.data)
+        masked[Status.CONSTANT] = unadjusted.constant()
+        curves = curves.without(masked[Status.CONSTANT])
+    attrs = {
+        **source.attrs,
+        "preparation": json.dumps(options.model_dump(exclude_defaults=True)),
+        "partial_years": ", ".join(map(str, prepared.partial_years)),
+    }
+    return PreparedCurves(curves, attrs, prepared.subtracted, masked, prepared.view)
+
+
+def _with_stripes(curves: Curves, series: WholeSeries) -> Curves:
+    """Attach the series' stripes, if each of their rows is one curve or one point of the curves."""
+    cells, time = series.data.dims[:-1], series.data.dims[-1:]
+    if (curves.dims, curves.along) == (cells, time):
+        return replace(curves, rows=series.stripes)
+    if (curves.dims, curves.along) == (time, cells):
+        return replace(curves, columns=series.stripes)
+    return curves

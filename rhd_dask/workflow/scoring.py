@@ -1,0 +1,49 @@
+"""Scoring new curves against a sample: prepare, score, label."""
+
+import json
+
+import xarray as xr
+
+from rhd_dask.curves.source import PreparedCurves, Source
+from rhd_dask.errors import InputError
+from rhd_dask.graphs.tasks import run_context
+from rhd_dask.options import InputOptions, PreparationOptions
+from rhd_dask.results.labelling import label
+from rhd_dask.results.model import stored_model
+from rhd_dask.results.schema import COMPONENT, LEVEL, along_dims, curve_dims
+from rhd_dask.stages import pipeline
+from rhd_dask.stages.compiling import compile_ahead
+from rhd_dask.stages.matrix import Matrix
+from rhd_dask.stripes.stripe import Stripes
+from rhd_dask.workflow.opening import along_dims_asked
+from rhd_dask.workflow.planning import matrix_for, warm_up_of_scores
+from rhd_dask.workflow.preparing import prepare_new_data
+
+
+def score_source(
+    sample: xr.Dataset, source: Source, reading: InputOptions, preparation: PreparationOptions
+) -> xr.Dataset:
+    """The result for an opened input, prepared as the sample was."""
+    folded = "fold" in json.loads(sample.attrs["preparation"])
+    if not folded and not {*along_dims_asked(reading)} <= {*along_dims(sample)}:
+        raise InputError(f"The stored curves run along {sample.attrs['along']}. Leave along out.")
+    with run_context(source.array.size + sample["scores"].size):
+        return score_prepared(sample, prepare_new_data(source, preparation, sample))
+
+
+def score_prepared(sample: xr.Dataset, prepared: PreparedCurves) -> xr.Dataset:
+    """The result for curves on the sample's grid.
+
+    Call it in the ``run_context`` that the curves were prepared in, which keeps their scratch
+    files.
+    """
+    model, matrix = stored_model(sample), matrix_for(sample, prepared.curves)
+    compile_ahead([warm_up_of_scores(matrix), "counting", sample.attrs["rule"]])
+
+    def stripes_of(name: str, last: str) -> Stripes:
+        variable = sample[name].variable.transpose(*curve_dims(sample), last)
+        return Matrix(variable.data, variable.ndim - 1, matrix.plan).rows
+
+    scores, depth = stripes_of("scores", COMPONENT), stripes_of("depth", LEVEL)
+    per_curve = pipeline.score(matrix, model, scores, depth)
+    return label(prepared, model, per_curve, {**sample.attrs, "kind": "scored", **prepared.attrs})

@@ -1,0 +1,63 @@
+"""The description of an input's axes, and that it is made once."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from support import IRIS, sst_grid
+
+import rhd_dask
+from rhd_dask import InputError
+from rhd_dask.curves.axes import Axes
+from rhd_dask.options import InputOptions
+from rhd_dask.workflow import preparing
+from rhd_dask.workflow.opening import open_source
+
+
+def test_the_axes_of_nemo():
+    source = open_source(IRIS / "NEMO", InputOptions())
+    axes = source.axes
+    assert (axes.time, axes.calendar, axes.cell_area) == ("time_counter", "360_day", "cell_area")
+    assert (axes.latitudes, axes.longitudes) == (("nav_lat",), ("nav_lon",))
+    assert axes.bounds["nav_lat"] == "bounds_lat"
+    assert axes.horizontal_dims(source.array) == ["y", "x"]
+
+
+def test_the_names_hold_for_a_selection():
+    data = sst_grid()
+    axes, row = Axes.of(data), data.isel(lat=0, time=0)
+    assert axes.positions(data).longitude.equals(data.lon) and axes.times(data).equals(data.time)
+    assert axes.positions(row) is axes.times(row) is axes.areas(row) is None
+    assert axes.horizontal_dims(row) == ["lon"]
+
+
+def test_dates_that_only_label_the_curves_are_no_time():
+    born = xr.date_range("1990-01-01", periods=3)
+    axes = Axes.of(xr.DataArray(np.zeros((3, 4)), {"born": ("id", born)}, ("id", "Time")))
+    assert (axes.time, axes.time_coordinate, axes.calendar) == ("Time", None, None)
+
+
+@pytest.mark.parametrize("along", ["time", "lat,lon"])
+def test_nothing_is_detected_after_opening(along, monkeypatch):
+    seen, describe = [], Axes.of
+    monkeypatch.setattr(Axes, "of", lambda data: seen.append(data.dims) or describe(data))
+    options = {"box": (-30, 50, 0, 225), "monthly": True, "anomalies": True, "factor": 3}
+    rhd_dask.analyze(sst_grid().chunk(time=6), along=along, **options)
+    assert seen == [("time", "lat", "lon")]
+
+
+def test_a_command_makes_one_dry_run_and_one_preparation(rhd, monkeypatch):
+    dry_runs, prepare = [], preparing.prepare
+    monkeypatch.setattr(
+        preparing,
+        "prepare",
+        lambda *a, dry_run: dry_runs.append(dry_run) or prepare(*a, dry_run=dry_run),
+    )
+    sst_grid().to_netcdf("in.nc")
+    rhd("run", "in.nc", "-o", "out", "--anomalies", "--factor", 3)
+    assert dry_runs == [True, False]
+
+
+def test_a_regional_mean_does_not_take_longitude_for_time():
+    data = sst_grid().drop_vars("time").rename(time="step")
+    with pytest.raises(InputError, match=r"'lon' is a horizontal one.*step, lat, lon"):
+        rhd_dask.analyze(data, regional_mean=True)

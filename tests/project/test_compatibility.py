@@ -1,0 +1,58 @@
+"""The two promises: stored results keep opening, and programs keep working."""
+
+import inspect
+import shutil
+
+import pytest
+import xarray as xr
+from support import ROOT
+
+import rhd_dask
+from rhd_dask.report.page import render
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("format-1")
+    shutil.unpack_archive(ROOT / "tests/fixtures/format-1.zip", folder)
+    return folder
+
+
+@pytest.mark.parametrize("name", ["paper.zarr", "bulk.nc", "job"])
+def test_format_1_opens_scores_and_reports(stored, name):
+    result = rhd_dask.open_result(stored / name)
+    assert result.attrs["format_version"] == 1 and result.outlier.any()
+    scored = rhd_dask.score(result, stored / "input.nc")
+    exact = ["depth", "depth_rank", "outlier", "outlier_kind", "status"]
+    xr.testing.assert_equal(scored[exact], result[exact])
+    xr.testing.assert_allclose(scored.outlyingness, result.outlyingness)
+    assert rhd_dask.explain(result).attrs["outlier"]
+    flagged = int(result.outlier.sel(quantile_level=result.quantile_level.max()).sum())
+    assert f'"finding":"{flagged} of {result.attrs["n_used"]:,} '.encode() in render(result)
+
+
+def test_long_curves_of_format_1_are_scored_in_the_order_that_they_were_stored_in(tmp_path):
+    """Monitoring knows an unchanged curve by these bits."""
+    shutil.unpack_archive(ROOT / "tests/fixtures/format-1-long-curves.zip", tmp_path)
+    result = rhd_dask.open_result(tmp_path / "long.zarr")
+    assert "summed_points" not in result.attrs
+    scored = rhd_dask.score(result, tmp_path / "long.npy")
+    exact = ["scores", "residual", "residual_peak", "depth", "outlier"]
+    xr.testing.assert_equal(scored[exact], result[exact])
+
+
+def test_the_released_names_and_keywords_remain():
+    released = {
+        "analyze": "data directions weights quantile_levels regularization n_components "
+        "variance_fraction n_directions count_directions rule factor factor_criterion "
+        "false_flag_rate seed var along layout header id_columns time_columns encoding delimiter "
+        "decimal date_order fill_values box region time_range regional_mean monthly anomalies "
+        "base_period detrend fold first_month gaps max_gap drop_constant",
+        "score": "result new_data var time_range fill_values",
+        "open_result": "path",
+        "explain": "result which curve quantile_level",
+        "drift_test": "result new_data",
+        "simulate": "n model outlier_fraction outliers random_signs n_points chunk_size seed",
+    }
+    for name, keywords in released.items():
+        assert set(keywords.split()) <= set(inspect.signature(getattr(rhd_dask, name)).parameters)
