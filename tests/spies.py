@@ -98,23 +98,32 @@ def watch_tasks():
     """A task's peak is its inputs, and the most that was allocated while it ran.
 
     A task that imports a module or loads a kernel, as each process does once, is passed over.
+    Tracing also sees what the worker receives meanwhile, so a task that sets a record is run again.
     """
     call, load_or_compile = Task.__call__, Dispatcher.compile
+
+    def run_traced(self, values):
+        tracemalloc.start()
+        try:
+            return call(self, values), tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
 
     def traced(self, values=()):
         if getattr(_inside, "task", False):
             return call(self, values)
-        _inside.task, before = True, _loaded()
-        tracemalloc.start()
+        _inside.task, before, name = True, _loaded(), key_split(self.key)
+        inputs = sum(map(sizeof, dict(values).values()))
         try:
-            return call(self, values)
+            result, peak = run_traced(self, values)
+            for _ in range(4):
+                if peak + inputs > max(task_peaks.values(), default=0):
+                    peak = min(peak, run_traced(self, values)[1])
         finally:
-            peak, name = tracemalloc.get_traced_memory()[1], key_split(self.key)
-            tracemalloc.stop()
             _inside.task = False
-            inputs = sum(map(sizeof, dict(values).values()))
-            if _loaded() == before:
-                task_peaks[name] = max(task_peaks[name], peak + inputs)
+        if _loaded() == before:
+            task_peaks[name] = max(task_peaks[name], peak + inputs)
+        return result
 
     def counted_compile(self, signature):
         _kernels.append(signature)
