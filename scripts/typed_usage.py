@@ -12,7 +12,9 @@ import rhd_dask
 from rhd_dask.estimator import RHDOutlierDetector
 
 result: xr.Dataset = rhd_dask.analyze("a.nc", n_components=6)
-rhd_dask.analyze([Path("a.nc"), Path("b.nc")], along=("lat", "lon"), time_range=(1991, None), factor=3)
+rhd_dask.analyze(
+    [Path("a.nc"), Path("b.nc")], along=("lat", "lon"), time_range=(1991, None), factor=3
+)
 rhd_dask.analyze(np.zeros((9, 4)), quantile_levels=[0.5, 0.95], directions=result.directions)
 rhd_dask.score("out.zarr", rhd_dask.simulate(100, model="t5").curves, fill_values=-999)
 rhd_dask.explain(rhd_dask.open_result(Path("out.zarr")), {"lat": -2.5, "lon": 270})

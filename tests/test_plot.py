@@ -96,6 +96,7 @@ def test_components_and_ranks(ax, cells):
     )
     heights = [bar.get_height() for bar in plot.variance(cells, ax=ax).patches]
     np.testing.assert_allclose(heights, 100 * cells.explained_variance_ratio)
+    np.testing.assert_allclose(lines(ax)["together"], np.cumsum(heights))
     assert lines(plot.rank_by_level(cells, ax=ax))["lat=-30, lon=225"].tolist() == [1 / 42] * 2
 
 

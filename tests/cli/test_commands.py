@@ -129,3 +129,12 @@ def test_help_imports_nothing_heavy():
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "--quantile-levels" in done.stdout and "argparse" in imported
     assert not imported & {"numpy", "dask", "xarray", "numba", "pandas", "zarr"}
+
+
+def test_an_interrupted_command_exits_1_and_writes_nothing(rhd, tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("rhd_dask.stages.pipeline.compute_scores", interrupt)
+    assert rhd("run", OSTIA, "-o", "out", status=1).err.endswith("rhd: error: Interrupted.\n")
+    assert not list(tmp_path.iterdir())

@@ -1,5 +1,7 @@
 """Our reading of files, one or many, against xarray's."""
 
+from unittest import mock
+
 import dask
 import fsspec
 import netCDF4
@@ -10,7 +12,7 @@ from support import IRIS, shared, sst_grid
 
 from rhd_dask import InputError
 from rhd_dask.curves import reading
-from rhd_dask.curves.grids import stored
+from rhd_dask.curves.grids import netcdf, stored
 from rhd_dask.options import InputOptions
 
 PACKED = {"scale_factor": np.float32(0.01), "add_offset": np.float32(280), "_FillValue": -999}
@@ -238,3 +240,12 @@ def test_batches_of_undated_curves_keep_the_order_given(tmp_path):
     for k, rows in enumerate(np.split(range(7), [2, 5])):
         data[rows].to_netcdf(tmp_path / f"{k}.nc")
     np.testing.assert_array_equal(read(tmp_path), data)
+
+
+@pytest.mark.parametrize(("name", "inflated"), [("packed", 5 * 2 * 2), ("checksums", 0)])
+def test_plainly_deflated_chunks_are_inflated_with_isal(name, inflated, tmp_path, monkeypatch):
+    sst_grid(24, 70, 90).to_netcdf(tmp_path / "in.nc", encoding={"sst": ENCODINGS[name]})
+    decompress = mock.Mock(wraps=netcdf.isal_zlib.decompress)
+    monkeypatch.setattr(netcdf.isal_zlib, "decompress", decompress)
+    read(tmp_path / "in.nc").compute()
+    assert decompress.call_count == inflated

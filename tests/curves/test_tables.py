@@ -238,3 +238,21 @@ def test_ingest_run_score_and_export(rhd, tmp_path):
     }
     assert "--overwrite" in rhd("export", "result.zarr", "-o", "all.csv", status=2).err
     assert "overlaps" in rhd("export", "scored.zarr", "-o", "wide.csv", "--overwrite", status=2).err
+
+
+def test_a_first_row_of_a_date_and_numbers_is_data(read):
+    content = "2001-01-05,1.5,2.5\n2001-01-06,3.5,0.5\n2001-01-07,4.5,7.5\n"
+    found = read(content, layout="transposed")
+    assert found.values.tolist() == [[1.5, 2.5], [3.5, 0.5], [4.5, 7.5]]
+
+
+def test_two_named_points_make_a_wide_table(read):
+    found = read("site,Jan,Feb\na,1.5,2.5\nb,3.5,0.5\nc,4.5,7.5\n")
+    assert found.sel(site="b").values.tolist() == [3.5, 0.5]
+    assert found.time.values.tolist() == ["Jan", "Feb"]
+
+
+@pytest.mark.parametrize("delimiter", ",;| ")
+def test_the_delimiter_of_two_columns_is_found(read, delimiter):
+    content = "date,sst\n2001-01-05,1.5\n2001-01-06,3.5\n".replace(",", delimiter)
+    assert read(content).values.tolist() == [1.5, 3.5]
