@@ -18,6 +18,7 @@ except ImportError:
     ) from None
 
 __all__ = ["RHDOutlierDetector"]
+_RATE = 0.007
 
 
 class RHDOutlierDetector(OutlierMixin, BaseEstimator):
@@ -44,7 +45,7 @@ class RHDOutlierDetector(OutlierMixin, BaseEstimator):
         n_directions: int = 1000,
         rule: str = "bulk",
         factor: float | str = "auto",
-        false_flag_rate: float = 0.007,
+        false_flag_rate: float = _RATE,
         random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.contamination = contamination
@@ -71,8 +72,9 @@ class RHDOutlierDetector(OutlierMixin, BaseEstimator):
             n_components=self.n_components,
             n_directions=self.n_directions,
             rule=self.rule,
-            factor=self.factor,
-            false_flag_rate=self.false_flag_rate,
+            # An argument at its default was not asked for, so it chooses no rule and is not idle.
+            factor=None if self.factor == "auto" else self.factor,
+            false_flag_rate=None if self.false_flag_rate == _RATE else self.false_flag_rate,
             seed=seed,
         )
         scores = self._scores(self.result_)

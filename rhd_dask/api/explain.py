@@ -10,10 +10,10 @@ from rhd_dask.curves.axes import Axes
 from rhd_dask.curves.conversion import as_data_array
 from rhd_dask.curves.shaping import onto_grid
 from rhd_dask.errors import InputError
-from rhd_dask.results.model import flat_values, stored_model
+from rhd_dask.results.model import flat_values
+from rhd_dask.results.reasons import Reasons, place_text
 from rhd_dask.results.schema import LEVEL, avoid_reserved_names
 from rhd_dask.results.selection import flat_index, level_index, names_of, pick
-from rhd_dask.stages.explanation import exposing_direction
 
 
 def explain(
@@ -43,7 +43,8 @@ def explain(
         ``direction`` (unit norm; the curve projects above the rest on it), ``median_curve`` and,
         where the values are at hand, ``curve`` and ``departure``: each point's part in the
         projection of the curve less the median, which shows where it departs. The attributes are
-        ``label``, ``outlier``, ``outlyingness``, ``kind`` and ``test``.
+        ``label``, ``outlier``, ``outlyingness``, ``p_value``, ``kind`` and ``test``. For a local
+        fault, ``where`` names its stretch or its cells, and the variable ``fault`` marks them.
     """
     result = as_result(result)
     level, index = level_index(result, quantile_level), flat_index(result, which)
@@ -54,8 +55,8 @@ def explain(
         raise InputError(f"The curve at {label} was left out, for its missing values.")
 
     grid = result["mean_curve"]
-    stored = np.flatnonzero(result["example_index"].values == index)
-    values = flat_values(result, "example_curve")[stored[0]] if len(stored) else None
+    reasons = Reasons(result)
+    values = reasons.example(index)
     if curve is not None:
         array = avoid_reserved_names(as_data_array(curve))
         given = onto_grid(array, Axes.of(array), grid)
@@ -63,9 +64,7 @@ def explain(
             raise InputError(f"curve holds {given.shape[0]} curves. Select the one at {label}.")
         values = given.data.values.astype(float).ravel()
 
-    model = stored_model(result)
-    scores, residual = own["scores"].values, np.array([own["residual"], own["residual_peak"]])
-    direction, test, kind = exposing_direction(model, level, scores, residual, values)
+    ((direction, test, kind, where),) = reasons.of(np.array([index]), level, [values])
     if direction is None:
         raise InputError(
             f"The curve at {label} departs outside the components, and the result does not keep "
@@ -76,7 +75,7 @@ def explain(
     if values is not None:
         arrays |= {
             "curve": values,
-            "departure": model.basis.weights * direction * (values - median),
+            "departure": reasons.model.basis.weights * direction * (values - median),
         }
     attrs = {
         "label": label,
@@ -84,10 +83,15 @@ def explain(
         "outlyingness": float(own["outlyingness"]),
         "kind": kind.name.lower(),
         "test": test,
+        "where": "" if where is None else place_text(grid, where),
     }
+    if "p_value" in own:
+        attrs["p_value"] = float(own["p_value"])
     units = {"units": grid.attrs["units"]} if "units" in grid.attrs else {}
     variables = {
         name: (grid.dims, flat.reshape(grid.shape), {} if name == "direction" else units)
         for name, flat in arrays.items()
     }
+    if where is not None:
+        variables["fault"] = (grid.dims, where.reshape(grid.shape), {})
     return xr.Dataset(variables, grid.coords, attrs)

@@ -108,6 +108,13 @@ def days_since_1970(time: xr.DataArray) -> np.ndarray:
     return np.asarray(cftime.date2num(time.values, "days since 1970-01-01"), float)
 
 
+def as_years(time: xr.DataArray) -> np.ndarray:
+    """Dates as years with a fraction, which is the same for a date in every year and calendar."""
+    date = time.dt
+    day = date.day - 1 + (date.hour + (date.minute + date.second / 60) / 60) / 24
+    return (date.year + (date.month - 1 + day / 31) / 12).values.astype(float)
+
+
 def within(time: xr.DataArray, period: tuple[str, ...], name: str) -> np.ndarray:
     """Which times lie in a period. Both ends count, whole: "2010" ends on 31 December."""
     inside = np.ones(time.size, bool)

@@ -31,3 +31,4 @@ class PreparedCurves:
     subtracted: dict[str, xr.DataArray]  # the climatology and the trend
     masked: dict[Status, np.ndarray]  # the curves that were made missing, by reason
     view: RowView | None  # of the input, where the preparation cut it into whole series
+    base_times: xr.DataArray | None  # that the climatology was taken over, if that was done here

@@ -18,10 +18,13 @@ class Fingerprints:
     settings: str  # of all that decides a fit, but the inputs
     reference: str | None  # of a reference that the config names
     report: bool
+    names_factor: bool  # even at its default, which chooses the rule
 
     def of_run(self, mode: str) -> str:
         """One digest of them all, for a run in that mode."""
-        return digest(self.curves, self.settings, mode, self.reference, self.report)
+        return digest(
+            self.curves, self.settings, mode, self.reference, self.report, self.names_factor
+        )
 
 
 def take_fingerprints(job: Job) -> Fingerprints:
@@ -36,4 +39,5 @@ def take_fingerprints(job: Job) -> Fingerprints:
         settings=digest(shaping, job.method.model_dump(exclude_defaults=True)),
         reference=digest(take_snapshot([reference]).public) if reference else None,
         report=job.options.report,
+        names_factor=job.method.names_factor,
     )

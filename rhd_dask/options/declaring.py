@@ -19,6 +19,7 @@ T = TypeVar("T")
 RIVALS = (
     ("quantile_levels", "regularization"),
     ("n_components", "variance_fraction"),
+    ("false_flag_rate", "false_discovery_rate"),
     ("box", "region"),
     ("scheduler", "scheduler_file"),
     *(

@@ -39,8 +39,9 @@ class MethodOptions(Options):
     rule: Literal["auto", "paper", "bulk"] = option(
         "auto",
         None,
-        "The outlier rule: the paper's, which looks at the least deep curves only, or ours for "
-        "large collections. auto is the paper's up to 1,000 curves.",
+        "The outlier rule: ours, named bulk, or the paper's, which looks at the least deep curves "
+        "only. auto is ours, but the paper's if a factor or its criterion is given for up to 1,000 "
+        "curves.",
     )
     factor: Positive | Literal["auto"] = option(
         "auto", "F", "The fence lies this many IQRs beyond the quartiles; auto calibrates it."
@@ -54,7 +55,18 @@ class MethodOptions(Options):
     false_flag_rate: Annotated[Share, Field(le=0.1)] = option(
         0.007, "SHARE", "For the bulk rule: the share of ordinary curves that may be flagged."
     )
+    false_discovery_rate: Annotated[Share, Field(le=0.25)] | None = option(
+        None,
+        "SHARE",
+        "For the bulk rule, in place of the false-flag rate: the share of the flags that may be "
+        "false.",
+    )
     seed: Seed = option(0, "S", "Seed of the random directions.")
+
+    @property
+    def names_factor(self) -> bool:
+        """Whether the paper's factor or its criterion was given, even at its default."""
+        return bool(self.model_fields_set & {"factor", "factor_criterion"})
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -11,7 +11,8 @@ from rhd_dask.drawing.legends import KIND_COLOURS, LAND_COLOUR, MEDIAN_COLOUR, q
 from rhd_dask.drawing.lines import Line, line_of
 from rhd_dask.drawing.rasters import Raster, per_cell, raster_of
 from rhd_dask.report import charts
-from rhd_dask.results.model import flat_values, stored_model
+from rhd_dask.results.model import flat_values
+from rhd_dask.results.reasons import Reasons
 from rhd_dask.results.schema import LEVEL, along_dims, curve_dims
 from rhd_dask.results.selection import (
     names_of,
@@ -22,7 +23,6 @@ from rhd_dask.results.selection import (
     top_level,
 )
 from rhd_dask.results.summary import dropped, left_out
-from rhd_dask.stages.explanation import exposing_direction
 from rhd_dask.stages.outliers.flags import OutlierKind
 
 _MOST_LEVELS = 6
@@ -138,28 +138,18 @@ def _rows(
     timeline: Line | None,
 ) -> list[dict[str, Any]]:
     """The table's rows: the most outlying curves, each explained at the highest level."""
-    listed, model = strangest(result), stored_model(result)
-    names = [
-        "depth",
-        "depth_rank",
-        "outlyingness",
-        "outlier_kind",
-        "scores",
-        "residual",
-        "residual_peak",
-    ]
-    picked = pick(result[[*names, "status"]], listed).compute()
-    examples = flat_values(result, "example_curve")
+    listed, reasons = strangest(result), Reasons(result)
+    model, examples = reasons.model, flat_values(result, "example_curve")
+    names = ["depth", "depth_rank", "outlyingness", "outlier_kind", "scores", "status"]
+    picked = pick(result[names], listed).compute()
+    found = reasons.of(listed, top_level(result), [*examples[: len(listed)]])
     where = dict(
         zip(curve_dims(result), np.unravel_index(listed, result["status"].shape), strict=True)
     )
     rows = []
     for k, label in enumerate(names_of(result, picked)):
         own, curve = picked.isel(picked=k), examples[k]
-        residual = np.array([own["residual"], own["residual_peak"]])
-        direction, _, kind = exposing_direction(
-            model, top_level(result), own["scores"].values, residual, curve
-        )
+        direction, _, kind, _ = found[k]
         assert direction is not None
         fit = model.basis.mean + own["scores"].values @ model.basis.eigenfunctions
         row = {
@@ -275,7 +265,8 @@ def _settings(result: xr.Dataset) -> list[tuple[str, str]]:
         return ", ".join(f"{value:.4g}" for value in result[name].values)
 
     share = float(result["explained_variance_ratio"].sum())
-    bulk = f"bulk, with a false-flag rate of {attrs['false_flag_rate']:g}"
+    rate = "discovery" if "false_discovery_rate" in attrs else "flag"
+    bulk = f"bulk, with a false-{rate} rate of {attrs[f'false_{rate}_rate']:g}"
     named = ", ".join(inputs[:3]) + (f" and {len(inputs) - 3:,} more" if len(inputs) > 3 else "")
     earlier = ", stored earlier" if attrs["kind"] == "scored" else ""
     return [

@@ -29,7 +29,8 @@ from rhd_dask.results.schema import (
 )
 from rhd_dask.results.selection import names_of, pick
 from rhd_dask.stages.fpca.score_blocks import Status
-from rhd_dask.stages.outliers.bulk import TESTS, BulkRule
+from rhd_dask.stages.outliers.bulk import TESTS
+from rhd_dask.stages.outliers.paper import PaperRule
 from rhd_dask.stages.pipeline import Model, PerCurve
 from rhd_dask.stages.summary_curves import CENTRAL_SHARES
 
@@ -79,8 +80,8 @@ def label(
         COMPONENT: (COMPONENT, np.arange(1, sizes[COMPONENT] + 1), {"long_name": "component"}),
     }
     coords[SHARE] = (SHARE, list(CENTRAL_SHARES), {"long_name": "share of the curves"})
-    if "test_limit" in variables:
-        coords[TEST] = (TEST, np.array(TESTS, object))
+    if "test_limit" in variables:  # format version 1 lacks the last test
+        coords[TEST] = (TEST, np.array(TESTS[: len(values["test_limit"].T)], object))
     result = xr.Dataset(variables, coords)
     for variable in result.variables.values():
         # With every chunk written, a missing one proves a store incomplete.
@@ -95,7 +96,7 @@ def label(
         "along": ",".join(curves.along),
         "n_components": sizes[COMPONENT],
         "n_directions_drawn": len(model.directions.drawn),
-        "rule": "bulk" if isinstance(model.rule, BulkRule) else "paper",
+        "rule": "paper" if isinstance(model.rule, PaperRule) else "bulk",
         "solver": basis.solver,
         "summed_points": basis.summed_points,
         "total_variance": basis.total_variance,

@@ -6,30 +6,23 @@ import numpy as np
 import xarray as xr
 
 from rhd_dask.errors import InputError
+from rhd_dask.results.rules import rule_arrays, stored_rule
 from rhd_dask.results.schema import ALONG, LEVEL, VARIABLES, along_dims
 from rhd_dask.stages.depth.directions import Directions
 from rhd_dask.stages.fpca.basis import Basis
-from rhd_dask.stages.outliers.bulk import BulkRule
-from rhd_dask.stages.outliers.flags import Boxplots, Ellipsoid
-from rhd_dask.stages.outliers.paper import PaperRule
-from rhd_dask.stages.pipeline import Model, Rule
+from rhd_dask.stages.pipeline import Model
 from rhd_dask.stages.summary_curves import CentralCurves
 
 
 def model_arrays(model: Model) -> dict[str, np.ndarray]:
     """A model's variables: levels as the user gave them, directions as drawn, and points flat."""
-    basis, directions, rule = model.basis, model.directions, model.rule
+    basis, directions = model.basis, model.directions
     level_rank = directions.accepted.level_rank
-
-    def per_draw(values: np.ndarray, fill: float) -> np.ndarray:
-        out = np.full((*values.shape[:-1], len(directions.drawn)), fill, values.dtype)
-        out[..., directions.accepted.draw_index] = values
-        return out
 
     def where_present(values: np.ndarray) -> np.ndarray:
         return np.where(basis.weights > 0, values.astype(float), np.nan)
 
-    arrays = {
+    return {
         "eigenvalue": basis.eigenvalues,
         "explained_variance_ratio": basis.eigenvalues / basis.total_variance,
         "eigenfunction": basis.eigenfunctions,
@@ -41,23 +34,8 @@ def model_arrays(model: Model) -> dict[str, np.ndarray]:
         "central_upper": where_present(model.central.envelope[1]),
         "directions": directions.drawn,
         "regularization": directions.regularization,
-        "factor": rule.factor[level_rank],
-        "lower_quartile": per_draw(rule.boxplots.quartiles[0], np.nan),
-        "upper_quartile": per_draw(rule.boxplots.quartiles[1], np.nan),
-        "resolution": np.array(rule.boxplots.resolution),
-        "score_centre": rule.ellipsoid.centre,
-        "score_axes": rule.ellipsoid.axes,
+        **rule_arrays(model.rule, directions, basis.n_used),
     }
-    if isinstance(rule, PaperRule):
-        arrays["fence_direction"] = per_draw(rule.attained[level_rank], False)
-        arrays["least_depth"] = rule.least_count[level_rank] / basis.n_used
-    else:
-        arrays["test_median"], arrays["test_limit"] = (
-            rule.typical[level_rank],
-            rule.limit[level_rank],
-        )
-        arrays["common_scores"] = rule.common
-    return arrays
 
 
 def flat_values(result: xr.Dataset, name: str) -> np.ndarray:
@@ -92,18 +70,8 @@ def stored_model(result: xr.Dataset) -> Model:
         )
     basis = stored_basis(result)
     directions = Directions(drawn, basis.eigenvalues, read("regularization"), result[LEVEL].values)
-    level_order, draw_index = directions.accepted.level_order, directions.accepted.draw_index
-    quartiles = np.array([read("lower_quartile"), read("upper_quartile")])[:, draw_index]
-    boxplots = Boxplots(quartiles, float(read("resolution")))
-    ellipsoid = Ellipsoid(read("score_centre"), read("score_axes"))
-    rule: Rule
-    if result.attrs["rule"] == "paper":
-        attained = read("fence_direction")[level_order][:, draw_index]
-        least_count = np.rint(read("least_depth")[level_order] * basis.n_used)
-        rule = PaperRule(boxplots, ellipsoid, attained, least_count, read("factor")[level_order])
-    else:
-        tests = read("test_median")[level_order], read("test_limit")[level_order]
-        rule = BulkRule(boxplots, ellipsoid, *tests, read("common_scores"))
+    level_order = directions.accepted.level_order
+    rule = stored_rule(read, result.attrs, basis, directions)
     envelope = np.array([read("central_lower"), read("central_upper")])
     return Model(
         basis, directions, rule, CentralCurves(read("median_curve")[level_order], envelope)

@@ -10,12 +10,13 @@ from rhd_dask.errors import InputError
 from rhd_dask.stages.fpca.score_blocks import Status
 from rhd_dask.stages.outliers.flags import OutlierKind
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SOFTWARE = "rhd-dask"
 
 LEVEL, COMPONENT, DIRECTION = "quantile_level", "component", "direction"
 AXIS, TEST, COMMON = "score_axis", "outlier_test", "common_curve"
 SHARE, EXAMPLE = "central_share", "example"
+_FOLD, _FOLD_AXIS, _COARSE = "held_out_fold", "held_out_axis", "coarse_point"
 CURVES, ALONG = "<curves>", "<along>"
 """Stand for the input's own dimensions: those that enumerate curves, and those along one."""
 
@@ -30,6 +31,7 @@ class Spec:
     in_data_units: bool = False
     attrs: dict[str, Any] = field(default_factory=dict)
     rule: str | None = None  # the only outlier rule whose results have it
+    since: int = 1  # the first format version that has it
 
 
 def _flags(kinds: Any) -> dict[str, Any]:
@@ -39,12 +41,20 @@ def _flags(kinds: Any) -> dict[str, Any]:
     }
 
 
+def _of_bulk(dims: tuple[str, ...], long_name: str, dtype: type = np.float64) -> Spec:
+    return Spec(dims, dtype, long_name, rule="bulk", since=2)
+
+
 VARIABLES = {
     "depth": Spec((LEVEL, CURVES), np.float64, "regularized halfspace depth", attrs={"units": "1"}),
     "depth_rank": Spec((LEVEL, CURVES), np.int32, "rank by depth: 1 is least deep, 0 left out"),
     "outlier": Spec((LEVEL, CURVES), np.bool_, "flagged as an outlier"),
     "outlier_kind": Spec((LEVEL, CURVES), np.int8, "why it was flagged", attrs=_flags(OutlierKind)),
     "outlyingness": Spec((LEVEL, CURVES), np.float64, "outlyingness; the threshold is 1"),
+    "p_value": Spec(
+        (LEVEL, CURVES), np.float64, "chance that an ordinary curve is as outlying", since=2
+    ),
+    "decisive_test": _of_bulk((LEVEL, CURVES), "its place in outlier_test; -1 for none", np.int8),
     "residual": Spec((CURVES,), np.float64, "norm of the part beyond the components"),
     "residual_peak": Spec((CURVES,), np.float64, "greatest size of that part at a point", True),
     "status": Spec((CURVES,), np.int8, "used, or why left out", attrs=_flags(Status)),
@@ -76,6 +86,25 @@ VARIABLES = {
         (LEVEL, DIRECTION), np.bool_, "a curve of least depth attains it here", rule="paper"
     ),
     "least_depth": Spec((LEVEL,), np.float64, "least depth in the sample", rule="paper"),
+    "p_value_knots": Spec((LEVEL, "p_value_knot"), np.float64, "order statistics", since=2),
+    "p_value_curves": Spec((), np.int64, "number of curves behind the knots", since=2),
+    "p_value_limit": _of_bulk((LEVEL,), "a curve with a smaller p-value is flagged"),
+    "test_tail": _of_bulk((LEVEL, TEST, "tail_parameter"), "start, share, scale and weight"),
+    "isolation_weights": _of_bulk(("isolation_term",), "of the neighbours' distance and residual"),
+    "held_out_mean": _of_bulk((_FOLD, _COARSE), "mean of a fold's model"),
+    "held_out_components": _of_bulk((_FOLD, _FOLD_AXIS, _COARSE), "its principal axes"),
+    "held_out_deviations": _of_bulk((_FOLD, _FOLD_AXIS), "standard deviation along them"),
+    "held_out_scales": _of_bulk((_FOLD, "held_out_window"), "usual residual in a window"),
+    "held_out_neighbours": _of_bulk((_FOLD, "held_out_curve", _FOLD_AXIS), "training scores"),
+    "held_out_resolution": _of_bulk((), "length below which the models see rounding"),
+    "held_out_point": _of_bulk((ALONG,), "flat position of the point in the fit", np.int32),
+    "held_out_shape": _of_bulk(("held_out_dim",), "shape of a curve in the fit", np.int64),
+    "held_out_joined": _of_bulk(("held_out_dim",), "points have neighbours along it", np.bool_),
+    "held_out_step": _of_bulk((), "points to a coarse point, along each axis", np.int64),
+    "held_out_edges": _of_bulk(("held_out_edge",), "first scores between which folds take turns"),
+    "held_out_period": _of_bulk(("held_out_term",), "start and length of a fold's turn, in years"),
+    "climatology_times": _of_bulk(("climatology_time",), "curves that the climatology saw"),
+    "climatology_years": _of_bulk((), "years that the climatology is a mean of"),
 }
 _RESERVED = {
     "climatology",
@@ -83,14 +112,7 @@ _RESERVED = {
     "season",
     "trend_term",
     *VARIABLES,
-    LEVEL,
-    COMPONENT,
-    DIRECTION,
-    AXIS,
-    TEST,
-    COMMON,
-    SHARE,
-    EXAMPLE,
+    *(dim for spec in VARIABLES.values() for dim in spec.dims if dim not in (CURVES, ALONG)),
 }
 
 
@@ -132,13 +154,14 @@ def check_result(result: Any, name: str = "The result") -> None:
     if not is_result(result):
         raise InputError(f"{name} is no result of rhd-dask. Pass what analyze or `rhd run` gave.")
     version = result.attrs.get("format_version")
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{name} has format version {version}, and this rhd-dask reads version "
+            f"{name} has format version {version}, and this rhd-dask reads versions up to "
             f"{FORMAT_VERSION}. Upgrade rhd-dask."
         )
     for variable, spec in VARIABLES.items():
-        if spec.rule in (None, result.attrs.get("rule")) and variable not in result.data_vars:
+        expected = spec.rule in (None, result.attrs.get("rule")) and spec.since <= version
+        if expected and variable not in result.data_vars:
             raise InputError(
                 f"{name} is incomplete: it lacks {variable!r}. Run the analysis again."
             )

@@ -1,13 +1,17 @@
 """A result in a few lines of text."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import xarray as xr
 
 from rhd_dask.curves.labels import label_texts
+from rhd_dask.results.reasons import Reasons, place_text
 from rhd_dask.results.schema import LEVEL, along_dims, curve_dims
 from rhd_dask.results.selection import names_of, pick, strangest, top_level
 from rhd_dask.stages.outliers.flags import OutlierKind
 
+_PER_LEVEL = ("regularization", "factor", "p_value_limit")
 _REASONS = {
     "n_all_missing": "with no values",
     "n_has_gaps": "with gaps",
@@ -30,27 +34,53 @@ def summarize(result: xr.Dataset, most: int = 5) -> str:
         f"Components  {attrs['n_components']}, explaining "
         f"{float(result['explained_variance_ratio'].sum()):.1%} of the variance",
     ]
-    flagged = result["outlier"].sum(curve_dims(result)).values
-    columns = result[LEVEL].values, result["regularization"].values, result["factor"].values
-    for count, level, regularization, factor in zip(flagged, *columns, strict=True):
-        lines.append(
-            f"Outliers    {count:,} at u = {level:.4g} (lambda {regularization:.4g}; "
-            f"rule {attrs['rule']}, factor {factor:.3g})"
+    return "\n".join([*lines, *_outlier_counts(result), *_most_outlying(result, most)])
+
+
+def _outlier_counts(result: xr.Dataset) -> Iterator[str]:
+    """A line for each level."""
+    flagged, rule = result["outlier"].sum(curve_dims(result)).values, result.attrs["rule"]
+    for k, count in enumerate(flagged):
+        at = result[[name for name in _PER_LEVEL if name in result]].isel({LEVEL: k})
+        chance = ""
+        if "p_value_limit" in at:
+            expected = float(at["p_value_limit"]) * result.attrs["n_used"]
+            chance = f"; chance would give up to {expected:{',.0f' if expected >= 10 else '.2g'}}"
+        yield (
+            f"Outliers    {count:,} at u = {float(at[LEVEL]):.4g} (lambda "
+            f"{float(at['regularization']):.4g}; rule {rule}, factor {float(at['factor']):.3g})"
+            f"{chance}"
         )
-    level = top_level(result)
+
+
+def _most_outlying(result: xr.Dataset, most: int) -> Iterator[str]:
+    """A line for each of the strangest curves, which says where a local fault is."""
+    level, rows = top_level(result), strangest(result)[:most]
     shown = ["depth", "outlyingness", "outlier_kind"]
-    picked = (
-        pick(result[[*shown, "status"]], strangest(result)[:most]).isel({LEVEL: level}).compute()
-    )
+    picked = pick(result[[*shown, "status"]], rows).isel({LEVEL: level}).compute()
     names = [printable(name) for name in names_of(result, picked)]
     if names:
-        lines.append("Most outlying")
+        yield "Most outlying"
+    places = _fault_places(result, level, rows[picked["outlier_kind"].values > 0])
     values = (picked[name].values for name in shown)
-    for name, depth, outlyingness, kind in zip(names, *values, strict=True):
+    for row, name, depth, outlyingness, kind in zip(rows, names, *values, strict=True):
         finding = f"outlier ({OutlierKind(kind).name.lower()})" if kind else "not flagged"
+        place = f" at {printable(places[row])}" if row in places else ""
         figures = f"depth {depth:<8.3g} outlyingness {outlyingness:<6.3g}"
-        lines.append(f"  {name:{max(map(len, names))}}  {figures} {finding}")
-    return "\n".join(lines)
+        yield f"  {name:{max(map(len, names))}}  {figures} {finding}{place}"
+
+
+def _fault_places(result: xr.Dataset, level: int, rows: np.ndarray) -> dict[int, str]:
+    """The place of each local fault among the examples in those rows."""
+    if not len(rows) or result.attrs["rule"] == "paper":
+        return {}
+    reasons = Reasons(result)
+    found = reasons.of(rows, level, [reasons.example(row) for row in rows])
+    return {
+        row: place_text(result["mean_curve"], reason.where)
+        for row, reason in zip(rows, found, strict=True)
+        if reason.where is not None
+    }
 
 
 def left_out(result: xr.Dataset) -> str:

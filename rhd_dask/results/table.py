@@ -18,14 +18,15 @@ from rhd_dask.results.selection import label_names
 from rhd_dask.stages.fpca.score_blocks import Status
 from rhd_dask.stages.outliers.flags import OutlierKind
 
-COLUMNS = ["depth", "depth_rank", "outlier", "outlyingness", "outlier_kind", "status"]
+COLUMNS = ["depth", "depth_rank", "outlier", "outlyingness", "outlier_kind", "status", "p_value"]
 _BATCH_CURVES = 2**19
 
 
 def batches(result: xr.Dataset, level: int, outliers_only: bool) -> Iterator[pd.DataFrame]:
     """Rows in the input's order, without the curves that have no values (land)."""
     dims, labels = curve_dims(result), label_names(result)
-    whole = with_positions(result[COLUMNS].isel({LEVEL: level}), dims)
+    names = [name for name in COLUMNS if name in result]  # format version 1 has no p-values
+    whole = with_positions(result[names].isel({LEVEL: level}), dims)
     for region in da.core.slices_from_chunks(run_chunks(result["status"].shape, _BATCH_CURVES)):
         batch = whole.isel(dict(zip(dims, region, strict=True))).compute()
         keep = (
@@ -35,7 +36,7 @@ def batches(result: xr.Dataset, level: int, outliers_only: bool) -> Iterator[pd.
         ).values
         sizes = dict(batch["status"].sizes)
         columns = {}
-        for name in labels + COLUMNS:
+        for name in labels + names:
             values = batch[name].variable.set_dims(sizes).values[keep]
             dated = values.dtype == object and len(values) and not isinstance(values[0], str)
             columns[name] = label_texts(xr.DataArray(values)) if dated else values

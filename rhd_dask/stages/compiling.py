@@ -31,6 +31,8 @@ from rhd_dask.stages.fpca.score_blocks import restore_scores
 from rhd_dask.stages.fpca.scoring import score_matrix
 from rhd_dask.stages.fpca.spectrum import Truncation
 from rhd_dask.stages.matrix import Matrix
+from rhd_dask.stages.outliers.coarse import PointLayout
+from rhd_dask.stages.outliers.held_out import Structure
 from rhd_dask.stages.plan import make_plan
 from rhd_dask.stripes.records import Packing
 from rhd_dask.stripes.stripe import rows_at
@@ -67,8 +69,8 @@ def _in_new_process(warm_ups: Sequence[str]) -> None:
 def _warm_up(name: str) -> None:
     """Run some stages on a few random curves.
 
-    The names are "counting"; a rule's; and "tall", "wide", "copy" or "seasons" with the type of the
-    values, as in "tall-float32".
+    The names are "counting", "paper"; and "tall", "wide", "bulk", "copy" or "seasons" with the type
+    of the values, as in "tall-float32".
     """
     stage_name, _, dtype = name.partition("-")
     values = np.random.default_rng(0).normal(size=_SHAPE).round(2).astype(dtype or float)
@@ -97,9 +99,12 @@ def _warm_up(name: str) -> None:
             compute(rank_counts(counts, multiplicities(scored), count_range(counts), plan))
         else:
             options = MethodOptions.parse({"rule": stage_name, "factor": 3})
-            rule = pipeline.fit_rule(scored, basis, accepted, np.ones(1), options, plan)
             counts = [task(np.atleast_2d, part) for part in multiplicities(scored)]
-            pipeline.flag_curves(rule, accepted, scored, counts)
+            layout = PointLayout(ones.shape, [0], np.arange(len(ones)))
+            # The bulk rule takes values as they are, and as float64 after a step or coarsening.
+            for array in (values, values.astype(float)):
+                fitted = Matrix(array, 1, plan), basis, scored, accepted, counts
+                pipeline.fit_rule(*fitted, Structure(layout), options)
 
 
 if __name__ == "__main__":

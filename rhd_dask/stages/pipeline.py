@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rhd_dask.errors import InputError
-from rhd_dask.graphs.tasks import Lazy, literal, persist, task
+from rhd_dask.graphs.tasks import Lazy, persist, task
 from rhd_dask.kernels.blocks import Block
 from rhd_dask.log import stage
 from rhd_dask.options import MethodOptions
@@ -32,15 +32,22 @@ from rhd_dask.stages.fpca.score_blocks import (
 from rhd_dask.stages.fpca.scoring import reads_by_points
 from rhd_dask.stages.fpca.spectrum import Truncation
 from rhd_dask.stages.matrix import Matrix
-from rhd_dask.stages.outliers.bulk import BulkRule, fit_bulk_rule
+from rhd_dask.stages.outliers.bulk import BulkRule
+from rhd_dask.stages.outliers.calibration import fit_bulk_rule
 from rhd_dask.stages.outliers.factor import choose_factor
 from rhd_dask.stages.outliers.flags import Flags
-from rhd_dask.stages.outliers.paper import PaperRule, fit_paper_rule
-from rhd_dask.stages.plan import Plan
+from rhd_dask.stages.outliers.folds import Timeline
+from rhd_dask.stages.outliers.held_out import Structure, measure_curves
+from rhd_dask.stages.outliers.paper import fit_paper_rule
+from rhd_dask.stages.outliers.rules import (
+    Rule,
+    choose_rule,
+    flag_curves,
+    gives_p_values,
+    warn_of_idle_options,
+)
 from rhd_dask.stripes.stripe import Stripe, Stripes
 
-Rule = PaperRule | BulkRule
-PAPER_RULE_UP_TO = 1000
 _BLOCK_FORMAT = 3  # raise it when a Block or its residuals change; older checkpoints then lapse
 
 
@@ -67,6 +74,7 @@ class PerCurve:
 def fit(
     matrix: Matrix,
     weigh: Weigh,
+    structure: Structure,
     options: MethodOptions,
     given: np.ndarray | None,
     cache: StageCache,
@@ -96,8 +104,7 @@ def fit(
         extent = count_range(counts)
         ranks = rank_counts(counts, multiplicities(scored), extent, plan)
     with stage("Outliers"):
-        rule = fit_rule(scored, basis, accepted, extent.least.min(axis=1), options, plan)
-        block_flags = flag_curves(rule, accepted, scored, counts)
+        rule, block_flags = fit_rule(matrix, basis, scored, accepted, counts, structure, options)
     with stage("Median and examples"):
         memberships = persist(
             [
@@ -114,7 +121,13 @@ def fit(
     return model, _per_curve(model, scored, counts, ranks, block_flags, examples)
 
 
-def score(matrix: Matrix, model: Model, stored_scores: Stripes, stored_depth: Stripes) -> PerCurve:
+def score(
+    matrix: Matrix,
+    timeline: Timeline | None,
+    model: Model,
+    stored_scores: Stripes,
+    stored_depth: Stripes,
+) -> PerCurve:
     """Depth, rank and flags of new curves, against a sample's (n, J) scores and (n, levels) depths.
 
     A new curve's rank is the one that its depth has in the sample.
@@ -142,7 +155,10 @@ def score(matrix: Matrix, model: Model, stored_scores: Stripes, stored_depth: St
             : len(counts)
         ]
     with stage("Outliers"):
-        block_flags = flag_curves(model.rule, accepted, queries, counts)
+        evidence = counts
+        if isinstance(model.rule, BulkRule):
+            evidence = measure_curves(model.rule.held_out, matrix, basis, queries, timeline)
+        block_flags = flag_curves(model.rule, accepted, queries, evidence)
         chosen = summary_curves.choose_examples(queries, block_flags, len(basis.mean))
         examples = summary_curves.read_examples(matrix, reads_by_points(matrix, basis), *chosen)
     return _per_curve(model, queries, counts, ranks, block_flags, examples)
@@ -157,50 +173,29 @@ def _each_slot(counts: np.ndarray, multiplicity: int) -> np.ndarray:
     return np.full(counts.shape[1], multiplicity, np.int32)
 
 
-def choose_rule(options: MethodOptions, n: int) -> str:
-    """The name of the outlier rule for a sample of ``n`` curves."""
-    if options.rule == "auto":
-        return "paper" if n <= PAPER_RULE_UP_TO else "bulk"
-    return options.rule
-
-
 def fit_rule(
-    scored: ScoreBlocks,
+    matrix: Matrix,
     basis: Basis,
+    scored: ScoreBlocks,
     directions: AcceptedDirections,
-    least_count: np.ndarray,
+    counts: list[Lazy[np.ndarray]],
+    structure: Structure,
     options: MethodOptions,
-    plan: Plan,
-) -> Rule:
-    """Fit the outlier rule that the options and the size of the sample call for."""
-    n, factor = basis.n_used, None if options.factor == "auto" else float(options.factor)
-    if choose_rule(options, n) == "bulk":
-        return fit_bulk_rule(scored, basis, directions, options.false_flag_rate, factor, plan)
+) -> tuple[Rule, list[Lazy[Flags]]]:
+    """Fit the outlier rule that the options call for, and flag the sample."""
+    name = choose_rule(options, basis.n_used)
+    warn_of_idle_options(options, name)
+    if name == "bulk":
+        bulk, statistics = fit_bulk_rule(matrix, basis, scored, directions, structure, options)
+        return bulk, flag_curves(bulk, directions, scored, statistics)
+    eigenvalues, least_count = basis.eigenvalues, count_range(counts).least.min(axis=1)
     factors = (
-        choose_factor(n, basis.eigenvalues, directions, options.factor_criterion, options.seed)
-        if factor is None
-        else np.full(directions.n_levels, factor)
+        choose_factor(basis.n_used, eigenvalues, directions, options.factor_criterion, options.seed)
+        if options.factor == "auto"
+        else np.full(directions.n_levels, float(options.factor))
     )
-    return fit_paper_rule(scored, basis.eigenvalues, directions, least_count, factors, plan)
-
-
-def flag_curves(
-    rule: Rule, directions: AcceptedDirections, scored: ScoreBlocks, counts: list[Lazy[np.ndarray]]
-) -> list[Lazy[Flags]]:
-    """Apply a rule to every block, and persist the flags."""
-    fixed = literal(rule), literal(directions)
-    parts = zip(scored.blocks, scored.residuals, counts, strict=True)
-    return persist([task(_flag_block, *fixed, *part) for part in parts])
-
-
-def _flag_block(
-    rule: Rule,
-    directions: AcceptedDirections,
-    block: Block,
-    residuals: BlockResiduals,
-    counts: np.ndarray,
-) -> Flags:
-    return rule.flag(block, residuals, counts, directions)
+    paper = fit_paper_rule(scored, eigenvalues, directions, least_count, factors, matrix.plan)
+    return paper, flag_curves(paper, directions, scored, counts)
 
 
 def _per_curve(
@@ -235,6 +230,10 @@ def _per_curve(
             task(_field, residuals, "residual", np.s_[:, 1]) for residuals in scored.residuals
         ],
     }
+    if isinstance(model.rule, BulkRule):
+        parts["decisive_test"] = [task(_field, flags, "test", level_rank) for flags in block_flags]
+    if gives_p_values(model.rule):
+        parts["p_value"] = [task(_field, flags, "p_value", level_rank) for flags in block_flags]
     return PerCurve(parts, scored.sizes, scored.tallies.sum(axis=0), examples)
 
 

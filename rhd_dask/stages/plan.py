@@ -90,7 +90,10 @@ def make_plan(
     # A panel as it is decoded, prepared and centred; or the copies that a step along time makes.
     panel_values = min(max(2**17, 2048 * short), 2**20) if direct else max(2**19, 256 * short)
     panel_bytes = 8 * min(8 * n * p, max(3 * panel_values, 8 * step_values(stripe_bytes)))
+    # The bulk rule's training curves, in the copies that their fits make, and its windows.
+    training_bytes = 8 * (4 * min(min(n, 1024) * min(p, 4096), 2**21) + min(20 * n * p, 2**21))
     task_bytes = max(
+        training_bytes,
         2 * max(stripe_bytes, 8 * p) + panel_bytes + max(solver_bytes, basis_bytes),
         max(group // 2, 1) * block_bytes + 64 * batch_pairs,
         32 * n_bins * min(tile_directions, n_directions),

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rhd_dask.graphs.slicing import resliced
 from rhd_dask.graphs.tasks import Lazy, compute, reduce_tree, task
 from rhd_dask.kernels.blocks import Block
 from rhd_dask.kernels.fpca.moments import envelopes
@@ -50,7 +51,7 @@ def choose_examples(
     parts = zip(block_flags, starts, strict=False)
     keys = np.hstack(compute([task(_strangest, *part, room - room // 3) for part in parts]))
     strangest = keys[0, np.lexsort(keys)[: room - room // 3]].astype(np.int64)
-    others = np.setdiff1d(scored.subsample_rows(room // 3), strangest)
+    others = np.setdiff1d(scored.subsample(room // 3).rows, strangest)
     return np.concatenate([strangest, others]), len(strangest)
 
 
@@ -119,12 +120,11 @@ def read_summary_curves(
             index, n_strangest, examples
         )
 
-    curves, block_starts, partials = matrix.rows, np.cumsum([0, *scored.sizes]), []
-    for k, span in enumerate(curves.spans):
-        first, last = np.searchsorted(block_starts, [span.start, span.stop - 1], side="right") - 1
-        own = np.s_[:, span.start - block_starts[first] : span.stop - block_starts[first]]
-        membership = task(_part_of, memberships[first : last + 1], own)
-        partials.append(curves.task(k, _partial_of_curves, membership, np.sort(index)))
+    curves = matrix.rows
+    partials = [
+        curves.task(k, _partial_of_curves, membership, np.sort(index))
+        for k, membership in enumerate(resliced(memberships, scored.sizes, curves.sizes))
+    ]
     (whole,) = compute([reduce_tree(_merge, partials, 4)])
     centre = _central_curves(whole.sums / whole.sizes[:, None], whole.envelope)
     return centre, _examples(whole.examples, index, n_strangest, curves.width)
@@ -192,10 +192,6 @@ def _central_curves(median: np.ndarray, bands: np.ndarray) -> CentralCurves:
         np.minimum(inner[0], outer[0], out=outer[0])
         np.maximum(inner[1], outer[1], out=outer[1])
     return CentralCurves(median, bands)
-
-
-def _part_of(memberships: list[np.ndarray], where: tuple[slice, slice]) -> np.ndarray:
-    return (memberships[0] if len(memberships) == 1 else np.hstack(memberships))[where].copy()
 
 
 def _columns(stripe: Stripe, index: np.ndarray) -> np.ndarray:

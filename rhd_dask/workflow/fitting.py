@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from rhd_dask.curves.shaping import Curves
+from rhd_dask.curves.structure import sample_structure
 from rhd_dask.curves.weights import default_weights, given_weights, variable_scales
 from rhd_dask.graphs.resources import Resources
 from rhd_dask.graphs.tasks import run_context
@@ -40,7 +41,10 @@ def fit_sample(
             with stage("Preparation") if analysis.preparation.model_fields_set else nullcontext():
                 prepared = prepare_sample(source, analysis.reading, analysis.preparation)
         curves, weigh = _weighing(prepared.curves, weights)
-        model, per_curve = pipeline.fit(planned(curves), weigh, method, analysis.directions, cache)
+        structure = sample_structure(curves, prepared.base_times, analysis.preparation.first_month)
+        model, per_curve = pipeline.fit(
+            planned(curves), weigh, structure, method, analysis.directions, cache
+        )
         settings = _settings(method, model, analysis.directions is not None, weights is not None)
         return label(prepared, model, per_curve, {"kind": "sample", **prepared.attrs, **settings})
 

@@ -22,7 +22,7 @@ from rhd_dask.results.schema import (
     COMPONENT,
 )
 from rhd_dask.stages.matrix import Matrix
-from rhd_dask.stages.pipeline import choose_rule
+from rhd_dask.stages.outliers.rules import choose_rule
 from rhd_dask.stages.plan import make_plan
 from rhd_dask.stripes.records import float_type
 from rhd_dask.stripes.regroup import most_scratch_bytes, require_room
@@ -116,7 +116,13 @@ def warm_ups_for(analysis: Analysis, matrix: Matrix) -> list[str]:
     if analysis.preparation.anomalies or analysis.preparation.monthly:
         names.append(f"seasons-{dtype}")
     # How many curves are complete is not known yet; a wrong guess only compiles a kernel later.
-    return [*names, "counting", choose_rule(analysis.method, analysis.preview.curves.shape[0])]
+    rule = choose_rule(analysis.method, analysis.preview.curves.shape[0])
+    return [*names, "counting", warm_up_of_rule(rule, matrix)]
+
+
+def warm_up_of_rule(rule: str, matrix: Matrix) -> str:
+    """The name of the warm-up that compiles the kernels of an outlier rule."""
+    return rule if rule == "paper" else f"bulk-{float_type(matrix.array.dtype).name}"
 
 
 def warm_up_of_scores(matrix: Matrix) -> str:

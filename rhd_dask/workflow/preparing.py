@@ -80,7 +80,9 @@ def _finish(
         "preparation": json.dumps(options.model_dump(exclude_defaults=True)),
         "partial_years": ", ".join(map(str, prepared.partial_years)),
     }
-    return PreparedCurves(curves, attrs, prepared.subtracted, masked, prepared.view)
+    return PreparedCurves(
+        curves, attrs, prepared.subtracted, masked, prepared.view, prepared.base_times
+    )
 
 
 def _with_stripes(curves: Curves, series: WholeSeries) -> Curves:

@@ -5,6 +5,7 @@ import json
 import xarray as xr
 
 from rhd_dask.curves.source import PreparedCurves, Source
+from rhd_dask.curves.structure import timeline
 from rhd_dask.errors import InputError
 from rhd_dask.graphs.tasks import run_context
 from rhd_dask.options import InputOptions, PreparationOptions
@@ -16,7 +17,7 @@ from rhd_dask.stages.compiling import compile_ahead
 from rhd_dask.stages.matrix import Matrix
 from rhd_dask.stripes.stripe import Stripes
 from rhd_dask.workflow.opening import along_dims_asked
-from rhd_dask.workflow.planning import matrix_for, warm_up_of_scores
+from rhd_dask.workflow.planning import matrix_for, warm_up_of_rule, warm_up_of_scores
 from rhd_dask.workflow.preparing import prepare_new_data
 
 
@@ -38,12 +39,14 @@ def score_prepared(sample: xr.Dataset, prepared: PreparedCurves) -> xr.Dataset:
     files.
     """
     model, matrix = stored_model(sample), matrix_for(sample, prepared.curves)
-    compile_ahead([warm_up_of_scores(matrix), "counting", sample.attrs["rule"]])
+    of_rule = warm_up_of_rule(sample.attrs["rule"], matrix)
+    compile_ahead([warm_up_of_scores(matrix), "counting", of_rule])
 
     def stripes_of(name: str, last: str) -> Stripes:
         variable = sample[name].variable.transpose(*curve_dims(sample), last)
         return Matrix(variable.data, variable.ndim - 1, matrix.plan).rows
 
     scores, depth = stripes_of("scores", COMPONENT), stripes_of("depth", LEVEL)
-    per_curve = pipeline.score(matrix, model, scores, depth)
+    times = timeline(prepared.curves.data, prepared.curves.dims, prepared.curves.axes)
+    per_curve = pipeline.score(matrix, times, model, scores, depth)
     return label(prepared, model, per_curve, {**sample.attrs, "kind": "scored", **prepared.attrs})

@@ -5,12 +5,17 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
-import dask
+from validation import detection, drift, evidence, flags, paper, real_data
+from validation.study import Setting, use_one_thread
 
-from validation import detection, drift, paper, real_data
-from validation.study import Setting
-
-STUDIES = {**paper.STUDIES, **real_data.STUDIES, **detection.STUDIES, **drift.STUDIES}
+STUDIES = {
+    **paper.STUDIES,
+    **real_data.STUDIES,
+    **flags.STUDIES,
+    **detection.STUDIES,
+    **evidence.STUDIES,
+    **drift.STUDIES,
+}
 
 
 def main() -> None:
@@ -21,8 +26,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.studies) - set(STUDIES):
         parser.error(f"no study {', '.join(unknown)}")
-    one_thread = ({"scheduler": "synchronous"},)
-    with ProcessPoolExecutor(None, get_context("spawn"), dask.config.set, one_thread) as pool:
+    with ProcessPoolExecutor(None, get_context("spawn"), use_one_thread) as pool:
         setting = Setting(arguments.effort, arguments.figures, pool)
         for name in arguments.studies or STUDIES:
             print(f"## {name}\n\n{STUDIES[name](setting)}\n", flush=True)

@@ -1,4 +1,4 @@
-"""The bulk rule beside the paper's rule and two detectors of the package fdars, with J = 6."""
+"""The bulk rule beside the paper's rule and the peers, with J = 6."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 import rhd_dask
+from validation.peers import functional_flags, general_flags
 from validation.study import Setting, sample, table
 
 N = 20_000
@@ -100,15 +101,6 @@ CASES: dict[str, tuple[Any, dict[str, Any], str]] = {
 }
 
 
-def peers(curves: np.ndarray) -> list[np.ndarray]:
-    from fdars.outliers import muod, tvdmss
-
-    flags = np.zeros((2, len(curves)), bool)
-    for row, found in zip(flags, (muod(curves), tvdmss(curves)), strict=True):
-        row[[k for name, rows in found.items() if name.endswith("_outliers") for k in rows]] = True
-    return list(flags)
-
-
 def trial(name: str, seed: int) -> np.ndarray:
     """Per detector, the shares flagged of the inliers, of all outliers, and of each kind."""
     make, options, _ = CASES[name]
@@ -117,7 +109,8 @@ def trial(name: str, seed: int) -> np.ndarray:
     flags = [
         rhd_dask.analyze(curves, n_components=6, seed=seed, **r).outlier.values[0] for r in rules
     ]
-    flags += peers(curves) if len(curves) <= PEERS_UP_TO else []
+    if len(curves) <= PEERS_UP_TO:
+        flags += [*functional_flags(curves), *general_flags(curves, [curves])[0]]
     groups = [kinds == 0, kinds > 0, *(kinds == kind for kind in np.unique(kinds[kinds > 0]))]
     return np.array([[flag[group].mean() for group in groups if group.any()] for flag in flags])
 
@@ -132,7 +125,7 @@ def detection(setting: Setting) -> str:
     rows = []
     for name, (*_, target) in CASES.items():
         cells = [_cell(shares) for shares in setting.repeat(10, trial, name).mean(axis=0)]
-        rows.append([name, target, *cells, *["not run"] * (4 - len(cells))])
+        rows.append([name, target, *cells, *["not run"] * (6 - len(cells))])
     header = [
         "Found (worst kind) / false",
         "Target",
@@ -140,6 +133,8 @@ def detection(setting: Setting) -> str:
         "Paper's, f = 3",
         "MUOD",
         "TVD-MSS",
+        "kNN",
+        "IsolationForest",
     ]
     return table(header, rows)
 

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
+from threadpoolctl import threadpool_limits
 
 import rhd_dask
 
@@ -44,3 +46,9 @@ def table(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> str:
     header = list(header)
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def use_one_thread() -> None:
+    """Keep a process of the pool to one core."""
+    dask.config.set(scheduler="synchronous")
+    threadpool_limits(1)

@@ -44,6 +44,7 @@ class PreparedSeries:
     subtracted: dict[str, xr.DataArray] = field(default_factory=dict)  # climatology and trend
     partial_years: list[int] = field(default_factory=list)
     unadjusted: WholeSeries | None = None  # before anomalies and detrending
+    base_times: xr.DataArray | None = None  # that the climatology was taken over
 
     @property
     def data(self) -> xr.DataArray:
@@ -206,6 +207,7 @@ def _take_anomalies(
     if sample is not None:
         out.series = out.series.then(series.less_climatology, climatology, runs)
         return
+    out.base_times = time[base]
     keys = xr.DataArray(known, dims=SEASON, attrs={"long_name": "100 * month + day"})
     base_runs = series.group_runs(np.where(base, place, -1))
     means = out.series.then(series.group_means, base_runs, np.ones(len(known)), axis=keys)

@@ -29,7 +29,7 @@ def least_counts(
 
     Without ``queries`` they are the sample's own curves.
     """
-    subsample = sample.subsample(plan.subsample_size // 2)[0]
+    subsample = sample.subsample(plan.subsample_size // 2).scores
     by_sorting = counts_in_cone(sample, queries, directions, subsample, plan)
     if by_sorting is not None:
         return by_sorting

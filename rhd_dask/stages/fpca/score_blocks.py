@@ -3,7 +3,7 @@
 import enum
 import itertools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,6 +41,18 @@ class BlockResiduals:
         return self.status.nbytes + self.residual.nbytes
 
 
+class Subsample(NamedTuple):
+    """Some of the used curves."""
+
+    rows: np.ndarray  # (k,) among all curves
+    scores: np.ndarray  # (k, J)
+    residual: np.ndarray  # (k, 2)
+
+    def take(self, which: np.ndarray) -> "Subsample":
+        """A selection of them."""
+        return Subsample(*(array[which] for array in self))
+
+
 @dataclass(frozen=True)
 class ScoreBlocks:
     """Consecutive blocks of curves, held by the workers."""
@@ -68,20 +80,11 @@ class ScoreBlocks:
     def n_used(self) -> int:
         return int(self.tallies[:, Status.USED].sum())
 
-    def subsample(self, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """Scores (k, J) and residuals (k, 2) of ``size`` used curves, or all, in random order.
+    def subsample(self, size: int) -> Subsample:
+        """``size`` used curves, or all, in random order.
 
         The pick depends on the number of used curves alone, not on the blocks.
         """
-        _, scores, residual = self._picked(size)
-        return scores, residual
-
-    def subsample_rows(self, size: int) -> np.ndarray:
-        """The rows of the same pick."""
-        return self._picked(size)[0]
-
-    def _picked(self, size: int) -> list[np.ndarray]:
-        """The rows, scores and residuals of a subsample."""
         picks = np.random.default_rng(0).choice(self.n_used, min(size, self.n_used), replace=False)
         order = np.argsort(picks)
         used = np.cumsum([0, *self.tallies[:, Status.USED]])
@@ -94,7 +97,7 @@ class ScoreBlocks:
             ]
         )
         back = np.argsort(order)
-        return [np.concatenate(part)[back] for part in zip(*found, strict=True)]
+        return Subsample(*(np.concatenate(part)[back] for part in zip(*found, strict=True)))
 
 
 def compute_scores(matrix: Matrix, basis: Basis) -> ScoreBlocks:

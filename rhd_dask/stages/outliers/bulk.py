@@ -1,192 +1,185 @@
-"""An outlier rule for large collections. It is this project's extension, not the paper's.
+"""The bulk rule: six tests, one p-value. It is this project's own, not the paper's.
 
-Every curve takes five tests, each with a fifth of the false-flag rate:
-
-- magnitude: its distance along the bulk's leading axis;
+- magnitude: the distance along the bulk's leading axis;
 - fence: the paper's boxplot distance, on the worst accepted direction;
-- ellipsoid: Mahalanobis' distance of its scores from the bulk, which sees the components that
-  outliers create and that random directions seldom point along;
-- residual: the norm of what the J components leave out;
-- spike: the greatest size of that residual at any one point.
+- ellipsoid: Mahalanobis' distance of the scores from the bulk;
+- residual: the norm of what the components leave out;
+- local: the worst window of that residual;
+- spike: its worst single point, for curves so long that the windows see coarse points.
 
-The bulk's centre, axes, quartiles and tails are all estimated from one subsample of the curves.
+The tests' chances are joined by Bonferroni's bound. The curves that it does not put in the outer
+hundredth are ranked by how far they lie from their nearest neighbours.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from rhd_dask.graphs.tasks import Lazy, compute, literal, task
-from rhd_dask.kernels.blocks import Block, build_block
-from rhd_dask.kernels.projection import order_statistics
+from rhd_dask.kernels.blocks import Block
 from rhd_dask.stages.depth.directions import AcceptedDirections
 from rhd_dask.stages.fpca.basis import Basis
-from rhd_dask.stages.fpca.score_blocks import BlockResiduals, ScoreBlocks
+from rhd_dask.stages.fpca.score_blocks import BlockResiduals
 from rhd_dask.stages.outliers.flags import (
     Boxplots,
     Ellipsoid,
     Flags,
     OutlierKind,
+    among_common,
     magnitude_or_shape,
 )
-from rhd_dask.stages.outliers.tails import tail_limit
-from rhd_dask.stages.plan import Plan
+from rhd_dask.stages.outliers.held_out import HeldOut, Statistics
+from rhd_dask.stages.outliers.tails import Ranking, Tail
 
-TESTS = ("magnitude", "fence", "ellipsoid", "residual", "spike")
+SHARES = {
+    "magnitude": 0.05,
+    "fence": 0.4,
+    "ellipsoid": 0.2,
+    "residual": 0.13,
+    "spike": 0.02,
+    "local": 0.2,
+}
+"""Each test's share of the false flags. Results store a test as its place here."""
+
+TESTS = tuple(SHARES)
 OUTSIDE = TESTS[3:]  # the tests of what lies outside the components
-SUBSAMPLE_SIZE = 50_000
-_BOXPLOT_CURVES = 2048
-_CORE = 0.75  # the share of the subsample that the bulk's axes are fitted to
-_FEWEST_DISTINCT = 20
+FENCE, RESIDUAL = TESTS.index("fence"), TESTS.index("residual")
+OUTER = 0.01  # p-values up to this come from the tests
+
+
+class Units(NamedTuple):
+    """What relates the residuals of the sample's FPCA to the tests."""
+
+    spread: float  # the root of the total variance
+    spike: float  # turns a norm into a root mean square; 0 where the spike test is not taken
+
+    @classmethod
+    def of(cls, basis: Basis, held_out: HeldOut) -> "Units":
+        """With under three curves to a component, a sample's own residuals say too little."""
+        taken = held_out.step > 1 and basis.n_used >= 3 * len(basis.eigenvalues)
+        used = basis.weights > 0
+        width = math.sqrt(math.fsum(basis.weights[used] / basis.scales[used] ** 2))
+        return cls(math.sqrt(basis.total_variance), width if taken else 0.0)
+
+
+def statistics_of_tests(
+    boxplots: Boxplots,
+    units: Units,
+    block: Block,
+    residual: np.ndarray,
+    held_out: Statistics,
+    directions: AcceptedDirections,
+) -> list[np.ndarray]:
+    """One array for each test: (levels, rows) for the fence, and else (1, rows)."""
+    beyond = block.per_row(boxplots.distance(block, directions), np.nan)
+    norm, peak = residual.T
+    others = {**held_out._asdict(), "spike": units.spike * peak / (norm + boxplots.resolution)}
+    fence = (beyond + 0.5) * held_out.gain - 0.5  # the gain scales the distance from the middle
+    return [fence if test == "fence" else others[test][None] for test in TESTS]
+
+
+def log_chances(statistics: list[np.ndarray], tails: np.ndarray) -> list[np.ndarray]:
+    """For each test, the logarithm of its chance over its share, shaped as its statistic."""
+    return [
+        np.array([Tail(*tails[level, k]).log_chance(row) for level, row in enumerate(statistic)])
+        - math.log(SHARES[TESTS[k]])
+        for k, statistic in enumerate(statistics)
+    ]
+
+
+def isolation(held_out: Statistics, weights: np.ndarray) -> np.ndarray:
+    """How far curves lie from their neighbours, within the components and outside them."""
+    return weights[0] * np.log(held_out.nearest) + weights[1] * np.log(held_out.residual)
 
 
 @dataclass(frozen=True, eq=False)
 class BulkRule:
-    """What the five tests need, as fitted to a sample."""
+    """What the tests need, as fitted to a sample."""
 
     boxplots: Boxplots
-    ellipsoid: Ellipsoid
+    ellipsoid: Ellipsoid  # in the sample's scores; it gives ``explain`` its directions
+    held_out: HeldOut
+    units: Units
     typical: np.ndarray  # (levels, tests) the median of each statistic
-    limit: np.ndarray  # (levels, tests)
+    tails: np.ndarray  # (levels, tests, 4) the fields of each ``Tail``
+    isolation_weights: np.ndarray  # (2,)
+    ranking: Ranking  # of the isolation of the curves that are not in the outer hundredth
     common: np.ndarray  # (k, J) scores that so many curves share that they are no outliers
+    p_limit: np.ndarray  # (levels,) a curve with a smaller p-value is flagged
+    given_factor: float | None  # it replaces the fence test's own limit
+
+    @property
+    def limit(self) -> np.ndarray:
+        """(levels, tests): the statistic at which each test gives a p-value of ``p_limit``."""
+        limit = np.array(
+            [
+                [
+                    Tail(*tail).limit(p * share)
+                    for tail, share in zip(of, SHARES.values(), strict=True)
+                ]
+                for of, p in zip(self.tails, self.p_limit, strict=True)
+            ]
+        )
+        if self.given_factor is not None:
+            limit[:, FENCE] = self.given_factor
+        return limit
 
     @property
     def factor(self) -> np.ndarray:
-        return self.limit[:, TESTS.index("fence")]
-
-    def statistics(
-        self, block: Block, residual: np.ndarray, directions: AcceptedDirections
-    ) -> list[np.ndarray]:
-        """One array for each test, (rows,) or (levels, rows)."""
-        along, whole = block.per_row(self.ellipsoid.slot_distances(block.slot_scores), np.nan)
-        fence = block.per_row(self.boxplots.distance(block, directions), np.nan)
-        return [along, fence, whole, *residual.T]
-
-    def scaled(self, statistic: np.ndarray, test: int) -> np.ndarray:
-        """0 for the median curve, and 1 at the limit. Only the fence test differs by level."""
-        levels = np.s_[:, None] if TESTS[test] == "fence" else 0
-        typical, limit = self.typical[:, test][levels], self.limit[:, test][levels]
-        return (statistic - typical) / (limit - typical)
+        return self.limit[:, FENCE]
 
     def flag(
-        self, block: Block, residuals: BlockResiduals, _: np.ndarray, directions: AcceptedDirections
+        self,
+        block: Block,
+        residuals: BlockResiduals,
+        held_out_array: np.ndarray,
+        directions: AcceptedDirections,
     ) -> Flags:
-        """Flag a block's curves. The outlyingness is the greatest of the scaled statistics."""
-        statistics = self.statistics(block, residuals.residual, directions)
-        magnitude, fence, ellipsoid, *beyond = (self.scaled(s, k) for k, s in enumerate(statistics))
-        inside = np.maximum(fence, np.maximum(magnitude, ellipsoid).clip(0), out=fence)
-        worst = np.maximum(inside, np.maximum(*beyond))
-        if len(self.common):
-            worst[:, self._among_common(block)] = 0
-        level, row = np.nonzero(worst > 1)
-        kind = np.zeros(worst.shape, np.int8)
-        within = magnitude_or_shape(statistics[0][row], statistics[2][row])
-        kind[level, row] = np.where(
-            worst[level, row] > inside[level, row], OutlierKind.RESIDUAL, within
+        """Flag a block's curves. The outlyingness is 0 at a p-value of 1/2, and 1 at the limit."""
+        held_out = Statistics.of(held_out_array)
+        statistics = statistics_of_tests(
+            self.boxplots, self.units, block, residuals.residual, held_out, directions
         )
-        return Flags(worst, kind)
+        chances = log_chances(statistics, self.tails)
+        log_limit = np.log(2 * self.p_limit)[:, None]
+        if self.given_factor is not None:
+            chances[FENCE] = self._chance_by_factor(statistics[FENCE], log_limit)
+        inside, inside_test = _least(chances, range(RESIDUAL))
+        outside, outside_test = _least(chances, range(RESIDUAL, len(TESTS)))
 
-    def _among_common(self, block: Block) -> np.ndarray:
-        marked = np.zeros(len(block.multiplicity), bool)
-        for scores in self.common:
-            slots = np.flatnonzero(block.slot_scores[:, 0] == scores[0])
-            marked[slots] |= (block.at(slots) == scores).all(axis=1)
-        return block.per_row(marked, False)
+        tested = np.minimum(inside, outside)
+        rank = self.ranking.chance(isolation(held_out, self.isolation_weights))
+        log_p = np.where(tested <= math.log(OUTER), tested, np.log(OUTER + (1 - OUTER) * rank))
+        if self.given_factor is not None:
+            np.minimum(log_p, chances[FENCE], out=log_p)
+        if len(self.common):
+            log_p[:, among_common(block, self.common)] = 0
+        outlyingness = (log_p + math.log(2)) / log_limit
 
+        # A pattern that the other curves lack may still lie within the sample's own components.
+        absorbed = residuals.residual[:, 0] < math.sqrt(0.5) * self.units.spread * held_out.residual
+        within = (inside <= outside) | (absorbed & (inside + math.log(2) < log_limit))
+        test = np.where(within, inside_test, outside_test)
+        level, row = np.nonzero(outlyingness > 1)
+        kind = np.zeros(log_p.shape, np.int8)
+        of_scores = magnitude_or_shape(held_out.magnitude[row], held_out.ellipsoid[row])
+        kind[level, row] = np.where(within[level, row], of_scores, OutlierKind.RESIDUAL)
+        test[~(tested <= math.log(OUTER)) & (kind == 0)] = -1
+        return Flags(outlyingness, kind, np.exp(log_p), test)
 
-def fit_bulk_rule(
-    scored: ScoreBlocks,
-    basis: Basis,
-    directions: AcceptedDirections,
-    rate: float,
-    factor: float | None,
-    plan: Plan,
-) -> BulkRule:
-    """Fit the rule to a subsample. A ``factor`` replaces the fence test's own limit."""
-    scores, residual = scored.subsample(SUBSAMPLE_SIZE)
-    keep, common = _distinct(scores, residual, scored.n_used)
-    scores, residual = scores[keep], residual[keep]
-    resolution = _resolution(scores, basis)
-
-    few = literal(_thinned(scores, _BOXPLOT_CURVES))
-    spans = plan.spans(len(directions.vectors))
-    parts: list[Lazy[Any]] = [task(_core_ellipsoid, scores, resolution)]
-    parts += [task(_quartiles, few, directions.vectors[span]) for span in spans]
-    ellipsoid, *quartiles = compute(parts)
-    unset = np.empty((directions.n_levels, len(TESTS)))
-    rule = BulkRule(Boxplots(np.hstack(quartiles), resolution), ellipsoid, unset, unset, common)
-    return compute([task(_calibrate, rule, scores, residual, directions, rate, factor)])[0]
-
-
-def _distinct(scores: np.ndarray, residual: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """The subsample's rows, equal curves taken once, and the scores of the very common ones.
-
-    Copies of an outlier then weigh no more than one, and a mass of ice-covered cells cannot
-    shrink the boxes to nothing.
-    """
-    rows = np.column_stack([scores, residual])
-    _, first, multiplicity = np.unique(rows.view(f"V{8 * rows.shape[1]}"), True, return_counts=True)
-    share = multiplicity / len(rows)
-    common = (multiplicity > 2) & (((share > 0.01) & (share * n > 100)) | (share > 0.1))
-    keep = first if len(first) >= _FEWEST_DISTINCT else np.arange(len(rows))
-    return keep[np.argsort(scores[keep, 0], kind="stable")], scores[first[common]]
+    def _chance_by_factor(self, fence: np.ndarray, log_limit: np.ndarray) -> np.ndarray:
+        """Stand-ins for the fence test's chances, which pass the limit at the given factor."""
+        factor = self.factor[:, None]
+        typical = np.minimum(self.typical[:, FENCE, None], factor / 2)
+        scaled = (fence - typical) / (factor - typical)
+        return np.where(fence > factor, scaled * log_limit - math.log(2), 0)
 
 
-def _thinned(scores: np.ndarray, most: int) -> np.ndarray:
-    """Evenly from curves sorted by first score, so that the order of the input plays no part."""
-    size = min(most, len(scores))
-    return scores[((np.arange(size) + 0.5) * len(scores) / size).astype(int)]
-
-
-def _resolution(scores: np.ndarray, basis: Basis) -> float:
-    """Lengths below this are rounding: a millionth of the bulk's width, or lost in the mean."""
-    width = np.median(np.linalg.norm(scores - np.median(scores, axis=0), axis=1))
-    offset = np.sqrt(np.nansum(basis.weights * basis.mean**2) + basis.eigenvalues[0])
-    return float(1e-6 * width + 1e-13 * offset)
-
-
-def _quartiles(scores: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    return order_statistics(scores, vectors, np.array([len(scores) // 4, -1 - len(scores) // 4])).T
-
-
-def _core_ellipsoid(scores: np.ndarray, resolution: float) -> Ellipsoid:
-    """The mean and axes of the most concentrated curves, by Rousseeuw and Van Driessen's C-steps
-    from the coordinatewise median."""
-    scores = _thinned(scores, max(10_000, 50 * scores.shape[1]))
-    centre = np.median(scores, axis=0)
-    ellipsoid = Ellipsoid(
-        centre, np.diag(1 / (np.median(np.abs(scores - centre), axis=0) + resolution))
-    )
-    for _ in range(6):
-        distance = (((scores - ellipsoid.centre) @ ellipsoid.axes.T) ** 2).sum(axis=1)
-        core = scores[distance <= np.quantile(distance, _CORE, method="higher")]
-        centred = core - core.mean(axis=0)
-        variances, axes = np.linalg.eigh(centred.T @ centred / len(core))
-        deviations = np.sqrt(variances.clip(0) + resolution**2)
-        ellipsoid = Ellipsoid(core.mean(axis=0), (axes / deviations).T[::-1].copy())
-    return ellipsoid
-
-
-def _calibrate(
-    rule: BulkRule,
-    scores: np.ndarray,
-    residual: np.ndarray,
-    directions: AcceptedDirections,
-    rate: float,
-    factor: float | None,
-) -> BulkRule:
-    """Set each test's median and limit from the subsample."""
-    block = build_block(scores, np.abs(directions.vectors).mean(axis=0))
-    typical, limit = np.empty((2, directions.n_levels, len(TESTS)))
-    for test, statistic in enumerate(rule.statistics(block, residual, directions)):
-        per_level = np.atleast_2d(statistic)
-        typical[:, test] = np.median(per_level, axis=1)
-        limit[:, test] = [tail_limit(values, rate / len(TESTS)) for values in per_level]
-    # A statistic that is constant but for rounding flags only what really differs.
-    least_gap = [rule.boxplots.resolution * 10 if test in OUTSIDE else 0.5 for test in TESTS]
-    limit = np.maximum(limit, typical + least_gap)
-    if factor is not None:
-        fence = TESTS.index("fence")
-        limit[:, fence], typical[:, fence] = factor, np.minimum(typical[:, fence], factor / 2)
-    return replace(rule, typical=typical, limit=limit)
+def _least(chances: list[np.ndarray], tests: range) -> tuple[np.ndarray, np.ndarray]:
+    """The least of some tests' chances, and the test that gives it."""
+    least, which = chances[tests[0]], np.full((1, 1), tests[0], np.int8)
+    for test in tests[1:]:
+        which = np.where(chances[test] < least, np.int8(test), which)
+        least = np.minimum(chances[test], least)
+    return least, which

@@ -4,10 +4,12 @@ The samples are scores with the data's eigenvalues, and the directions are the r
 number falls as n grows, which bounds the cost and matters little: the choice gets clearer.
 """
 
+import warnings
 from statistics import NormalDist
 
 import numpy as np
 
+from rhd_dask.errors import DataWarning
 from rhd_dask.graphs.tasks import compute, literal, task
 from rhd_dask.stages.depth.directions import AcceptedDirections
 
@@ -36,6 +38,15 @@ def choose_factor(
     ]
     flagged = np.concatenate(compute(parts))
     shares = (flagged > 0).mean(axis=0) if criterion == "dataset" else flagged.mean(axis=0) / n
+    trials = len(flagged) * (1 if criterion == "dataset" else n)
+    if (worst := shares[:, -1].max()) > _TARGET + 2 * np.sqrt(_TARGET / trials):
+        what = "samples have a flag" if criterion == "dataset" else "curves are flagged"
+        warnings.warn(
+            f"factor auto stopped at {FACTORS[-1]:g}, where {worst:.1%} of clean Gaussian {what}; "
+            f"the aim is {_TARGET:.1%}. Pass a larger factor, or rule bulk.",
+            DataWarning,
+            stacklevel=2,
+        )
     # Among equally close factors: the largest if they flag too much, else the smallest.
     nudge = np.sign(_TARGET - shares) * FACTORS * 1e-12
     return FACTORS[np.argmin(np.abs(shares - _TARGET) + nudge, axis=1)]

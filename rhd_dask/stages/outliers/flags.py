@@ -13,6 +13,9 @@ from rhd_dask.kernels.simd.buffers import in_groups, padded
 from rhd_dask.kernels.simd.intrinsics import LANES
 from rhd_dask.stages.depth.directions import AcceptedDirections
 
+SUBSAMPLE_SIZE = 50_000
+"""The most curves that a rule's distributions are estimated from."""
+
 
 class OutlierKind(enum.IntEnum):
     """Why a curve was flagged. The values are stored in results."""
@@ -25,13 +28,15 @@ class OutlierKind(enum.IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Flags:
-    """A block's outlyingness and kinds, both (levels, rows), with the levels in rising order."""
+    """What a rule finds in a block. Each array is (levels, rows), with the levels rising."""
 
     outlyingness: np.ndarray
     kind: np.ndarray
+    p_value: np.ndarray | None = None  # a rule from format version 1 gives none
+    test: np.ndarray | None = None  # of the bulk rule: the test that tells most against a curve
 
     def __sizeof__(self) -> int:
-        return self.outlyingness.nbytes + self.kind.nbytes
+        return sum(array.nbytes for array in vars(self).values() if array is not None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,3 +88,12 @@ def magnitude_or_shape(along: np.ndarray, whole: np.ndarray) -> np.ndarray:
     return np.where(
         along >= np.sqrt(0.5) * whole, np.int8(OutlierKind.MAGNITUDE), np.int8(OutlierKind.SHAPE)
     )
+
+
+def among_common(block: Block, common: np.ndarray) -> np.ndarray:
+    """Which rows of a block have one of the (k, J) ``common`` scores."""
+    marked = np.zeros(len(block.multiplicity), bool)
+    for scores in common:
+        slots = np.flatnonzero(block.slot_scores[:, 0] == scores[0])
+        marked[slots] |= (block.at(slots) == scores).all(axis=1)
+    return block.per_row(marked, False)

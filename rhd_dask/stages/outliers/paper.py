@@ -15,8 +15,15 @@ from rhd_dask.kernels.outliers.boxplots import greatest
 from rhd_dask.kernels.outliers.excess import excess
 from rhd_dask.stages.depth.directions import AcceptedDirections
 from rhd_dask.stages.fpca.score_blocks import BlockResiduals, ScoreBlocks
-from rhd_dask.stages.outliers.flags import Boxplots, Ellipsoid, Flags, magnitude_or_shape
+from rhd_dask.stages.outliers.flags import (
+    SUBSAMPLE_SIZE,
+    Boxplots,
+    Ellipsoid,
+    Flags,
+    magnitude_or_shape,
+)
 from rhd_dask.stages.outliers.quartiles import exact_quartiles
+from rhd_dask.stages.outliers.tails import Ranking
 from rhd_dask.stages.plan import Plan
 
 
@@ -29,6 +36,7 @@ class PaperRule:
     attained: np.ndarray  # (levels, directions) bool: does a candidate attain its depth there?
     least_count: np.ndarray  # (levels,)
     factor: np.ndarray  # (levels,)
+    rankings: list[Ranking]  # of the sample's fence distances at each level; none in format 1
 
     def flag(
         self, block: Block, _: BlockResiduals, counts: np.ndarray, directions: AcceptedDirections
@@ -45,8 +53,10 @@ class PaperRule:
             beyond = excess(few, directions.vectors[attained], *fences, inside)
             slots = slots[beyond[few.slot] > 0]
             kind[level, slots] = magnitude_or_shape(*self.ellipsoid.distances(block.at(slots)))
-        outlyingness = self.boxplots.distance(block, directions) / self.factor[:, None]
-        return Flags(block.per_row(outlyingness, np.nan), block.per_row(kind, 0))
+        distance = block.per_row(self.boxplots.distance(block, directions), np.nan)
+        chances = [ranking.chance(distance[level]) for level, ranking in enumerate(self.rankings)]
+        p_value = np.array(chances) if chances else None
+        return Flags(distance / self.factor[:, None], block.per_row(kind, 0), p_value)
 
 
 def fit_paper_rule(
@@ -68,7 +78,16 @@ def fit_paper_rule(
     quartiles = exact_quartiles(scored, directions.vectors, plan)
     boxplots = Boxplots(quartiles, 1e-12 * np.sqrt(eigenvalues[0]))
     ellipsoid = Ellipsoid(np.zeros(len(eigenvalues)), np.diag(eigenvalues**-0.5))
-    return PaperRule(boxplots, ellipsoid, attained, least_count, factor)
+    scores = scored.subsample(SUBSAMPLE_SIZE).scores
+    (rankings,) = compute([task(_rankings, boxplots, scores, directions)])
+    return PaperRule(boxplots, ellipsoid, attained, least_count, factor, rankings)
+
+
+def _rankings(
+    boxplots: Boxplots, scores: np.ndarray, directions: AcceptedDirections
+) -> list[Ranking]:
+    block = build_block(scores, np.abs(directions.vectors).mean(axis=0))
+    return [*map(Ranking.of, block.per_row(boxplots.distance(block, directions), np.nan))]
 
 
 def _top(block: Block, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

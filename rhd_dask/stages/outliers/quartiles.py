@@ -26,7 +26,7 @@ def exact_quartiles(scored: ScoreBlocks, vectors: np.ndarray, plan: Plan) -> np.
     n = scored.n_used
     position = n * SHARES - 0.5
     ranks = np.floor(position).astype(int)  # from 0; the other one is the next
-    subsample = literal(scored.subsample(plan.subsample_size)[0])
+    subsample = literal(scored.subsample(plan.subsample_size).scores)
     spans = plan.spans(len(vectors))
     brackets = np.concatenate(
         compute([task(_bracket, subsample, vectors[s], ranks, n) for s in spans])

@@ -1,0 +1,52 @@
+"""What the outlier rule takes from the labels: how the points lie, and when the curves were."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from rhd_dask.curves.axes import Axes, holds_dates
+from rhd_dask.curves.calendars import as_years, is_leap_day, seasons
+from rhd_dask.curves.shaping import VARIABLE, Curves
+from rhd_dask.stages.outliers.coarse import PointLayout
+from rhd_dask.stages.outliers.folds import Climatology, Timeline
+from rhd_dask.stages.outliers.held_out import Structure
+
+
+def point_layout(grid: xr.DataArray) -> PointLayout:
+    """The layout of an array that has the dimensions along a curve."""
+    axes = [axis for axis, dim in enumerate(grid.dims) if dim != VARIABLE and grid.sizes[dim] > 1]
+    return PointLayout(grid.shape, axes, np.arange(grid.size, dtype=np.int32))
+
+
+def timeline(data: xr.DataArray, dims: Sequence[str], axes: Axes) -> Timeline | None:
+    """The times of the curves that ``dims`` enumerate, if one of those holds dates or years."""
+    time = axes.times(data)
+    if time is not None and time.ndim == 1 and axes.time in dims and holds_dates(time):
+        dim, times = axes.time, as_years(time)
+    elif "year" in dims and "year" in data.coords and data["year"].dtype.kind in "iu":
+        dim, times = "year", data["year"].values.astype(float)
+    else:
+        return None
+    return Timeline(times, math.prod(data.sizes[later] for later in dims[dims.index(dim) + 1 :]))
+
+
+def sample_structure(curves: Curves, base: xr.DataArray | None, first_month: int) -> Structure:
+    """The structure of a sample. ``base`` has the times that its climatology was taken over."""
+    layout, found = point_layout(curves.grid), timeline(curves.data, curves.dims, curves.axes)
+    if found is None or base is None:
+        return Structure(layout, found)
+    seen = as_years(base)
+    n_years = len(seen) / len(np.unique(_seasons(base)))
+    if curves.axes.time not in curves.dims:  # the series were folded into years
+        middles = found.times + (first_month + 5) / 12
+        inside = (middles >= seen.min()) & (middles <= seen.max())
+        return Structure(layout, found, Climatology(found.times[inside], n_years))
+    with_seasons = Timeline(found.times, found.stride, _seasons(curves.data[curves.axes.time]))
+    return Structure(layout, with_seasons, Climatology(seen, n_years))
+
+
+def _seasons(time: xr.DataArray) -> np.ndarray:
+    season = seasons(time, "A climatology")
+    return season - is_leap_day(time, season)

@@ -1,0 +1,79 @@
+"""The reasons for the flags of a result, and the place of a local fault in words."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.labels import label_texts, with_positions
+from rhd_dask.curves.structure import timeline
+from rhd_dask.results.model import stored_model
+from rhd_dask.results.schema import EXAMPLE, LEVEL, along_dims, curve_dims
+from rhd_dask.results.selection import pick
+from rhd_dask.stages.explanation import Judged, Reason, find_reason
+from rhd_dask.stages.locality import Locator
+from rhd_dask.stages.outliers.bulk import TESTS, BulkRule
+from rhd_dask.stages.outliers.flags import OutlierKind
+from rhd_dask.stages.pipeline import Model
+
+_PER_CURVE = ["scores", "residual", "residual_peak", "outlier_kind", "status", "decisive_test"]
+
+
+@dataclass(frozen=True, eq=False)
+class Reasons:
+    """Explains the curves of one result."""
+
+    result: xr.Dataset
+
+    @cached_property
+    def model(self) -> Model:
+        return stored_model(self.result)
+
+    @cached_property
+    def _locator(self) -> Locator | None:
+        if not isinstance(self.model.rule, BulkRule):
+            return None
+        status = self.result["status"]
+        times = timeline(status, curve_dims(self.result), Axes.of(status))
+        return Locator(self.model.rule, self.model.basis, times)
+
+    def example(self, row: int) -> np.ndarray | None:
+        """The flat values of the curve in that row, if the result keeps them."""
+        stored = np.flatnonzero(self.result["example_index"].values == row)
+        if not len(stored):
+            return None
+        curve = self.result["example_curve"].variable.isel({EXAMPLE: stored[0]})
+        return curve.transpose(*along_dims(self.result)).values.ravel()
+
+    def of(self, rows: np.ndarray, level: int, values: list[np.ndarray | None]) -> list[Reason]:
+        """The reason of each curve in those rows, whose flat ``values`` may be at hand."""
+        per_curve = self.result[[name for name in _PER_CURVE if name in self.result]]
+        picked = pick(per_curve, rows).isel({LEVEL: level}).transpose("picked", ...).compute()
+        scores, kinds = picked["scores"].values, picked["outlier_kind"].values
+        residuals = np.column_stack([picked["residual"], picked["residual_peak"]])
+        tests = picked["decisive_test"].values if "decisive_test" in picked else [-1] * len(rows)
+        names = [TESTS[test] if test >= 0 else None for test in tests]
+        curves = zip(rows, scores, residuals, map(OutlierKind, kinds), names, values, strict=True)
+        return [
+            find_reason(self.model, self._locator, Judged(row, level, *rest))
+            for row, *rest in curves
+        ]
+
+
+def place_text(grid: xr.DataArray, where: np.ndarray) -> str:
+    """Name the stretch or the cells of a flat mask, as in "lat=10 to 15, lon=20 to 25"."""
+    mask, axes = where.reshape(grid.shape), Axes.of(grid)
+    positions = [name for name in grid.coords if axes.is_position(name) and grid[name].ndim]
+    texts, covered = {}, set()
+    for name in positions:
+        if name not in grid.dims:  # a curvilinear or unstructured grid
+            values = grid[name].variable.set_dims(grid.sizes).transpose(*grid.dims).values[mask]
+            texts[name] = label_texts(xr.DataArray([values.min(), values.max()]))
+            covered |= {*grid[name].dims}
+    labelled = with_positions(grid, [*map(str, grid.dims)])
+    for dim, places in zip(grid.dims, np.nonzero(mask), strict=True):
+        if dim not in covered:
+            texts[dim] = label_texts(labelled[dim][[places.min(), places.max()]])
+    return ", ".join(f"{name}={' to '.join(dict.fromkeys(ends))}" for name, ends in texts.items())

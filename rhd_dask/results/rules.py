@@ -1,0 +1,128 @@
+"""An outlier rule as the variables of a result, and back."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from rhd_dask.errors import InputError
+from rhd_dask.stages.depth.directions import Directions
+from rhd_dask.stages.fpca.basis import Basis
+from rhd_dask.stages.outliers.bulk import BulkRule, Units
+from rhd_dask.stages.outliers.bulk_format_1 import StoredBulkRule
+from rhd_dask.stages.outliers.coarse import PointLayout
+from rhd_dask.stages.outliers.flags import Boxplots, Ellipsoid
+from rhd_dask.stages.outliers.fold_models import FoldModels
+from rhd_dask.stages.outliers.folds import Climatology, Folds
+from rhd_dask.stages.outliers.held_out import HeldOut
+from rhd_dask.stages.outliers.paper import PaperRule
+from rhd_dask.stages.outliers.rules import Rule
+from rhd_dask.stages.outliers.tails import Ranking
+
+Read = Callable[[str], np.ndarray]
+"""From a variable's name to its values, with the points flat."""
+
+
+def rule_arrays(rule: Rule, directions: Directions, n: int) -> dict[str, np.ndarray]:
+    """A rule's variables: levels as the user gave them, and directions as drawn."""
+    level_rank = directions.accepted.level_rank
+
+    def per_draw(values: np.ndarray, fill: float) -> np.ndarray:
+        out = np.full((*values.shape[:-1], len(directions.drawn)), fill, values.dtype)
+        out[..., directions.accepted.draw_index] = values
+        return out
+
+    arrays = {
+        "factor": rule.factor[level_rank],
+        "lower_quartile": per_draw(rule.boxplots.quartiles[0], np.nan),
+        "upper_quartile": per_draw(rule.boxplots.quartiles[1], np.nan),
+        "resolution": np.array(rule.boxplots.resolution),
+        "score_centre": rule.ellipsoid.centre,
+        "score_axes": rule.ellipsoid.axes,
+    }
+    if isinstance(rule, PaperRule):
+        arrays["fence_direction"] = per_draw(rule.attained[level_rank], False)
+        arrays["least_depth"] = rule.least_count[level_rank] / n
+        return arrays | _ranking_arrays(rule.rankings, level_rank)
+    arrays["test_median"], arrays["test_limit"] = rule.typical[level_rank], rule.limit[level_rank]
+    arrays["common_scores"] = rule.common
+    if isinstance(rule, StoredBulkRule):
+        return arrays
+    return {
+        **arrays,
+        **_held_out_arrays(rule.held_out),
+        **_ranking_arrays([rule.ranking] * len(level_rank), level_rank),
+        "test_tail": rule.tails[level_rank],
+        "isolation_weights": rule.isolation_weights,
+        "p_value_limit": rule.p_limit[level_rank],
+    }
+
+
+def _ranking_arrays(rankings: list[Ranking], level_rank: np.ndarray) -> dict[str, np.ndarray]:
+    if not rankings:
+        return {}
+    knots = np.array([ranking.knots for ranking in rankings])
+    return {"p_value_knots": knots[level_rank], "p_value_curves": np.array(rankings[0].size)}
+
+
+def _held_out_arrays(held_out: HeldOut) -> dict[str, np.ndarray]:
+    layout, folds = held_out.layout, held_out.folds
+    return {
+        **{f"held_out_{name}": array for name, array in held_out.models._asdict().items()},
+        "held_out_point": layout.positions,
+        "held_out_shape": np.array(layout.shape),
+        "held_out_joined": np.isin(range(len(layout.shape)), layout.axes),
+        "held_out_step": np.array(held_out.step),
+        "held_out_edges": folds.edges,
+        "held_out_period": folds.period,
+        "climatology_times": folds.climatology.times,
+        "climatology_years": np.array(folds.climatology.n_years),
+    }
+
+
+def stored_rule(read: Read, attrs: Mapping[Any, Any], basis: Basis, directions: Directions) -> Rule:
+    """The rule of a result with those attributes."""
+    level_order, draw_index = directions.accepted.level_order, directions.accepted.draw_index
+
+    def by_level(name: str) -> np.ndarray:
+        return read(name)[level_order]
+
+    quartiles = np.array([read("lower_quartile"), read("upper_quartile")])[:, draw_index]
+    boxplots = Boxplots(quartiles, float(read("resolution")))
+    ellipsoid = Ellipsoid(read("score_centre"), read("score_axes"))
+    all_knots = by_level("p_value_knots") if attrs["format_version"] > 1 else ()
+    rankings = [Ranking(knots, int(read("p_value_curves"))) for knots in all_knots]
+    if attrs["rule"] == "paper":
+        attained = by_level("fence_direction")[:, draw_index]
+        least_count = np.rint(by_level("least_depth") * basis.n_used)
+        return PaperRule(boxplots, ellipsoid, attained, least_count, by_level("factor"), rankings)
+    typical, common = by_level("test_median"), read("common_scores")
+    if attrs["format_version"] == 1:
+        return StoredBulkRule(boxplots, ellipsoid, typical, by_level("test_limit"), common)
+    held_out = _stored_held_out(read)
+    return BulkRule(
+        boxplots=boxplots,
+        ellipsoid=ellipsoid,
+        held_out=held_out,
+        units=Units.of(basis, held_out),
+        typical=typical,
+        tails=by_level("test_tail"),
+        isolation_weights=read("isolation_weights"),
+        ranking=rankings[0],
+        common=common,
+        p_limit=by_level("p_value_limit"),
+        given_factor=None if attrs["factor"] == "auto" else float(attrs["factor"]),
+    )
+
+
+def _stored_held_out(read: Read) -> HeldOut:
+    """The models, on the result's points in whatever order xarray has since put them."""
+    shape, positions = tuple(read("held_out_shape").tolist()), read("held_out_point")
+    if len(positions) != math.prod(shape):
+        raise InputError("The result has been cut along its points. Pass it whole.")
+    layout = PointLayout(shape, np.flatnonzero(read("held_out_joined")).tolist(), positions)
+    models = FoldModels(*(read(f"held_out_{name}") for name in FoldModels._fields))
+    climatology = Climatology(read("climatology_times"), float(read("climatology_years")))
+    folds = Folds(len(models.mean), read("held_out_edges"), read("held_out_period"), climatology)
+    return HeldOut(layout, int(read("held_out_step")), folds, models)
