@@ -16,6 +16,7 @@ from rhd_dask.errors import InputError
 from rhd_dask.graphs.chunking import run_chunks, run_sizes
 from rhd_dask.graphs.tasks import Lazy, active_client, as_array, compute_into
 from rhd_dask.results.model import model_arrays
+from rhd_dask.results.rules import rule_attrs
 from rhd_dask.results.schema import (
     ALONG,
     COMPONENT,
@@ -30,7 +31,6 @@ from rhd_dask.results.schema import (
 from rhd_dask.results.selection import names_of, pick
 from rhd_dask.stages.fpca.score_blocks import Status
 from rhd_dask.stages.outliers.bulk import TESTS
-from rhd_dask.stages.outliers.paper import PaperRule
 from rhd_dask.stages.pipeline import Model, PerCurve
 from rhd_dask.stages.summary_curves import CENTRAL_SHARES
 
@@ -96,7 +96,7 @@ def label(
         "along": ",".join(curves.along),
         "n_components": sizes[COMPONENT],
         "n_directions_drawn": len(model.directions.drawn),
-        "rule": "paper" if isinstance(model.rule, PaperRule) else "bulk",
+        **rule_attrs(model.rule),
         "solver": basis.solver,
         "summed_points": basis.summed_points,
         "total_variance": basis.total_variance,

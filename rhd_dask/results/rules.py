@@ -1,5 +1,6 @@
 """An outlier rule as the variables of a result, and back."""
 
+import json
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -22,6 +23,9 @@ from rhd_dask.stages.outliers.tails import Ranking
 
 Read = Callable[[str], np.ndarray]
 """From a variable's name to its values, with the points flat."""
+
+_DETAILS = "rule_details"
+_MODEL_ARRAYS = ("mean", "components", "deviations", "spreads", "scales", "neighbours")
 
 
 def rule_arrays(rule: Rule, directions: Directions, n: int) -> dict[str, np.ndarray]:
@@ -54,7 +58,6 @@ def rule_arrays(rule: Rule, directions: Directions, n: int) -> dict[str, np.ndar
         **_held_out_arrays(rule.held_out),
         **_ranking_arrays([rule.ranking] * len(level_rank), level_rank),
         "test_tail": rule.tails[level_rank],
-        "isolation_weights": rule.isolation_weights,
         "p_value_limit": rule.p_limit[level_rank],
     }
 
@@ -62,23 +65,39 @@ def rule_arrays(rule: Rule, directions: Directions, n: int) -> dict[str, np.ndar
 def _ranking_arrays(rankings: list[Ranking], level_rank: np.ndarray) -> dict[str, np.ndarray]:
     if not rankings:
         return {}
-    knots = np.array([ranking.knots for ranking in rankings])
-    return {"p_value_knots": knots[level_rank], "p_value_curves": np.array(rankings[0].size)}
+    return {"p_value_knots": np.array([ranking.knots for ranking in rankings])[level_rank]}
 
 
 def _held_out_arrays(held_out: HeldOut) -> dict[str, np.ndarray]:
-    layout, folds = held_out.layout, held_out.folds
     return {
-        **{f"held_out_{name}": array for name, array in held_out.models._asdict().items()},
-        "held_out_point": layout.positions,
-        "held_out_shape": np.array(layout.shape),
-        "held_out_joined": np.isin(range(len(layout.shape)), layout.axes),
-        "held_out_step": np.array(held_out.step),
-        "held_out_edges": folds.edges,
-        "held_out_period": folds.period,
-        "climatology_times": folds.climatology.times,
-        "climatology_years": np.array(folds.climatology.n_years),
+        **{f"held_out_{name}": getattr(held_out.models, name) for name in _MODEL_ARRAYS},
+        "held_out_point": held_out.layout.positions,
+        "held_out_edges": held_out.folds.edges,
+        "climatology_times": held_out.folds.climatology.times,
     }
+
+
+def rule_attrs(rule: Rule) -> dict[str, str]:
+    """A rule's name; and its single numbers as one text, which costs a store no files."""
+    if isinstance(rule, StoredBulkRule):
+        return {"rule": "bulk"}
+    if isinstance(rule, PaperRule):
+        if not rule.rankings:
+            return {"rule": "paper"}
+        return {"rule": "paper", _DETAILS: json.dumps({"ranked": rule.rankings[0].size})}
+    held_out = rule.held_out
+    details = {
+        "ranked": rule.ranking.size,
+        "isolation_weights": rule.isolation_weights.tolist(),
+        "shape": held_out.layout.shape,
+        "axes": held_out.layout.axes,
+        "step": held_out.step,
+        "tested": held_out.models.tested,
+        "resolution": held_out.models.resolution,
+        "period": held_out.folds.period.tolist(),
+        "climatology_years": held_out.folds.climatology.n_years,
+    }
+    return {"rule": "bulk", _DETAILS: json.dumps(details)}
 
 
 def stored_rule(read: Read, attrs: Mapping[Any, Any], basis: Basis, directions: Directions) -> Rule:
@@ -91,8 +110,9 @@ def stored_rule(read: Read, attrs: Mapping[Any, Any], basis: Basis, directions: 
     quartiles = np.array([read("lower_quartile"), read("upper_quartile")])[:, draw_index]
     boxplots = Boxplots(quartiles, float(read("resolution")))
     ellipsoid = Ellipsoid(read("score_centre"), read("score_axes"))
-    all_knots = by_level("p_value_knots") if attrs["format_version"] > 1 else ()
-    rankings = [Ranking(knots, int(read("p_value_curves"))) for knots in all_knots]
+    details = json.loads(attrs[_DETAILS]) if attrs["format_version"] > 1 else {}
+    all_knots = by_level("p_value_knots") if details else ()
+    rankings = [Ranking(knots, details["ranked"]) for knots in all_knots]
     if attrs["rule"] == "paper":
         attained = by_level("fence_direction")[:, draw_index]
         least_count = np.rint(by_level("least_depth") * basis.n_used)
@@ -100,7 +120,7 @@ def stored_rule(read: Read, attrs: Mapping[Any, Any], basis: Basis, directions: 
     typical, common = by_level("test_median"), read("common_scores")
     if attrs["format_version"] == 1:
         return StoredBulkRule(boxplots, ellipsoid, typical, by_level("test_limit"), common)
-    held_out = _stored_held_out(read)
+    held_out = _stored_held_out(read, details)
     return BulkRule(
         boxplots=boxplots,
         ellipsoid=ellipsoid,
@@ -108,7 +128,7 @@ def stored_rule(read: Read, attrs: Mapping[Any, Any], basis: Basis, directions: 
         units=Units.of(basis, held_out),
         typical=typical,
         tails=by_level("test_tail"),
-        isolation_weights=read("isolation_weights"),
+        isolation_weights=np.array(details["isolation_weights"]),
         ranking=rankings[0],
         common=common,
         p_limit=by_level("p_value_limit"),
@@ -116,13 +136,14 @@ def stored_rule(read: Read, attrs: Mapping[Any, Any], basis: Basis, directions: 
     )
 
 
-def _stored_held_out(read: Read) -> HeldOut:
+def _stored_held_out(read: Read, details: dict[str, Any]) -> HeldOut:
     """The models, on the result's points in whatever order xarray has since put them."""
-    shape, positions = tuple(read("held_out_shape").tolist()), read("held_out_point")
-    if len(positions) != math.prod(shape):
+    layout = PointLayout(tuple(details["shape"]), details["axes"], read("held_out_point"))
+    if len(layout.positions) != math.prod(layout.shape):
         raise InputError("The result has been cut along its points. Pass it whole.")
-    layout = PointLayout(shape, np.flatnonzero(read("held_out_joined")).tolist(), positions)
-    models = FoldModels(*(read(f"held_out_{name}") for name in FoldModels._fields))
-    climatology = Climatology(read("climatology_times"), float(read("climatology_years")))
-    folds = Folds(len(models.mean), read("held_out_edges"), read("held_out_period"), climatology)
-    return HeldOut(layout, int(read("held_out_step")), folds, models)
+    arrays = {name: read(f"held_out_{name}") for name in _MODEL_ARRAYS}
+    models = FoldModels(**arrays, tested=details["tested"], resolution=details["resolution"])
+    climatology = Climatology(read("climatology_times"), details["climatology_years"])
+    period = np.array(details["period"])
+    folds = Folds(len(models.mean), read("held_out_edges"), period, climatology)
+    return HeldOut(layout, details["step"], folds, models)

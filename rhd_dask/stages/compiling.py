@@ -104,7 +104,8 @@ def _warm_up(name: str) -> None:
             # The bulk rule takes values as they are, and as float64 after a step or coarsening.
             for array in (values, values.astype(float)):
                 fitted = Matrix(array, 1, plan), basis, scored, accepted, counts
-                pipeline.fit_rule(*fitted, Structure(layout), options)
+                rule, _ = pipeline.fit_rule(*fitted, Structure(layout), options)
+            rule.ellipsoid.distances(values.astype(float))  # for the reasons in the summary
 
 
 if __name__ == "__main__":

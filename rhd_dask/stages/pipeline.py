@@ -86,6 +86,7 @@ def fit(
     with stage("FPCA"):
         truncation = Truncation(n_components, options.variance_fraction)
         basis = cache.basis(truncation, lambda: fit_basis(matrix, weigh, truncation))
+    warn_of_idle_options(options, choose_rule(options, basis.n_used), given is not None)
     directions = _directions(basis.eigenvalues, options, given)
     accepted = directions.accepted
     with stage("Scores"):
@@ -183,9 +184,7 @@ def fit_rule(
     options: MethodOptions,
 ) -> tuple[Rule, list[Lazy[Flags]]]:
     """Fit the outlier rule that the options call for, and flag the sample."""
-    name = choose_rule(options, basis.n_used)
-    warn_of_idle_options(options, name)
-    if name == "bulk":
+    if choose_rule(options, basis.n_used) == "bulk":
         bulk, statistics = fit_bulk_rule(matrix, basis, scored, directions, structure, options)
         return bulk, flag_curves(bulk, directions, scored, statistics)
     eigenvalues, least_count = basis.eigenvalues, count_range(counts).least.min(axis=1)

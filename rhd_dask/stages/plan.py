@@ -90,10 +90,7 @@ def make_plan(
     # A panel as it is decoded, prepared and centred; or the copies that a step along time makes.
     panel_values = min(max(2**17, 2048 * short), 2**20) if direct else max(2**19, 256 * short)
     panel_bytes = 8 * min(8 * n * p, max(3 * panel_values, 8 * step_values(stripe_bytes)))
-    # The bulk rule's training curves, in the copies that their fits make, and its windows.
-    training_bytes = 8 * (4 * min(min(n, 1024) * min(p, 4096), 2**21) + min(20 * n * p, 2**21))
     task_bytes = max(
-        training_bytes,
         2 * max(stripe_bytes, 8 * p) + panel_bytes + max(solver_bytes, basis_bytes),
         max(group // 2, 1) * block_bytes + 64 * batch_pairs,
         32 * n_bins * min(tile_directions, n_directions),
@@ -102,6 +99,10 @@ def make_plan(
     # A chunk as it is read and decoded; and as it is joined with others, coded and cut up.
     packed = min(2 * pack_bytes(n * p, stripe_bytes), 8 * n * p) if chunk_bytes else 0
     read_bytes = max(3 * chunk_bytes, 3 * packed)
+
+    # The bulk rule's training curves, in the copies that their fits make. It is a single task, so
+    # it may take the share of other threads.
+    training_bytes = 8 * (5 * min(min(n, 1024) * min(p, 4096), 2**21) + min(20 * n * p, 2**20))
 
     per_task = memory // 2, f"half of the {format_bytes(memory)} that a worker has per thread"
     overall = memory * threads // 4, f"a quarter of the workers' {format_bytes(memory * threads)}"
@@ -133,7 +134,7 @@ def make_plan(
         most_in_doubt=min(n / 200, 5000),
         subsample_size=2048,
         threads=threads,
-        task_bytes=max(task_bytes, read_bytes),
+        task_bytes=max(task_bytes, read_bytes, training_bytes),
     )
 
 

@@ -32,7 +32,7 @@ def contaminated(n: int, n_outliers: int, kinds: str, seed: int) -> xr.Dataset:
     return sample(n, seed, model=model, outlier_fraction=share, outliers=kinds, random_signs=False)
 
 
-def analyze(data: xr.Dataset, seed: int, **options: Any) -> xr.Dataset:
+def analyze(data: xr.Dataset, seed: int | None, **options: Any) -> xr.Dataset:
     fixed = {"quantile_levels": LEVELS, "n_components": 6, "factor": 1.5, "rule": "paper"}
     return rhd_dask.analyze(data.curves, seed=seed, **{**fixed, **options})
 
@@ -45,7 +45,7 @@ def fresh_depths(n: int, n_components: int, n_directions: int) -> np.ndarray:
     # Tukey's depth is affine invariant, so its directions are spread evenly after whitening.
     evenly = np.random.default_rng(0).normal(size=(n_directions, n_components))
     directions = evenly / np.sqrt(regularized.eigenvalue.values)
-    tukey = analyze(old, 0, quantile_levels=1, directions=directions, **common)
+    tukey = analyze(old, None, quantile_levels=1, directions=directions, **common)
     unlimited = analyze(old, 0, quantile_levels=1, **common)
     return np.vstack([rhd_dask.score(r, new.curves).depth for r in (regularized, unlimited, tukey)])
 

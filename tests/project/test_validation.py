@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
+from sklearn.metrics import roc_auc_score
 from support import shared
-from validation import detection, paper, real_data
+from validation import detection, flags, paper, real_data
 
 import rhd_dask
 
@@ -51,3 +53,23 @@ def test_the_bulk_rule_on_other_models(case):
     curves, kinds = case(0)
     flagged = rhd_dask.analyze(curves, n_components=6).outlier.values[0]
     assert flagged[kinds > 0].mean() > 0.5 and flagged[kinds == 0].mean() < 0.015
+
+
+def test_the_default_flags_of_the_nino_years_and_of_octane():
+    shared("data/labelled")
+    result = rhd_dask.analyze(real_data.nino_years())
+    flagged = set(result.YR.values[result.outlier[0]])
+    assert {1983, 1997} <= flagged and len(flagged) <= 6
+    curves, alcohol = flags.labelled_set("Octane", 0)
+    np.testing.assert_array_equal(rhd_dask.analyze(curves).outlier[0], alcohol)
+
+
+def test_real_curves_are_ranked_as_well_as_by_nearest_neighbours():
+    found = []
+    for path in sorted(shared("data/labelled").glob("*.npz")):
+        curves, abnormal = flags.labelled_set(path.stem, 0)
+        result, nearest = flags.analyze(curves), np.sort(cdist(curves, curves))[:, 5]
+        areas = [roc_auc_score(abnormal, score) for score in (result.outlyingness[0], nearest)]
+        found.append([*areas, result.outlier[0, ~abnormal].mean()])
+    ours, theirs, false = np.mean(found, axis=0)
+    assert ours > theirs - 0.01 and false <= 0.025

@@ -36,17 +36,17 @@ SMALL_CLUSTER = {
 
 # The form of the input, and how often a fit reads each of its chunks.
 READS = {
-    "curves.zarr": 3,
+    "curves.zarr": 5,
     "days.zarr": 1,
-    "one.nc": 3,
-    "classic.nc": 3,
+    "one.nc": 5,
+    "classic.nc": 5,
     "files": 1,
-    "plain.npy": 3,
-    "s3/curves.zarr": 3,
-    "s3/one.nc": 3,
-    "s3/classic.nc": 3,
+    "plain.npy": 5,
+    "s3/curves.zarr": 5,
+    "s3/one.nc": 5,
+    "s3/classic.nc": 5,
     "s3/files": 1,
-    "s3/plain.npy": 3,
+    "s3/plain.npy": 5,
 }
 
 
@@ -162,7 +162,7 @@ def test_every_command_leaves_the_values_to_the_workers(form, inputs, expected, 
     for command, times in [
         (["run", location, "-o", "run.zarr", *FLAGS, "--dry-run"], 0),
         (["run", location, "-o", "run.zarr", *FLAGS], reads),
-        (["score", "run.zarr", location, "-o", "score.zarr"], min(reads, 2)),
+        (["score", "run.zarr", location, "-o", "score.zarr"], min(reads, 3)),
         (["ingest", location, "-o", "ingest.zarr"], 1),
         (["reprocess", "job.yaml"], reads),
     ]:
@@ -173,7 +173,7 @@ def test_every_command_leaves_the_values_to_the_workers(form, inputs, expected, 
         assert_same(rhd_dask.open_result(output), expected, ["depth"])
 
 
-@pytest.mark.parametrize(("form", "reads"), [("curves.zarr", 3), ("files", 2)])
+@pytest.mark.parametrize(("form", "reads"), [("curves.zarr", 4), ("files", 2)])
 def test_monitoring_reports_and_exports_leave_them_too(form, reads, inputs, cluster, rhd):
     location = inputs(form)
     with open("job.yaml", "w") as stream:
@@ -196,7 +196,7 @@ def test_a_dask_backed_array_is_left_to_the_workers(form, inputs, cluster):
     check(seen, inputs(form), READS[form])
     with watching(cluster) as seen:
         assert rhd_dask.drift_test(result, data).p_value > 0.5
-    check(seen, inputs(form), min(READS[form], 2))
+    check(seen, inputs(form), min(READS[form], 3))
 
 
 def test_the_graphs_do_not_grow_with_the_values(inputs, cluster, tmp_path):

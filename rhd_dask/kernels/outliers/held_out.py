@@ -15,19 +15,22 @@ from rhd_dask.kernels.simd.intrinsics import LANES
 from rhd_dask.kernels.simd.vectors import absolute, broadcast, load, maximum, minimum, sqrt, store
 
 NEIGHBOURS = 5
-ALONG, WHOLE, RESIDUAL, WINDOW, POINTWISE, NEAREST = range(6)
+N_STATISTICS = 8
+ALONG, WHOLE, RESIDUAL, WINDOW, POINTWISE, NEAREST, FURTHER, DISTANCE = range(N_STATISTICS)
 """The rows of the output. See ``measure``."""
 
 
 class FoldArrays(NamedTuple):
-    """One fold's model of curves of q points, with J components."""
+    """One fold's model of curves of q points, with J components, the first T of them tested."""
 
     mean: np.ndarray  # (q,)
     components: np.ndarray  # (J, q) orthonormal rows
-    transposed: np.ndarray  # (q, J) the same
+    tested: np.ndarray  # (q, T) the first of them, as columns
     per_deviation: np.ndarray  # (J,) one over each score's standard deviation
-    per_scale: np.ndarray  # (q + windows,) the same for the residual's points and windows
-    neighbours: np.ndarray  # (k, J) scores of training curves
+    per_spread: np.ndarray  # (q,) the same for each point
+    per_scale: np.ndarray  # (q + windows,) and for the residual's points and windows
+    stretch: np.ndarray  # (J,) what the scores are multiplied by to seek neighbours
+    neighbours: np.ndarray  # (k, J) stretched scores of training curves
 
 
 class Buffers(NamedTuple):
@@ -48,23 +51,31 @@ class Buffers(NamedTuple):
 def _split(model: FoldArrays, buffers: Buffers, out: np.ndarray) -> None:
     """Turn centred curves into scores and residuals, and measure both."""
     values, scores = buffers.values, buffers.scores
-    squares = broadcast(0.0)
+    squares = further = broadcast(0.0)
     for j in range(len(model.components)):
         score = project_group(values, 0, model.components, j)
         store(scores, j * LANES, score)
         standard = score * model.per_deviation[j]
-        squares = squares + standard * standard
+        if j < model.tested.shape[1]:
+            squares = squares + standard * standard
+        else:
+            further = further + score * score
         if j == 0:
             store(out, ALONG * LANES, absolute(standard))
     store(out, WHOLE * LANES, sqrt(squares))
-    squares = standard_squares = peak = broadcast(0.0)
+    store(out, FURTHER * LANES, sqrt(further))
+    squares = standard_squares = peak = distance = broadcast(0.0)
     for k in range(len(model.mean)):
-        residual = load(values, k * LANES) - project_group(scores, 0, model.transposed, k)
+        centred = load(values, k * LANES)
+        standard = centred * model.per_spread[k]
+        distance = distance + standard * standard
+        residual = centred - project_group(scores, 0, model.tested, k)
         store(values, k * LANES, residual)
         standard = absolute(residual) * model.per_scale[k]
         squares = squares + residual * residual
         standard_squares = standard_squares + standard * standard
         peak = maximum(standard, peak)
+    store(out, DISTANCE * LANES, sqrt(distance * (1 / len(model.mean))))
     store(out, RESIDUAL * LANES, sqrt(squares))
     store(out, POINTWISE * LANES, sqrt(standard_squares * (1 / len(model.mean))))
     store(out, WINDOW * LANES, peak)
@@ -86,9 +97,11 @@ def _scan_windows(
 
 
 @helper
-def _mean_nearest(neighbours: np.ndarray, buffers: Buffers, out: np.ndarray) -> None:
-    """The mean distance from the scores to their nearest neighbours."""
-    scores, nearest = buffers.scores, buffers.nearest
+def _nearest(model: FoldArrays, buffers: Buffers, out: np.ndarray) -> None:
+    """The distance from the stretched scores to their fifth nearest neighbour."""
+    scores, nearest, neighbours = buffers.scores, buffers.nearest, model.neighbours
+    for j in range(len(model.stretch)):
+        store(scores, j * LANES, load(scores, j * LANES) * model.stretch[j])
     for place in range(NEIGHBOURS):
         store(nearest, place * LANES, broadcast(np.inf))
     for i in range(len(neighbours)):
@@ -100,10 +113,7 @@ def _mean_nearest(neighbours: np.ndarray, buffers: Buffers, out: np.ndarray) -> 
             held = load(nearest, place * LANES)
             store(nearest, place * LANES, minimum(squares, held))
             squares = maximum(squares, held)
-    total = broadcast(0.0)
-    for place in range(NEIGHBOURS):
-        total = total + sqrt(load(nearest, place * LANES))
-    store(out, NEAREST * LANES, total * (1 / NEIGHBOURS))
+    store(out, NEAREST * LANES, sqrt(load(nearest, (NEIGHBOURS - 1) * LANES)))
 
 
 @kernel
@@ -119,13 +129,17 @@ def measure(
     buffers: Buffers,
     work: tuple[np.ndarray],
 ) -> None:
-    """Write six statistics of ``curves[rows][:, points]`` times both gains, as (groups, 6, LANES).
+    """Write the statistics of ``curves[rows][:, points]`` times both gains, as (groups, 8, LANES).
 
-    They are the size of the first standardized score, the norm of them all, the norm of the
-    residual, the greatest standardized residual of a point or window, the root mean square of those
-    of the points, and the mean distance to the nearest neighbours. ``rows`` and ``points`` are
-    uint32, and the rows are padded to a multiple of LANES. ``slots`` and ``signs`` are those of
-    ``Windows``.
+    - ALONG, WHOLE: the size of the first standardized score, and the norm of the tested ones.
+    - RESIDUAL, FURTHER: the norm of what the tested components leave, and of the other scores.
+    - WINDOW: the greatest standardized residual of a point or a window.
+    - POINTWISE, DISTANCE: the root mean square of the residual and of the centred curve, each
+      standardized point by point.
+    - NEAREST: the distance to the fifth nearest neighbour.
+
+    ``rows`` and ``points`` are uint32, and the rows are padded to a multiple of LANES. ``slots``
+    and ``signs`` are those of ``Windows``.
     """
     (out,) = work
     for group in range(len(out)):
@@ -137,4 +151,4 @@ def measure(
                 lanes[lane] = curves[own[lane], point] * gain * gains[lane] - mean
         _split(model, buffers, out[group])
         _scan_windows(slots, signs, model, buffers.values, out[group])
-        _mean_nearest(model.neighbours, buffers, out[group])
+        _nearest(model, buffers, out[group])

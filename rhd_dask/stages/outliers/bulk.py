@@ -8,7 +8,7 @@
 - spike: its worst single point, for curves so long that the windows see coarse points.
 
 The tests' chances are joined by Bonferroni's bound. The curves that it does not put in the outer
-hundredth are ranked by how far they lie from their nearest neighbours.
+hundredth are ranked by their isolation, which is chiefly the distance to their neighbours.
 """
 
 import math
@@ -33,8 +33,8 @@ from rhd_dask.stages.outliers.held_out import HeldOut, Statistics
 from rhd_dask.stages.outliers.tails import Ranking, Tail
 
 SHARES = {
-    "magnitude": 0.05,
-    "fence": 0.4,
+    "magnitude": 0.1,
+    "fence": 0.35,
     "ellipsoid": 0.2,
     "residual": 0.13,
     "spike": 0.02,
@@ -88,9 +88,14 @@ def log_chances(statistics: list[np.ndarray], tails: np.ndarray) -> list[np.ndar
     ]
 
 
+def isolation_terms(held_out: Statistics) -> np.ndarray:
+    """(3, rows) logarithms of the distances from the neighbours, the components and the mean."""
+    return np.log([held_out.nearest, held_out.remainder, held_out.distance])
+
+
 def isolation(held_out: Statistics, weights: np.ndarray) -> np.ndarray:
-    """How far curves lie from their neighbours, within the components and outside them."""
-    return weights[0] * np.log(held_out.nearest) + weights[1] * np.log(held_out.residual)
+    """How far curves lie from the others: the weighted sum of the three terms."""
+    return (isolation_terms(held_out) * weights[:, None]).sum(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +108,7 @@ class BulkRule:
     units: Units
     typical: np.ndarray  # (levels, tests) the median of each statistic
     tails: np.ndarray  # (levels, tests, 4) the fields of each ``Tail``
-    isolation_weights: np.ndarray  # (2,)
+    isolation_weights: np.ndarray  # (3,)
     ranking: Ranking  # of the isolation of the curves that are not in the outer hundredth
     common: np.ndarray  # (k, J) scores that so many curves share that they are no outliers
     p_limit: np.ndarray  # (levels,) a curve with a smaller p-value is flagged

@@ -1,9 +1,9 @@
 """Fitting the bulk rule: each test's tail, from the held-out statistics of a subsample."""
 
-import functools
 import math
 import warnings
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,16 +22,41 @@ from rhd_dask.stages.outliers.bulk import (
     BulkRule,
     Units,
     isolation,
+    isolation_terms,
     log_chances,
     statistics_of_tests,
 )
 from rhd_dask.stages.outliers.flags import SUBSAMPLE_SIZE
 from rhd_dask.stages.outliers.geometry import distinct_curves, fit_geometry
 from rhd_dask.stages.outliers.held_out import Statistics, Structure, fit_held_out
-from rhd_dask.stages.outliers.tails import Ranking, fit_tail, share_apart
+from rhd_dask.stages.outliers.tails import Ranking, TailSearch, run_length
 
 _LEAST_SCALE = 0.05  # of a tail, for the statistics that have no units
+_FAR_OUT = 1e-5
 _FEWEST_FOR_GROUPS = 100  # among fewer curves, a gap is often chance
+
+
+class _Groups(NamedTuple):
+    """The shares of the curves that stand apart from the rest."""
+
+    flagged: float
+    unflagged: float
+
+    def warn(self) -> None:
+        """Warn where they are so many that the rule may break down."""
+        if self.unflagged > 0.1:
+            share, effect = self.unflagged, "too many to call outliers, so they count as ordinary"
+        elif self.flagged > 0.14:
+            share, effect = self.flagged, "near the fifth that the rule can bear"
+        else:
+            return
+        warnings.warn(
+            f"About {share:.0%} of the curves stand apart from the rest. That is {effect}, and "
+            "outliers may be missed. If they are another kind of curve, analyse each kind alone; "
+            "or fit to curves that are known to be ordinary, and score the others.",
+            DataWarning,
+            stacklevel=2,
+        )
 
 
 def fit_bulk_rule(
@@ -64,15 +89,11 @@ def fit_bulk_rule(
     starts = np.cumsum([0, *scored.sizes])
     groups = np.split(distinct.rows, np.searchsorted(distinct.rows, starts[1:-1]))
     picked = [task(np.take, statistics[k], rows - starts[k], 1) for k, rows in enumerate(groups)]
-    ((rule, apart),) = compute([task(_calibrate, rule, literal(distinct), picked, directions)])
-    if apart > 0.1:
-        warnings.warn(
-            f"About {apart:.0%} of the curves stand apart from the rest. That is too many to call "
-            "outliers, so they count as ordinary, and may hide others. If they are another kind of "
-            "curve, analyse each kind alone; or fit to curves known to be ordinary, and score all.",
-            DataWarning,
-            stacklevel=2,
-        )
+    in_time_order = structure.timeline is not None and structure.timeline.stride == 1
+    calibration = task(_calibrate, rule, literal(distinct), picked, directions, in_time_order)
+    ((rule, groups_apart),) = compute([calibration])
+    if len(distinct.rows) >= _FEWEST_FOR_GROUPS:
+        groups_apart.warn()
     if options.false_discovery_rate is not None:
         limit = _discovery_limit(rule, scored, statistics, directions, options.false_discovery_rate)
         rule = replace(rule, p_limit=limit)
@@ -81,33 +102,64 @@ def fit_bulk_rule(
 
 
 def _calibrate(
-    rule: BulkRule, distinct: Subsample, picked: list[np.ndarray], directions: AcceptedDirections
-) -> tuple[BulkRule, float]:
-    """The rule with its tails and its ranking, and the share of the curves in a group apart."""
+    rule: BulkRule,
+    distinct: Subsample,
+    picked: list[np.ndarray],
+    directions: AcceptedDirections,
+    in_time_order: bool,
+) -> tuple[BulkRule, _Groups]:
+    """The rule with its tails and its ranking, and how many curves stand apart."""
     block = build_block(distinct.scores, np.abs(directions.vectors).mean(axis=0))
     held_out = Statistics.of(np.hstack(picked))
     statistics = statistics_of_tests(
         rule.boxplots, rule.units, block, distinct.residual, held_out, directions
     )
+    searches = [
+        _search_of(test, statistic[0], rule, in_time_order)
+        for test, statistic in zip(TESTS, statistics, strict=True)
+    ]
     typical = np.empty((directions.n_levels, len(TESTS)))
-    tails, apart = np.empty((*typical.shape, 4)), 0.0
-    rounding = float(rule.held_out.models.resolution) / rule.units.spread
-    for k, (test, statistic) in enumerate(zip(TESTS, statistics, strict=True)):
-        least_scale = rounding if test == "residual" else _LEAST_SCALE
+    for k, statistic in enumerate(statistics):
         typical[:, k] = np.median(statistic, axis=1)
-        tails[:, k] = [fit_tail(values, least_scale) for values in statistic]
-        if len(distinct.rows) >= _FEWEST_FOR_GROUPS:
-            apart = max(apart, share_apart(statistic[-1], least_scale))
+    tails = _fit_tails(statistics, searches)
+    apart = max(map(TailSearch.share_apart, searches, (statistic[-1] for statistic in statistics)))
 
     # The ranking serves every level, so the fence has no part in it.
-    chances = [chance[0] for k, chance in enumerate(log_chances(statistics, tails)) if k != FENCE]
-    inner = functools.reduce(np.minimum, chances) > math.log(OUTER)
-    logs = np.log([held_out.nearest, held_out.residual])
+    outer = np.array([chance[-1] <= math.log(OUTER) for chance in log_chances(statistics, tails)])
+    inner = ~np.delete(outer, FENCE, axis=0).any(axis=0)
+    logs = isolation_terms(held_out)
     spreads = np.median(np.abs(logs - np.median(logs, axis=1, keepdims=True)), axis=1)
-    weights = np.array([1, 0.5]) / np.maximum(spreads, 0.01)
+    weights = np.array([1, 0.5, 0.5]) / np.maximum(spreads, 0.01)
     ranking = Ranking.of(isolation(held_out, weights)[inner | ~inner.any()])
     fitted = replace(rule, typical=typical, tails=tails, isolation_weights=weights, ranking=ranking)
-    return fitted, apart
+    return fitted, _Groups(outer.any(axis=0).mean(), apart)
+
+
+def _search_of(test: str, values: np.ndarray, rule: BulkRule, in_time_order: bool) -> TailSearch:
+    """How one test's tail is sought."""
+    rounding = rule.held_out.models.resolution / rule.units.spread
+    search = TailSearch(rounding if test == "residual" else _LEAST_SCALE)
+    if test == "magnitude":  # a skewed score has its tail on one side, and would not get it back
+        search = replace(search, start=0.99)
+    return replace(search, run_length=run_length(values)) if in_time_order else search
+
+
+def _fit_tails(statistics: list[np.ndarray], searches: list[TailSearch]) -> np.ndarray:
+    """(levels, tests, 4) tails, each without the curves that another test finds far out.
+
+    Those are often a little out on this test too, where they would lead the search on to other
+    outliers. The fence removes none, so that the other tests are the same at every level.
+    """
+    far = np.zeros((len(TESTS), statistics[FENCE].shape[1]), bool)
+    for k in {*range(len(TESTS))} - {FENCE}:
+        (values,) = statistics[k]
+        far[k] = searches[k].fit(values).log_chance(values) < math.log(_FAR_OUT)
+    tails = np.empty((len(statistics[FENCE]), len(TESTS), 4))
+    for k, (statistic, search) in enumerate(zip(statistics, searches, strict=True)):
+        keep = ~np.delete(far, k, axis=0).any(axis=0)
+        keep |= keep.mean() < 0.5
+        tails[:, k] = [search.fit(values[keep]) for values in statistic]
+    return tails
 
 
 def _discovery_limit(

@@ -19,9 +19,6 @@ from rhd_dask.stages.fpca.basis import Basis
 from rhd_dask.stripes.stripe import Stripe, StripeFormat, Stripes
 
 MOST_POINTS = 4096
-PART_VALUES = 2**21
-"""The coarse values that one task makes or takes."""
-
 _HELD_VALUES = 2**25  # of all coarse curves, where they are put together from stripes of points
 _PANEL_VALUES = 2**18
 
@@ -106,27 +103,32 @@ class _Sums(NamedTuple):
     values: np.ndarray  # (columns, curves)
 
 
-def coarse_curves(points: Stripes, grid: CoarseGrid) -> Stripes:
-    """Read stripes of points once, and persist the coarse curves as stripes of their own."""
+def coarse_curves(points: Stripes, grid: CoarseGrid, most_values: int) -> Stripes:
+    """Read stripes of points once, and persist the coarse curves as stripes of their own.
+
+    A task makes or takes about ``most_values`` coarse values.
+    """
     n, groups, size = points.width, list[list[Lazy[_Sums]]](), math.inf
-    for part, n_columns in _partial_sums(points, grid.terms):
-        if size + n_columns * n > PART_VALUES:
+    for part, n_columns in _partial_sums(points, grid.terms, most_values):
+        if size + n_columns * n > most_values:
             groups.append([])
             size = 0
         groups[-1].append(part)
         size += n_columns * n
     sums = [task(_add, group) for group in groups]
-    sizes = list(run_chunks((n,), max(PART_VALUES // grid.size, 1))[0])
+    sizes = list(run_chunks((n,), max(most_values // grid.size, 1))[0])
     spans = itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(sizes)]))
     parts = [task(_as_rows, [task(_of_curves, part, span) for part in sums]) for span in spans]
     return Stripes(persist(parts), sizes, grid.size, StripeFormat(grid.size, np.dtype(float), 1))
 
 
-def _partial_sums(points: Stripes, terms: Terms) -> Iterator[tuple[Lazy[_Sums], int]]:
+def _partial_sums(
+    points: Stripes, terms: Terms, most_values: int
+) -> Iterator[tuple[Lazy[_Sums], int]]:
     """Tasks that each sum a run of points, with the number of coarse points that each reaches."""
     for k, span in enumerate(points.spans):
         used = span.start + np.flatnonzero(terms.columns[span] >= 0)
-        n_runs = math.ceil(len(np.unique(terms.columns[used])) * points.width / PART_VALUES)
+        n_runs = math.ceil(len(np.unique(terms.columns[used])) * points.width / most_values)
         for run in np.array_split(used, min(n_runs, len(used))) if n_runs else ():
             own = slice(int(run[0]), int(run[-1]) + 1)
             part = Terms(terms.columns[own], terms.centres[own], terms.gains[own], terms.rounder)

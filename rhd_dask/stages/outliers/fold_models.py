@@ -4,32 +4,48 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rhd_dask.kernels.outliers.held_out import NEIGHBOURS
+from rhd_dask.kernels.outliers.held_out import NEIGHBOURS, FoldArrays
+from rhd_dask.stages.outliers.tails import TailSearch
 from rhd_dask.stages.outliers.windows import Windows
 
 CORE = 0.75
 """The share of the curves that a robust fit starts from."""
 
 _REFERENCE = 128  # training curves among which neighbours are sought
+_FEWEST_AXES = 12  # along which they are sought
 _DIRECT_SIDE = 256
-_TRIM = 3.5  # robust standard deviations
-_BATCH_VALUES = 2**19
+_TRIM = 3.5  # no curve within so many robust standard deviations is left out of the training
+_BATCH_VALUES = 2**18
 
 
 class FoldModels(NamedTuple):
     """K models of coarse curves of q points, with J components each."""
 
     mean: np.ndarray  # (K, q)
-    components: np.ndarray  # (K, J, q) orthonormal rows
+    components: np.ndarray  # (K, J, q) orthonormal rows; zeros beyond the rank of the curves
     deviations: np.ndarray  # (K, J) of the scores
+    spreads: np.ndarray  # (K, q) the standard deviation of each point
     scales: np.ndarray  # (K, q + windows) the usual size of the residual in each
     neighbours: np.ndarray  # (K, k, J) scores of training curves
-    resolution: np.ndarray  # () lengths below this are rounding
+    tested: int  # the tests use so many components, and the neighbours all
+    resolution: float  # lengths below this are rounding
+
+    def arrays(self, fold: int) -> FoldArrays:
+        """One fold's model, as the kernel takes it.
+
+        Neighbours are sought halfway between the plain scores and the standardized ones.
+        """
+        components, deviations = self.components[fold], self.deviations[fold]
+        stretch = np.sqrt(deviations[0] / deviations)
+        tested = components[: self.tested].T
+        standard = 1 / deviations, 1 / self.spreads[fold], 1 / self.scales[fold]
+        neighbours = self.neighbours[fold] * stretch
+        return FoldArrays(self.mean[fold], components, tested, *standard, stretch, neighbours)
 
     def residuals(self, curves: np.ndarray, fold: int) -> np.ndarray:
         """What one fold's model leaves of (k, q) coarse curves."""
-        centred = curves - self.mean[fold]
-        return centred - centred @ self.components[fold].T @ self.components[fold]
+        centred, tested = curves - self.mean[fold], self.components[fold, : self.tested]
+        return centred - centred @ tested.T @ tested
 
 
 class Training(NamedTuple):
@@ -49,24 +65,28 @@ def fit_fold_models(
     ``spread`` is the root of the sample's total variance.
     """
     curves *= training.gains[:, None]
-    size = max(min(n_components, len(curves) // 4, curves.shape[1] // 2), 1)
+    size = max(min(max(n_components, _FEWEST_AXES), len(curves) // 4, curves.shape[1] // 2), 1)
+    tested = min(n_components, size)
     distances = _norms(curves - np.median(curves, axis=0))
     resolution = 1e-6 * np.median(distances) + 1e-13 * (np.median(_norms(curves)) or spread)
-    ordinary = _ordinary(curves, distances, size, resolution)
+    ordinary = _ordinary(curves, distances, tested, resolution)
 
     fits = []
     for fold in range(training.n_folds):
         others, kept = _other_folds(curves, training, ordinary, fold, size + 1)
-        mean, components, deviations = _pca(others[kept], size)
+        centred = others[kept]
+        mean, components, deviations = _pca(centred, size)
+        variances = _norms(centred.T) ** 2 / len(centred)
+        spreads = np.sqrt(variances + 0.02 * variances.mean()) + resolution
+        components[deviations < resolution] = 0
         scores = others @ components.T - components @ mean
-        fits.append((mean, components, deviations + resolution, scores))
+        fits.append((mean, components, deviations + resolution, spreads, scores))
     *arrays, all_scores = zip(*fits, strict=True)
     k = max(min(_REFERENCE, *map(len, all_scores)), NEIGHBOURS)
     neighbours = [s[np.argsort(s[:, 0], kind="stable")[evenly(len(s), k)]] for s in all_scores]
-    mean, components, deviations = map(np.array, arrays)
-    models = FoldModels(
-        mean, components, deviations, np.empty(0), np.array(neighbours), np.array(resolution)
-    )
+    mean, components, deviations, spreads = map(np.array, arrays)
+    rest = np.array(neighbours), tested, float(resolution)
+    models = FoldModels(mean, components, deviations, spreads, np.empty(0), *rest)
     return models._replace(scales=_window_scales(curves, training.folds, ordinary, models, windows))
 
 
@@ -106,7 +126,7 @@ def _leading(rows: np.ndarray, size: int) -> np.ndarray:
 def _ordinary(
     curves: np.ndarray, distances: np.ndarray, size: int, resolution: float
 ) -> np.ndarray:
-    """Which curves are fit to train on: all but those far from a PCA of the most concentrated.
+    """Which curves are fit to train on: all but those clear of a PCA of the most concentrated.
 
     It starts from the least ``distances``, and refits to the closest curves a few times, as the
     C-steps of Rousseeuw and Van Driessen do.
@@ -120,9 +140,16 @@ def _ordinary(
         residuals -= scores @ components
         scores = np.abs(scores - np.median(scores[core], axis=0))
         scores /= 1.4826 * np.median(scores[core], axis=0) + resolution
-        far = _standardized(_norms(scores), 1e-3), _standardized(_norms(residuals), resolution)
-        distances = np.maximum(np.maximum(*far), 0.8 * scores[:, :2].max(axis=1))
-    return distances <= max(_TRIM, np.sort(distances)[n_core - 1])
+        measures = (
+            _standardized(_norms(scores), 1e-3),
+            _standardized(_norms(residuals), resolution),
+            0.8 * scores[:, :2].max(axis=1),
+        )
+        distances = np.max(measures, axis=0)
+    limits = [max(TailSearch(0.1).greatest_ordinary(values), _TRIM) for values in measures]
+    ordinary = np.logical_and.reduce(np.transpose(measures) <= limits, axis=1)
+    ordinary[np.argsort(distances, kind="stable")[:n_core]] = True
+    return ordinary
 
 
 def _standardized(norms: np.ndarray, resolution: float) -> np.ndarray:
@@ -169,15 +196,19 @@ def _window_scales(
 ) -> np.ndarray:
     """For each fold, the root mean square in each window of the other folds' held-out residuals.
 
-    Some of the mean over windows of its size is added. That steadies it for few curves, and keeps a
-    window that never varied, as under ice, from flagging the least change.
+    No curve weighs more than the median one. Some of the mean over windows of the same size is
+    added, which steadies the scale for few curves, and keeps a window that never varied, as under
+    ice, from flagging the least change.
     """
     squares = np.zeros((len(models.mean), windows.ends[-1]))
     step = max(_BATCH_VALUES // windows.ends[-1], 1)
     for fold, total in enumerate(squares):
-        rows = np.flatnonzero(ordinary & (folds == fold))
-        for first in range(0, len(rows), step):
-            sums = windows.sums(models.residuals(curves[rows[first : first + step]], fold))
+        residuals = models.residuals(curves[ordinary & (folds == fold)], fold)
+        if len(residuals):
+            norms = _norms(residuals) + models.resolution
+            residuals *= np.minimum(np.median(norms) / norms, 1)[:, None]
+        for first in range(0, len(residuals), step):
+            sums = windows.sums(residuals[first : first + step])
             total += np.einsum("ij,ij->i", sums, sums)
     others = 1 - np.eye(len(squares))
     sizes = others @ np.bincount(folds[ordinary], minlength=len(squares))[:, None]

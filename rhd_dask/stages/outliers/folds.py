@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 FOLDS = 5
-_SEASON = 0.1  # of a year; a whole number of rounds of the folds makes a year
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +74,7 @@ class Folds:
         edges = distinct[1:] / 2 + distinct[:-1] / 2
         if timeline is not None and np.ptp(timeline.times) > 0:
             period = _period(timeline.times, climatology)
-            n = min(int(_spans(timeline.times, period).max()) + 1, FOLDS)
+            n = int(np.clip(np.rint(np.ptp(timeline.times) / period[1] + 0.1), 2, FOLDS))
             sizes = np.bincount(_spans(timeline.times[timeline.steps(rows)], period) % n)
             if len(rows) - sizes.max() >= max(0.3 * len(rows), 2):
                 return cls(n, edges, period, climatology)
@@ -115,15 +114,15 @@ class RowFolds(NamedTuple):
 
 
 def _period(times: np.ndarray, climatology: Climatology) -> np.ndarray:
-    """The start and the length of the spans: years, or tenths of a short record.
+    """The start and the length of the spans: years, or fifths of a short record.
 
     The anomalies of two years mirror each other, so there a date must share its fold with the same
     date of the other year.
     """
     start, span = times.min(), np.ptp(times)
     if 0 < climatology.n_years < 2.5:
-        return np.array([start, _SEASON])
-    return np.array([start, 1.0 if span > 1.9 else span / (2 * FOLDS) * (1 + 1e-6)])
+        return np.array([start, 1 / FOLDS])
+    return np.array([start, 1.0 if span > 1.9 else span / FOLDS * (1 + 1e-6)])
 
 
 def _spans(times: np.ndarray, period: np.ndarray) -> np.ndarray:

@@ -21,7 +21,6 @@ from rhd_dask.stages.fpca.score_blocks import ScoreBlocks, Subsample
 from rhd_dask.stages.fpca.scoring import reads_by_points
 from rhd_dask.stages.matrix import Matrix
 from rhd_dask.stages.outliers.coarse import (
-    PART_VALUES,
     CoarseGrid,
     PointLayout,
     Terms,
@@ -34,6 +33,7 @@ from rhd_dask.stages.outliers.windows import Windows
 from rhd_dask.stripes.stripe import Stripe, Stripes, rows_at
 
 _TRAINING_CURVES = (512, 1024)  # the most, for the longest curves and for short ones
+_TRAINING_VALUES = 2**21
 _MOST_COMPONENTS = 50
 _PANEL_VALUES = 2**20
 
@@ -53,12 +53,14 @@ class Statistics(NamedTuple):
     ellipsoid: np.ndarray  # Mahalanobis' distance of the scores
     residual: np.ndarray  # the norm of the rest, over the root of the sample's total variance
     local: np.ndarray  # the greatest standardized window of it, against the curve's own noise
-    nearest: np.ndarray  # the mean distance to the nearest neighbours, in the residual's units
+    nearest: np.ndarray  # the distance to the fifth nearest neighbour, in the residual's units
+    remainder: np.ndarray  # the part of the residual that this distance does not see
+    distance: np.ndarray  # from the mean, in each point's standard deviations
     gain: np.ndarray  # what the curve was multiplied by
 
     @classmethod
     def of(cls, array: np.ndarray) -> "Statistics":
-        """Name the rows of a (6, curves) array."""
+        """Name the rows of a (statistics, curves) array."""
         return cls(*array.astype(float))
 
 
@@ -87,7 +89,8 @@ class CoarseCurves:
     @cached_property
     def stripes(self) -> Stripes:
         if reads_by_points(self.matrix, self.basis):
-            return coarse_curves(self.matrix.columns, self.grid)
+            most_values = max(self.matrix.plan.stripe_bytes // 16, 2**16)
+            return coarse_curves(self.matrix.columns, self.grid, most_values)
         return self.matrix.rows
 
     @cached_property
@@ -133,7 +136,7 @@ def measure_curves(
 
 def _training_curves(distinct: Subsample, timeline: Timeline | None, n_points: int) -> Subsample:
     """Curves spread evenly over the first score; or whole cycles, spread evenly over the year."""
-    n, most = len(distinct.rows), int(np.clip(PART_VALUES // n_points, *_TRAINING_CURVES))
+    n, most = len(distinct.rows), int(np.clip(_TRAINING_VALUES // n_points, *_TRAINING_CURVES))
     if n <= most:
         return distinct
     cycles = timeline.cycles(distinct.rows) if timeline else None
@@ -168,15 +171,14 @@ class _Measure:
 def _measure_all(
     held_out: HeldOut, curves: CoarseCurves, scored: ScoreBlocks, timeline: Timeline | None
 ) -> list[Lazy[np.ndarray]]:
-    """Persist a (6, rows) array of ``Statistics`` for each block."""
+    """Persist an array of ``Statistics`` for each block."""
     models, stripes = held_out.models, curves.stripes
-    of_folds = zip(*models[:-1], strict=True)
     measure = _Measure(
-        [kernel.FoldArrays(m, c, c.T, 1 / d, 1 / s, k) for m, c, d, s, k in of_folds],
+        [models.arrays(fold) for fold in range(held_out.folds.n)],
         curves.windows.slots,
         curves.windows.signs,
         held_out.folds.on(timeline),
-        float(models.resolution),
+        models.resolution,
         np.sqrt(curves.basis.total_variance),
     )
     fixed = literal(measure), curves.terms
@@ -195,12 +197,12 @@ def _first_scores(block: Block) -> np.ndarray:
 def _measure_stripe(
     stripe: Stripe, first_scores: np.ndarray, measure: _Measure, terms: Terms
 ) -> np.ndarray:
-    """(6, rows) ``Statistics``; NaN for a curve that is left out."""
+    """The rows of ``Statistics``; NaN for a curve that is left out."""
     rows = np.arange(stripe.start, stripe.stop)
     folds, gains = measure.folds.folds(rows, first_scores), measure.folds.gains(rows)
     # One layout of the arrays, whoever sent them, so that the kernel is compiled once.
     models = [kernel.FoldArrays(*(np.array(a, order="C") for a in m)) for m in measure.models]
-    n_points, n_components = models[0].transposed.shape
+    n_components, n_points = models[0].components.shape
     buffers = kernel.Buffers.of(measure.slots.max(initial=n_points) + 1, n_components)
     if terms.rounder:
         points, point_gains = np.arange(n_points, dtype=np.uint32), np.ones(n_points)
@@ -208,7 +210,7 @@ def _measure_stripe(
         points = np.argsort(terms.columns)[-n_points:].astype(np.uint32)
         point_gains = terms.gains[points]
 
-    found = np.full((6, len(rows)), np.nan)
+    out = np.full((len(Statistics._fields), len(rows)), np.nan, np.float32)
     size = int(np.clip(_PANEL_VALUES // stripe.width, 1, 4096))
     for first in range(0, len(rows), size):
         used = first + np.flatnonzero(folds[first : first + size] >= 0)
@@ -216,14 +218,16 @@ def _measure_stripe(
             continue
         panel = stripe.rows(stripe.start + int(used[0]), stripe.start + int(used[-1]) + 1)
         panel = np.ascontiguousarray(terms.sum(panel.T).T) if terms.rounder else panel
-        for fold in np.unique(folds[used]):
-            own = used[folds[used] == fold]
+        for fold, model in enumerate(models):
+            if not len(own := used[folds[used] == fold]):
+                continue
             lanes = padded(own, own[0])
-            out = np.empty((len(lanes) // LANES, 6, LANES))
+            groups = np.empty((len(lanes) // LANES, kernel.N_STATISTICS, LANES))
             curves = panel, (lanes - used[0]).astype(np.uint32), gains[lanes], points, point_gains
-            kernel.measure(*curves, models[fold], measure.slots, measure.signs, buffers, (out,))
-            found[:, own] = out.transpose(1, 0, 2).reshape(6, -1)[:, : len(own)]
-    return _statistics(found, gains, measure.resolution, measure.spread)
+            kernel.measure(*curves, model, measure.slots, measure.signs, buffers, (groups,))
+            found = groups.transpose(1, 0, 2).reshape(kernel.N_STATISTICS, -1)[:, : len(own)]
+            out[:, own] = _statistics(found, gains[own], measure.resolution, measure.spread)
+    return out
 
 
 def _statistics(
@@ -231,12 +235,15 @@ def _statistics(
 ) -> np.ndarray:
     """The kernel's output as ``Statistics`` in float32."""
     found = found.clip(None, 1e150)
+    remaining = found[kernel.RESIDUAL] ** 2 - found[kernel.FURTHER] ** 2
     statistics = Statistics(
         magnitude=found[kernel.ALONG],
         ellipsoid=found[kernel.WHOLE],
         residual=(found[kernel.RESIDUAL] + resolution) / spread,
         local=local_statistic(found[kernel.WINDOW], found[kernel.POINTWISE]),
         nearest=(found[kernel.NEAREST] + resolution) / spread,
+        remainder=(np.sqrt(np.maximum(remaining, 0)) + resolution) / spread,
+        distance=found[kernel.DISTANCE] + 1e-6,
         gain=gains,
     )
     return np.clip(statistics, 1e-37, 1e38).astype(np.float32)

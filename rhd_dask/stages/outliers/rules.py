@@ -25,7 +25,7 @@ def choose_rule(options: MethodOptions, n: int) -> str:
     return options.rule
 
 
-def warn_of_idle_options(options: MethodOptions, rule: str) -> None:
+def warn_of_idle_options(options: MethodOptions, rule: str, own_directions: bool) -> None:
     """Warn of each option that was given, and has no effect under that rule."""
     if rule == "paper":
         reason = "under the paper's rule"
@@ -40,6 +40,10 @@ def warn_of_idle_options(options: MethodOptions, rule: str) -> None:
             idle["factor_criterion"] = "with a given factor. Pass factor auto"
     else:
         idle = {"factor_criterion": "under the bulk rule. Pass rule paper"}
+    if own_directions:
+        idle["count_directions"] = "with given directions. Leave them out"
+        if rule == "bulk" or options.factor != "auto":
+            idle["seed"] = idle["count_directions"]
     for name in sorted(options.model_fields_set & idle.keys()):
         message = f"{name} has no effect {idle[name]}, or leave {name} out."
         warnings.warn(message, DataWarning, stacklevel=2)

@@ -6,14 +6,14 @@ outliers that stand clear of it never are, so they cannot mask each other.
 """
 
 import math
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-_START = 0.78  # the share that is taken as ordinary at first
 _FEWEST_IN_TAIL = 30
 _TAIL_SHARE = 0.04
-_PLAUSIBLE = 0.005  # a value is taken back while its chance is above this
+_PLAUSIBLE = 0.01  # a value is taken back while its chance is above this
 _PLAUSIBLE_OF_MANY = 0.001  # or this, while over a tenth is set aside: real data has subgroups
 _LEAST_SCALE = 0.02  # of the median: a statistic may vary less than slow changes of the data do
 _KNOTS = 256
@@ -38,48 +38,71 @@ class Tail(NamedTuple):
         return self.start + self.scale * self.weight * growth
 
 
-def fit_tail(values: np.ndarray, least_scale: float) -> Tail:
-    """The tail of the ordinary ones among some values."""
-    ordered = np.sort(values)
-    size = _search(ordered, _START, _PLAUSIBLE_OF_MANY, least_scale)
-    return _tail(ordered[:size], _TAIL_SHARE, least_scale)
+@dataclass(frozen=True)
+class TailSearch:
+    """The search for the ordinary values of one statistic."""
+
+    least_scale: float  # of the tail
+    start: float = 0.78  # the share that is taken as ordinary at first
+    run_length: float = 1  # so many high values in a row tell as much as one
+
+    def fit(self, values: np.ndarray) -> Tail:
+        """The tail of the ordinary values."""
+        ordered = np.sort(values)
+        size, cut = self._search(ordered, _PLAUSIBLE_OF_MANY)
+        tail = self._tail(ordered[:size], _TAIL_SHARE)
+        # An exponential that is cut off after r scales has a mean of 1 - r / (e^r - 1) scales.
+        reach = float(np.clip((cut - tail.start) / tail.scale, 3, 50))
+        return tail._replace(scale=tail.scale / (1 - reach / math.expm1(reach)))
+
+    def greatest_ordinary(self, values: np.ndarray) -> float:
+        """The greatest value that does not stand clear of the tail, however many do."""
+        ordered = np.sort(values)
+        return float(ordered[self._search(ordered, _PLAUSIBLE)[0] - 1])
+
+    def share_apart(self, values: np.ndarray) -> float:
+        """The share of values in a group that stands apart, but that ``fit`` takes as ordinary."""
+        ordered = np.sort(values)
+        ordinary, _ = self._search(ordered, _PLAUSIBLE_OF_MANY)
+        core, _ = replace(self, start=0.55)._search(ordered, _PLAUSIBLE)
+        return (ordinary - core) / len(values)
+
+    def _search(self, ordered: np.ndarray, of_many: float) -> tuple[int, float]:
+        """How many of the sorted values are ordinary, and the limit that they lie under.
+
+        The tail is extended both from the median, which sees past the cut that the search itself
+        makes, and from the top, which follows a heavy tail.
+        """
+        n = len(ordered)
+        size = math.ceil(self.start * n)
+        of_top = float(np.clip(0.5 / n, _PLAUSIBLE_OF_MANY, _PLAUSIBLE))
+        while True:
+            plausible = of_many if n - size > 0.1 * n else _PLAUSIBLE
+            limit = max(
+                self._tail(ordered[:size], 0.5).limit(plausible),
+                self._tail(ordered[:size], _TAIL_SHARE).limit(of_top),
+            )
+            taken_back = int(np.searchsorted(ordered, limit, side="right"))
+            if taken_back <= size:
+                return size, limit
+            size = taken_back
+
+    def _tail(self, ordered: np.ndarray, share: float) -> Tail:
+        """The tail of the top share of sorted values: of at least 30 runs, and at most half."""
+        n = len(ordered)
+        k = max(int(min(max(share * n, _FEWEST_IN_TAIL * self.run_length), n / 2)), 1)
+        start = float(ordered[-k - 1])
+        least = max(_LEAST_SCALE * ordered[n // 2], self.least_scale)
+        scale = max((ordered[-k:] - start).mean(), least)
+        # Held-out statistics share their models, so they tell a little less than independent ones.
+        return Tail(start, (k + 1) / (n + 1), float(scale), max(0.8 * k / self.run_length, 1))
 
 
-def share_apart(values: np.ndarray, least_scale: float) -> float:
-    """The share of values in a group that stands apart, but that ``fit_tail`` takes as ordinary."""
-    ordered = np.sort(values)
-    ordinary = _search(ordered, _START, _PLAUSIBLE_OF_MANY, least_scale)
-    return (ordinary - _search(ordered, 0.55, _PLAUSIBLE, least_scale)) / len(values)
-
-
-def _search(ordered: np.ndarray, start: float, of_many: float, least_scale: float) -> int:
-    """How many of the sorted values are ordinary.
-
-    The tail is extended both from the median, which sees past the cut that the search itself makes,
-    and from the top, which follows a heavy tail.
-    """
-    n = len(ordered)
-    size, of_top = math.ceil(start * n), float(np.clip(0.5 / n, _PLAUSIBLE_OF_MANY, _PLAUSIBLE))
-    while True:
-        plausible = of_many if n - size > 0.1 * n else _PLAUSIBLE
-        limit = max(
-            _tail(ordered[:size], 0.5, least_scale).limit(plausible),
-            _tail(ordered[:size], _TAIL_SHARE, least_scale).limit(of_top),
-        )
-        taken_back = int(np.searchsorted(ordered, limit, side="right"))
-        if taken_back <= size:
-            return size
-        size = taken_back
-
-
-def _tail(ordered: np.ndarray, share: float, least_scale: float) -> Tail:
-    """The tail of the top share of sorted values: of at least 30 of them, and at most half."""
-    n = len(ordered)
-    k = max(int(min(max(share * n, _FEWEST_IN_TAIL), n / 2)), 1)
-    start = float(ordered[-k - 1])
-    scale = max((ordered[-k:] - start).mean(), _LEAST_SCALE * ordered[n // 2], least_scale)
-    # Held-out statistics share their models, so they tell a little less than k independent ones.
-    return Tail(start, (k + 1) / (n + 1), float(scale), max(0.8 * k, 1))
+def run_length(series: np.ndarray) -> float:
+    """How many times longer than by chance the top fifth of a series comes in runs, up to 10."""
+    high = series > np.quantile(series, 0.8)
+    n_runs = np.count_nonzero(high[1:] & ~high[:-1]) + high[0]
+    return float(np.clip(0.8 * high.sum() / max(n_runs, 1), 1, 10))
 
 
 class Ranking(NamedTuple):
