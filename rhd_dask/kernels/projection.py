@@ -123,4 +123,4 @@ def project_in_batches(scores: np.ndarray, directions: np.ndarray) -> Iterator[n
 def order_statistics(scores: np.ndarray, directions: np.ndarray, ranks: np.ndarray) -> np.ndarray:
     """(directions, *ranks.shape) projections of those ranks, counted from 0."""
     parts = project_in_batches(scores, directions)
-    return np.concatenate([np.partition(part, ranks.ravel())[:, ranks] for part in parts])
+    return np.concatenate([np.sort(part)[:, ranks] for part in parts])

@@ -102,7 +102,7 @@ def make_plan(
 
     # The bulk rule's training curves, in the copies that their fits make. It is a single task, so
     # it may take the share of other threads.
-    training_bytes = 8 * (5 * min(min(n, 1024) * min(p, 4096), 2**21) + min(20 * n * p, 2**20))
+    training_bytes = 8 * (5 * min(min(n, 1024) * min(p, 4096), 2**21) + min(20 * n * p, 3 * 2**18))
 
     per_task = memory // 2, f"half of the {format_bytes(memory)} that a worker has per thread"
     overall = memory * threads // 4, f"a quarter of the workers' {format_bytes(memory * threads)}"

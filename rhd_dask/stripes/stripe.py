@@ -99,6 +99,8 @@ class Stripe:
 
 def rows_at(stripe: Stripe, rows: np.ndarray) -> np.ndarray:
     """Some single rows of a stripe."""
+    if not (stripe.stripe_format.packed or stripe.stripe_format.steps):
+        return as_rows(stripe.held[rows - stripe.start], stripe.width)
     return np.concatenate([stripe.rows(row, row + 1) for row in rows.tolist()])
 
 

@@ -112,6 +112,8 @@ def small(_: Path) -> Rows:
             "baseline + 50 ms",
             mine <= base + 50,
         )
+    (seconds,) = race(lambda: rhd_dask.analyze(inliers(200)), rounds=9)
+    yield "n = 200, warm, default options", f"{1000 * seconds:.0f} ms", "300 ms", seconds < 0.3
 
 
 def auto_factor(_: Path) -> Rows:

@@ -57,7 +57,7 @@ def test_the_statistics_are_those_of_numpy(most, monkeypatch):
             ellipsoid=np.linalg.norm(scores[:4] / deviations[:4]),
             residual=np.linalg.norm(residual) / spread,
             local=heights.max() / np.sqrt((1 + np.mean(heights[: grid.size] ** 2)) / 2),
-            nearest=np.sort(np.linalg.norm(gaps, axis=1))[4] / spread,
+            nearest=np.sort(np.linalg.norm(gaps, axis=1))[4] / deviations[0],
             remainder=np.linalg.norm(centred - scores @ models.components[fold]) / spread,
             distance=np.sqrt(np.mean((centred / models.spreads[fold]) ** 2)),
             gain=1,

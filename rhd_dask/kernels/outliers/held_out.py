@@ -12,7 +12,16 @@ from rhd_dask.kernels.jit import helper, kernel
 from rhd_dask.kernels.projection import project_group
 from rhd_dask.kernels.simd.buffers import aligned
 from rhd_dask.kernels.simd.intrinsics import LANES
-from rhd_dask.kernels.simd.vectors import absolute, broadcast, load, maximum, minimum, sqrt, store
+from rhd_dask.kernels.simd.vectors import (
+    absolute,
+    broadcast,
+    load,
+    maximum,
+    minimum,
+    sqrt,
+    store,
+    to_float32,
+)
 
 NEIGHBOURS = 5
 N_STATISTICS = 8
@@ -30,7 +39,7 @@ class FoldArrays(NamedTuple):
     per_spread: np.ndarray  # (q,) the same for each point
     per_scale: np.ndarray  # (q + windows,) and for the residual's points and windows
     stretch: np.ndarray  # (J,) what the scores are multiplied by to seek neighbours
-    neighbours: np.ndarray  # (k, J) stretched scores of training curves
+    neighbours: np.ndarray  # (k, J) float32: stretched scores of training curves
 
 
 class Buffers(NamedTuple):
@@ -38,13 +47,18 @@ class Buffers(NamedTuple):
 
     values: np.ndarray  # (1, slots, LANES) the points, then a zero, then sums over windows
     scores: np.ndarray  # (1, J, LANES)
-    nearest: np.ndarray  # (NEIGHBOURS, LANES) the least squared distances, rising
+    stretched: np.ndarray  # (J, LANES) float32
+    nearest: np.ndarray  # (NEIGHBOURS, LANES) float32: the least squared distances, rising
 
     @classmethod
     def of(cls, n_slots: int, n_components: int) -> "Buffers":
         """New buffers of that size."""
-        shapes = (1, n_slots, LANES), (1, n_components, LANES), (NEIGHBOURS, LANES)
-        return cls(*(aligned(shape, np.float64) for shape in shapes))
+        return cls(
+            aligned((1, n_slots, LANES), np.float64),
+            aligned((1, n_components, LANES), np.float64),
+            aligned((n_components, LANES)),
+            aligned((NEIGHBOURS, LANES)),
+        )
 
 
 @helper
@@ -98,14 +112,14 @@ def _scan_windows(
 
 @helper
 def _nearest(model: FoldArrays, buffers: Buffers, out: np.ndarray) -> None:
-    """The distance from the stretched scores to their fifth nearest neighbour."""
-    scores, nearest, neighbours = buffers.scores, buffers.nearest, model.neighbours
+    """The distance from the stretched scores to their fifth nearest neighbour, in float32."""
+    scores, nearest, neighbours = buffers.stretched, buffers.nearest, model.neighbours
     for j in range(len(model.stretch)):
-        store(scores, j * LANES, load(scores, j * LANES) * model.stretch[j])
+        store(scores, j * LANES, to_float32(load(buffers.scores, j * LANES) * model.stretch[j]))
     for place in range(NEIGHBOURS):
-        store(nearest, place * LANES, broadcast(np.inf))
+        store(nearest, place * LANES, broadcast(np.float32(np.inf)))
     for i in range(len(neighbours)):
-        squares = broadcast(0.0)
+        squares = broadcast(np.float32(0))
         for j in range(neighbours.shape[1]):
             gap = load(scores, j * LANES) - neighbours[i, j]
             squares = squares + gap * gap
@@ -113,7 +127,8 @@ def _nearest(model: FoldArrays, buffers: Buffers, out: np.ndarray) -> None:
             held = load(nearest, place * LANES)
             store(nearest, place * LANES, minimum(squares, held))
             squares = maximum(squares, held)
-    store(out, NEAREST * LANES, sqrt(load(nearest, (NEIGHBOURS - 1) * LANES)))
+    for lane in range(LANES):
+        out[NEAREST, lane] = np.sqrt(nearest[NEIGHBOURS - 1, lane])
 
 
 @kernel

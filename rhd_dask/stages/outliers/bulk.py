@@ -12,7 +12,7 @@ hundredth are ranked by their isolation, which is chiefly the distance to their 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import NamedTuple
 
 import numpy as np
@@ -59,7 +59,7 @@ class Units(NamedTuple):
         """With under three curves to a component, a sample's own residuals say too little."""
         taken = held_out.step > 1 and basis.n_used >= 3 * len(basis.eigenvalues)
         used = basis.weights > 0
-        width = math.sqrt(math.fsum(basis.weights[used] / basis.scales[used] ** 2))
+        width = math.sqrt(np.sum(basis.weights[used] / basis.scales[used] ** 2))
         return cls(math.sqrt(basis.total_variance), width if taken else 0.0)
 
 
@@ -99,12 +99,10 @@ def isolation(held_out: Statistics, weights: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class BulkRule:
-    """What the tests need, as fitted to a sample."""
+class BulkTests:
+    """What turns the statistics of curves into flags, as fitted to a sample."""
 
     boxplots: Boxplots
-    ellipsoid: Ellipsoid  # in the sample's scores; it gives ``explain`` its directions
-    held_out: HeldOut
     units: Units
     typical: np.ndarray  # (levels, tests) the median of each statistic
     tails: np.ndarray  # (levels, tests, 4) the fields of each ``Tail``
@@ -179,6 +177,19 @@ class BulkRule:
         typical = np.minimum(self.typical[:, FENCE, None], factor / 2)
         scaled = (fence - typical) / (factor - typical)
         return np.where(fence > factor, scaled * log_limit - math.log(2), 0)
+
+
+@dataclass(frozen=True, eq=False)
+class BulkRule(BulkTests):
+    """The tests, with the models that give their statistics."""
+
+    ellipsoid: Ellipsoid  # in the sample's scores; it gives ``explain`` its directions
+    held_out: HeldOut
+
+    @property
+    def tests(self) -> BulkTests:
+        """The tests alone, which are far less to send to the workers."""
+        return BulkTests(**{field.name: getattr(self, field.name) for field in fields(BulkTests)})
 
 
 def _least(chances: list[np.ndarray], tests: range) -> tuple[np.ndarray, np.ndarray]:

@@ -20,6 +20,7 @@ from rhd_dask.stages.outliers.bulk import (
     OUTER,
     TESTS,
     BulkRule,
+    BulkTests,
     Units,
     isolation,
     isolation_terms,
@@ -59,6 +60,20 @@ class _Groups(NamedTuple):
         )
 
 
+class _Searching(NamedTuple):
+    """What decides how the tails are sought."""
+
+    rounding: float  # residuals below this are alike
+    in_time_order: bool
+
+    def of(self, test: str, values: np.ndarray) -> TailSearch:
+        """The search for one test's tail."""
+        search = TailSearch(self.rounding if test == "residual" else _LEAST_SCALE)
+        if test == "magnitude":  # a skewed score has its tail on one side, and would lose it
+            search = replace(search, start=0.99)
+        return replace(search, run_length=run_length(values)) if self.in_time_order else search
+
+
 def fit_bulk_rule(
     matrix: Matrix,
     basis: Basis,
@@ -72,10 +87,8 @@ def fit_bulk_rule(
     boxplots, ellipsoid = fit_geometry(distinct.scores, basis, directions, matrix.plan)
     held_out, statistics = fit_held_out(matrix, basis, scored, distinct, structure)
     unset = np.empty(0)
-    rule = BulkRule(
+    tests = BulkTests(
         boxplots=boxplots,
-        ellipsoid=ellipsoid,
-        held_out=held_out,
         units=Units.of(basis, held_out),
         typical=unset,
         tails=unset,
@@ -90,33 +103,36 @@ def fit_bulk_rule(
     groups = np.split(distinct.rows, np.searchsorted(distinct.rows, starts[1:-1]))
     picked = [task(np.take, statistics[k], rows - starts[k], 1) for k, rows in enumerate(groups)]
     in_time_order = structure.timeline is not None and structure.timeline.stride == 1
-    calibration = task(_calibrate, rule, literal(distinct), picked, directions, in_time_order)
-    ((rule, groups_apart),) = compute([calibration])
+    searching = _Searching(held_out.models.resolution / tests.units.spread, in_time_order)
+    calibration = task(_calibrate, tests, literal(distinct), picked, directions, literal(searching))
+    ((tests, groups_apart),) = compute([calibration])
     if len(distinct.rows) >= _FEWEST_FOR_GROUPS:
         groups_apart.warn()
     if options.false_discovery_rate is not None:
-        limit = _discovery_limit(rule, scored, statistics, directions, options.false_discovery_rate)
-        rule = replace(rule, p_limit=limit)
+        rate = options.false_discovery_rate
+        tests = replace(
+            tests, p_limit=_discovery_limit(tests, scored, statistics, directions, rate)
+        )
     factor = None if options.factor == "auto" else float(options.factor)
-    return replace(rule, given_factor=factor), statistics
+    tests = replace(tests, given_factor=factor)
+    return BulkRule(**vars(tests), ellipsoid=ellipsoid, held_out=held_out), statistics
 
 
 def _calibrate(
-    rule: BulkRule,
+    tests: BulkTests,
     distinct: Subsample,
     picked: list[np.ndarray],
     directions: AcceptedDirections,
-    in_time_order: bool,
-) -> tuple[BulkRule, _Groups]:
-    """The rule with its tails and its ranking, and how many curves stand apart."""
+    searching: _Searching,
+) -> tuple[BulkTests, _Groups]:
+    """The tests with their tails and the ranking, and how many curves stand apart."""
     block = build_block(distinct.scores, np.abs(directions.vectors).mean(axis=0))
     held_out = Statistics.of(np.hstack(picked))
     statistics = statistics_of_tests(
-        rule.boxplots, rule.units, block, distinct.residual, held_out, directions
+        tests.boxplots, tests.units, block, distinct.residual, held_out, directions
     )
     searches = [
-        _search_of(test, statistic[0], rule, in_time_order)
-        for test, statistic in zip(TESTS, statistics, strict=True)
+        searching.of(test, statistic[0]) for test, statistic in zip(TESTS, statistics, strict=True)
     ]
     typical = np.empty((directions.n_levels, len(TESTS)))
     for k, statistic in enumerate(statistics):
@@ -131,17 +147,10 @@ def _calibrate(
     spreads = np.median(np.abs(logs - np.median(logs, axis=1, keepdims=True)), axis=1)
     weights = np.array([1, 0.5, 0.5]) / np.maximum(spreads, 0.01)
     ranking = Ranking.of(isolation(held_out, weights)[inner | ~inner.any()])
-    fitted = replace(rule, typical=typical, tails=tails, isolation_weights=weights, ranking=ranking)
+    fitted = replace(
+        tests, typical=typical, tails=tails, isolation_weights=weights, ranking=ranking
+    )
     return fitted, _Groups(outer.any(axis=0).mean(), apart)
-
-
-def _search_of(test: str, values: np.ndarray, rule: BulkRule, in_time_order: bool) -> TailSearch:
-    """How one test's tail is sought."""
-    rounding = rule.held_out.models.resolution / rule.units.spread
-    search = TailSearch(rounding if test == "residual" else _LEAST_SCALE)
-    if test == "magnitude":  # a skewed score has its tail on one side, and would not get it back
-        search = replace(search, start=0.99)
-    return replace(search, run_length=run_length(values)) if in_time_order else search
 
 
 def _fit_tails(statistics: list[np.ndarray], searches: list[TailSearch]) -> np.ndarray:
@@ -163,16 +172,16 @@ def _fit_tails(statistics: list[np.ndarray], searches: list[TailSearch]) -> np.n
 
 
 def _discovery_limit(
-    rule: BulkRule,
+    tests: BulkTests,
     scored: ScoreBlocks,
     statistics: list[Lazy[np.ndarray]],
     directions: AcceptedDirections,
     rate: float,
 ) -> np.ndarray:
     """For each level, a p-value that parts Benjamini and Hochberg's discoveries from the rest."""
-    n, fixed, accepted = scored.n_used, literal(rule), literal(directions)
+    n, fixed, accepted = scored.n_used, literal(tests), literal(directions)
     blocks = zip(scored.blocks, scored.residuals, statistics, strict=True)
-    flags = (task(BulkRule.flag, fixed, *block, accepted) for block in blocks)
+    flags = (task(BulkTests.flag, fixed, *block, accepted) for block in blocks)
     p_values = persist([task(getattr, part, "p_value") for part in flags])
     # No more can be discoveries than lie under the rate, which leaves few for the client to sort.
     most = np.sum(compute([task(_count_under, part, rate) for part in p_values]), axis=0)

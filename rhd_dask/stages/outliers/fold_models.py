@@ -13,7 +13,7 @@ CORE = 0.75
 
 _REFERENCE = 128  # training curves among which neighbours are sought
 _FEWEST_AXES = 12  # along which they are sought
-_DIRECT_SIDE = 256
+_DIRECT_POINTS, _DIRECT_CURVES = 256, 420  # up to these, a Gram matrix is quicker than iterating
 _TRIM = 3.5  # no curve within so many robust standard deviations is left out of the training
 _BATCH_VALUES = 2**18
 
@@ -33,13 +33,14 @@ class FoldModels(NamedTuple):
     def arrays(self, fold: int) -> FoldArrays:
         """One fold's model, as the kernel takes it.
 
-        Neighbours are sought halfway between the plain scores and the standardized ones.
+        Neighbours are sought halfway between the plain scores and the standardized ones, in units
+        of the first deviation.
         """
         components, deviations = self.components[fold], self.deviations[fold]
-        stretch = np.sqrt(deviations[0] / deviations)
+        stretch = 1 / np.sqrt(deviations[0]) / np.sqrt(deviations)
         tested = components[: self.tested].T
         standard = 1 / deviations, 1 / self.spreads[fold], 1 / self.scales[fold]
-        neighbours = self.neighbours[fold] * stretch
+        neighbours = (self.neighbours[fold] * stretch).clip(-1e18, 1e18).astype(np.float32)
         return FoldArrays(self.mean[fold], components, tested, *standard, stretch, neighbours)
 
     def residuals(self, curves: np.ndarray, fold: int) -> np.ndarray:
@@ -106,9 +107,9 @@ def _pca(curves: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndar
     """
     mean = curves.mean(axis=0)
     curves -= mean
-    if curves.shape[1] <= min(len(curves), _DIRECT_SIDE):
+    if curves.shape[1] <= min(len(curves), _DIRECT_POINTS):
         axes = _leading(curves, size)
-    elif len(curves) <= _DIRECT_SIDE:
+    elif len(curves) <= min(curves.shape[1], _DIRECT_CURVES):
         axes = np.linalg.qr(curves.T @ _leading(curves.T, size))[0]
     else:
         axes = np.random.default_rng(0).normal(size=(curves.shape[1], 2 * size + 10))

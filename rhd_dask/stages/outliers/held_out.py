@@ -53,7 +53,7 @@ class Statistics(NamedTuple):
     ellipsoid: np.ndarray  # Mahalanobis' distance of the scores
     residual: np.ndarray  # the norm of the rest, over the root of the sample's total variance
     local: np.ndarray  # the greatest standardized window of it, against the curve's own noise
-    nearest: np.ndarray  # the distance to the fifth nearest neighbour, in the residual's units
+    nearest: np.ndarray  # the distance to the fifth nearest neighbour
     remainder: np.ndarray  # the part of the residual that this distance does not see
     distance: np.ndarray  # from the mean, in each point's standard deviations
     gain: np.ndarray  # what the curve was multiplied by
@@ -122,8 +122,9 @@ def fit_held_out(
     order, size = np.argsort(np.argsort(rows)), min(len(basis.eigenvalues), _MOST_COMPONENTS)
     values, spread = task(_in_order, parts, order), np.sqrt(basis.total_variance)
     fit = task(fit_fold_models, values, literal(training), size, curves.windows, spread)
-    held_out = HeldOut(layout, grid.step, folds, compute([fit])[0])
-    return held_out, _measure_all(held_out, curves, scored, timeline)
+    (models,) = persist([fit])
+    held_out = HeldOut(layout, grid.step, folds, compute([models])[0])
+    return held_out, _measure_all(models, of_rows, curves, scored)
 
 
 def measure_curves(
@@ -131,7 +132,8 @@ def measure_curves(
 ) -> list[Lazy[np.ndarray]]:
     """Read new curves, and persist the statistics of every block."""
     grid = CoarseGrid.of(held_out.layout, held_out.step, basis)
-    return _measure_all(held_out, CoarseCurves(matrix, basis, grid), scored, timeline)
+    curves = CoarseCurves(matrix, basis, grid)
+    return _measure_all(literal(held_out.models), held_out.folds.on(timeline), curves, scored)
 
 
 def _training_curves(distinct: Subsample, timeline: Timeline | None, n_points: int) -> Subsample:
@@ -168,20 +170,19 @@ class _Measure:
     spread: float
 
 
+def _prepare_measure(
+    models: FoldModels, windows: Windows, folds: RowFolds, spread: float
+) -> _Measure:
+    arrays = [models.arrays(fold) for fold in range(folds.n)]
+    return _Measure(arrays, windows.slots, windows.signs, folds, models.resolution, spread)
+
+
 def _measure_all(
-    held_out: HeldOut, curves: CoarseCurves, scored: ScoreBlocks, timeline: Timeline | None
+    models: Lazy[FoldModels], folds: RowFolds, curves: CoarseCurves, scored: ScoreBlocks
 ) -> list[Lazy[np.ndarray]]:
     """Persist an array of ``Statistics`` for each block."""
-    models, stripes = held_out.models, curves.stripes
-    measure = _Measure(
-        [models.arrays(fold) for fold in range(held_out.folds.n)],
-        curves.windows.slots,
-        curves.windows.signs,
-        held_out.folds.on(timeline),
-        models.resolution,
-        np.sqrt(curves.basis.total_variance),
-    )
-    fixed = literal(measure), curves.terms
+    stripes, spread = curves.stripes, np.sqrt(curves.basis.total_variance)
+    fixed = task(_prepare_measure, models, curves.windows, literal(folds), spread), curves.terms
     first_scores = [task(_first_scores, block) for block in scored.blocks]
     parts = [
         stripes.task(k, _measure_stripe, own, *fixed)
@@ -211,13 +212,14 @@ def _measure_stripe(
         point_gains = terms.gains[points]
 
     out = np.full((len(Statistics._fields), len(rows)), np.nan, np.float32)
-    size = int(np.clip(_PANEL_VALUES // stripe.width, 1, 4096))
+    size = int(np.clip(_PANEL_VALUES // stripe.width, 1, 8192))
     for first in range(0, len(rows), size):
         used = first + np.flatnonzero(folds[first : first + size] >= 0)
         if not len(used):  # land needs no decoding
             continue
         panel = stripe.rows(stripe.start + int(used[0]), stripe.start + int(used[-1]) + 1)
         panel = np.ascontiguousarray(terms.sum(panel.T).T) if terms.rounder else panel
+        found = np.full((kernel.N_STATISTICS, len(panel)), np.nan)
         for fold, model in enumerate(models):
             if not len(own := used[folds[used] == fold]):
                 continue
@@ -225,8 +227,10 @@ def _measure_stripe(
             groups = np.empty((len(lanes) // LANES, kernel.N_STATISTICS, LANES))
             curves = panel, (lanes - used[0]).astype(np.uint32), gains[lanes], points, point_gains
             kernel.measure(*curves, model, measure.slots, measure.signs, buffers, (groups,))
-            found = groups.transpose(1, 0, 2).reshape(kernel.N_STATISTICS, -1)[:, : len(own)]
-            out[:, own] = _statistics(found, gains[own], measure.resolution, measure.spread)
+            flat = groups.transpose(1, 0, 2).reshape(kernel.N_STATISTICS, -1)
+            found[:, own - used[0]] = flat[:, : len(own)]
+        span = slice(used[0], used[-1] + 1)
+        out[:, span] = _statistics(found, gains[span], measure.resolution, measure.spread)
     return out
 
 
@@ -241,7 +245,7 @@ def _statistics(
         ellipsoid=found[kernel.WHOLE],
         residual=(found[kernel.RESIDUAL] + resolution) / spread,
         local=local_statistic(found[kernel.WINDOW], found[kernel.POINTWISE]),
-        nearest=(found[kernel.NEAREST] + resolution) / spread,
+        nearest=found[kernel.NEAREST] + 1e-6,
         remainder=(np.sqrt(np.maximum(remaining, 0)) + resolution) / spread,
         distance=found[kernel.DISTANCE] + 1e-6,
         gain=gains,

@@ -59,9 +59,10 @@ def flag_curves(
 
     A block's ``evidence`` is its held-out statistics for the bulk rule, and else its counts.
     """
-    fixed, accepted = literal(rule), literal(directions)
+    tests = rule.tests if isinstance(rule, BulkRule) else rule
+    fixed, accepted = literal(tests), literal(directions)
     parts = zip(scored.blocks, scored.residuals, evidence, strict=True)
-    return persist([task(type(rule).flag, fixed, *part, accepted) for part in parts])
+    return persist([task(type(tests).flag, fixed, *part, accepted) for part in parts])
 
 
 def gives_p_values(rule: Rule) -> bool:

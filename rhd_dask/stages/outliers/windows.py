@@ -57,7 +57,7 @@ class Windows:
             level = joined(level, 2)
             for axis in grid.layout.axes:
                 level = level.take(range(0, level.shape[axis], 2), axis)
-        return cls(grid.size, np.concatenate(parts), np.concatenate(signs), ends)
+        return cls(grid.size, np.concatenate(parts, dtype=np.int32), np.concatenate(signs), ends)
 
     def sums(self, residuals: np.ndarray) -> np.ndarray:
         """(points + windows, curves) from (curves, points)."""
