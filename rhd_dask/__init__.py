@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from rhd_dask.api.results import open_result
     from rhd_dask.api.simulate import simulate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "DataWarning",
     "InputError",

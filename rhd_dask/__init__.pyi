@@ -3,7 +3,7 @@
 # None stands for an option's default.
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -62,6 +62,8 @@ def analyze(
     delimiter: str | None = None,
     decimal: Literal[".", ","] | None = None,
     date_order: Literal["dmy", "mdy"] | None = None,
+    overlap: Literal["refuse", "first", "last"] | None = "refuse",
+    storage_options: Mapping[str, object] | str | None = None,
     fill_values: ArrayLike | None = None,
     box: ArrayLike | None = None,
     region: Literal["nino12", "nino3", "nino34", "nino4"] | None = None,
@@ -91,6 +93,8 @@ def score(
     delimiter: str | None = None,
     decimal: Literal[".", ","] | None = None,
     date_order: Literal["dmy", "mdy"] | None = None,
+    overlap: Literal["refuse", "first", "last"] | None = "refuse",
+    storage_options: Mapping[str, object] | str | None = None,
     fill_values: ArrayLike | None = None,
     box: ArrayLike | None = None,
     region: Literal["nino12", "nino3", "nino34", "nino4"] | None = None,

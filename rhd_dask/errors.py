@@ -1,8 +1,20 @@
-"""The errors and warnings that users meet."""
+"""The errors and warnings that users meet. No error tells a secret."""
+
+import re
+
+
+def without_secrets(text: str) -> str:
+    """Text in which URLs have lost their user names, passwords and queries."""
+    if "://" not in text:
+        return text
+    return re.sub(r"(\w://)(?:[^/\s]*@)?([^\s?]*)(?:\?\S*=\S*)?", r"\1\2", text)
 
 
 class InputError(ValueError):
     """The data or the options cannot be used. The message names the cause and the remedy."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(without_secrets(a) if isinstance(a, str) else a for a in args))
 
 
 class DataWarning(UserWarning):

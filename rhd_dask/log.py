@@ -44,3 +44,8 @@ def timing() -> Iterator[dict[str, float]]:
         yield seconds
     finally:
         log.removeFilter(note)
+
+
+def printable(text: str) -> str:
+    """Users' text with no control characters, which a terminal would obey."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

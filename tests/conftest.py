@@ -1,8 +1,10 @@
+import uuid
 from types import SimpleNamespace
 
 import fsspec
 import pytest
 from hypothesis import HealthCheck, settings
+from job_folder import Folder
 from support import SECRET
 
 from rhd_dask.cli.main import main
@@ -47,3 +49,17 @@ def s3():
         yield system
         system.rm("bucket", recursive=True)
     server.stop()
+
+
+@pytest.fixture
+def job(rhd, tmp_path):
+    return Folder(rhd, str(tmp_path))
+
+
+@pytest.fixture(params=["disk", "s3"])
+def anywhere(request, rhd, tmp_path):
+    if request.param == "s3":
+        request.getfixturevalue("s3")
+    return Folder(
+        rhd, f"s3://bucket/{uuid.uuid4().hex}" if request.param == "s3" else str(tmp_path)
+    )

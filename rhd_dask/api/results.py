@@ -9,18 +9,22 @@ from rhd_dask.errors import InputError
 from rhd_dask.files.locations import absolute
 from rhd_dask.results.schema import check_result, with_level_dimension
 from rhd_dask.results.store import open_store
+from rhd_dask.state.history import open_history
 from rhd_dask.state.pointer import latest_run
 
 
-def open_result(path: PathLike) -> xr.Dataset:
+def open_result(path: PathLike, *, history: bool = False) -> xr.Dataset:
     """Open a stored result, having checked its format version and that it is complete.
 
     Variables of more than a megabyte are Dask arrays.
     The path may be the output folder of ``rhd reprocess``; its newest good run is then opened.
+    With ``history`` it is instead the last verdict on every curve that the job has monitored.
 
     Raises:
         InputError: The path holds no result, a torn one, or one of a later format.
     """
+    if history:
+        return open_history(absolute(path))
     return open_store(latest_run(absolute(path)))
 
 

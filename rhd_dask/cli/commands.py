@@ -7,16 +7,16 @@ from pathlib import Path
 
 import xarray as xr
 
-from rhd_dask.api.results import as_result, as_sample
+from rhd_dask.api.results import as_sample, open_result
 from rhd_dask.api.simulate import simulate as simulate_curves
 from rhd_dask.cli.parser import given
 from rhd_dask.clusters.cluster import Cluster, expected_resources
-from rhd_dask.errors import InputError
+from rhd_dask.errors import InputError, without_secrets
 from rhd_dask.files.atomic import new_file
-from rhd_dask.files.locations import absolute, without_secrets
+from rhd_dask.files.locations import absolute
 from rhd_dask.graphs.resources import Resources
 from rhd_dask.jobs.config import SECTIONS, load_job
-from rhd_dask.log import stage
+from rhd_dask.log import printable, stage
 from rhd_dask.options import (
     ClusterOptions,
     InputOptions,
@@ -24,10 +24,11 @@ from rhd_dask.options import (
     SimulationOptions,
     split_options,
 )
-from rhd_dask.results.schema import SOFTWARE
+from rhd_dask.results.history import at_highest_level
+from rhd_dask.results.schema import LEVEL, SOFTWARE, is_history, with_level_dimension
 from rhd_dask.results.selection import level_index
 from rhd_dask.results.store import CURVE_STORES, RESULTS, check_output, write_store
-from rhd_dask.results.summary import printable, summarize
+from rhd_dask.results.summary import summarize
 from rhd_dask.results.table import write_table
 from rhd_dask.stages.cache import NoCache
 from rhd_dask.state.pointer import read_pointer
@@ -96,11 +97,15 @@ def simulate(arguments: Namespace) -> None:
 
 def report(arguments: Namespace) -> None:
     """Write the report page of a stored result."""
-    result = as_result(arguments.result)
+    result = open_result(arguments.result, history=arguments.history)
     # A job's output folder may hold the page; only a store itself may not.
     stores = [] if read_pointer(absolute(arguments.result)) else [arguments.result]
-    _check_page(arguments.output, stores + json.loads(result.attrs["inputs"]), arguments.overwrite)
-    _report(result, arguments.output)
+    _check_page(arguments.output, stores + _inputs_of(result), arguments.overwrite)
+    _report(with_level_dimension(result), arguments.output)
+
+
+def _inputs_of(result: xr.Dataset) -> list[str]:
+    return json.loads(result.attrs.get("inputs", "[]"))
 
 
 def _check_page(page: str, inputs: list[str], overwrite: bool) -> None:
@@ -110,10 +115,11 @@ def _check_page(page: str, inputs: list[str], overwrite: bool) -> None:
 
 
 def _report(result: xr.Dataset, page: str) -> None:
+    from rhd_dask.report.history import render_history
     from rhd_dask.report.page import render  # which imports SciPy's trees
 
     with new_file(absolute(page)) as path:
-        Path(path).write_bytes(render(result))
+        Path(path).write_bytes((render_history if is_history(result) else render)(result))
     print(f"Report      {without_secrets(page)}")
 
 
@@ -135,11 +141,15 @@ def export(arguments: Namespace) -> None:
     form = arguments.output.lower().rpartition(".")[2]
     if form not in ("csv", "parquet"):
         raise InputError(f"The output {arguments.output} must end in .csv or .parquet.")
-    result = as_result(arguments.result)
-    _check_output(arguments, [arguments.result, *json.loads(result.attrs["inputs"])], ())
-    level = level_index(result, arguments.quantile_level)
+    result = open_result(arguments.result, history=arguments.history)
+    _check_output(arguments, [arguments.result, *_inputs_of(result)], ())
+    if arguments.history and arguments.quantile_level is None:
+        result = at_highest_level(result)
+    else:
+        result = with_level_dimension(result)
+        result = result.isel({LEVEL: level_index(result, arguments.quantile_level)})
     with new_file(absolute(arguments.output)) as path:
-        n_rows = write_table(result, path, form, level, arguments.outliers_only)
+        n_rows = write_table(result, path, form, arguments.outliers_only)
     print(f"Wrote {n_rows:,} rows to {without_secrets(arguments.output)}")
 
 

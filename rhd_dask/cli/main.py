@@ -60,11 +60,13 @@ def _reprocess(arguments: Namespace) -> int:
     job = load_job(arguments.config, given(arguments, *SECTIONS.values()), [], arguments.output)
     outcome = reprocess(job)
     print(outcome.text)
-    return 3 if job.options.alert and outcome.new_outliers else 0
+    if outcome.refusal:
+        raise InputError(outcome.refusal)
+    return 3 if job.options.alert and outcome.alerted else 0
 
 
 def _fail(message: str, status: int) -> int:
-    from rhd_dask.files.locations import without_secrets
+    from rhd_dask.errors import without_secrets
 
     print(f"rhd: error: {without_secrets(message)}", file=sys.stderr)
     return status

@@ -36,7 +36,7 @@ def build_parser() -> argparse.ArgumentParser:
         prog="rhd",
         description="Rank curves from typical to strange, and find the outliers, by regularized "
         "halfspace depth.",
-        epilog="Exit status: 0 done, 2 bad input or options, 3 new outliers (with --alert), "
+        epilog="Exit status: 0 done, 2 bad input or options, 3 an alert (with --alert), "
         "1 anything else.",
     )
     parser.add_argument("--version", action="version", version=f"rhd-dask {__version__}")
@@ -89,6 +89,11 @@ def build_parser() -> argparse.ArgumentParser:
     _add_output(export, "OUT.csv|OUT.parquet")
     export.add_argument("--outliers-only", action="store_true", help="Most outlying first.")
     export.add_argument("--quantile-level", type=float, metavar="U", help="By default the highest.")
+
+    for parser_of_result in (report, export):
+        parser_of_result.add_argument(
+            "--history", action="store_true", help="Every curve that a monitoring job has judged."
+        )
 
     simulate = command("simulate", "Write random curves with known outliers.")
     simulate.add_argument("n", type=int, metavar="N", help="Number of curves.")

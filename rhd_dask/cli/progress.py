@@ -10,8 +10,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from rhd_dask.errors import DataWarning
-from rhd_dask.files.locations import without_secrets
+from rhd_dask.errors import DataWarning, without_secrets
 from rhd_dask.log import log, share_listeners
 
 _REFRESH = 0.25  # seconds between updates of the live line

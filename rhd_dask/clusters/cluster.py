@@ -13,7 +13,6 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from rhd_dask.clusters import fork_server
-from rhd_dask.clusters.batch import batch_cluster, submit
 from rhd_dask.clusters.fork_server import WORKER_ENVIRONMENT
 from rhd_dask.errors import ClusterError, InputError
 from rhd_dask.files.small_files import read_json
@@ -93,11 +92,13 @@ def _client(options: ClusterOptions, stack: ExitStack) -> Any:
     """Connect to the cluster that the options name. ``stack`` closes what is started."""
     from distributed import Client
 
+    from rhd_dask.clusters.batch import batch_cluster, submitted
+
     security, target = _security(options), options.scheduler
     if options.batch_system:
         memory = expected_resources(options).memory_per_thread
         target = stack.enter_context(batch_cluster(options, memory, security))
-        submit(target, options)
+        stack.enter_context(submitted(target, options))
     elif options.scheduler_file:
         target = _address_in(options.scheduler_file, options.timeout)
     elif not options.scheduler:

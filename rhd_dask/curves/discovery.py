@@ -1,60 +1,94 @@
-"""The files and stores that paths, globs, folders and URLs stand for."""
+"""The files and stores that paths, globs, folders and URLs stand for.
+
+A remote file is known from the listing of its folder, and costs no request of its own.
+"""
 
 import glob
+import os
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from rhd_dask.errors import InputError
-from rhd_dask.files.locations import filesystem, is_remote
+from rhd_dask.files.locations import beside, filesystem, is_remote, is_web, naming_refusals
 
-_ZARR_METADATA = (".zgroup", ".zarray", "zarr.json", ".zmetadata")
+_ZARR_METADATA = (".zmetadata", ".zgroup", ".zarray", "zarr.json")
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 _OTHERS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".npy")
 
+Info = dict[str, Any]
+"""What a listing says of a file or a folder: at least its ``type``."""
 
-def expand(locations: Sequence[str]) -> list[str]:
-    """The files and stores that some absolute locations stand for, each once."""
-    found: list[str] = []
+
+def expand(locations: Sequence[str]) -> dict[str, Info]:
+    """The files and stores that some absolute locations stand for, each once and in order."""
+    found: dict[str, Info] = {}
     for location in locations:
         system, path = filesystem(location)
-        if system.exists(path):
-            paths = [path]
-        elif glob.has_magic(path):
-            paths = sorted(p for p in system.glob(path) if not _hidden(p))
-            if not paths:
-                raise InputError(f"Nothing matches {location}. Check the pattern.")
-        else:
-            raise InputError(f"{location} does not exist. Check the path.")
-        members = [member for p in paths for member in _members(system, p)]
-        found += [system.unstrip_protocol(m) if is_remote(location) else m for m in members]
-    return list(dict.fromkeys(found))
+        with naming_refusals(location):
+            matches = _matches(system, path, location)
+            members = {
+                m: i for match in matches.items() for m, i in _members(system, *match).items()
+            }
+        if is_remote(location):
+            members = {beside(location, system.unstrip_protocol(m)): i for m, i in members.items()}
+        found |= members
+    return found
 
 
-def _hidden(path: str) -> bool:
-    return path.rstrip("/").rpartition("/")[2].startswith(".")
+def is_web_store(location: str) -> bool:
+    """Whether a location is a Zarr store on a web server, where a folder is a page at most."""
+    if not is_web(location) or "?" in location or location.endswith(NETCDF_SUFFIXES + _OTHERS):
+        return False
+    return _is_zarr(*filesystem(location))
+
+
+def _matches(system: Any, path: str, location: str) -> dict[str, Info]:
+    """What is at a path; or else what it matches as a pattern."""
+    if is_web_store(location):
+        return {path: {"type": "directory"}}
+    with suppress(FileNotFoundError, NotADirectoryError):
+        return {path: system.info(path)}
+    if not glob.has_magic(path):
+        raise InputError(f"{location} does not exist. Check the path.")
+    if is_remote(location):
+        matches = system.glob(path, detail=True)
+    else:  # fsspec would take ten times as long
+        paths = glob.glob(path, recursive=True, include_hidden=True)
+        matches = {p: {"type": "directory" if os.path.isdir(p) else "file"} for p in paths}
+    if not (shown := sorted(p for p in matches if not _name(p).startswith("."))):
+        raise InputError(f"Nothing matches {location}. Check the pattern.")
+    return {p: matches[p] for p in shown}
+
+
+def _name(path: str) -> str:
+    return path.rstrip("/").rpartition("/")[2]
 
 
 def _is_zarr(system: Any, path: str) -> bool:
     return any(system.exists(f"{path}/{name}") for name in _ZARR_METADATA)
 
 
-def _members(system: Any, path: str) -> list[str]:
+def _members(system: Any, path: str, info: Info) -> dict[str, Info]:
     """A folder stands for the grids under it or, if it has none, for its tables."""
-    if system.isfile(path) or _is_zarr(system, path):
-        return [path]
-    grids: list[str] = []
-    others: list[str] = []
+    if info["type"] != "directory" or _is_zarr(system, path):
+        return {path: info}
+    grids: dict[str, Info] = {}
+    others: dict[str, Info] = {}
     pending = [path]
     while pending:
         folder = pending.pop()
-        for entry in system.ls(folder, detail=True):
-            name = entry["name"].rstrip("/")
-            if _hidden(name) or name == folder:
+        entries = {entry["name"].rstrip("/"): entry for entry in system.ls(folder, detail=True)}
+        if any(f"{folder}/{name}" in entries for name in _ZARR_METADATA):
+            grids[folder] = {"type": "directory"}
+            continue
+        for name, entry in entries.items():
+            if _name(name).startswith(".") or name == folder:
                 continue
             if entry["type"] == "directory" or (entry.get("islink") and system.isdir(name)):
-                (grids if _is_zarr(system, name) else pending).append(name)
+                pending.append(name)
             elif name.lower().endswith(NETCDF_SUFFIXES + _OTHERS):
-                (grids if name.lower().endswith(NETCDF_SUFFIXES) else others).append(name)
+                (grids if name.lower().endswith(NETCDF_SUFFIXES) else others)[name] = entry
     if not grids and not others:
         raise InputError(f"The folder {path} is no Zarr store, and holds no NetCDF file or table.")
-    return sorted(grids or others)
+    return dict(sorted((grids or others).items()))

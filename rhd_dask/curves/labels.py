@@ -29,3 +29,11 @@ def label_texts(coordinate: xr.DataArray) -> list[str]:
             for v in values
         ]
     return [str(value) for value in values]
+
+
+def label_kind(coordinate: xr.DataArray) -> str:
+    """What the labels of a dimension are, in words, so that two can be compared."""
+    if isinstance(index := coordinate.to_index(), xr.CFTimeIndex):
+        return f"dates of the {index.calendar} calendar"
+    kinds = {"M": "dates of the standard calendar", "O": "text", "U": "text", "T": "text"}
+    return kinds.get(coordinate.dtype.kind, "numbers")

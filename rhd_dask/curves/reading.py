@@ -19,7 +19,9 @@ from rhd_dask.curves.grids.opening import (
     take_variable,
     with_dask_values,
 )
+from rhd_dask.curves.grids.overlaps import OverlapRule
 from rhd_dask.curves.tables.assembly import read_table
+from rhd_dask.files.locations import with_storage_options
 from rhd_dask.log import advance, stage
 from rhd_dask.options import InputOptions
 from rhd_dask.stripes.records import Packing
@@ -31,23 +33,23 @@ def read(
     options: InputOptions,
     usual: Sequence[str],
     before_catalogue: Callable[[int], None] | None = None,
-) -> tuple[xr.DataArray, Storage]:
-    """The array that some paths, globs, folders or URLs hold, and how it is stored.
+) -> tuple[xr.DataArray, Storage, list[Part]]:
+    """The array that some paths, globs, folders or URLs hold, how it is stored, and its parts.
 
     ``usual`` are the variables to take where the options name none and the files have them.
     """
     with stage("Opening"):
-        locations = expand(inputs)
+        locations = [*expand([with_storage_options(p, options.storage_options) for p in inputs])]
         reader = _Reader(locations[0], options, usual)
         time = reader.time_of_first() if len(locations) > 1 else None
         if time is not None and before_catalogue:
             before_catalogue(len(locations))
-        return _read_all(reader, locations, time)
+        return _read_all(reader, locations, time, options.overlap)
 
 
 def _read_all(
-    reader: "_Reader", locations: Sequence[str], time: str | None
-) -> tuple[xr.DataArray, Storage]:
+    reader: "_Reader", locations: Sequence[str], time: str | None, overlap: str
+) -> tuple[xr.DataArray, Storage, list[Part]]:
     """Read and join all the locations, through a catalogue if ``time`` is given."""
     groups = [] if time is None else catalogue(locations, reader.names, time)
     if time is None or _share_their_times(groups, time):
@@ -63,8 +65,10 @@ def _read_all(
     for parts in reader.parts.values():  # batches of curves are joined in the order given
         parts.sort(key=lambda part: min(map(place.__getitem__, part.sources)))
     variables = [reader.parts[name] for name in reader.names]
-    array = stack_variables([combine(parts) for parts in variables], variables[0][0].axes)
-    return array, Storage(tuple(reader.packings), read_once=time is not None)
+    overlaps = OverlapRule(overlap, place)
+    array = stack_variables([combine(parts, overlaps) for parts in variables], variables[0][0].axes)
+    storage = Storage(tuple(reader.packings), read_once=time is not None)
+    return array, storage, [part for parts in variables for part in parts]
 
 
 def _share_their_times(groups: list[list[Entry]], time: str) -> bool:

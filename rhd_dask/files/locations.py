@@ -1,22 +1,57 @@
-"""Paths and URLs, on the local disk or behind fsspec."""
+"""Paths and URLs, on the local disk or behind fsspec.
 
+A URL carries its storage options in the place of a user name. So they reach every worker that is
+given the URL, and are cut out with the other secrets.
+"""
+
+import base64
 import fnmatch
 import glob
+import json
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import PurePath
 from typing import Any
 from urllib.parse import urlsplit
 
 import fsspec
 
-from rhd_dask.errors import InputError
+from rhd_dask.errors import InputError, without_secrets
+
+_OPTIONS = re.compile(r"://options=([\w=-]+)@")
 
 
 def is_remote(location: str) -> bool:
     """Whether a location is a URL other than ``file://``."""
     return "://" in location and not location.startswith("file://")
+
+
+def is_web(location: str) -> bool:
+    """Whether a location is on a web server, where folders cannot be listed."""
+    return location.startswith(("http://", "https://"))
+
+
+def with_storage_options(location: str, options: Mapping[str, Any] | None) -> str:
+    """A URL that carries options for its file system. A path stays as it is."""
+    if not options or not is_remote(location):
+        return location
+    code = base64.urlsafe_b64encode(json.dumps(options).encode()).decode()
+    return split_location(location)[0].replace("://", f"://options={code}@", 1)
+
+
+def split_location(location: str) -> tuple[str, dict[str, Any]]:
+    """The plain location, and the storage options that it carried."""
+    if not (found := _OPTIONS.search(location)):
+        return location, {}
+    return location.replace(found[0], "://", 1), json.loads(base64.urlsafe_b64decode(found[1]))
+
+
+def beside(location: str, other: str) -> str:
+    """Another URL, with the storage options of the first."""
+    found = _OPTIONS.search(location)
+    return other.replace("://", found[0], 1) if found else other
 
 
 def absolute(location: str | os.PathLike[str]) -> str:
@@ -27,20 +62,34 @@ def absolute(location: str | os.PathLike[str]) -> str:
     return os.path.abspath(os.path.expanduser(text.removeprefix("file://")))
 
 
-def without_secrets(text: str) -> str:
-    """Text in which URLs have lost their user names, passwords and queries."""
-    return re.sub(r"(\w://)(?:[^/\s]*@)?([^\s?]*)(?:\?\S*=\S*)?", r"\1\2", text)
-
-
 def filesystem(location: str) -> tuple[Any, str]:
     """The file system of a location, with no remembered listings, and the path on it."""
+    plain, options = split_location(location)
     try:
-        system, path = fsspec.core.url_to_fs(location)
-    except (ImportError, ValueError) as error:
+        system, path = fsspec.core.url_to_fs(plain, **options)
+    except (ImportError, ValueError, TypeError) as error:
         extra = " Install the extra 's3'." if urlsplit(location).scheme == "s3" else ""
         raise InputError(f"Cannot reach {without_secrets(location)}: {error}.{extra}") from None
     system.invalidate_cache()
     return system, path
+
+
+@contextmanager
+def naming_refusals(location: str) -> Iterator[None]:
+    """Turn the first refusal by a remote store into an error that says what to try."""
+    try:
+        yield
+    except Exception as error:
+        unknown = "Credentials" in type(error).__name__  # of botocore, which is optional
+        bad_option = isinstance(error, TypeError) and split_location(location)[1]
+        if not is_remote(location) or not (
+            unknown or bad_option or isinstance(error, PermissionError)
+        ):
+            raise
+        raise InputError(
+            f"{location} cannot be reached: {error}. Check the credentials and storage_options; "
+            "a public bucket needs --storage-options anon=true."
+        ) from None
 
 
 def lies_within(inner: str, outer: str) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import yaml
 
 from rhd_dask.errors import InputError
-from rhd_dask.files.locations import absolute, is_remote
+from rhd_dask.files.locations import absolute, is_remote, with_storage_options
 from rhd_dask.options import (
     RIVALS,
     ClusterOptions,
@@ -33,6 +33,7 @@ _KEYS = [
     "output.path",
     *(f"{name}.{key}" for name, group in SECTIONS.items() for key in group.model_fields),
 ]
+_MOST_ALIASES, _MOST_DEPTH = 16, 16
 _PATHS = {"reference", "scheduler_file", "tls_ca_file", "tls_cert", "tls_key", "log_directory"}
 
 
@@ -47,6 +48,11 @@ class Job:
     method: MethodOptions
     cluster: ClusterOptions
     options: JobOptions
+
+    @property
+    def locations(self) -> list[str]:
+        """The inputs, with their storage options."""
+        return [with_storage_options(path, self.reading.storage_options) for path in self.inputs]
 
 
 def load_job(
@@ -80,11 +86,27 @@ def load_job(
     return Job([*map(absolute, inputs)], absolute(str(output)), *groups)
 
 
+class _TooIntricate(Exception):
+    pass
+
+
 class _Loader(yaml.BaseLoader):
     """A YAML loader that refuses repeated keys, and leaves every value as text.
 
     YAML would turn ``no`` into false, ``010`` into 8, and ``01:00:00`` into 3600.
     """
+
+    _depth = _aliases = 0
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        """Refuse what would take minutes to unfold: aliases multiply each other."""
+        self._aliases += self.check_event(yaml.AliasEvent)
+        self._depth += 1
+        if self._depth > _MOST_DEPTH or self._aliases > _MOST_ALIASES:
+            raise _TooIntricate
+        node = super().compose_node(parent, index)
+        self._depth -= 1
+        return node
 
     def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -107,6 +129,11 @@ def _read(file: str) -> dict[str, dict[str, Any]]:
             content = yaml.load(stream, _Loader)
     except OSError as error:
         raise InputError(f"The config file {file} cannot be read: {error.strerror}.") from None
+    except _TooIntricate:
+        raise InputError(
+            f"{file} has over {_MOST_ALIASES} aliases, or is nested over {_MOST_DEPTH} deep. Write "
+            "the values out, one key to a line."
+        ) from None
     except yaml.MarkedYAMLError as error:  # its own text quotes the line, which may hold a secret
         line = error.problem_mark.line + 1 if error.problem_mark else "?"
         raise InputError(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from rhd_dask import __version__
 from rhd_dask.files.small_files import digest
 from rhd_dask.jobs.config import Job
+from rhd_dask.state.journal import Journal
 from rhd_dask.state.pointer import latest_run
 from rhd_dask.state.snapshots import Snapshot, take_snapshot
 
@@ -27,15 +28,16 @@ class Fingerprints:
         )
 
 
-def take_fingerprints(job: Job) -> Fingerprints:
+def take_fingerprints(job: Job, journal: Journal) -> Fingerprints:
     """Take the digests of a job as its inputs are now."""
-    snapshot = take_snapshot(job.inputs)
+    snapshot = take_snapshot(job.locations, journal.files)
     # Defaults are left out, so that an option which a later version adds changes nothing.
     shaping = [group.model_dump(exclude_defaults=True) for group in (job.reading, job.preparation)]
+    overlap = shaping[0].pop("overlap", None)  # a monitor may settle one without a new reference
     reference = job.options.reference and latest_run(job.options.reference)
     return Fingerprints(
         snapshot,
-        curves=digest(list(snapshot.public.items()), shaping, __version__),
+        curves=digest(list(snapshot.public.items()), shaping, overlap, __version__),
         settings=digest(shaping, job.method.model_dump(exclude_defaults=True)),
         reference=digest(take_snapshot([reference]).public) if reference else None,
         report=job.options.report,

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Outcome:
-    """The text to print, and the number of outliers that the previous run did not have."""
+    """The text to print, and what decides the exit status."""
 
     text: str
-    new_outliers: int = 0
+    refusal: str | None = None  # of a part of the input; the rest has been published
+    alerted: bool = False

@@ -1,14 +1,19 @@
 """One invocation of a scheduled job. Finding that nothing changed needs no heavy import."""
 
-from rhd_dask.errors import InputError
-from rhd_dask.files.locations import filesystem, require_place_for, without_secrets
+from dataclasses import replace
+
+from rhd_dask.curves.discovery import expand
+from rhd_dask.errors import InputError, without_secrets
+from rhd_dask.files.locations import filesystem, require_place_for
+from rhd_dask.jobs.alerts import check_staleness, deliver
 from rhd_dask.jobs.config import Job
 from rhd_dask.jobs.fingerprints import take_fingerprints
 from rhd_dask.jobs.outcome import Outcome
+from rhd_dask.state.journal import Journal
 from rhd_dask.state.locks import locked
 from rhd_dask.state.pointer import read_pointer
 from rhd_dask.state.runs import Runs
-from rhd_dask.state.snapshots import take_snapshot
+from rhd_dask.state.state_files import read_state
 
 
 def reprocess(job: Job) -> Outcome:
@@ -23,23 +28,32 @@ def reprocess(job: Job) -> Outcome:
         raise InputError("reference has no effect unless mode is monitor. Give both or neither.")
     read_pointer(job.output)
     if not system.exists(root):
-        take_snapshot(job.inputs)  # a misspelt input should not leave a folder behind
+        expand(job.locations)  # a misspelt input should not leave a folder behind
 
     with locked(job.output, job.options.lock_wait) as still_ours:
         runs = Runs(job.output, still_ours)
         runs.clear_leftovers()
-        fingerprints = take_fingerprints(job)
-        latest = runs.latest or {}
-        if (
-            latest.get("fingerprint") == fingerprints.of_run(job.options.mode)
-            and runs.latest_is_whole()
-        ):
-            place = without_secrets(runs.at(latest["path"]))
+        overdue = deliver(runs)  # what a killed job had yet to tell
+        fingerprints = take_fingerprints(job, Journal.read(runs.folder, runs.pointer))
+        if _is_up_to_date(runs, fingerprints.of_run(job.options.mode)):
+            place = without_secrets(runs.at(runs.latest) if runs.latest else "the reference")
             outcome = Outcome(f"Inputs and settings are unchanged; the result is still {place}")
         else:
             from rhd_dask.jobs.attempt import attempt
 
             outcome = attempt(job, runs, fingerprints)
-        own = (runs.latest or {}).get("reference")
-        runs.retain(job.options.keep, filter(None, [own and runs.at(own), job.options.reference]))
-        return outcome
+        check_staleness(runs, job.options.stale_after)
+        own = runs.pointer.get("reference")
+        try:
+            spared = filter(None, [own and runs.at(own), job.options.reference])
+            runs.retain(job.options.keep, spared)
+        finally:
+            alerted = deliver(runs)
+        return replace(outcome, alerted=alerted or overdue)
+
+
+def _is_up_to_date(runs: Runs, fingerprint: str) -> bool:
+    if runs.pointer.get("fingerprint") != fingerprint or not runs.latest_is_whole():
+        return False
+    history = runs.pointer.get("history")
+    return not history or read_state(runs.folder, history) is not None

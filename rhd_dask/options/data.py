@@ -1,11 +1,14 @@
 """How data is read and prepared."""
 
+import json
 import re
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     BeforeValidator,
     Field,
+    JsonValue,
     model_validator,
 )
 
@@ -18,6 +21,23 @@ def _yes_or_no(value: Any) -> Any:
 
 def _region(value: Any) -> Any:
     return re.sub(r"[\W_]", "", str(value).lower().replace("ñ", "n"))
+
+
+def _settings(value: Any) -> Any:
+    """A mapping, also from JSON or from KEY=VALUE pairs. Only true and false are more than text."""
+    if isinstance(value, str) and value.lstrip().startswith("{"):
+        return json.loads(value)
+    if isinstance(value, str):
+        if not all("=" in pair for pair in value.split(",")):
+            raise ValueError("it should be pairs of KEY=VALUE")
+        value = dict(pair.strip().split("=", 1) for pair in value.split(","))
+    if not isinstance(value, Mapping):
+        return value
+    words = {"true": True, "false": False}
+    return {
+        key: words.get(item.lower(), item) if isinstance(item, str) else _settings(item)
+        for key, item in value.items()
+    }
 
 
 class InputOptions(Options):
@@ -52,6 +72,15 @@ class InputOptions(Options):
     )
     decimal: Literal[".", ","] | None = option(None, "MARK", "The decimal mark: . or ,")
     date_order: Literal["dmy", "mdy"] | None = option(None, None, "How to read 01/02/2003.")
+    overlap: Literal["refuse", "first", "last"] = option(
+        "refuse", None, "Which file counts, in the order given, where several hold the same time."
+    )
+    storage_options: Annotated[dict[str, JsonValue], BeforeValidator(_settings)] | None = option(
+        None,
+        "KEY=VALUE[,...]",
+        "For the file system of an input URL, such as anon=true; also as JSON. Never stored.",
+        secret=True,
+    )
 
 
 class PreparationOptions(Options):

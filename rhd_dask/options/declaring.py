@@ -63,9 +63,17 @@ Share = Annotated[float, BeforeValidator(_not_boolean), Field(gt=0, le=1)]
 Positive = Annotated[float, BeforeValidator(_not_boolean), Field(gt=0, allow_inf_nan=False)]
 
 
-def option(default: Any, metavar: str | None, text: str, flag: str | None = None) -> Any:
-    """Declare an option. Its flag is its name with hyphens, unless ``flag`` is given."""
-    return Field(default, description=text, json_schema_extra={"metavar": metavar, "flag": flag})
+def option(
+    default: Any, metavar: str | None, text: str, flag: str | None = None, *, secret: bool = False
+) -> Any:
+    """Declare an option. Its flag is its name with hyphens, unless ``flag`` is given.
+
+    A ``secret`` one is left out of every dump and message.
+    """
+    extra: dict[str, Any] = {"metavar": metavar, "flag": flag}
+    return Field(
+        default, description=text, json_schema_extra=extra, exclude=secret, repr=not secret
+    )
 
 
 class Options(BaseModel):
@@ -100,11 +108,9 @@ def _explain(model: type[BaseModel], problem: Any) -> tuple[str, str]:
     name = problem["loc"][0]
     if name not in model.model_fields:
         return name, no_such_option(name, model.model_fields)
-    description = model.model_fields[name].description
-    return (
-        name,
-        f"{name}={problem['input']!r} cannot be used: {cause[0].lower()}{cause[1:]}. {description}",
-    )
+    field = model.model_fields[name]
+    given = name if field.exclude else f"{name}={problem['input']!r:.200}"
+    return name, f"{given} cannot be used: {cause[0].lower()}{cause[1:]}. {field.description}"
 
 
 def no_such_option(name: str, known: Iterable[str], kind: str = "option") -> str:

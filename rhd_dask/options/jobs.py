@@ -1,13 +1,25 @@
 """Where work runs, and how a scheduled job keeps its runs."""
 
-from typing import Annotated, Literal, Self
+import re
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
+    BeforeValidator,
     Field,
     model_validator,
 )
 
 from rhd_dask.options.declaring import Count, Options, Positive, Word, option
+
+_SECONDS = {"s": 1, "min": 60, "m": 60, "h": 3600, "hour": 3600, "d": 86400, "day": 86400}
+
+
+def _seconds(value: Any) -> Any:
+    """A length of time, which needs its unit: a bare 3 could mean seconds or days."""
+    found = re.fullmatch(r"\s*(\d+\.?\d*)\s*(s|min|m|h|hour|d|day)s?\s*", str(value).lower())
+    if not found:
+        raise ValueError("it should be a number with the unit s, min, h or d")
+    return float(found[1]) * _SECONDS[found[2]]
 
 
 class ClusterOptions(Options):
@@ -78,7 +90,12 @@ class JobOptions(Options):
     )
     keep: Count = option(10, "N", "How many runs to keep.")
     report: bool = option(False, None, "Write report.html into each run.")
-    alert: bool = option(False, None, "Exit with status 3 when there are new outliers.")
+    alert: bool = option(
+        False, None, "Make each new outlier an alert, and exit with status 3 on any alert."
+    )
+    stale_after: Annotated[Positive, BeforeValidator(_seconds)] | None = option(
+        None, "TIME", "Alert when no new data has come for this long, such as 36h or 3d."
+    )
     lock_wait: Annotated[float, Field(ge=0)] = option(
         3600, "SECONDS", "How long to wait for another job on the same output."
     )

@@ -9,7 +9,7 @@ import xarray as xr
 from rhd_dask.curves.axes import Axes
 from rhd_dask.curves.labels import label_texts, with_positions
 from rhd_dask.curves.structure import timeline
-from rhd_dask.results.model import stored_model
+from rhd_dask.results.model import flat_values, stored_model
 from rhd_dask.results.schema import EXAMPLE, LEVEL, along_dims, curve_dims
 from rhd_dask.results.selection import pick
 from rhd_dask.stages.explanation import Judged, Reason, find_reason
@@ -60,6 +60,24 @@ class Reasons:
             find_reason(self.model, self._locator, Judged(row, level, *rest))
             for row, *rest in curves
         ]
+
+    def places(self, rows: np.ndarray, level: int, *, local_only: bool) -> dict[int, str]:
+        """Where the examples among those rows have a local fault, as in "at lat=10 to 15".
+
+        Unless ``local_only``, the others get the point where they lie farthest from the median.
+        """
+        if not len(rows) or (local_only and self.result.attrs["rule"] == "paper"):
+            return {}
+        grid, curves, places = self.result["mean_curve"], [*map(self.example, rows)], {}
+        for row, curve, reason in zip(rows, curves, self.of(rows, level, curves), strict=True):
+            if reason.where is not None:
+                places[row] = f"at {place_text(grid, reason.where)}"
+            elif curve is not None and not local_only:
+                gap = curve - flat_values(self.result, "median_curve")[level]
+                point = np.nanargmax(np.abs(gap) * self.model.basis.scales)
+                place = place_text(grid, np.arange(len(gap)) == point)
+                places[row] = f"and departs most at {place}, by {gap[point]:+.3g}"
+        return places
 
 
 def place_text(grid: xr.DataArray, where: np.ndarray) -> str:

@@ -12,6 +12,7 @@ from rhd_dask.stages.outliers.flags import OutlierKind
 
 FORMAT_VERSION = 2
 SOFTWARE = "rhd-dask"
+HISTORY = "history"  # the kind of a Dataset that is no result, but a job's verdicts
 
 LEVEL, COMPONENT, DIRECTION = "quantile_level", "component", "direction"
 AXIS, TEST, COMMON = "score_axis", "outlier_test", "common_curve"
@@ -142,10 +143,17 @@ def is_result(data: Any) -> bool:
     return attrs.get("software") == SOFTWARE and attrs.get("kind") != "curves"
 
 
+def is_history(data: Any) -> bool:
+    """Whether something is the history of a monitoring job."""
+    return is_result(data) and data.attrs.get("kind") == HISTORY
+
+
 def check_result(result: Any, name: str = "The result") -> None:
     """Refuse what is no whole result that this version can read."""
     if not is_result(result):
         raise InputError(f"{name} is no result of rhd-dask. Pass what analyze or `rhd run` gave.")
+    if is_history(result):
+        raise InputError(f"{name} is a job's history, which holds no model. Pass one of its runs.")
     version = result.attrs.get("format_version")
     if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(

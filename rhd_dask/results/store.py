@@ -10,14 +10,9 @@ import dask
 import xarray as xr
 import zarr
 
-from rhd_dask.errors import InputError
+from rhd_dask.errors import InputError, without_secrets
 from rhd_dask.files.atomic import remote_file, staged
-from rhd_dask.files.locations import (
-    filesystem,
-    is_remote,
-    require_place_for,
-    without_secrets,
-)
+from rhd_dask.files.locations import filesystem, is_remote, require_place_for
 from rhd_dask.results.schema import SOFTWARE, check_result, is_result
 
 RESULTS, CURVE_STORES = ("sample", "scored"), ("curves",)

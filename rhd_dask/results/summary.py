@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 
 from rhd_dask.curves.labels import label_texts
-from rhd_dask.results.reasons import Reasons, place_text
+from rhd_dask.log import printable
+from rhd_dask.results.reasons import Reasons
 from rhd_dask.results.schema import LEVEL, along_dims, curve_dims
 from rhd_dask.results.selection import names_of, pick, strangest, top_level
 from rhd_dask.stages.outliers.flags import OutlierKind
@@ -25,6 +26,8 @@ def summarize(result: xr.Dataset, most: int = 5) -> str:
     attrs = result.attrs
     along = ", ".join(along_dims(result))
     lines = [f"Curves      {attrs['n_used']:,} used, {left_out(result)}"]
+    if attrs.get("n_filled"):
+        lines.append(f"Gaps        {attrs['n_filled']:,} judged on the points that they have")
     if attrs["partial_years"]:
         lines.append(f"Years       {attrs['partial_years']} left out as partial")
     if attrs["kind"] == "scored":
@@ -61,26 +64,13 @@ def _most_outlying(result: xr.Dataset, most: int) -> Iterator[str]:
     names = [printable(name) for name in names_of(result, picked)]
     if names:
         yield "Most outlying"
-    places = _fault_places(result, level, rows[picked["outlier_kind"].values > 0])
+    places = Reasons(result).places(rows[picked["outlier_kind"].values > 0], level, local_only=True)
     values = (picked[name].values for name in shown)
     for row, name, depth, outlyingness, kind in zip(rows, names, *values, strict=True):
         finding = f"outlier ({OutlierKind(kind).name.lower()})" if kind else "not flagged"
-        place = f" at {printable(places[row])}" if row in places else ""
+        place = f" {printable(places[row])}" if row in places else ""
         figures = f"depth {depth:<8.3g} outlyingness {outlyingness:<6.3g}"
         yield f"  {name:{max(map(len, names))}}  {figures} {finding}{place}"
-
-
-def _fault_places(result: xr.Dataset, level: int, rows: np.ndarray) -> dict[int, str]:
-    """The place of each local fault among the examples in those rows."""
-    if not len(rows) or result.attrs["rule"] == "paper":
-        return {}
-    reasons = Reasons(result)
-    found = reasons.of(rows, level, [reasons.example(row) for row in rows])
-    return {
-        row: place_text(result["mean_curve"], reason.where)
-        for row, reason in zip(rows, found, strict=True)
-        if reason.where is not None
-    }
 
 
 def left_out(result: xr.Dataset) -> str:
@@ -102,8 +92,3 @@ def dropped(result: xr.Dataset) -> str:
     if len(absent) > 5:
         names.append("...")
     return f"; {len(absent):,} dropped as missing everywhere: {printable(', '.join(names))}"
-
-
-def printable(text: str) -> str:
-    """Users' text with no control characters, which a terminal would obey."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

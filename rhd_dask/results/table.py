@@ -13,20 +13,25 @@ import xarray as xr
 from rhd_dask.curves.labels import label_texts, with_positions
 from rhd_dask.errors import InputError
 from rhd_dask.graphs.chunking import run_chunks
-from rhd_dask.results.schema import LEVEL, curve_dims
+from rhd_dask.results.history import OWN_VARIABLES, Reason
+from rhd_dask.results.schema import curve_dims
 from rhd_dask.results.selection import label_names
 from rhd_dask.stages.fpca.score_blocks import Status
 from rhd_dask.stages.outliers.flags import OutlierKind
 
 COLUMNS = ["depth", "depth_rank", "outlier", "outlyingness", "outlier_kind", "status", "p_value"]
+COLUMNS += OWN_VARIABLES  # of a history
 _BATCH_CURVES = 2**19
+_REASON_WORDS = np.array(
+    [" ".join(str(r.name).lower() for r in Reason(bits)) for bits in range(2 ** len(Reason))]
+)
 
 
-def batches(result: xr.Dataset, level: int, outliers_only: bool) -> Iterator[pd.DataFrame]:
-    """Rows in the input's order, without the curves that have no values (land)."""
+def batches(result: xr.Dataset, outliers_only: bool) -> Iterator[pd.DataFrame]:
+    """Rows in the input's order, of a result at one level. Land is left out."""
     dims, labels = curve_dims(result), label_names(result)
-    names = [name for name in COLUMNS if name in result]  # format version 1 has no p-values
-    whole = with_positions(result[names].isel({LEVEL: level}), dims)
+    names = [name for name in COLUMNS if name in result.data_vars]
+    whole = with_positions(result[names], dims)
     for region in da.core.slices_from_chunks(run_chunks(result["status"].shape, _BATCH_CURVES)):
         batch = whole.isel(dict(zip(dims, region, strict=True))).compute()
         keep = (
@@ -34,6 +39,8 @@ def batches(result: xr.Dataset, level: int, outliers_only: bool) -> Iterator[pd.
             if outliers_only
             else ~batch["status"].isin([Status.ALL_MISSING, Status.UNCHANGED])
         ).values
+        if "alert" in names and not outliers_only:  # a map with no values is no land
+            keep = keep | (batch["alert"].values > 0)
         sizes = dict(batch["status"].sizes)
         columns = {}
         for name in labels + names:
@@ -42,15 +49,17 @@ def batches(result: xr.Dataset, level: int, outliers_only: bool) -> Iterator[pd.
             columns[name] = label_texts(xr.DataArray(values)) if dated else values
         for name, kinds in (("outlier_kind", OutlierKind), ("status", Status)):
             columns[name] = np.array([kind.name.lower() for kind in kinds])[columns[name]]
+        if "alert" in names:
+            columns["alert"] = _REASON_WORDS[columns["alert"]]
         yield pd.DataFrame(columns)
 
 
-def write_table(result: xr.Dataset, path: str, form: str, level: int, outliers_only: bool) -> int:
+def write_table(result: xr.Dataset, path: str, form: str, outliers_only: bool) -> int:
     """Write a CSV or Parquet file, and return its number of rows.
 
     The outliers alone come most outlying first.
     """
-    parts = batches(result, level, outliers_only)
+    parts = batches(result, outliers_only)
     if outliers_only:
         parts = iter([pd.concat(parts).sort_values("outlyingness", ascending=False, kind="stable")])
     return _write_parquet(parts, path) if form == "parquet" else _write_csv(parts, path)
@@ -67,7 +76,7 @@ def _write_csv(parts: Iterator[pd.DataFrame], path: str) -> int:
     n_rows = 0
     with open(path, "w", encoding="utf-8", newline="") as stream:
         for number, part in enumerate(parts):
-            for name in part.columns.difference(COLUMNS):
+            for name in part.columns:
                 part[name] = (
                     part[name].map(as_plain_text) if part[name].dtype.kind in "OUT" else part[name]
                 )

@@ -7,16 +7,18 @@ from collections.abc import Callable, Sequence
 import xarray as xr
 
 from rhd_dask.aliases import DataLike
+from rhd_dask.curves.axes import Axes
 from rhd_dask.curves.calendars import with_real_time
 from rhd_dask.curves.conversion import as_data_array
-from rhd_dask.curves.grids.combining import stack_variables
+from rhd_dask.curves.grids.combining import Part, stack_variables, with_time_dimension
 from rhd_dask.curves.grids.decoding import packings_of
 from rhd_dask.curves.grids.opening import choose_variables, take_variable
 from rhd_dask.curves.labels import label_texts
 from rhd_dask.curves.reading import read
 from rhd_dask.curves.shaping import VARIABLE, VARIABLE_UNITS, without_levels
 from rhd_dask.curves.source import Source
-from rhd_dask.files.locations import absolute, without_secrets
+from rhd_dask.errors import without_secrets
+from rhd_dask.files.locations import absolute
 from rhd_dask.options import InputOptions
 from rhd_dask.results.schema import avoid_reserved_name, avoid_reserved_names
 from rhd_dask.stripes.view import Storage
@@ -27,15 +29,20 @@ def open_source(
     reading: InputOptions,
     sample: xr.Dataset | None = None,
     before_catalogue: Callable[[int], None] | None = None,
+    *,
+    as_series: bool = False,
 ) -> Source:
     """Open the data. New curves are by default the variables that ``sample`` was fitted to.
 
     ``before_catalogue`` is told the number of NetCDF files before tasks read their headers.
+    ``as_series`` makes the scalar time of a single file a dimension, as that of several is.
     """
     usual = [] if sample is None else json.loads(sample.attrs["variables"])
-    inputs = _locations(data)
+    inputs, parts = _locations(data), list[Part]()
     if inputs:
-        data, storage = read(inputs, reading, usual, before_catalogue)
+        data, storage, parts = read(inputs, reading, usual, before_catalogue)
+        if as_series:
+            data = with_time_dimension(Part(data, Axes.of(data), inputs)).array
     elif isinstance(data, xr.Dataset):
         data, storage = _from_dataset(data, reading, usual)
     else:
@@ -46,7 +53,7 @@ def open_source(
         "inputs": json.dumps([*map(without_secrets, inputs)]),
         "variables": json.dumps(_variable_names(array)),
     }
-    return Source(array, axes, storage, attrs)
+    return Source(array, axes, storage, attrs, parts)
 
 
 def along_dims_asked(reading: InputOptions) -> list[str]:

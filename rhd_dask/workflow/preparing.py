@@ -32,10 +32,8 @@ def prepare_sample(
     return _finish(source, prepared, options, curves, to_curves, dry_run=dry_run)
 
 
-def prepare_new_data(
-    source: Source, given: PreparationOptions, sample: xr.Dataset
-) -> PreparedCurves:
-    """Apply the sample's preparation, with its climatology and trend."""
+def options_for_new_data(given: PreparationOptions, sample: xr.Dataset) -> PreparationOptions:
+    """The sample's preparation, with those of the given options that may differ from it."""
     stored = PreparationOptions.parse(json.loads(sample.attrs["preparation"]))
     for name in given.model_fields_set - _OWN_TO_NEW_DATA:
         if getattr(given, name) != getattr(stored, name):
@@ -47,7 +45,15 @@ def prepare_new_data(
     points_are_times = not stored.fold and sample.attrs["runs_along_time"]
     changes = {"time_range": stored.time_range if points_are_times else None}
     changes |= given.model_dump(include=given.model_fields_set & _OWN_TO_NEW_DATA)
-    options, along = stored.model_copy(update=changes), along_dims(sample)
+    return stored.model_copy(update=changes)
+
+
+def prepare_new_data(
+    source: Source, given: PreparationOptions, sample: xr.Dataset
+) -> PreparedCurves:
+    """Apply the sample's preparation, with its climatology and trend."""
+    options, along = options_for_new_data(given, sample), along_dims(sample)
+    points_are_times = not options.fold and sample.attrs["runs_along_time"]
     # The new data may give its time another name.
     prepared = prepare(
         source, () if points_are_times and len(along) == 1 else along, options, sample
@@ -57,7 +63,10 @@ def prepare_new_data(
         return onto_grid(data, prepared.axes, sample["mean_curve"])
 
     # The series' stripes are of no use here: the points may have been put in another order.
-    return _finish(source, prepared, options, to_curves(prepared.data), to_curves)
+    curves = _finish(source, prepared, options, to_curves(prepared.data), to_curves)
+    if prepared.unadjusted is None or points_are_times or options.fold:
+        return curves
+    return replace(curves, unadjusted=to_curves(prepared.unadjusted.data))
 
 
 def _finish(

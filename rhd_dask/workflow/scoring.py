@@ -16,6 +16,7 @@ from rhd_dask.stages import pipeline
 from rhd_dask.stages.compiling import compile_ahead
 from rhd_dask.stages.matrix import Matrix
 from rhd_dask.stripes.stripe import Stripes
+from rhd_dask.workflow.coverage import coverage_of, judges_gaps, with_gaps_filled
 from rhd_dask.workflow.opening import along_dims_asked
 from rhd_dask.workflow.planning import matrix_for, warm_up_of_rule, warm_up_of_scores
 from rhd_dask.workflow.preparing import prepare_new_data
@@ -29,7 +30,14 @@ def score_source(
     if not folded and not {*along_dims_asked(reading)} <= {*along_dims(sample)}:
         raise InputError(f"The stored curves run along {sample.attrs['along']}. Leave along out.")
     with run_context(source.array.size + sample["scores"].size):
-        return score_prepared(sample, prepare_new_data(source, preparation, sample))
+        prepared = prepare_new_data(source, preparation, sample)
+        result = score_prepared(sample, prepared)
+        # Gaps are rare, so they are sought only once they have shown.
+        is_current = sample.attrs["format_version"] > 1
+        if result.attrs["n_has_gaps"] and is_current and judges_gaps(sample, preparation):
+            filled = with_gaps_filled(sample, prepared, coverage_of(sample, prepared).missing)
+            return result if filled is prepared else score_prepared(sample, filled)
+        return result
 
 
 def score_prepared(sample: xr.Dataset, prepared: PreparedCurves) -> xr.Dataset:

@@ -6,74 +6,17 @@ import shutil
 import subprocess
 import sys
 import threading
-import uuid
 
-import fsspec
 import numpy as np
 import pytest
 import xarray as xr
+from job_folder import QUICK
 from support import ROOT, SECRET, assert_same, sst_grid
 
 import rhd_dask
 from rhd_dask.errors import JobError
 from rhd_dask.stages import pipeline
 from rhd_dask.state import locks, snapshots
-
-QUICK = {"factor": 3, "n_directions": 100}
-
-
-class Folder:
-    """A job with its input files and its output, all under one root."""
-
-    def __init__(self, rhd, root):
-        self.rhd, self.root, self.output = rhd, root, f"{root}/out"
-        self.system = fsspec.core.url_to_fs(root)[0]
-        self.configure()
-
-    def configure(self, **sections):
-        sections = {"input": {}, "output": {}, "method": QUICK} | sections
-        sections["input"] = {"path": f"{self.root}/in/*.nc"} | sections["input"]
-        sections["output"] = {"path": self.output} | sections["output"]
-        with open("job.yaml", "w") as stream:
-            json.dump(sections, stream)
-
-    def put(self, name, data):
-        data.to_netcdf("upload.nc")
-        if "://" not in self.root:
-            os.makedirs(f"{self.root}/in", exist_ok=True)
-        self.system.put_file("upload.nc", f"{self.root}/in/{name}")
-
-    def run(self, *flags, status=0):
-        return self.rhd("reprocess", "job.yaml", *flags, status=status)
-
-    def json(self, name):
-        return json.loads(self.system.cat_file(f"{self.output}/{name}"))
-
-    @property
-    def summary(self):
-        return self.json(self.json("latest.json")["summary"])
-
-    @property
-    def result(self):
-        return rhd_dask.open_result(self.output)
-
-    def names(self, part="runs"):
-        self.system.invalidate_cache()
-        return sorted(p.rpartition("/")[2] for p in self.system.ls(f"{self.output}/{part}"))
-
-
-@pytest.fixture
-def job(rhd, tmp_path):
-    return Folder(rhd, str(tmp_path))
-
-
-@pytest.fixture(params=["disk", "s3"])
-def anywhere(request, rhd, tmp_path):
-    if request.param == "s3":
-        request.getfixturevalue("s3")
-    return Folder(
-        rhd, f"s3://bucket/{uuid.uuid4().hex}" if request.param == "s3" else str(tmp_path)
-    )
 
 
 def test_new_revised_and_removed_inputs_each_make_a_run(anywhere):

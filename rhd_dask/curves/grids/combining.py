@@ -1,5 +1,6 @@
 """Many files as one array, and several variables as one multivariate curve."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -10,7 +11,8 @@ import xarray as xr
 
 from rhd_dask.curves.alignment import align_points, require_same_units
 from rhd_dask.curves.axes import Axes
-from rhd_dask.curves.labels import label_texts
+from rhd_dask.curves.grids.overlaps import OverlapRule
+from rhd_dask.curves.labels import label_kind, label_texts
 from rhd_dask.curves.shaping import VARIABLE, VARIABLE_UNITS
 from rhd_dask.errors import InputError
 
@@ -24,8 +26,15 @@ class Part:
     sources: list[str]
     lengths: list[int] | None = None  # the time steps of each source, if there are several
 
+    def times_by_file(self) -> dict[str, list[str]]:
+        """The labels of the times that each source holds."""
+        part = with_time_dimension(self)
+        labels = label_texts(part.array[part.axes.time]) if part.axes.time else []
+        ends = itertools.pairwise([0, *itertools.accumulate(self.lengths or [len(labels)])])
+        return {file: labels[a:b] for file, (a, b) in zip(self.sources, ends, strict=True)}
 
-def combine(parts: Sequence[Part]) -> xr.DataArray:
+
+def combine(parts: Sequence[Part], overlaps: OverlapRule) -> xr.DataArray:
     """Join parts along time, or, where they share their times, along the curves.
 
     Grids are compared with a tolerance and never merged; time comes out sorted.
@@ -63,16 +72,12 @@ def combine(parts: Sequence[Part]) -> xr.DataArray:
     starts = [array.indexes[dim].min() if is_time else k for k, array in enumerate(arrays)]
     order = sorted(range(len(arrays)), key=starts.__getitem__)
     whole = _concatenate([arrays[k] for k in order], dim)
-    index = whole.indexes[dim]
-    if not index.is_unique:
-        places = np.flatnonzero(index == index[index.duplicated()][0])[:2]
+    if not whole.indexes[dim].is_unique:
         origins = np.concatenate(
             [np.repeat(parts[k].sources, parts[k].lengths or arrays[k].sizes[dim]) for k in order]
         )
-        raise InputError(
-            f"The {dim} {label_texts(whole[dim][places])[0]} is repeated, in "
-            f"{' and in '.join(dict.fromkeys(origins[places]))}. Remove one of the two."
-        )
+        whole = whole.isel({dim: overlaps.kept(whole[dim], origins)})
+    index = whole.indexes[dim]
     named = pd.api.types.is_string_dtype(index) and not isinstance(index, xr.CFTimeIndex)
     return (
         whole.sortby(dim) if is_time and not named and not index.is_monotonic_increasing else whole
@@ -107,12 +112,7 @@ def _joining_dimension(parts: Sequence[Part]) -> str:
 
 
 def _calendar(array: xr.DataArray, dim: str) -> str:
-    """What the labels of a dimension are, in words, so that two files' can be compared."""
-    index = array.indexes.get(dim)
-    if isinstance(index, xr.CFTimeIndex):
-        return f"dates of the {index.calendar} calendar"
-    kinds = {"M": "dates of the standard calendar", "O": "text", "U": "text", "T": "text"}
-    return "nothing" if index is None else kinds.get(array[dim].dtype.kind, "numbers")
+    return label_kind(array[dim]) if dim in array.indexes else "nothing"
 
 
 def _concatenate(arrays: list[xr.DataArray], dim: str) -> xr.DataArray:

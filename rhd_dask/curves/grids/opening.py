@@ -12,7 +12,7 @@ import zarr
 from rhd_dask.curves.areas import areas_from_corners
 from rhd_dask.curves.axes import CELL_AREA, Axes, area_named_in, is_position
 from rhd_dask.curves.calendars import with_real_time
-from rhd_dask.curves.discovery import NETCDF_SUFFIXES
+from rhd_dask.curves.discovery import NETCDF_SUFFIXES, is_web_store
 from rhd_dask.curves.grids.byte_ranges import open_stream
 from rhd_dask.curves.grids.decoding import Decoding
 from rhd_dask.curves.grids.netcdf import classic_header
@@ -25,7 +25,7 @@ from rhd_dask.curves.grids.stored import (
     damaged,
 )
 from rhd_dask.errors import InputError
-from rhd_dask.files.locations import filesystem, is_remote
+from rhd_dask.files.locations import filesystem, is_remote, is_web, split_location
 
 NETCDF_FORMS = ("netcdf3", "netcdf4")
 _SIGNATURES = {
@@ -61,7 +61,7 @@ def _first_bytes(location: str) -> bytes | None:
         with open(location, "rb", buffering=0) as file:
             return file.read(4)
     system, path = filesystem(location)
-    if not system.isfile(path):
+    if is_web_store(location) or not system.isfile(path):
         return None
     return system.cat_file(path, start=0, end=4) if system.size(path) != 0 else b""
 
@@ -92,13 +92,24 @@ def open_npy(location: str) -> xr.Dataset:
 
 def _open_zarr(location: str) -> xr.Dataset:
     """Open a Zarr group, or a bare array of curves by points."""
-    node = zarr.open(location, mode="r")
+    store = _zarr_store(location)
+    node = zarr.open(store, mode="r")
     if isinstance(node, zarr.Group):
         # Consolidated metadata can be stale, so it is used only where nothing can be listed.
-        unlistable = location.startswith(("http:", "https:"))
-        return xr.open_zarr(location, chunks=None, consolidated=unlistable, **_NO_TIMES)
+        if is_web(location) and node.metadata.consolidated_metadata is None:
+            raise InputError(
+                f"{location} has no consolidated metadata, and a web server cannot list its "
+                "arrays. Run zarr.consolidate_metadata on it, or download it."
+            )
+        return xr.open_zarr(store, chunks=None, consolidated=is_web(location), **_NO_TIMES)
     stored = ZarrArray(node.shape, node.dtype, location, node, Decoding())
     return _unlabelled(stored, location, node.chunks)
+
+
+def _zarr_store(location: str) -> Any:
+    """What Zarr opens for a location, which may carry storage options."""
+    url, options = split_location(location)
+    return zarr.storage.FsspecStore.from_url(url, options, read_only=True) if options else url
 
 
 def _unlabelled(stored: StoredArray, location: str, stored_chunks: Sequence[int]) -> xr.Dataset:
@@ -133,7 +144,7 @@ def with_dask_values(array: xr.DataArray, location: str, form: str) -> xr.DataAr
     name, decoding = str(array.name), Decoding.of(array.encoding)
     stored: StoredArray
     if form == "zarr":
-        node = zarr.open_array(location, path=name, mode="r")
+        node = zarr.open_array(_zarr_store(location), path=name, mode="r")
         stored = ZarrArray(array.shape, array.dtype, location, node, decoding)
     else:
         file = NetcdfFile(location, form, array.shape, decoding)

@@ -1,0 +1,152 @@
+"""The history of a monitoring job: the last verdict on every curve that it has judged.
+
+It is a Dataset on the curves' own dimensions. A place that no run has judged has the status
+``UNCHANGED``.
+"""
+
+import enum
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from rhd_dask.curves.axes import holds_dates
+from rhd_dask.curves.labels import label_kind, label_texts, with_positions
+from rhd_dask.results.schema import FORMAT_VERSION, HISTORY, LEVEL, SOFTWARE, VARIABLES, curve_dims
+from rhd_dask.results.selection import top_level
+from rhd_dask.stages.fpca.score_blocks import Status
+
+_OF_RESULT = ("depth", "depth_rank", "outlier", "outlyingness", "outlier_kind", "status", "p_value")
+OWN_VARIABLES = {
+    "alert": "reasons for an alert",
+    "missing_points": "points of the reference that a map lacks",
+    "points_on_land": "points with values where the reference has none",
+    "run": "number of the run that judged it",
+}
+
+
+class Reason(enum.IntFlag):
+    """Why a curve deserves an alert. The values are stored in histories."""
+
+    OUTLIER = 1  # at the highest level
+    NOT_JUDGED = 2
+    ON_LAND = 4
+
+
+def history_of(
+    batch: xr.Dataset, reasons: Any = 0, missing: Any = 0, on_land: Any = 0
+) -> xr.Dataset:
+    """The entries of scored curves. ``reasons`` are those besides the flag."""
+    taken = {
+        name: f"{name}_input" for name in OWN_VARIABLES if name in {*batch.coords, *batch.dims}
+    }
+    batch = batch.rename(taken)
+    dims, shape = curve_dims(batch), batch["status"].shape
+    entries = with_positions(batch[[name for name in _OF_RESULT if name in batch]], dims).compute()
+    if "p_value" not in entries:  # against a reference of format version 1
+        entries["p_value"] = xr.full_like(entries["depth"], np.nan)
+        entries["p_value"].attrs = {"long_name": VARIABLES["p_value"].long_name}
+    flagged = entries["outlier"].values[top_level(batch)]
+    own = (reasons + Reason.OUTLIER * flagged, missing, on_land, 0)
+    for (name, long_name), values in zip(OWN_VARIABLES.items(), own, strict=True):
+        entries[name] = dims, np.full(shape, values, np.int32), {"long_name": long_name}
+    entries["alert"].attrs |= {
+        "flag_masks": np.array([*Reason], np.int32),
+        "flag_meanings": " ".join(str(reason.name).lower() for reason in Reason),
+    }
+    # A run's own bookkeeping, such as its forecast step, says nothing of other runs' curves.
+    entries = entries.drop_vars([name for name, c in entries.coords.items() if not c.ndim])
+    entries.attrs = {"software": SOFTWARE, "kind": HISTORY, "format_version": FORMAT_VERSION}
+    return entries.drop_encoding()
+
+
+def can_join(history: xr.Dataset, entries: xr.Dataset) -> bool:
+    """Whether two histories name their curves in the same way."""
+    one, other = ({d: label_kind(h[d]) for d in curve_dims(h)} for h in (history, entries))
+    return one == other
+
+
+def joined(history: xr.Dataset, entries: xr.Dataset) -> tuple[xr.Dataset, np.ndarray]:
+    """The history with entries added or put in place of older ones.
+
+    Also returns, shaped as the entries, the reasons for an alert that the older ones had.
+    """
+    dims = curve_dims(entries)
+    old_at, new_at, sizes = {}, {}, {}
+    for dim in (LEVEL, *dims):
+        old_at[dim], new_at[dim], sizes[dim] = _places(history[dim], entries[dim])
+
+    def spread(variable: xr.Variable, at: dict[str, np.ndarray], fill: Any) -> xr.Variable:
+        names = [str(dim) for dim in variable.dims]
+        values = np.full([sizes[dim] for dim in names], fill, _type_for(variable))
+        values[np.ix_(*(at[dim] for dim in names))] = variable.values
+        return xr.Variable(names, values, variable.attrs)
+
+    is_new = spread(entries["status"].variable != Status.UNCHANGED, new_at, False)
+    variables = {}
+    for name, array in entries.data_vars.items():
+        fill = Status.UNCHANGED if name == "status" else _blank(array.variable)
+        new = spread(array.variable, new_at, fill)
+        old = spread(history[name].variable.transpose(*new.dims), old_at, fill)
+        variables[name] = new.copy(data=np.where(is_new.values, new.values, old.values))
+    coords = {}
+    for name, array in entries.coords.items():
+        if name in history.coords and {*history[name].dims} == {*array.dims}:
+            own = array.variable
+            coords[name] = spread(history[name].variable.transpose(*own.dims), old_at, _blank(own))
+            coords[name].values[np.ix_(*(new_at[str(dim)] for dim in own.dims))] = own.values
+    earlier = spread(history["alert"].variable.transpose(*dims), old_at, 0).values
+    return xr.Dataset(variables, coords, entries.attrs), earlier[np.ix_(*(new_at[d] for d in dims))]
+
+
+def _places(old: xr.DataArray, new: xr.DataArray) -> tuple[np.ndarray, np.ndarray, int]:
+    """Where the labels of each lie among those of both, and how many these are.
+
+    Labels are equal if they read the same, as in the ledger. Dates and numbers come out sorted.
+    """
+    values = np.concatenate([old.values, new.values])
+    texts = values if values.dtype.kind in "iu" else np.array(label_texts(old) + label_texts(new))
+    codes, distinct = pd.factorize(texts)
+    if holds_dates(new) or values.dtype.kind in "fiu":
+        firsts = np.unique(codes, return_index=True)[1]
+        codes = np.argsort(np.argsort(values[firsts], kind="stable"))[codes]
+    return codes[: old.size], codes[old.size :], len(distinct)
+
+
+def _type_for(variable: xr.Variable) -> Any:
+    """A type that the labels of a later run fit too."""
+    return object if variable.dtype.kind in "UST" else variable.dtype
+
+
+def _blank(variable: xr.Variable) -> Any:
+    return {"f": np.nan, "M": np.datetime64("NaT"), "O": "", "U": ""}.get(variable.dtype.kind, 0)
+
+
+def at_highest_level(history: xr.Dataset) -> xr.Dataset:
+    """Each curve at the highest level that it was judged at. A new reference may have others."""
+    rising = history.sortby(LEVEL)
+    judged = rising["depth"].notnull().values
+    top = len(judged) - 1 - judged[::-1].argmax(axis=0)
+    return rising.isel({LEVEL: xr.Variable(curve_dims(history), top)}).drop_vars(LEVEL)
+
+
+def to_bytes(history: xr.Dataset) -> bytes:
+    """A history as one NetCDF file, which an object store takes in one request."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "history.nc")
+        try:
+            history.drop_encoding().to_netcdf(path, engine="netcdf4")
+        except RuntimeError as error:  # how the NetCDF library reports a full disk
+            raise OSError(f"Cannot write the history: {error}. Is the disk full?") from None
+        return path.read_bytes()
+
+
+def from_bytes(content: bytes) -> xr.Dataset:
+    """The history in the content of such a file."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "history.nc")
+        path.write_bytes(content)
+        return xr.load_dataset(path, engine="netcdf4", decode_timedelta=False).drop_encoding()
