@@ -15,4 +15,5 @@ output:
   mode: monitor
   keep: 60
   report: true
-  alert: true           # exit status 3 on a new outlier
+  alert: true           # a line on standard error, and exit status 3
+  stale_after: 3d       # also when no new day has come for so long

@@ -13,7 +13,7 @@ from rhd_dask.stages.fpca.basis import Basis
 MOST_MISSING = 0.25
 """The greatest share of its points that a map may lack and still be judged."""
 
-_ITERATIONS = 200
+_ROUNDS, _ITERATIONS = 3, 200
 
 
 class GapFiller(NamedTuple):
@@ -39,10 +39,14 @@ class GapFiller(NamedTuple):
         # The ridge holds back a weak component that lies mostly in the gaps.
         ridge = gaps.sum() / used.sum() * basis.eigenvalues[-1] / basis.eigenvalues
         scores = np.linalg.solve(loadings @ functions.T + np.diag(ridge), loadings @ centred)
-        fit = scores @ functions
-        rest = np.where(known, (centred - fit) * basis.scales, 0)
-        carried = _carry_into_gaps(rest, known, gaps, self._triples(used))
-        curve[gaps] = (basis.mean + fit)[gaps] + carried / basis.scales[gaps]
+        triples = self._triples(used)
+        for _ in range(_ROUNDS):  # what is filled in moves the scores a little
+            fit = scores @ functions
+            rest = np.where(known, (centred - fit) * basis.scales, 0)
+            carried = _carry_into_gaps(rest, known, gaps, triples)
+            centred[gaps] = fit[gaps] + carried / basis.scales[gaps]
+            scores = functions @ (basis.weights * centred)
+        curve[gaps] = (basis.mean + centred)[gaps]
 
     def _triples(self, used: np.ndarray) -> np.ndarray:
         """(k, 3): every run of three used points along an axis."""
@@ -60,7 +64,8 @@ def _carry_into_gaps(
 ) -> np.ndarray:
     """The values in the gaps that keep both themselves and the second differences least.
 
-    Each is measured against its usual size where the map is ``known``. ``rest`` is 0 elsewhere.
+    Each is measured against its usual size where the map is ``known``, and the differences count
+    double. ``rest`` is 0 elsewhere.
     """
     from scipy import sparse
     from scipy.sparse.linalg import lsqr
@@ -73,5 +78,5 @@ def _carry_into_gaps(
     row, place = np.nonzero(gaps[triples[~whole]])
     column = (np.cumsum(gaps) - 1)[triples[~whole][row, place]]
     matrix = sparse.csr_array((stencil[place], (row, column)), ((~whole).sum(), gaps.sum()))
-    damping = np.median(np.abs(bends[whole])) / size
+    damping = np.median(np.abs(bends[whole])) / size / 2
     return size * lsqr(matrix, -bends[~whole] / size, damping, iter_lim=_ITERATIONS)[0]

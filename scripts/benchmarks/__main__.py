@@ -7,10 +7,16 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import archives, commands, in_process, machines
+from benchmarks import archives, commands, in_process, machines, monitoring
 from benchmarks.rivals import CORES
 
-CASES = {**in_process.CASES, **commands.CASES, **archives.CASES, **machines.CASES}
+CASES = {
+    **in_process.CASES,
+    **commands.CASES,
+    **archives.CASES,
+    **machines.CASES,
+    **monitoring.CASES,
+}
 
 
 def main() -> None:

@@ -4,15 +4,18 @@ import os
 import shlex
 import subprocess
 import sys
+import time
 
+import dask
 import pytest
-from distributed import LocalCluster, Security
+from distributed import LocalCluster, Security, Worker
 from support import ROOT, assert_same, sst_grid
 
 import rhd_dask
 from rhd_dask.clusters import watchdog
-from rhd_dask.clusters.batch import batch_cluster
+from rhd_dask.clusters.batch import batch_cluster, submitted
 from rhd_dask.jobs.config import load_job
+from rhd_dask.options import ClusterOptions
 
 LOOPBACK = {
     "host": "127.0.0.1",
@@ -122,3 +125,42 @@ def test_it_runs_where_the_compilers_cache_cannot_be_written():
         "print(project(np.ones((2, 1)), np.ones((1, 2))).item())"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "2.0\n"
+
+
+@pytest.mark.parametrize("workers_per_job", [1, 2])
+def test_a_batch_job_that_ends_is_replaced(workers_per_job, tmp_path, monkeypatch):
+    """The queue is a mock, and the job's workers are started here under the names it gives."""
+    for command in ("sbatch", "scancel"):
+        (tmp_path / command).write_text(f"#!/bin/sh\necho $$ | tee -a {tmp_path}/{command}.log")
+        (tmp_path / command).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    sizes = dict.fromkeys(["workers", "workers_per_job"], workers_per_job)
+    options = ClusterOptions(batch_system="slurm", interface="lo", memory_limit="1GB", **sizes)
+
+    def wait_for_jobs(n):
+        log, deadline = tmp_path / "sbatch.log", time.monotonic() + 30
+        while not log.exists() or len(log.read_text().split()) < n:
+            assert time.monotonic() < deadline, f"job {n} was never submitted"
+            time.sleep(0.05)
+
+    async def come_and_go(cluster):
+        for name in sorted(cluster.plan):
+            async with Worker(
+                cluster.scheduler_address,
+                name=name,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+            ):
+                pass
+
+    quick = {"distributed.deploy.lost-worker-timeout": "500ms"}
+    with (
+        dask.config.set(quick),
+        batch_cluster(options, 2**30, None) as cluster,
+        submitted(cluster, options),
+    ):
+        wait_for_jobs(1)
+        first = cluster.plan
+        cluster.sync(come_and_go, cluster)
+        wait_for_jobs(2)
+        assert len(cluster.plan) == len(first) == workers_per_job

@@ -85,3 +85,11 @@ def test_the_containers_are_not_root_and_publish_on_loopback_only():
     assert set(services) == {"scheduler", "worker", "job"}
     assert [p for s in services.values() for p in s.get("ports", [])] == ["127.0.0.1:8786:8786"]
     assert "\nUSER rhd\n" in (ROOT / "docker/Dockerfile").read_text()
+
+
+@pytest.mark.parametrize(
+    "value", ["[" * 2000 + "]" * 2000, "[&a [x], &b [*a, *a], " + "*b, " * 20 + "]"], ids=len
+)
+def test_a_file_that_would_unfold_without_end_is_refused(rhd, tmp_path, value):
+    (tmp_path / "job.yaml").write_text(f"output: out\ninput: {value}")
+    assert "aliases, or is nested" in rhd("reprocess", "job.yaml", status=2).err

@@ -186,8 +186,8 @@ def test_a_silence_is_one_alert_and_revisions_do_not_end_it(watch, monkeypatch):
     assert "unit" in watch.run("--stale-after", 3, status=2).err
 
 
-def test_the_history_outlasts_its_runs_and_a_new_reference(anywhere, rhd):
-    job = started(anywhere, keep=1)
+def test_the_history_outlasts_its_runs(watch, rhd):
+    job = watch
     assert job.history.sizes["time"] == 0
     job.put("2.nc", day(1) + 20)
     alerts(job)

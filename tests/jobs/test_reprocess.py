@@ -202,6 +202,9 @@ def test_monitoring_scores_only_new_and_revised_maps(anywhere, monkeypatch):
     assert_same(job.result, rhd_dask.score(reference, data[60:65]))
     assert "time=2005-03-01" in job.summary["outliers"]["new"]
     assert job.summary["drift"][0]["p_value"] == rhd_dask.drift_test(reference, data[60:65]).p_value
+    assert_same(job.history, job.result, ["depth", "outlier", "p_value"])
+    if "://" in job.root:  # the rest does not depend on the store, and a mock of one is slow
+        return
 
     job.put("2.nc", data[65:])
     job.run()

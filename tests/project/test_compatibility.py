@@ -3,6 +3,7 @@
 import inspect
 import shutil
 
+import numpy as np
 import pytest
 import xarray as xr
 from support import ROOT
@@ -56,3 +57,31 @@ def test_the_released_names_and_keywords_remain():
     }
     for name, keywords in released.items():
         assert set(keywords.split()) <= set(inspect.signature(getattr(rhd_dask, name)).parameters)
+
+
+def test_a_monitor_of_format_1_carries_on_with_the_history_of_its_kept_runs(rhd, tmp_path):
+    """It has judged days 0 to 3 and kept the last three runs. Day 2 is an outlier, day 3 gappy."""
+    shutil.unpack_archive(ROOT / "tests/fixtures/format-1-monitor.zip", tmp_path)
+    before = rhd_dask.open_result("out", history=True)
+    assert before.alert.values.tolist() == [0, 1, 2] and before.run.values.tolist() == [3, 4, 5]
+    last = xr.load_dataarray("in/0.nc")
+    last.assign_coords(time=last.time + np.timedelta64(4, "D")).to_netcdf("in/4.nc")
+    (note,) = rhd("reprocess", "job.yaml", "--quiet").err.splitlines()
+    assert "The reference is from version 0.1.0" in note and "--mode refit" in note
+    history = rhd_dask.open_result("out", history=True)
+    assert history.alert.values.tolist() == [0, 1, 0, 0]
+    xr.testing.assert_equal(history.isel(time=[0, 1]), before.isel(time=[0, 1]))
+    assert rhd("reprocess", "job.yaml", "--quiet").err == ""
+    rhd("reprocess", "job.yaml", "--mode", "refit", "--no-alert")
+    assert rhd_dask.open_result("out").attrs["software_version"] == rhd_dask.__version__
+
+
+def test_format_2_opens_scores_and_carries_on(rhd, tmp_path):
+    """The same job, run by version 0.2."""
+    shutil.unpack_archive(ROOT / "tests/fixtures/format-2-monitor.zip", tmp_path)
+    history = rhd_dask.open_result("out", history=True)
+    assert history.alert.values.tolist() == [0, 0, 1, 0]
+    scored = rhd_dask.score(min(tmp_path.glob("out/runs/*")), "in/?.nc").drop_vars("component")
+    for name in ("depth", "outlier", "outlyingness", "p_value"):
+        xr.testing.assert_allclose(scored[name], history[name])
+    assert "alert" not in rhd("reprocess", "job.yaml", "--quiet").err
