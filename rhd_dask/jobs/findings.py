@@ -54,7 +54,7 @@ def _outlier(curve: xr.Dataset, place: str | None, missing: int) -> str:
         f"outlyingness {float(curve['outlyingness']):.3g}",
         *([f"{missing:,} of its points missing"] if missing else []),
     ]
-    return f"is an outlier ({', '.join(facts)}){f' {place}' if place else ''}"
+    return f"is an outlier ({', '.join(facts)}){f': {place}' if place else ''}"
 
 
 def _not_judged(status: Status, missing: int, n_points: int) -> str:

@@ -64,19 +64,25 @@ class Reasons:
     def places(self, rows: np.ndarray, level: int, *, local_only: bool) -> dict[int, str]:
         """Where the examples among those rows have a local fault, as in "at lat=10 to 15".
 
-        Unless ``local_only``, the others get the point where they lie farthest from the median.
+        Unless ``local_only``, the others get the point where they lie farthest from the median,
+        and all are told by how much.
         """
         if not len(rows) or (local_only and self.result.attrs["rule"] == "paper"):
             return {}
         grid, curves, places = self.result["mean_curve"], [*map(self.example, rows)], {}
         for row, curve, reason in zip(rows, curves, self.of(rows, level, curves), strict=True):
-            if reason.where is not None:
-                places[row] = f"at {place_text(grid, reason.where)}"
-            elif curve is not None and not local_only:
+            where = reason.where
+            if local_only and where is not None:
+                places[row] = f"at {place_text(grid, where)}"
+            elif not local_only and curve is not None:
                 gap = curve - flat_values(self.result, "median_curve")[level]
-                point = np.nanargmax(np.abs(gap) * self.model.basis.scales)
-                place = place_text(grid, np.arange(len(gap)) == point)
-                places[row] = f"and departs most at {place}, by {gap[point]:+.3g}"
+                words = "most at" if where is None else "at"
+                if where is None:
+                    where = np.arange(len(gap)) == np.nanargmax(
+                        np.abs(gap) * self.model.basis.scales
+                    )
+                size = np.nanmean(gap[where])
+                places[row] = f"{size:+.3g} from the median, {words} {place_text(grid, where)}"
         return places
 
 
