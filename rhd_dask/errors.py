@@ -10,18 +10,20 @@ def without_secrets(text: str) -> str:
     return re.sub(r"(\w://)(?:[^/\s]*@)?([^\s?]*)(?:\?\S*=\S*)?", r"\1\2", text)
 
 
-class InputError(ValueError):
-    """The data or the options cannot be used. The message names the cause and the remedy."""
-
+class _Discreet(Exception):
     def __init__(self, *args: object) -> None:
         super().__init__(*(without_secrets(a) if isinstance(a, str) else a for a in args))
 
 
-class DataWarning(UserWarning):
+class InputError(_Discreet, ValueError):
+    """The data or the options cannot be used. The message names the cause and the remedy."""
+
+
+class DataWarning(_Discreet, UserWarning):
     """The run went on, but the data or the result deserves a look."""
 
 
-class JobError(RuntimeError):
+class JobError(_Discreet, RuntimeError):
     """A job could not finish, through no fault of its settings. Running it again may do."""
 
 

@@ -63,12 +63,15 @@ class _Monitoring:
     def stored_history(self) -> xr.Dataset | None:
         return stored_history(self.work.runs.folder, self.pointer)
 
+    @property
+    def history_is_lost(self) -> bool:
+        return bool(self.pointer.get("history")) and self.stored_history is None
+
     @cached_property
     def goes_on(self) -> bool:
         """Whether the earlier verdicts stand. If not, every curve is judged again."""
-        lost = self.pointer.get("history") and self.stored_history is None
         same = self.pointer.get("monitoring") == self.identity
-        return same and not lost and self.work.runs.latest_is_whole()
+        return same and not self.history_is_lost and self.work.runs.latest_is_whole()
 
     @property
     def ledger_run(self) -> str | None:
@@ -150,17 +153,22 @@ class _Monitoring:
             "monitoring": self.identity,
             "ledger": self.ledger_run,
             "version": __version__,
+            **({"history": None} if self.history_is_lost else {}),
         }
 
     def _notices(self) -> list[str]:
-        fitted_by = self.reference.attrs["software_version"]
-        if __version__ in (fitted_by, self.pointer.get("version")):
-            return []
-        how = "fit it again" if self.work.job.options.reference else "run once with --mode refit"
-        return [
-            f"The reference is from version {fitted_by} of rhd-dask, and judges curves as it did "
-            f"then. To get the flags of version {__version__}, {how}."
-        ]
+        notices, fitted_by = [], self.reference.attrs["software_version"]
+        if __version__ not in (fitted_by, self.pointer.get("version")):
+            how = (
+                "fit it again" if self.work.job.options.reference else "run once with --mode refit"
+            )
+            notices.append(
+                f"The reference is from version {fitted_by} of rhd-dask, and judges curves as it "
+                f"did then. To get the flags of version {__version__}, {how}."
+            )
+        if self.history_is_lost:
+            notices.append("The history was damaged, and is made again from the runs and inputs.")
+        return notices
 
     def _publication(
         self, changes: Changes, ledger: Ledger, changed: dict[str, Any], journal: Journal

@@ -7,7 +7,7 @@ from rhd_dask.errors import InputError, without_secrets
 from rhd_dask.files.locations import filesystem, require_place_for
 from rhd_dask.jobs.alerts import check_staleness, deliver
 from rhd_dask.jobs.config import Job
-from rhd_dask.jobs.fingerprints import take_fingerprints
+from rhd_dask.jobs.fingerprints import Fingerprints, take_fingerprints
 from rhd_dask.jobs.outcome import Outcome
 from rhd_dask.state.journal import Journal
 from rhd_dask.state.locks import locked
@@ -35,7 +35,7 @@ def reprocess(job: Job) -> Outcome:
         runs.clear_leftovers()
         overdue = deliver(runs)  # what a killed job had yet to tell
         fingerprints = take_fingerprints(job, Journal.read(runs.folder, runs.pointer))
-        if _is_up_to_date(runs, fingerprints.of_run(job.options.mode)):
+        if _is_up_to_date(runs, fingerprints, job.options.mode):
             place = without_secrets(runs.at(runs.latest) if runs.latest else "the reference")
             outcome = Outcome(f"Inputs and settings are unchanged; the result is still {place}")
         else:
@@ -52,8 +52,8 @@ def reprocess(job: Job) -> Outcome:
         return replace(outcome, alerted=alerted or overdue)
 
 
-def _is_up_to_date(runs: Runs, fingerprint: str) -> bool:
-    if runs.pointer.get("fingerprint") != fingerprint or not runs.latest_is_whole():
+def _is_up_to_date(runs: Runs, fingerprints: Fingerprints, mode: str) -> bool:
+    if runs.pointer.get("fingerprint") != fingerprints.of_run(mode) or not runs.latest_is_whole():
         return False
-    history = runs.pointer.get("history")
+    history = mode == "monitor" and runs.pointer.get("history")
     return not history or read_state(runs.folder, history) is not None

@@ -248,7 +248,7 @@ def test_a_damaged_history_is_made_again(watch):
     Path("out", watch.json("latest.json")["history"]).write_bytes(b"torn")
     with pytest.raises(rhd_dask.InputError, match="damaged"):
         rhd_dask.open_result("out", history=True)
-    watch.run()
+    assert "history was damaged" in watch.run().err and "unchanged" in watch.run().out
     assert_same(watch.history, rhd_dask.score(watch.reference, MAPS[100:103]), COMPARED)
 
 

@@ -30,6 +30,7 @@ from rhd_dask.stages.plan import SMALL_ROWS
 from rhd_dask.stripes.view import RowView, Storage
 
 SEASON, TREND_TERM = "season", "trend_term"
+_HELD_BYTES = 2**28  # of the seasons of a stored climatology that a few new maps need
 
 
 @dataclass(eq=False)
@@ -203,10 +204,16 @@ def _take_anomalies(
             "It needs a base period of a whole year at least, with the data's time step."
         )
     place = np.searchsorted(known, season)
-    runs = series.group_runs(place)
     if sample is not None:
-        out.series = out.series.then(series.less_climatology, climatology, runs)
+        needed, place = np.unique(place, return_inverse=True)
+        if len(needed) * climatology[..., 0].nbytes <= min(_HELD_BYTES, climatology.nbytes // 2):
+            climatology = climatology.isel({SEASON: needed})  # so that no pass reads it all again
+            climatology = climatology.copy(deep=False, data=persist_array(climatology.data))
+        else:
+            place = needed[place]
+        out.series = out.series.then(series.less_climatology, climatology, series.group_runs(place))
         return
+    runs = series.group_runs(place)
     out.base_times = time[base]
     keys = xr.DataArray(known, dims=SEASON, attrs={"long_name": "100 * month + day"})
     base_runs = series.group_runs(np.where(base, place, -1))
