@@ -128,7 +128,7 @@ def replay(folder: Path, n_days: int, delay: int, n_kills: int, seed: int) -> di
             n_torn += torn
         removals[day + delay + rng.choice([0, 2])].append(names[0])
 
-    killed = {*[*bad][: n_kills // 2]}
+    killed = {*[*bad][: (n_kills + 1) // 2]}
     killed |= {*rng.permutation(sorted({*range(n_days)} - killed))[: n_kills - len(killed)]}
     for today in range(n_days + delay + 3):
         for arrival in arrivals[today]:

@@ -56,7 +56,7 @@ def job(rhd, tmp_path):
     return Folder(rhd, str(tmp_path))
 
 
-@pytest.fixture(params=["disk", "s3"])
+@pytest.fixture(params=["disk", pytest.param("s3", marks=pytest.mark.slow)])
 def anywhere(request, rhd, tmp_path):
     if request.param == "s3":
         request.getfixturevalue("s3")

@@ -20,6 +20,7 @@ from numba.core.dispatcher import Dispatcher
 
 read_bytes = collections.Counter()  # by path
 task_peaks = collections.Counter()  # the greatest, by the task's name
+_UNREMARKABLE = 2**23  # bytes; no plan allows a task less
 _patches = ExitStack()
 _kernels = []
 _inside = threading.local()
@@ -117,8 +118,9 @@ def watch_tasks():
         try:
             result, peak = run_traced(self, values)
             for _ in range(4):
-                if peak + inputs > max(task_peaks.values(), default=0):
-                    peak = min(peak, run_traced(self, values)[1])
+                if peak + inputs <= max([_UNREMARKABLE, *task_peaks.values()]):
+                    break
+                peak = min(peak, run_traced(self, values)[1])
         finally:
             _inside.task = False
         if _loaded() == before:

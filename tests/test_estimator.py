@@ -8,6 +8,7 @@ import rhd_dask
 from rhd_dask.estimator import RHDOutlierDetector
 
 
+@pytest.mark.filterwarnings("ignore:About .* stand apart")  # as a species of iris does
 @parametrize_with_checks([RHDOutlierDetector()])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)

@@ -1,9 +1,7 @@
 """A result on disk: a Zarr store or NetCDF file that appears complete or not at all."""
 
-import tempfile
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import dask
@@ -13,9 +11,11 @@ import zarr
 from rhd_dask.errors import InputError, without_secrets
 from rhd_dask.files.atomic import remote_file, staged
 from rhd_dask.files.locations import filesystem, is_remote, require_place_for
+from rhd_dask.files.small_files import make_folder
 from rhd_dask.results.schema import SOFTWARE, check_result, is_result
 
 RESULTS, CURVE_STORES = ("sample", "scored"), ("curves",)
+_SMALL_BYTES = 2**25
 _METADATA = {".zattrs", ".zgroup", ".zmetadata", "zarr.json", ".DS_Store"}
 
 
@@ -143,21 +143,14 @@ def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
 
 def write_zarr(dataset: xr.Dataset, location: str) -> None:
     """Write a new store where it is to be, and check that it arrived."""
-    if is_remote(location) and not any(variable.chunks for variable in dataset.variables.values()):
-        # One concurrent upload, in place of hundreds of requests in turn.
-        with tempfile.TemporaryDirectory() as folder:
-            write_zarr(dataset, f"{folder}/new")
-            files = [path for path in Path(folder, "new").rglob("*") if path.is_file()]
-            system, root = filesystem(location)
-            for last in (False, True):  # what makes it a store comes last
-                batch = [path for path in files if (path.parent == Path(folder, "new")) == last]
-                targets = [
-                    f"{root}/{path.relative_to(Path(folder, 'new')).as_posix()}" for path in batch
-                ]
-                system.put([*map(str, batch)], targets)
-        return
     # Format 2 has a stable specification of strings and of consolidated metadata.
     options: dict[str, Any] = {"zarr_format": 2, "consolidated": True, "write_empty_chunks": True}
+    in_memory = not any(variable.chunks for variable in dataset.variables.values())
+    if in_memory and (is_remote(location) or dataset.nbytes <= _SMALL_BYTES):
+        files: dict[str, Any] = {}
+        dataset.drop_encoding().to_zarr(zarr.storage.MemoryStore(files), **options)
+        _put(files, location)
+        return
     dataset.drop_encoding().to_zarr(location, mode="w-", **options)
     try:
         _require_every_chunk(location)
@@ -165,3 +158,13 @@ def write_zarr(dataset: xr.Dataset, location: str) -> None:
         raise OSError(
             f"Not every chunk arrived ({error}) Do the workers share this file system?"
         ) from None
+
+
+def _put(files: dict[str, Any], location: str) -> None:
+    """Write a store that is in memory, without the hundreds of requests that Zarr makes in turn."""
+    system, root = filesystem(location)
+    for folder in {name.rpartition("/")[0] for name in files}:
+        make_folder(f"{location}/{folder}")
+    for last in (False, True):  # what makes it a store comes last
+        names = [name for name in files if ("/" not in name) == last]
+        system.pipe({f"{root}/{name}": files[name].to_bytes() for name in names})

@@ -10,13 +10,15 @@ import numpy as np
 import xarray as xr
 
 from rhd_dask.curves.axes import Axes
-from rhd_dask.curves.shaping import VARIABLE
+from rhd_dask.curves.shaping import VARIABLE, Curves
 from rhd_dask.curves.source import PreparedCurves
 from rhd_dask.graphs.tasks import as_array, chunks_of, literal, persist, task
 from rhd_dask.options import PreparationOptions
 from rhd_dask.results.model import stored_basis
-from rhd_dask.results.schema import along_dims
+from rhd_dask.results.schema import along_dims, curve_dims
+from rhd_dask.stages.fpca.score_blocks import Status
 from rhd_dask.stages.gaps import MOST_MISSING, GapFiller
+from rhd_dask.state.ledger import curve_keys
 
 _TASK_VALUES = 2**20
 
@@ -60,7 +62,8 @@ def with_gaps_filled(
 ) -> PreparedCurves:
     """The same maps, with the gaps filled in those that lack few enough points."""
     basis, curves = stored_basis(sample), prepared.curves
-    rows = np.flatnonzero((missing > 0) & (missing <= MOST_MISSING * (basis.weights > 0).sum()))
+    few = (missing > 0) & (missing <= MOST_MISSING * (basis.weights > 0).sum())
+    rows = np.flatnonzero(few & ~_left_out_of(sample, curves))
     if not len(rows):
         return prepared
     shape = curves.data.shape[len(curves.dims) :]
@@ -81,3 +84,13 @@ def with_gaps_filled(
     return replace(
         prepared, curves=curves.with_data(data), attrs={**prepared.attrs, "n_filled": len(rows)}
     )
+
+
+def _left_out_of(sample: xr.Dataset, curves: Curves) -> np.ndarray:
+    """Which maps the sample has left out for their gaps. Scored again, they keep that verdict."""
+    dims = curve_dims(sample)
+    labelled = {*dims} == {*curves.dims} and all(dim in sample.coords for dim in dims)
+    if not (labelled and sample.attrs["n_has_gaps"]):
+        return np.array(False)
+    left_out = curve_keys(sample, dims)[sample["status"].values == Status.HAS_GAPS]
+    return np.isin(curve_keys(curves.data, curves.dims), left_out)

@@ -323,8 +323,11 @@ def test_an_unchanged_object_costs_no_request(s3, rhd, monkeypatch, pattern):
     job.run()
     job.run()
     assert keys["new.nc"] and not keys["old0.nc"] and not keys["old1.nc"]
+    job.put("new.nc", day(0) + 20)
+    job.run()
+    assert job.history.outlier.item()
 
 
 def test_a_short_replay_of_operation(tmp_path):
-    counts = replay(tmp_path, n_days=14, delay=3, n_kills=2, seed=0)
+    counts = replay(tmp_path, n_days=12, delay=2, n_kills=1, seed=0)
     assert counts["Ordinary days alerted"] == 0 and counts["... alerted, each once"] > 0

@@ -48,6 +48,7 @@ def test_new_revised_and_removed_inputs_each_make_a_run(anywhere):
     assert len(job.names("checkpoints")) == 3
 
 
+@pytest.mark.slow
 def test_s3_from_input_to_result(s3, rhd):
     sst_grid().chunk(time=6).to_zarr("s3://bucket/in.zarr", zarr_format=2)
     sst_grid()[12:].to_netcdf("late.nc")
@@ -203,8 +204,6 @@ def test_monitoring_scores_only_new_and_revised_maps(anywhere, monkeypatch):
     assert "time=2005-03-01" in job.summary["outliers"]["new"]
     assert job.summary["drift"][0]["p_value"] == rhd_dask.drift_test(reference, data[60:65]).p_value
     assert_same(job.history, job.result, ["depth", "outlier", "p_value"])
-    if "://" in job.root:  # the rest does not depend on the store, and a mock of one is slow
-        return
 
     job.put("2.nc", data[65:])
     job.run()

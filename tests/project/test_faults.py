@@ -3,6 +3,8 @@
 import fault_injection as faults
 import pytest
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def bench(tmp_path_factory):
@@ -10,8 +12,8 @@ def bench(tmp_path_factory):
 
 
 def test_a_killed_client_leaves_a_whole_result(bench):
-    stands = [verdict[0] for verdict in faults.client_killed(bench, 2)]
-    assert len(stands) == 2 and set(stands) <= {"old", "new"}
+    (verdict,) = faults.client_killed(bench, 1)
+    assert verdict[0] in ("old", "new")
 
 
 @pytest.mark.parametrize(

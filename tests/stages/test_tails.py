@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from rhd_dask.stages.outliers.tails import Ranking, Tail, TailSearch, run_length
+from rhd_dask.stages.outliers.tails import Ranking, Tail, TailSearch, lesser_cluster, run_length
 
 
 @pytest.mark.parametrize(
@@ -57,3 +57,11 @@ def test_high_values_in_runs_count_as_fewer():
         TailSearch(0, run_length=4).fit(np.repeat(values, 4)),
     )
     np.testing.assert_allclose(repeated, once, 0.04)
+
+
+def test_a_cluster_is_told_from_a_skewed_or_heavy_tail():
+    rng = np.random.default_rng(0)
+    for values in (rng.normal(size=300), rng.lognormal(size=300), rng.standard_t(3, 300)):
+        assert lesser_cluster(values).mean() < 0.1
+    values = rng.normal(size=2000) - 6 * (np.arange(2000) < 400)
+    assert lesser_cluster(values)[:400].mean() > 0.98 > 0.01 > lesser_cluster(values)[400:].mean()

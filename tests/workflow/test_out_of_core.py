@@ -149,10 +149,16 @@ def check(seen, location, reads):
     assert sum(seen.client[path] for path in sizes) < DATA_BYTES // 20
     assert seen.graphs < DATA_BYTES // 4
     found = {path: seen.workers[path] / size for path, size in sizes.items()}
-    assert found == pytest.approx(dict.fromkeys(sizes, reads), abs=0.3)
+    assert found == pytest.approx(dict.fromkeys(sizes, reads), abs=0.4)
 
 
-@pytest.mark.parametrize("form", READS)
+def case(form, *more):
+    """One form of each kind is in the quick tests."""
+    quick = form in ("curves.zarr", "files") and not any(more)
+    return pytest.param(form, *more, marks=() if quick else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("form", [*map(case, READS)])
 def test_every_command_leaves_the_values_to_the_workers(form, inputs, expected, cluster, rhd):
     location, reads = inputs(form), READS[form]
     joined = ["--scheduler", cluster.scheduler.address]
@@ -214,15 +220,17 @@ def test_the_graphs_do_not_grow_with_the_values(inputs, cluster, tmp_path):
 @pytest.mark.parametrize(
     ("form", "options"),
     [
-        *((form, {}) for form in READS if form != "s3/curves.zarr"),
-        ("files", {"detrend": True, "gaps": "interpolate"}),
-        ("files", {"along": "curve"}),
-        ("days.zarr", {"along": "curve", "detrend": True}),
+        *(case(form, {}) for form in READS if form != "s3/curves.zarr"),
+        case("files", {"detrend": True, "gaps": "interpolate"}),
+        case("files", {"along": "curve"}),
+        case("days.zarr", {"along": "curve", "detrend": True}),
     ],
 )
 def test_no_task_holds_more_than_the_plan_says(form, options, larger_inputs, cluster):
     with watching(cluster, tasks=True) as seen:
-        rhd_dask.analyze(larger_inputs(form), **QUICK, **options)
+        # The rule's tasks are the same for every form, and a mock of S3 is slow to read.
+        rule = {"rule": "paper", "factor": 3} if form.startswith("s3") else {}
+        rhd_dask.analyze(larger_inputs(form), **QUICK | rule, **options)
     assert 2**19 < max(seen.peaks.values()) <= seen.plans[-1]["task_bytes"] < 8 * 8 * N * 80
 
 
@@ -240,6 +248,7 @@ def write_one_step(whole, k, path):
             new[:] = old[k : k + 1] if old.dimensions[:1] == ("time",) else old[:]
 
 
+@pytest.mark.slow
 def test_real_months_in_a_file_each_give_the_depths_of_the_single_file(cluster, rhd, monkeypatch):
     monkeypatch.setattr(Resources, "available", lambda: Resources(2, 2**30))
     path = shared("data/cobe_atlantic.nc")

@@ -30,7 +30,7 @@ from rhd_dask.stages.outliers.bulk import (
 from rhd_dask.stages.outliers.flags import SUBSAMPLE_SIZE
 from rhd_dask.stages.outliers.geometry import distinct_curves, fit_geometry
 from rhd_dask.stages.outliers.held_out import Statistics, Structure, fit_held_out
-from rhd_dask.stages.outliers.tails import Ranking, TailSearch, run_length
+from rhd_dask.stages.outliers.tails import Ranking, TailSearch, lesser_cluster, run_length
 
 _LEAST_SCALE = 0.05  # of a tail, for the statistics that have no units
 _FAR_OUT = 1e-5
@@ -150,6 +150,8 @@ def _calibrate(
     fitted = replace(
         tests, typical=typical, tails=tails, isolation_weights=weights, ranking=ranking
     )
+    clusters = [lesser_cluster(scores) & inner for scores in distinct.scores.T[:2]]
+    apart = max(apart, *(share for c in clusters if (share := c.mean()) < 0.4), 0)
     return fitted, _Groups(outer.any(axis=0).mean(), apart)
 
 

@@ -17,6 +17,7 @@ _PLAUSIBLE = 0.01  # a value is taken back while its chance is above this
 _PLAUSIBLE_OF_MANY = 0.001  # or this, while over a tenth is set aside: real data has subgroups
 _LEAST_SCALE = 0.02  # of the median: a statistic may vary less than slow changes of the data do
 _KNOTS = 256
+_VALLEY = 4.5  # how many times sparser than a cluster the values must be to set it apart
 
 
 class Tail(NamedTuple):
@@ -129,3 +130,20 @@ class Ranking(NamedTuple):
 
 def _knot_ranks(n: int) -> np.ndarray:
     return np.linspace(0, n - 1, min(n, _KNOTS)).round().astype(int)
+
+
+def lesser_cluster(values: np.ndarray) -> np.ndarray:
+    """Which values lie beyond a deep valley of their density; none if there is no such valley.
+
+    The valley is sought at Otsu's split. It may be too narrow to stop the search for a tail.
+    """
+    ordered, n = np.sort(values), len(values)
+    sums, sizes = np.cumsum(ordered - ordered.mean())[:-1], np.arange(1, n)
+    cut = int(np.argmax(sums**2 / (sizes * (n - sizes)))) + 1
+    lesser = ordered[:cut] if cut < n / 2 else ordered[cut:]
+    step = max(len(lesser) // 8, 5)
+    if len(lesser) > 2 * step:
+        widest = (ordered[step:] - ordered[:-step])[max(cut - 3 * step, 0) : cut + 2 * step].max()
+        if widest > _VALLEY * np.median(lesser[step:] - lesser[:-step]):
+            return (values >= lesser[0]) & (values <= lesser[-1])
+    return np.zeros(n, bool)
