@@ -6,7 +6,7 @@ import shutil
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 from dask.utils import parse_timedelta
@@ -19,15 +19,28 @@ from rhd_dask.options import ClusterOptions
 _SUBMIT = {"slurm": "sbatch", "pbs": "qsub"}
 
 
+class _Lifetime(NamedTuple):
+    """Seconds from a worker's start."""
+
+    mean: int  # at which it retires, in time to hand over what it holds before its job is ended
+    stagger: int  # either way
+    succession: int  # at which the job that takes over is submitted
+
+    @classmethod
+    def of(cls, walltime: str) -> "_Lifetime":
+        hours, minutes, seconds = map(int, walltime.split(":"))
+        limit = 3600 * hours + 60 * minutes + seconds
+        margin = min(limit // 10, 150)
+        return cls(limit - 2 * margin, margin, limit - 3 * margin - min(limit // 5, 900))
+
+
 def batch_cluster(options: ClusterOptions, memory: int, security: Any) -> Any:
     """A cluster with no job submitted yet. ``memory`` is per worker."""
     try:
         import dask_jobqueue
     except ImportError:
         raise InputError("A batch system needs dask-jobqueue. Install the extra 'hpc'.") from None
-    hours, minutes, seconds = map(int, options.walltime.split(":"))
-    limit = 3600 * hours + 60 * minutes + seconds
-    margin = min(limit // 10, 150)  # to hand over what a worker holds before its job is ended
+    lifetime = _Lifetime.of(options.walltime)
     kind = (
         dask_jobqueue.SLURMCluster if options.batch_system == "slurm" else dask_jobqueue.PBSCluster
     )
@@ -47,7 +60,8 @@ def batch_cluster(options: ClusterOptions, memory: int, security: Any) -> Any:
             job_script_prologue=list(options.job_prologue),
             worker_extra_args=[
                 "--no-dashboard",
-                *("--lifetime", f"{limit - 2 * margin}s", "--lifetime-stagger", f"{margin}s"),
+                *("--lifetime", f"{lifetime.mean}s"),
+                *("--lifetime-stagger", f"{lifetime.stagger}s"),
             ],
             security=security,
             scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
@@ -56,29 +70,57 @@ def batch_cluster(options: ClusterOptions, memory: int, security: Any) -> Any:
         raise InputError(f"The batch cluster cannot be set up: {error}") from None
 
 
-class _EndedJobs(SchedulerPlugin):
-    """Takes a job off the cluster's plan once its workers have gone, so that another is submitted.
+class _Succession(SchedulerPlugin):
+    """Has a job's successor submitted ahead of its wall time, or once its workers have gone.
 
-    Dask itself knows a job only by the name of its one worker.
+    Jobs that start together end together. With no worker to hand over to, all their work is lost.
     """
 
-    def __init__(self, cluster: Any, shared: bool) -> None:
-        self._cluster, self._shared, self.active = cluster, shared, True
+    def __init__(self, cluster: Any, adaptive: Any, options: ClusterOptions) -> None:
+        self._cluster, self._adaptive, self._options = cluster, adaptive, options
         self._jobs: dict[str, str] = {}  # of each worker that is there, by its address
+        self._started: set[str] = set()
+        self._ageing: set[str] = set()  # the jobs that do not count towards the cluster's size
+        self.active = True
 
     def add_worker(self, scheduler: Any, worker: str) -> None:
-        state = scheduler.workers[worker]
-        self._jobs[worker] = _job_of(state) if self._shared else str(state.name)
+        state, shared = scheduler.workers[worker], self._options.workers_per_job > 1
+        job = self._jobs[worker] = _job_of(state) if shared else str(state.name)
+        if job not in self._started:
+            self._started.add(job)
+            delay = _Lifetime.of(self._options.walltime).succession
+            self._cluster.loop.call_later(delay, self._call_successor, job, self._job_id(job))
 
     def remove_worker(self, scheduler: Any, worker: str, **_: Any) -> None:
         # A worker that its nanny restarts is back within this time.
         grace = parse_timedelta(dask.config.get("distributed.deploy.lost-worker-timeout"))
-        self._cluster.loop.call_later(grace, self._drop_if_ended, self._jobs.pop(worker, None))
+        if job := self._jobs.pop(worker, None):
+            self._cluster.loop.call_later(grace, self._drop_if_ended, job, self._job_id(job))
 
-    async def _drop_if_ended(self, job: str | None) -> None:
-        if self.active and job in self._cluster.worker_spec and job not in self._jobs.values():
+    def _job_id(self, job: str) -> str | None:
+        """The queue's number for a name, which the cluster may later give to another job."""
+        return getattr(self._cluster.workers.get(job), "job_id", None)
+
+    def _call_successor(self, job: str, job_id: str | None) -> None:
+        if self.active and job_id == self._job_id(job) and job in self._jobs.values():
+            self._ageing.add(job)
+            self._resize(+1)
+
+    async def _drop_if_ended(self, job: str, job_id: str | None) -> None:
+        """Dask itself knows a job only by the name of its one worker."""
+        if not self.active or job in self._jobs.values():
+            return
+        self._started.discard(job)
+        if job in self._ageing:
+            self._ageing.remove(job)
+            self._resize(-1)
+        if job in self._cluster.worker_spec and self._job_id(job) in (job_id, None):
             log.info("The batch job of %s has ended", job)
             await self._cluster.scale_down([job])
+
+    def _resize(self, jobs: int) -> None:
+        self._adaptive.minimum += jobs * self._options.workers_per_job
+        self._adaptive.maximum += jobs * self._options.workers_per_job
 
 
 @contextmanager
@@ -93,8 +135,8 @@ def submitted(cluster: Any, options: ClusterOptions) -> Iterator[None]:
     most = max(math.ceil((options.max_workers or 0) / options.workers_per_job), fewest)
     # A cluster shrinks by whole jobs, whose workers all hand over what they hold.
     by_job = {"worker_key": _job_of} if options.workers_per_job > 1 else {}
-    cluster.adapt(minimum_jobs=fewest, maximum_jobs=most, wait_count=30, **by_job)
-    watch = _EndedJobs(cluster, options.workers_per_job > 1)
+    adaptive = cluster.adapt(minimum_jobs=fewest, maximum_jobs=most, wait_count=30, **by_job)
+    watch = _Succession(cluster, adaptive, options)
     cluster.scheduler.add_plugin(watch)
     try:
         yield

@@ -1,5 +1,6 @@
 """Joining schedulers, batch systems, and clusters that fail."""
 
+import asyncio
 import os
 import shlex
 import subprocess
@@ -127,14 +128,15 @@ def test_it_runs_where_the_compilers_cache_cannot_be_written():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "2.0\n"
 
 
-@pytest.mark.parametrize("workers_per_job", [1, 2])
-def test_a_batch_job_that_ends_is_replaced(workers_per_job, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("workers_per_job", "ages"), [(1, False), (2, False), (2, True)])
+def test_a_batch_job_that_ends_or_ages_is_replaced(workers_per_job, ages, tmp_path, monkeypatch):
     """The queue is a mock, and the job's workers are started here under the names it gives."""
     for command in ("sbatch", "scancel"):
         (tmp_path / command).write_text(f"#!/bin/sh\necho $$ | tee -a {tmp_path}/{command}.log")
         (tmp_path / command).chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
     sizes = dict.fromkeys(["workers", "workers_per_job"], workers_per_job)
+    sizes["walltime"] = "00:00:01" if ages else "01:00:00"
     options = ClusterOptions(batch_system="slurm", interface="lo", memory_limit="1GB", **sizes)
 
     def wait_for_jobs(n):
@@ -151,7 +153,8 @@ def test_a_batch_job_that_ends_is_replaced(workers_per_job, tmp_path, monkeypatc
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
             ):
-                pass
+                if ages:  # the successor comes while there is a worker to hand over
+                    await asyncio.to_thread(wait_for_jobs, 2)
 
     quick = {"distributed.deploy.lost-worker-timeout": "500ms"}
     with (
@@ -163,4 +166,5 @@ def test_a_batch_job_that_ends_is_replaced(workers_per_job, tmp_path, monkeypatc
         first = cluster.plan
         cluster.sync(come_and_go, cluster)
         wait_for_jobs(2)
-        assert len(cluster.plan) == len(first) == workers_per_job
+        if not ages:
+            assert len(cluster.plan) == len(first) == workers_per_job
