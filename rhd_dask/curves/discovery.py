@@ -53,7 +53,7 @@ def _matches(system: Any, path: str, location: str) -> dict[str, Info]:
         raise InputError(f"{location} does not exist. Check the path.")
     if is_remote(location):
         matches = system.glob(path, detail=True)
-    else:  # fsspec would take ten times as long
+    else:  # fsspec's glob looks each file up in full
         paths = glob.glob(path, recursive=True, include_hidden=True)
         matches = {p: {"type": "directory" if os.path.isdir(p) else "file"} for p in paths}
     if not (shown := sorted(p for p in matches if not _name(p).startswith("."))):

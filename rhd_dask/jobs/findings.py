@@ -13,7 +13,7 @@ from rhd_dask.stages.outliers.flags import OutlierKind
 
 
 def curve_alerts(result: xr.Dataset, entries: xr.Dataset | None, reasons: np.ndarray) -> list[str]:
-    """A sentence for each curve that has some bits of ``Reason``, the gravest first.
+    """A sentence for each curve that has some bits of ``Reason``; of many, for the gravest.
 
     ``entries`` are the curves' history, which tells of their missing points.
     """
