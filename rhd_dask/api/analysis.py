@@ -49,14 +49,16 @@ def analyze(
         InputError: The data or an option cannot be used.
 
     Args:
-        data: A DataArray or Dataset (NumPy- or Dask-backed), an (n, p) array or DataFrame; or
-            one or more paths, globs, folders or URLs.
+        data: A DataArray or Dataset (NumPy- or Dask-backed), an (n, p) array; a frame of pandas,
+            polars, Arrow or Dask; or one or more paths, globs, folders or URLs.
         directions: (M, J) coefficients to use in place of the random draw.
         weights: One weight per point of a curve, for the inner product; 0 leaves a point out.
     """
     method, reading, preparation = split_options(options, *ANALYSIS_OPTIONS)
     given = given_directions(directions, method)
-    analysis = Analysis.of(open_source(data, reading), reading, preparation, method, given)
+    period, keeps_seam = preparation.time_range, weights is not None
+    source = open_source(data, reading, period=period, keeps_seam=keeps_seam)
+    analysis = Analysis.of(source, reading, preparation, method, given)
     return fit_sample(analysis, NoCache(), weights)
 
 
@@ -77,4 +79,5 @@ def score(result: ResultLike, new_data: DataLike, **options: object) -> xr.Datas
     """
     reading, preparation = split_options(options, InputOptions, PreparationOptions)
     sample = as_sample(result)
-    return score_source(sample, open_source(new_data, reading, sample), reading, preparation)
+    source = open_source(new_data, reading, sample, period=preparation.time_range)
+    return score_source(sample, source, reading, preparation)

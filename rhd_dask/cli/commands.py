@@ -53,7 +53,9 @@ def run(arguments: Namespace) -> None:
     with Cluster(options) as cluster:
         submits_nothing = arguments.dry_run and options.batch_system
         for_files = None if submits_nothing else cluster.start_for_files
-        source = open_source(job.inputs, job.reading, before_catalogue=for_files)
+        source = open_source(
+            job.inputs, job.reading, None, for_files, period=job.preparation.time_range
+        )
         if options.scheduler or options.scheduler_file:
             cluster.start_for_data(source.array.nbytes)
         analysis = Analysis.of(source, job.reading, job.preparation, job.method)
@@ -78,7 +80,13 @@ def score(arguments: Namespace) -> None:
     _check_output(arguments, [arguments.result, *arguments.inputs], RESULTS)
     sample = as_sample(arguments.result)
     with cluster:
-        source = open_source(arguments.inputs, reading, sample, cluster.start_for_files)
+        source = open_source(
+            arguments.inputs,
+            reading,
+            sample,
+            cluster.start_for_files,
+            period=preparation.time_range,
+        )
         cluster.start_for_data(source.array.nbytes + sample["scores"].nbytes)
         _deliver(score_source(sample, source, reading, preparation), arguments)
 

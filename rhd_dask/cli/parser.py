@@ -107,7 +107,7 @@ def _add_inputs(parser: argparse.ArgumentParser, number: str = "+") -> None:
         "inputs",
         nargs=number,
         metavar="INPUT",
-        help="NetCDF, Zarr, a table, Parquet or .npy: a path, folder, glob or URL.",
+        help="NetCDF, Zarr, a table, Excel, Parquet, .npy or a zip: a path, folder, glob or URL.",
     )
 
 

@@ -3,8 +3,10 @@
 import numpy as np
 import xarray as xr
 
-from rhd_dask.curves.axes import CELL_AREA, Axes
+from rhd_dask.curves.axes import CELL_AREA, Axes, Positions
 from rhd_dask.errors import InputError
+
+_IN_STERADIANS = {"standard_name": CELL_AREA, "units": "sr"}
 
 
 def cell_widths(positions: np.ndarray, dim: str) -> np.ndarray:
@@ -36,9 +38,36 @@ def cell_areas(data: xr.DataArray, axes: Axes) -> xr.Variable | None:
     if latitude.ndim == longitude.ndim == 1:
         return _regular_areas(latitude.variable, longitude.variable)
     north, east = (c.variable for c in xr.broadcast(latitude, longitude))
-    centres = on_sphere(north.values, east.values)
-    sides = np.gradient(centres, axis=(0, 1))
-    return xr.Variable(north.dims, np.linalg.norm(np.cross(*sides), axis=-1))
+    return xr.Variable(north.dims, _areas_from_centres(north.values, east.values))
+
+
+def _areas_from_centres(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+    """Areas on a curvilinear grid, from the steps to the neighbours that have a position.
+
+    Ocean models give none on land: there it is NaN, or the same for many cells.
+    """
+    centres = on_sphere(latitude, longitude)
+    for blank in (0, -1):
+        if (unplaced := (latitude == blank) & (longitude == blank)).sum() > 1:
+            centres[unplaced] = np.nan
+    centres[~(np.abs(latitude) <= 90)] = np.nan
+    sides = [_side(centres, axis) for axis in (0, 1) if centres.shape[axis] > 1]
+    if len(sides) < 2:
+        return np.linalg.norm(sides[0], axis=-1) if sides else np.ones(latitude.shape)
+    areas = np.linalg.norm(np.cross(sides[0], sides[1]), axis=-1)
+    if np.isnan(areas).all() or not np.isnan(areas).any():
+        return areas
+    from scipy.ndimage import distance_transform_edt
+
+    # A cell between two without a position takes the area of the nearest that has one.
+    return areas[tuple(distance_transform_edt(np.isnan(areas), None, False, True))]
+
+
+def _side(centres: np.ndarray, axis: int) -> np.ndarray:
+    """The central difference along an axis, or a one-sided one where a neighbour is missing."""
+    side = np.where(np.isnan(centres), np.nan, np.gradient(centres, axis=axis))
+    side = np.where(np.isnan(side), np.diff(centres, axis=axis, append=np.nan), side)
+    return np.where(np.isnan(side), np.diff(centres, axis=axis, prepend=np.nan), side)
 
 
 def on_sphere(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
@@ -62,9 +91,27 @@ def _regular_areas(latitude: xr.Variable, longitude: xr.Variable) -> xr.Variable
 
 
 def areas_from_corners(latitude: xr.Variable, longitude: xr.Variable) -> xr.Variable:
-    """The areas, in steradians, of cells whose corners are given as (y, x, 4) degrees."""
+    """The areas, in steradians, of cells whose corners are given as (..., corners) degrees."""
     corners = on_sphere(latitude.values, longitude.values)
-    across = np.cross(corners[:, :, 2] - corners[:, :, 0], corners[:, :, 3] - corners[:, :, 1])
+    rays = np.nan_to_num(corners[..., 1:, :] - corners[..., :1, :])  # some have fewer corners
+    across = np.cross(rays[..., :-1, :], rays[..., 1:, :]).sum(axis=-2)
     area = np.linalg.norm(across, axis=-1) / 2
-    attrs = {"standard_name": CELL_AREA, "units": "sr"}
-    return xr.Variable(latitude.dims[:2], area.clip(1e-6 * np.nanmedian(area)), attrs)
+    return xr.Variable(
+        latitude.dims[:-1], area.clip(1e-6 * np.median(area[area > 0])), _IN_STERADIANS
+    )
+
+
+def areas_from_edges(
+    centres: Positions, north: xr.Variable, east: xr.Variable
+) -> xr.Variable | None:
+    """Areas on a regular grid, from (cells, 2) edges; None where the centres give the same."""
+    heights = np.ptp(np.sin(np.radians(north.values.clip(-90, 90), dtype=float)), axis=1)
+    widths = np.ptp(east.values.astype(float), axis=1)
+    widths = np.radians(np.where((widths > 180) & (widths < 360), 360 - widths, widths))
+    area = xr.Variable(north.dims[:1], heights) * xr.Variable(east.dims[:1], widths)
+    if not (area > 0).all() or not all(c.to_index().is_unique for c in centres):
+        return None
+    ratio = (area / _regular_areas(*(c.variable for c in centres))).values
+    if np.ptp(ratio) <= 0.01 * ratio.mean():
+        return None
+    return xr.Variable(area.dims, area.values, _IN_STERADIANS)

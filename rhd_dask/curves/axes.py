@@ -23,6 +23,9 @@ _POSITION_NAMES = {
     "longitude": {"longitude", "lon", "nav_lon"},
 }
 
+_TIME_NAMES = {"time", "times", "date", "dates", "datetime", "timestep", "time_step", "xtime", "t"}
+_TIME_NAMES |= {"valid_time", "time_counter", "ocean_time"}
+
 
 class Positions(NamedTuple):
     """Coordinates in degrees, of one dimension or two."""
@@ -51,17 +54,21 @@ class Axes:
     def of(cls, data: Labelled) -> "Axes":
         """Describe data whose dates are decoded."""
         coords = {str(name): coordinate for name, coordinate in data.coords.items()}
+        latitudes, longitudes = (_positions(coords, which) for which in ("latitude", "longitude"))
         time, calendar = _best_time(data), None
         if time is None:
-            time_dim = next((str(dim) for dim in data.dims if str(dim).lower() == "time"), None)
+            named = [str(dim) for dim in data.dims if str(dim).lower() == "time"]
+            if latitudes and longitudes:  # else curves run along the last dimension, by any name
+                named += [str(dim) for dim in data.dims if is_named_time(dim)]
+            time_dim = next(iter(named), None)
         else:
             time_dim, calendar = str(time.dims[0]), _calendar(time)
         return cls(
             time=time_dim,
             time_coordinate=None if time is None else str(time.name),
             calendar=calendar,
-            latitudes=tuple(name for name, c in coords.items() if _measures(c, "latitude")),
-            longitudes=tuple(name for name, c in coords.items() if _measures(c, "longitude")),
+            latitudes=latitudes,
+            longitudes=longitudes,
             cell_area=_area_coordinate(data),
             bounds={
                 name: str(c.attrs["bounds"]) for name, c in coords.items() if "bounds" in c.attrs
@@ -116,6 +123,11 @@ def is_position(variable: Any) -> bool:
     return _measures(variable, "latitude") or _measures(variable, "longitude")
 
 
+def is_named_time(name: object) -> bool:
+    """Whether a dimension or variable has one of the usual names of time."""
+    return str(name).lower() in _TIME_NAMES
+
+
 def area_named_in(attrs: Mapping[Any, Any]) -> list[str]:
     """The variable, if any, that CF's ``cell_measures`` names as the cells' area."""
     return str(attrs.get("cell_measures", "")).partition("area:")[2].split()[:1]
@@ -136,7 +148,11 @@ def _best_time(data: Labelled) -> xr.DataArray | None:
 
     candidates = [c for c in data.coords.values() if c.ndim == 1 and any(merit(c))]
     # Dates that merely label the curves, such as a day of birth, are no time axis.
-    candidates = [c for c in candidates if c.name in data.dims or any(merit(c)[1:])]
+    candidates = [
+        c
+        for c in candidates
+        if c.name in data.dims or any(merit(c)[1:]) or is_named_time(c.dims[0])
+    ]
     return max(candidates, key=lambda c: (*merit(c), c.name in data.dims), default=None)
 
 
@@ -148,11 +164,23 @@ def _calendar(time: xr.DataArray) -> str | None:
 
 def _measures(variable: Any, which: str) -> bool:
     """Whether a variable holds "latitude", or "longitude"."""
-    return variable.dtype.kind in "fiu" and (
-        variable.attrs.get("standard_name") == which
-        or str(variable.attrs.get("units", "")).lower() in _POSITION_UNITS[which]
-        or str(variable.name).lower() in _POSITION_NAMES[which]
-    )
+    is_named = str(variable.name).lower() in _POSITION_NAMES[which]
+    return variable.dtype.kind in "fiu" and (is_named or _is_declared(variable, which))
+
+
+def _is_declared(variable: Any, which: str) -> bool:
+    units = str(variable.attrs.get("units", "")).lower()
+    return variable.attrs.get("standard_name") == which or units in _POSITION_UNITS[which]
+
+
+def _positions(coords: Mapping[str, xr.DataArray], which: str) -> tuple[str, ...]:
+    """The latitudes or longitudes, the likeliest first. An index may merely be named like one."""
+    found = {name: c for name, c in coords.items() if _measures(c, which)}
+    for name, c in [*found.items()]:
+        is_index = c.dims == (name,) and c.size and not _is_declared(c, which)
+        if is_index and abs(c.values).max() > (90 if which == "latitude" else 720):
+            del found[name]
+    return tuple(sorted(found, key=lambda k: (not _is_declared(found[k], which), -found[k].ndim)))
 
 
 def _area_coordinate(data: Labelled) -> str | None:

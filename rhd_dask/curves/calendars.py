@@ -1,8 +1,6 @@
-"""Decoding times, and reading years, months and days off them in any calendar."""
+"""Years, months and days of dates in any calendar, and their places in the year."""
 
 import re
-import warnings
-from typing import Any
 
 import cftime
 import numpy as np
@@ -11,73 +9,14 @@ import xarray as xr
 from rhd_dask.curves.axes import Axes, holds_dates
 from rhd_dask.errors import InputError
 
-_ALIASES = {"360": "360_day", "365": "noleap", "366": "all_leap"}
-
-
-def with_real_time(array: xr.DataArray, source: str) -> tuple[xr.DataArray, Axes]:
-    """Decode the dates and describe the axes. Time is indexed by the dates, even auxiliary ones."""
-    raw = {
-        name: coordinate.variable
-        for name, coordinate in array.coords.items()
-        if coordinate.dtype.kind in "fiu" and " since " in str(coordinate.attrs.get("units", ""))
-    }
-    if raw:
-        array = array.assign_coords(
-            {k: decoded_times(v, f"{k} in {source}") for k, v in raw.items()}
-        )
-    axes = Axes.of(array)
-    time = axes.times(array)
-    if time is not None and time.isnull().any():
-        raise InputError(f"The coordinate {time.name} in {source} has missing values. Drop them.")
-    if time is not None and time.name not in array.dims and axes.calendar:
-        array = array.assign_coords({time.dims[0]: time.variable})
-    return array, axes
-
-
-def decoded_times(variable: xr.Variable, what: str) -> xr.Variable:
-    """Dates from numbers in units such as "days since 1978-01-01"."""
-    attrs = dict(variable.attrs)
-    units, calendar = str(attrs.pop("units")), str(attrs.pop("calendar", "standard")).lower()
-    calendar = _ALIASES.get(calendar, calendar)
-    by_month = re.match(r"\s*(month|year)s? since (\d+)-(\d+)(?:-(\d+))?", units, re.I)
-    try:
-        if by_month:
-            unit, year, month, day = by_month.groups()
-            months = variable.values.astype(float) * (12 if unit.lower() == "year" else 1)
-            months = np.round(months + 12 * int(year) + int(month) - 1, 3)
-            dates = np.vectorize(_month_date, [object])(months, int(day or 1), calendar)
-            units = "days since 2000-01-01"
-            variable = xr.Variable(variable.dims, cftime.date2num(dates, units, calendar))
-        encoded = xr.Variable(
-            variable.dims, variable.values, {"units": units, "calendar": calendar}
-        )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of dates that only cftime can hold
-            return xr.Variable(
-                variable.dims, xr.decode_cf(xr.Dataset({"t": encoded}))["t"].values, attrs
-            )
-    except (ValueError, OverflowError, TypeError):
-        raise InputError(
-            f"The times of {what} cannot be decoded: the units are {units!r} and the calendar is "
-            f"{calendar!r}. Correct these attributes."
-        ) from None
-
-
-def _month_date(months: float, day: int, calendar: str) -> Any:
-    """The date so many calendar months after year 0.
-
-    CF's month is a twelfth of a year, but files that count in months mean the calendar's.
-    """
-    year, month = divmod(int(months), 12)
-    return cftime.datetime(year, month + 1, min(day + int(months % 1 * 30), 28), calendar=calendar)
-
 
 def require_dates(axes: Axes, purpose: str) -> None:
     """Refuse data whose times are not dates."""
     if axes.calendar is None:
         raise InputError(
             f"{purpose} needs dates, and the data has no time coordinate that holds any. In a "
-            "table, name the columns with time_columns (--time-columns)."
+            "table, name the columns with time_columns (--time-columns). To date the numbers of "
+            "a grid, pass time_units, as in --time-units 'months since 1990-01-01'."
         )
 
 
@@ -87,7 +26,35 @@ def seasons(time: xr.DataArray, purpose: str) -> np.ndarray:
     for key in (100 * month, 100 * month + day):
         if len(np.unique(10_000 * year + key)) == len(key):
             return key
-    raise InputError(f"{purpose} needs daily or monthly data. Add monthly (--monthly).")
+    raise InputError(
+        f"{purpose} needs daily or monthly data. Add monthly (--monthly); or, for a curve for each "
+        "day or week, use --fold day or --fold week without anomalies."
+    )
+
+
+def season_days(time: xr.DataArray) -> int:
+    """How many days a mean of the climatology spans; 0 where it is of one date or month.
+
+    Steps such as weeks fall on other dates each year, so they are grouped by the day of the year.
+    """
+    dates = seasons(time, "A climatology")
+    step = round(np.median(np.diff(days_since_1970(time)))) if time.size > 1 else 0
+    if step < 2 or not (dates % 100).any():
+        return 0
+    n_spans = len(np.unique(season_keys(time, step)))
+    return step if len(np.unique(dates)) > 1.1 * n_spans else 0
+
+
+def season_keys(time: xr.DataArray, days: int) -> np.ndarray:
+    """The mean of the climatology that each time belongs to.
+
+    With spans of ``days`` it is the span's first day of the year; else as ``seasons`` gives it,
+    with 29 February as the 28th.
+    """
+    if days:
+        return np.minimum((time.dt.dayofyear.values - 1) // days, round(365 / days) - 1) * days + 1
+    season = seasons(time, "A climatology")
+    return season - is_leap_day(time, season)
 
 
 def is_leap_day(time: xr.DataArray, season: np.ndarray) -> np.ndarray:
@@ -120,6 +87,7 @@ def within(time: xr.DataArray, period: tuple[str, ...], name: str) -> np.ndarray
     inside = np.ones(time.size, bool)
     for end, sign in zip(period, (1, -1), strict=True):
         parts = re.fullmatch(r"(\d{1,4})(?:-(\d\d?))?(?:-(\d\d?))?", end)
+        parts = parts or re.fullmatch(r"(\d{4})(\d\d)(\d\d)?", end)
         if not end:
             continue
         if (

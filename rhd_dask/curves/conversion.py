@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from rhd_dask.curves.clock_changes import on_local_clock
 from rhd_dask.errors import InputError
 
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
@@ -22,6 +23,8 @@ def as_data_array(data: Any) -> xr.DataArray:
                 f"The column {text[0]!r} does not hold numbers. Move labels to the index."
             )
         data = xr.DataArray(data.to_numpy(float, na_value=np.nan), [data.index, data.columns], dims)
+    elif isinstance(data, pd.Series) and isinstance(data.index, pd.DatetimeIndex):
+        data = xr.DataArray(data.to_numpy(float, na_value=np.nan), [data.index], ["time"])
     elif not isinstance(data, xr.DataArray):
         try:
             data = data if hasattr(data, "dask") else np.asanyarray(data)
@@ -42,6 +45,6 @@ def as_data_array(data: Any) -> xr.DataArray:
         data = xr.DataArray(decoded["x"].variable, data.coords, name=data.name)
     for dim, index in data.indexes.items():
         if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-            data = data.assign_coords({dim: index.tz_convert(None)})
+            data = on_local_clock(data, str(dim))
     stacked = [dim for dim in data.dims if isinstance(data.indexes.get(dim), pd.MultiIndex)]
     return data.reset_index(stacked) if stacked else data

@@ -5,16 +5,26 @@ A remote file is known from the listing of its folder, and costs no request of i
 
 import glob
 import os
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 from rhd_dask.errors import InputError
-from rhd_dask.files.locations import beside, filesystem, is_remote, is_web, naming_refusals
+from rhd_dask.files.locations import (
+    absolute,
+    beside,
+    filesystem,
+    is_remote,
+    is_web,
+    naming_refusals,
+)
 
-_ZARR_METADATA = (".zmetadata", ".zgroup", ".zarray", "zarr.json")
+ZARR_METADATA = (".zmetadata", ".zgroup", ".zarray", "zarr.json")
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
-_OTHERS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".npy")
+TABLE_SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".npy")
+_PACKED_GRIDS = (".nc.gz", ".nc.bz2")
+_ONLY_IF_ALONE = (".xlsx", ".zip")
 
 Info = dict[str, Any]
 """What a listing says of a file or a folder: at least its ``type``."""
@@ -24,6 +34,10 @@ def expand(locations: Sequence[str]) -> dict[str, Info]:
     """The files and stores that some absolute locations stand for, each once and in order."""
     found: dict[str, Info] = {}
     for location in locations:
+        archive, member = zip_member(location)
+        if member:
+            found |= {f"zip://{member}::{match}": info for match, info in expand([archive]).items()}
+            continue
         system, path = filesystem(location)
         with naming_refusals(location):
             matches = _matches(system, path, location)
@@ -36,9 +50,19 @@ def expand(locations: Sequence[str]) -> dict[str, Info]:
     return found
 
 
+def zip_member(location: str) -> tuple[str, str | None]:
+    """The archive and the member of fsspec's zip://MEMBER::ARCHIVE; else the location and None."""
+    match = re.fullmatch(r"zip://(?:options=[^@]*@)?(.*?)::(.+)", location)
+    return (absolute(match[2]), match[1] or "*") if match else (location, None)
+
+
 def is_web_store(location: str) -> bool:
     """Whether a location is a Zarr store on a web server, where a folder is a page at most."""
-    if not is_web(location) or "?" in location or location.endswith(NETCDF_SUFFIXES + _OTHERS):
+    if (
+        not is_web(location)
+        or "?" in location
+        or location.endswith(NETCDF_SUFFIXES + TABLE_SUFFIXES)
+    ):
         return False
     return _is_zarr(*filesystem(location))
 
@@ -66,7 +90,7 @@ def _name(path: str) -> str:
 
 
 def _is_zarr(system: Any, path: str) -> bool:
-    return any(system.exists(f"{path}/{name}") for name in _ZARR_METADATA)
+    return any(system.exists(f"{path}/{name}") for name in ZARR_METADATA)
 
 
 def _members(system: Any, path: str, info: Info) -> dict[str, Info]:
@@ -75,11 +99,12 @@ def _members(system: Any, path: str, info: Info) -> dict[str, Info]:
         return {path: info}
     grids: dict[str, Info] = {}
     others: dict[str, Info] = {}
+    last_resort: dict[str, Info] = {}
     pending = [path]
     while pending:
         folder = pending.pop()
         entries = {entry["name"].rstrip("/"): entry for entry in system.ls(folder, detail=True)}
-        if any(f"{folder}/{name}" in entries for name in _ZARR_METADATA):
+        if any(f"{folder}/{name}" in entries for name in ZARR_METADATA):
             grids[folder] = {"type": "directory"}
             continue
         for name, entry in entries.items():
@@ -87,8 +112,12 @@ def _members(system: Any, path: str, info: Info) -> dict[str, Info]:
                 continue
             if entry["type"] == "directory" or (entry.get("islink") and system.isdir(name)):
                 pending.append(name)
-            elif name.lower().endswith(NETCDF_SUFFIXES + _OTHERS):
+            elif name.lower().endswith(NETCDF_SUFFIXES + TABLE_SUFFIXES):
                 (grids if name.lower().endswith(NETCDF_SUFFIXES) else others)[name] = entry
-    if not grids and not others:
+            elif name.lower().endswith(_PACKED_GRIDS) and name.rpartition(".")[0] not in entries:
+                grids[name] = entry
+            elif name.lower().endswith(_ONLY_IF_ALONE) and not _name(name).startswith("~$"):
+                last_resort[name] = entry
+    if not (grids or others or last_resort):
         raise InputError(f"The folder {path} is no Zarr store, and holds no NetCDF file or table.")
-    return dict(sorted((grids or others).items()))
+    return dict(sorted((grids or others or last_resort).items()))

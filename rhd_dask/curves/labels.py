@@ -9,6 +9,7 @@ import xarray as xr
 from rhd_dask.curves.axes import holds_dates
 
 T_Xarray = TypeVar("T_Xarray", xr.DataArray, xr.Dataset)
+COVARIATE = "covariate"  # marks a coordinate that describes the curves, and does not name them
 
 
 def with_positions(data: T_Xarray, dims: Sequence[str]) -> T_Xarray:

@@ -2,58 +2,89 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from rhd_dask.curves.dating import Conventions
 from rhd_dask.curves.discovery import expand
+from rhd_dask.curves.forms import NETCDF_FORMS, PACKED_FORMS, TABLE_FORMS, form_of
 from rhd_dask.curves.grids.catalogue import Entry, catalogue, joined
-from rhd_dask.curves.grids.combining import Part, combine, stack_variables, with_time_dimension
+from rhd_dask.curves.grids.combining import Part, stack_variables, with_time_dimension
 from rhd_dask.curves.grids.decoding import packings_of
-from rhd_dask.curves.grids.opening import (
-    NETCDF_FORMS,
-    choose_variables,
-    form_of,
-    open_grid,
-    open_npy,
-    take_variable,
-    with_dask_values,
-)
-from rhd_dask.curves.grids.overlaps import OverlapRule
-from rhd_dask.curves.tables.assembly import read_table
+from rhd_dask.curves.grids.members import combine_members, member_label, selected_parts
+from rhd_dask.curves.grids.opening import open_grid, open_npy, with_dask_values
+from rhd_dask.curves.grids.overlaps import Overlap, OverlapRule
+from rhd_dask.curves.grids.variables import choose_variables, take_variable
+from rhd_dask.curves.tables.assembly import read_tables
+from rhd_dask.curves.tables.opening import table_groups
+from rhd_dask.curves.unpacking import InputFile, Unpacker, with_names
+from rhd_dask.errors import InputError
 from rhd_dask.files.locations import with_storage_options
+from rhd_dask.graphs.scratch import Scratch
 from rhd_dask.log import advance, stage
 from rhd_dask.options import InputOptions
 from rhd_dask.stripes.records import Packing
 from rhd_dask.stripes.view import Storage
+
+_HELD_BYTES = 2**28  # an unpacked input up to this size is loaded, and needs no shared folder
+
+
+class Read(NamedTuple):
+    """The array that some files hold."""
+
+    array: xr.DataArray
+    storage: Storage
+    parts: list[Part]
+    unpacked: Scratch | None  # the array can be read for as long as this is referred to
 
 
 def read(
     inputs: Sequence[str],
     options: InputOptions,
     usual: Sequence[str],
+    conventions: Conventions,
+    period: tuple[str, ...] | None = None,
     before_catalogue: Callable[[int], None] | None = None,
-) -> tuple[xr.DataArray, Storage, list[Part]]:
-    """The array that some paths, globs, folders or URLs hold, how it is stored, and its parts.
+) -> Read:
+    """Open some paths, globs, folders or URLs.
 
-    ``usual`` are the variables to take where the options name none and the files have them.
+    ``usual`` are the variables to take where the options name none and the files have them. Files
+    may overlap outside the ``period``.
     """
     with stage("Opening"):
         locations = [*expand([with_storage_options(p, options.storage_options) for p in inputs])]
-        reader = _Reader(locations[0], options, usual)
-        time = reader.time_of_first() if len(locations) > 1 else None
-        if time is not None and before_catalogue:
-            before_catalogue(len(locations))
-        return _read_all(reader, locations, time, options.overlap)
+        unpacker = Unpacker(options.member)
+        files = unpacker.files(locations)
+        origins = {file.path: file.origin for file in files}
+        try:
+            reader = _Reader(files, options, usual, conventions)
+            time = reader.time_of_first() if len(files) > 1 and not unpacker.scratch else None
+            if time is not None and before_catalogue:
+                before_catalogue(len(files))
+            _add_all(reader, time, options.overlap)
+            places = {file.path: k for k, file in enumerate(files)}
+            array, parts = _combined(reader, options, OverlapRule(options.overlap, places, period))
+            is_held = unpacker.scratch is not None and array.nbytes <= _HELD_BYTES
+            array = array.compute(scheduler="synchronous") if is_held else array
+        except InputError as error:
+            error.args = (with_names(str(error), files),)
+            if isinstance(error, Overlap):
+                origins |= {file.name: file.origin for file in files}
+                error.files = tuple(origins[file] for file in error.files)
+            raise
+    parts = [replace(part, sources=[origins[path] for path in part.sources]) for part in parts]
+    storage = Storage(tuple(reader.packings), read_once=time is not None)
+    return Read(array, storage, parts, None if is_held else unpacker.scratch)
 
 
-def _read_all(
-    reader: "_Reader", locations: Sequence[str], time: str | None, overlap: str
-) -> tuple[xr.DataArray, Storage, list[Part]]:
-    """Read and join all the locations, through a catalogue if ``time`` is given."""
-    groups = [] if time is None else catalogue(locations, reader.names, time)
-    if time is None or _share_their_times(groups, time):
-        groups = [[Entry(location)] for location in locations]
+def _add_all(reader: "_Reader", time: str | None, overlap: str) -> None:
+    """Open all the files, through a catalogue if ``time`` is given."""
+    groups = [] if time is None else catalogue(reader.paths, reader.names, time)
+    if time is None or overlap == "stack" or _share_their_times(groups, time, reader.has_member):
+        groups = [[Entry(path)] for path in reader.paths]
     for k, group in enumerate(groups, 1):
         advance(k / len(groups))
         if time is None or len(group) == 1 or not reader.add_joined(group, time):
@@ -61,50 +92,76 @@ def _read_all(
                 reader.add(entry.location)
     for name in set(reader.names) - set(reader.parts):
         take_variable(reader.first, name, "The input")
-    place = {location: k for k, location in enumerate(locations)}
+
+
+def _combined(
+    reader: "_Reader", options: InputOptions, overlaps: OverlapRule
+) -> tuple[xr.DataArray, list[Part]]:
+    """The variables as one array, and the parts that it was made of."""
     for parts in reader.parts.values():  # batches of curves are joined in the order given
-        parts.sort(key=lambda part: min(map(place.__getitem__, part.sources)))
-    variables = [reader.parts[name] for name in reader.names]
-    overlaps = OverlapRule(overlap, place)
-    array = stack_variables([combine(parts, overlaps) for parts in variables], variables[0][0].axes)
-    storage = Storage(tuple(reader.packings), read_once=time is not None)
-    return array, storage, [part for parts in variables for part in parts]
+        parts.sort(key=lambda part: min(map(overlaps.places.__getitem__, part.sources)))
+    variables = [selected_parts(reader.parts[name], options.select) for name in reader.names]
+    arrays = [combine_members(parts, overlaps) for parts in variables]
+    array = stack_variables(arrays, variables[0][0].axes)
+    return array, [part for parts in variables for part in parts]
 
 
-def _share_their_times(groups: list[list[Entry]], time: str) -> bool:
-    """Whether the files may be batches of curves, which are joined in the order given."""
-    first, *others = (entry.times.get(time, ()) for group in groups for entry in group)
-    return len(first) > 1 and all(np.array_equal(first, times) for times in others)
+def _share_their_times(groups: list[list[Entry]], time: str, are_members: bool) -> bool:
+    """Whether the files may be batches of curves, or several members of an ensemble."""
+    first, *others = (entry.times.get(time, np.empty(0)) for group in groups for entry in group)
+    if len(first) > 1 and all(np.array_equal(first, times) for times in others):
+        return True
+    if not (are_members and len(first)):
+        return False
+    alike = [own for own in (first, *others) if own.dtype == first.dtype]
+    return pd.Index(np.concatenate(alike)).duplicated(keep=False).mean() > 0.5
 
 
 class _Reader:
     """Collects the parts of each variable. The first file decides which variables are read."""
 
-    def __init__(self, first: str, options: InputOptions, usual: Sequence[str]) -> None:
-        self._options, self._usual = options, usual
-        self._first_location, self._first_form = first, form_of(first)
-        self.first = self._open(first, self._first_form)
-        self.names = choose_variables(self.first, options.var, usual, first)
+    def __init__(
+        self,
+        files: Sequence[InputFile],
+        options: InputOptions,
+        usual: Sequence[str],
+        conventions: Conventions,
+    ) -> None:
+        self._options, self._usual, self._conventions = options, usual, conventions
+        self._forms = {file.path: file.form for file in files if file.form}
+        self._table_paths = {file.name: file.path for file in files if file.form in TABLE_FORMS}
+        tables = [file for file in files if file.form in TABLE_FORMS]
+        self._tables = {
+            min(self._table_paths[table.location] for table in group): group
+            for group in table_groups(tables, options, usual)
+        }
+        self._places: dict[str, dict[str, np.ndarray]] = {}
+        self.paths = [f.path for f in files if f.form not in TABLE_FORMS or f.path in self._tables]
+        self.first = self._open(self.paths[0])
+        self.names = choose_variables(self.first, options.var, usual, self.paths[0])
+        self.has_member = member_label(self.first) is not None
         self.parts: dict[str, list[Part]] = {}
         self.packings: dict[Packing, None] = {}
 
     def time_of_first(self) -> str | None:
-        """The time dimension, if the first file is NetCDF."""
-        if self._first_form not in NETCDF_FORMS:
+        """The time dimension, if the first file is NetCDF and the catalogue can read the times."""
+        if self._forms[self.paths[0]] not in NETCDF_FORMS:
             return None
-        _, part = next(self._variables(self._first_location, areas=False))
-        return with_time_dimension(part).axes.time
+        if self._options.group or self._options.time_units:
+            return None
+        return with_time_dimension(next(self._variables(self.paths[0], areas=False))).axes.time
 
-    def add(self, location: str) -> None:
-        for form, part in self._variables(location):
+    def add(self, path: str) -> None:
+        for part in self._variables(path):
             self.packings |= dict.fromkeys(packings_of(part.array))
-            if form in (*NETCDF_FORMS, "zarr"):
-                part = replace(part, array=with_dask_values(part.array, location, form))
+            if (form := self._forms[path]) in (*NETCDF_FORMS, "zarr"):
+                array = with_dask_values(part.array, path, form, self._options.group)
+                part = replace(part, array=array)
             self.parts.setdefault(str(part.array.name), []).append(part)
 
     def add_joined(self, entries: list[Entry], time: str) -> bool:
         """Add files of one signature by opening one of them; false if that does not suffice."""
-        firsts = [first for _, first in self._variables(entries[0].location)]
+        firsts = [*self._variables(entries[0].location)]
         parts = [part for first in firsts if (part := joined(first, entries, time))]
         if len(parts) < len(firsts):
             return False
@@ -115,16 +172,22 @@ class _Reader:
             self.packings |= dict.fromkeys(filter(None, (d.packing(stored) for d in decodings)))
         return True
 
-    def _variables(self, location: str, areas: bool = True) -> Iterator[tuple[str, Part]]:
-        """The file's form, with each variable wanted. Of several, each may have its own files."""
-        is_first = location == self._first_location
-        form = self._first_form if is_first else form_of(location)
-        dataset = self.first if is_first else self._open(location, form)
+    def _variables(self, path: str, areas: bool = True) -> Iterator[Part]:
+        """Each variable wanted. Of several, each may have its own files."""
+        dataset = self.first if path == self.paths[0] else self._open(path)
+        places = self._places.get(path, {})
         for name in [name for name in self.names if name in dataset.data_vars] or self.names:
-            array, axes = take_variable(dataset, name, location, areas and name not in self.parts)
-            yield form, Part(array, axes, [location])
+            wants_areas = areas and name not in self.parts
+            array, axes = take_variable(dataset, name, path, self._conventions, wants_areas)
+            member = member_label(dataset)
+            yield Part(array, axes, [*places] or [path], [*places.values()] or None, member)
 
-    def _open(self, location: str, form: str) -> xr.Dataset:
-        if form in ("text", "parquet"):
-            return read_table(location, form, self._options, self._usual)
-        return open_npy(location) if form == "npy" else open_grid(location, form)
+    def _open(self, path: str) -> xr.Dataset:
+        if path in self._tables:
+            dataset, places = read_tables(self._tables[path], self._options, self._usual)
+            self._places[path] = {self._table_paths[k]: own for k, own in (places or {}).items()}
+            return dataset
+        form = self._forms[path] = self._forms.get(path) or form_of(path)
+        if form in (*PACKED_FORMS, *TABLE_FORMS):
+            raise InputError(f"{path} is named as NetCDF, and is {form}. Unpack it, or rename it.")
+        return open_npy(path) if form == "npy" else open_grid(path, form, self._options.group)

@@ -1,6 +1,7 @@
 """Labelled data as curves: which dimensions a curve runs along, and which enumerate the curves."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -9,11 +10,14 @@ import xarray as xr
 
 from rhd_dask.curves.alignment import align_points, require_same_units
 from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.labels import label_texts
+from rhd_dask.curves.notes import doubt, listed
 from rhd_dask.errors import InputError
 from rhd_dask.stripes.stripe import Stripes
 from rhd_dask.stripes.view import Storage
 
 VARIABLE, VARIABLE_UNITS = "variable", "variable_units"
+_VERTICAL = re.compile(r"depth.?|z|z_t|[zp]?lev|(pressure_)?level|height|altitude", re.I)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +79,8 @@ def as_curves(data: xr.DataArray, axes: Axes, along: Sequence[str] | None) -> Cu
     time = axes.time
     if not data.ndim or not data.size:
         raise InputError(f"There are no curves: the data has sizes {dict(data.sizes)}.")
+    if not along and time is None and data.dims[-1] in axes.horizontal_dims(data):
+        _doubt_curves_along_place(data, axes)
     along = tuple(along or [time or str(data.dims[-1])])
     for dim in along:
         if dim not in data.dims or along.count(dim) > 1:
@@ -95,6 +101,31 @@ def as_curves(data: xr.DataArray, axes: Axes, along: Sequence[str] | None) -> Cu
         name = next(n for n in ("curve", "curve_", "series") if n not in along)
         data = data.expand_dims(name)
     return Curves(data.transpose(..., *along), axes, along)
+
+
+def _doubt_curves_along_place(data: xr.DataArray, axes: Axes) -> None:
+    """With no time, curves would run along longitude. Maps get a question, and others a warning."""
+    text = f"The data has no time dimension; it has {listed(data.dims)}."
+    if axes.positions(data) is not None:
+        others = [dim for dim in data.dims if dim not in axes.horizontal_dims(data)]
+        example = others[-1] if others and others != [VARIABLE] else data.dims[-1]
+        raise InputError(f"{text} Name the one that curves run along, as in --along {example}.")
+    doubt(f"{text} Curves run along {data.dims[-1]}; to settle that, pass along (--along).")
+
+
+def doubt_pooled_levels(curves: Curves) -> None:
+    """Warn where the curves of several depths or heights are ranked as one sample."""
+    if curves.axes.positions(curves.data) is None:
+        return
+    for dim in curves.dims:
+        attrs = curves.data[dim].attrs
+        is_vertical = attrs.get("axis") == "Z" or "positive" in attrs or _VERTICAL.fullmatch(dim)
+        if is_vertical and curves.data.sizes[dim] > 1:
+            doubt(
+                f"The curves of all {curves.data.sizes[dim]} levels along {dim} are ranked as one "
+                f"sample. To take one, pass --select {dim}={label_texts(curves.data[dim])[0]}; to "
+                "make them parts of one curve, name the dimension in --along too."
+            )
 
 
 def onto_grid(data: xr.DataArray, axes: Axes, grid: xr.DataArray) -> Curves:

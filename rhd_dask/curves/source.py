@@ -1,8 +1,8 @@
 """An input once it is opened, and once it is prepared."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,6 +10,7 @@ import xarray as xr
 from rhd_dask.curves.axes import Axes
 from rhd_dask.curves.grids.combining import Part
 from rhd_dask.curves.shaping import Curves
+from rhd_dask.graphs.scratch import Scratch
 from rhd_dask.stages.fpca.score_blocks import Status
 from rhd_dask.stripes.view import RowView, Storage
 
@@ -23,10 +24,23 @@ class Source:
     storage: Storage = field(default_factory=Storage)
     attrs: dict[str, Any] = field(default_factory=dict)  # what a result records of it
     parts: Sequence[Part] = ()  # of the files, before they were joined
+    notes: Sequence[str] = ()  # on how it was read
+    unpacked: Scratch | None = None  # the folder that the array is read from, if it was packed
 
     def times_by_file(self) -> dict[str, list[str]]:
         """The labels of the times that each file holds, whether or not it won an overlap."""
-        return {file: own for part in self.parts for file, own in part.times_by_file().items()}
+        times: dict[str, dict[str, None]] = {}
+        for part in self.parts:
+            for file, own in part.times_by_file().items():
+                times.setdefault(file, {}).update(dict.fromkeys(own))
+        return {file: [*own] for file, own in times.items()}
+
+
+class BaseTimes(NamedTuple):
+    """What a climatology was taken over."""
+
+    times: xr.DataArray
+    season_days: int  # that each of its means spans; 0 for one date or month
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,5 +52,6 @@ class PreparedCurves:
     subtracted: dict[str, xr.DataArray]  # the climatology and the trend
     masked: dict[Status, np.ndarray]  # the curves that were made missing, by reason
     view: RowView | None  # of the input, where the preparation cut it into whole series
-    base_times: xr.DataArray | None  # that the climatology was taken over, if that was done here
+    base: BaseTimes | None  # if a climatology was taken here
+    stored: Mapping[str, np.ndarray]  # further variables of the result, with the points flat
     unadjusted: Curves | None = None  # new maps before anomalies and detrending, if there are such

@@ -7,8 +7,10 @@ import numpy as np
 import xarray as xr
 
 from rhd_dask.curves.axes import Axes, holds_dates
-from rhd_dask.curves.calendars import as_years, is_leap_day, seasons
+from rhd_dask.curves.calendars import as_years, season_keys
 from rhd_dask.curves.shaping import VARIABLE, Curves
+from rhd_dask.curves.source import BaseTimes
+from rhd_dask.options import PreparationOptions
 from rhd_dask.stages.outliers.coarse import PointLayout
 from rhd_dask.stages.outliers.folds import Climatology, Timeline
 from rhd_dask.stages.outliers.held_out import Structure
@@ -32,21 +34,18 @@ def timeline(data: xr.DataArray, dims: Sequence[str], axes: Axes) -> Timeline | 
     return Timeline(times, math.prod(data.sizes[later] for later in dims[dims.index(dim) + 1 :]))
 
 
-def sample_structure(curves: Curves, base: xr.DataArray | None, first_month: int) -> Structure:
-    """The structure of a sample. ``base`` has the times that its climatology was taken over."""
+def sample_structure(
+    curves: Curves, base: BaseTimes | None, options: PreparationOptions
+) -> Structure:
+    """The structure of a sample that was prepared so."""
     layout, found = point_layout(curves.grid), timeline(curves.data, curves.dims, curves.axes)
     if found is None or base is None:
         return Structure(layout, found)
-    seen = as_years(base)
-    n_years = len(seen) / len(np.unique(_seasons(base)))
-    if curves.axes.time not in curves.dims:  # the series were folded into years
-        middles = found.times + (first_month + 5) / 12
+    seen = as_years(base.times)
+    n_years = len(seen) / len(np.unique(season_keys(*base)))
+    if options.fold or curves.axes.time not in curves.dims:
+        middles = found.times + (options.first_month + 5) / 12 * (options.fold != "week")
         inside = (middles >= seen.min()) & (middles <= seen.max())
         return Structure(layout, found, Climatology(found.times[inside], n_years))
-    with_seasons = Timeline(found.times, found.stride, _seasons(curves.data[curves.axes.time]))
-    return Structure(layout, with_seasons, Climatology(seen, n_years))
-
-
-def _seasons(time: xr.DataArray) -> np.ndarray:
-    season = seasons(time, "A climatology")
-    return season - is_leap_day(time, season)
+    keys = season_keys(curves.data[curves.axes.time], base.season_days)
+    return Structure(layout, Timeline(found.times, found.stride, keys), Climatology(seen, n_years))

@@ -7,10 +7,13 @@ import xarray as xr
 
 from rhd_dask.curves.areas import cell_areas, cell_widths
 from rhd_dask.curves.axes import Axes, holds_dates
+from rhd_dask.curves.labels import label_texts
+from rhd_dask.curves.notes import doubt
 from rhd_dask.curves.shaping import VARIABLE
 from rhd_dask.errors import InputError
 
-FOLDED = "folded_by"  # marks the coordinate of months or days that folding makes
+FOLDED = "folded_by"  # marks the coordinate of the points that folding makes
+_LONG_STEP, _LONGEST_BREAK = 2.5, 3  # times the usual step; and so many of those in a row
 
 
 def default_weights(grid: xr.DataArray, axes: Axes, present: np.ndarray) -> np.ndarray:
@@ -19,6 +22,8 @@ def default_weights(grid: xr.DataArray, axes: Axes, present: np.ndarray) -> np.n
     Along one numeric coordinate they sum to its range, and otherwise to 1.
     """
     area, time = cell_areas(grid, axes), axes.times(grid)
+    if area is None:
+        doubt_cells_count_alike(grid, axes)
     if grid.ndim == 1 and area is None:
         return _along_line(grid, time, str(grid.dims[0]), present)
     mask = xr.Variable(grid.dims, present.reshape(grid.shape))
@@ -33,6 +38,36 @@ def default_weights(grid: xr.DataArray, axes: Axes, present: np.ndarray) -> np.n
             "Some cells that hold values have no positive area. Mask them, or pass weights."
         )
     return flat / flat.sum()
+
+
+def doubt_cells_count_alike(data: xr.DataArray, axes: Axes) -> None:
+    """Warn that a mesh or a set of stations gives no areas."""
+    positions = axes.positions(data)
+    if positions and positions.latitude.dims == positions.longitude.dims != (axes.time,):
+        doubt(
+            f"The cells along {positions.latitude.dims[0]} count alike, as the data gives neither "
+            "their areas nor their corners. To weigh them, add a variable with the standard_name "
+            "cell_area."
+        )
+
+
+def weights_origin(grid: xr.DataArray, axes: Axes) -> str:
+    """Where ``default_weights`` takes them from, in words."""
+    area, origins = cell_areas(grid, axes), []
+    if (given := axes.areas(grid)) is not None:
+        is_computed = given.attrs.get("units") == "sr"
+        origins.append(f"the cells' areas, from {'their bounds' if is_computed else 'the input'}")
+    elif area is not None:
+        origins.append("the cells' areas, from latitude and longitude")
+    for dim in map(str, grid.dims):
+        if dim != VARIABLE and (area is None or dim not in area.dims):
+            positions = _line_positions(grid, axes.times(grid), dim)[0]
+            closed = _without_breaks(positions)
+            steps = np.diff(np.sort(closed))
+            is_even = not len(steps) or np.ptp(steps) <= 1e-3 * steps.mean()
+            text = f"equal along {dim}" if is_even else f"the steps of {dim}"
+            origins.append(text if closed is positions else f"{text}, without its breaks")
+    return "; ".join(origins)
 
 
 def variable_scales(grid: xr.DataArray, weights: np.ndarray, variances: np.ndarray) -> np.ndarray:
@@ -78,23 +113,54 @@ def _along_line(
     grid: xr.DataArray, time: xr.DataArray | None, dim: str, present: np.ndarray
 ) -> np.ndarray:
     """Weights along one dimension: the widths of the cells of its ``present`` points."""
-    coordinate = time if time is not None and time.dims == (dim,) else grid.coords.get(dim)
-    if coordinate is not None and FOLDED in coordinate.attrs:
-        coordinate = None
-    numeric = coordinate is not None and dim in grid.indexes and coordinate.dtype.kind in "fiu"
-    if coordinate is not None and numeric:
-        positions = coordinate.values
-    elif coordinate is not None and (holds_dates(coordinate) or coordinate.dtype.kind == "m"):
-        positions = _date_positions(coordinate)
-    else:
-        positions = np.arange(grid.sizes[dim])
+    positions, numeric = _line_positions(grid, time, dim)
     if not np.isfinite(positions).all():
         raise InputError(f"The coordinate {dim} has missing values. Drop those points.")
     weights = np.zeros(len(present))
-    widths = cell_widths(positions[present], dim)
+    widths = cell_widths(_without_breaks(positions[present]), dim)
     span = float(np.ptp(positions[present].astype(float))) if numeric and len(widths) > 1 else 1.0
     weights[present] = widths * (span / widths.sum())
+    heaviest = np.argsort(-weights)[: max(len(widths) // 10, 2)]
+    if len(widths) >= 10 and (share := weights[heaviest].sum() / span) > 0.6:
+        doubt(
+            f"{len(heaviest):,} of the {len(widths):,} points hold {share:.0%} of the weight, as "
+            f"the steps of {dim} are very uneven, most of all at "
+            f"{label_texts(grid[dim][heaviest[:1]])[0]}. If that is not meant, narrow the range "
+            "(--time-range), or pass weights."
+        )
     return weights
+
+
+def _line_positions(
+    grid: xr.DataArray, time: xr.DataArray | None, dim: str
+) -> tuple[np.ndarray, bool]:
+    """Where the points of a dimension lie, and whether the input gave that as numbers."""
+    coordinate = time if time is not None and time.dims == (dim,) else grid.coords.get(dim)
+    if coordinate is not None and FOLDED not in coordinate.attrs:
+        if dim in grid.indexes and coordinate.dtype.kind in "fiu":
+            return coordinate.values, True
+        if holds_dates(coordinate) or coordinate.dtype.kind == "m":
+            return _date_positions(coordinate), False
+    return np.arange(grid.sizes[dim]), False
+
+
+def _without_breaks(positions: np.ndarray) -> np.ndarray:
+    """Positions with the breaks in an even grid closed to one step; themselves if there are none.
+
+    A break is an outage, or the rest of the year between summers. A stretch of many long steps is a
+    coarser part of the grid, and stays.
+    """
+    order = np.argsort(positions)
+    steps = np.diff(positions[order].astype(float))
+    if len(steps) < 4:
+        return positions
+    usual = np.quantile(steps, 0.5, method="lower")
+    is_long = steps > _LONG_STEP * usual
+    run = np.cumsum(~is_long)
+    is_break = is_long & (np.bincount(run, is_long)[run] <= _LONGEST_BREAK)
+    if not is_break.any() or (np.abs(steps - usual) <= usual / 8).mean() < 0.5:
+        return positions
+    return np.cumsum([0, *np.where(is_break, usual, steps)])[np.argsort(order)]
 
 
 def _date_positions(dates: xr.DataArray) -> np.ndarray:

@@ -36,7 +36,10 @@ def line_of(coordinate: xr.DataArray) -> Line:
                 "year", years, texts, [(y, str(y)) for y in whole] if len(whole) < 12 else None
             )
         places = years if len(np.unique(years)) == len(years) else places
-    elif FOLDED in coordinate.attrs:
+    elif coordinate.attrs.get(FOLDED) == "week":
+        days = [text[:3] for text in texts]
+        return Line("", places, texts, [(float(days.index(d)), d) for d in dict.fromkeys(days)])
+    elif coordinate.attrs.get(FOLDED) == "year":
         months = [_MONTHS[int(text.partition("-")[0]) - 1] for text in texts]
         ticks = [(float(months.index(month)), month) for month in dict.fromkeys(months)]
         return Line("", places, months if name == "month" else texts, ticks)

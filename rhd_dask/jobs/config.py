@@ -33,7 +33,7 @@ _KEYS = [
     "output.path",
     *(f"{name}.{key}" for name, group in SECTIONS.items() for key in group.model_fields),
 ]
-_MOST_ALIASES, _MOST_DEPTH = 16, 16
+_MOST_ALIASES, _MOST_DEPTH, _MOST_BYTES = 16, 16, 2**20
 _PATHS = {"reference", "scheduler_file", "tls_ca_file", "tls_cert", "tls_key", "log_directory"}
 
 
@@ -126,7 +126,13 @@ def _read(file: str) -> dict[str, dict[str, Any]]:
     """The file's keys by section, with their names checked and their paths made absolute."""
     try:
         with open(file, "rb") as stream:
-            content = yaml.load(stream, _Loader)
+            text = stream.read(_MOST_BYTES + 1)
+        if len(text) > _MOST_BYTES:
+            raise InputError(
+                f"{file} is over {_MOST_BYTES // 2**20} MB, which is the limit for a config file. "
+                "Name many inputs by their folder, or by a glob."
+            )
+        content = yaml.load(text, _Loader)
     except OSError as error:
         raise InputError(f"The config file {file} cannot be read: {error.strerror}.") from None
     except _TooIntricate:

@@ -45,7 +45,9 @@ def refit(work: Work, mode: str) -> Outcome:
 
     with Cluster(job.cluster) as cluster:
         members = list(snapshot.identities)
-        source = open_source(members, job.reading, before_catalogue=cluster.start_for_files)
+        source = open_source(
+            members, job.reading, None, cluster.start_for_files, period=job.preparation.time_range
+        )
         cache = Checkpoints(runs.at("checkpoints"), fingerprints.curves, snapshot.require_unchanged)
         cluster.start_for_data(source.array.nbytes)
         result = fit_sample(Analysis.of(source, job.reading, job.preparation, job.method), cache)

@@ -2,10 +2,12 @@
 
 import json
 import re
+import sys
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
+    AfterValidator,
     BeforeValidator,
     Field,
     JsonValue,
@@ -40,6 +42,22 @@ def _settings(value: Any) -> Any:
     }
 
 
+def _labels(value: Any) -> Any:
+    """A mapping of texts, also from KEY=VALUE pairs."""
+    if isinstance(value, str):
+        if not all("=" in pair for pair in value.split(",")):
+            raise ValueError("it should be pairs of DIM=LABEL")
+        pairs = (pair.partition("=") for pair in value.split(","))
+        return {dim.strip(): label.strip() for dim, _, label in pairs}
+    return {k: str(label) for k, label in value.items()} if isinstance(value, Mapping) else value
+
+
+def _row_numbers(ends: tuple[str, ...]) -> tuple[str, ...]:
+    if not all(re.fullmatch(r"|[1-9]\d*", end) for end in ends):
+        raise ValueError("its ends should be numbers from 1, or empty")
+    return ends
+
+
 class InputOptions(Options):
     """Input"""
 
@@ -54,6 +72,20 @@ class InputOptions(Options):
         "The dimensions that a curve runs along; all others enumerate curves. By default time, "
         "else the last. With latitude and longitude, each map is an observation.",
     )
+    select: Annotated[dict[str, str], BeforeValidator(_labels)] | None = option(
+        None, "DIM=LABEL[,...]", "Keep one label of a dimension, such as depth=5 or member=r1."
+    )
+    group: str | None = option(None, "PATH", "The group of a NetCDF file or Zarr store.")
+    time_units: Annotated[str, Field(pattern=" since ")] | None = option(
+        None,
+        "UNITS[,CALENDAR]",
+        "Date the times by these units, and not the file's: 'months since 1990-01-01'.",
+    )
+    member: str | None = option(None, "NAME", "The files in a zip, by name or pattern.")
+    sheet: Name | None = option(None, "NAME", "The sheet of a workbook.")
+    rows: Annotated[Period, AfterValidator(_row_numbers)] | None = option(
+        None, "FIRST,LAST", "The rows of a file or sheet that hold the table. An end may be empty."
+    )
     layout: Literal["auto", "wide", "transposed", "long"] = option(
         "auto", None, "A table has a row per curve, a column per curve, or a row per value."
     )
@@ -63,17 +95,26 @@ class InputOptions(Options):
     id_columns: Several[Name] | None = option(
         None, "C[,C]", "The columns that name a curve, by name or number from 1; or none."
     )
-    time_columns: Annotated[Several[Name], Field(max_length=3)] | None = option(
-        None, "C[,C]", "The column of times; or those of year, month and perhaps day."
+    time_columns: Annotated[Several[Name], Field(max_length=6)] | None = option(
+        None, "C[,C]", "The column of times; or those of a date's parts, from the year down."
+    )
+    value_columns: Several[Name] | None = option(
+        None, "C[,C]", "The columns that hold the values; FIRST:LAST is a run of them."
+    )
+    missing_text: Several[Name] | None = option(
+        None, "TEXT[,TEXT]", "What a table writes for a missing value, besides NA and the like."
     )
     encoding: str | None = option(None, "NAME", "A text file's encoding, such as cp1251.")
     delimiter: Annotated[str, Field(pattern=r"^(.|tab|space|\\t)$")] | None = option(
         None, "CHAR", "What separates the columns: one character, tab or space."
     )
     decimal: Literal[".", ","] | None = option(None, "MARK", "The decimal mark: . or ,")
-    date_order: Literal["dmy", "mdy"] | None = option(None, None, "How to read 01/02/2003.")
-    overlap: Literal["refuse", "first", "last"] = option(
-        "refuse", None, "Which file counts, in the order given, where several hold the same time."
+    date_order: Literal["dmy", "mdy", "ymd"] | None = option(None, None, "How to read 01/02/2003.")
+    overlap: Literal["refuse", "first", "last", "stack"] = option(
+        "refuse",
+        None,
+        "Which file counts, in the order given, where several hold the same time; with stack, "
+        "each has its own curves.",
     )
     storage_options: Annotated[dict[str, JsonValue], BeforeValidator(_settings)] | None = option(
         None,
@@ -81,6 +122,12 @@ class InputOptions(Options):
         "For the file system of an input URL, such as anon=true; also as JSON. Never stored.",
         secret=True,
     )
+
+    @property
+    def row_range(self) -> tuple[int, int]:
+        """The first and the last of ``rows``."""
+        first, last = self.rows or ("", "")
+        return int(first or 1), int(last or sys.maxsize)
 
 
 class PreparationOptions(Options):
@@ -105,12 +152,17 @@ class PreparationOptions(Options):
         None, "START,END", "The times that the climatology is taken from; by default all."
     )
     detrend: bool = option(False, None, "Subtract each series' least-squares line.")
-    fold: Literal["year"] | None = option(None, None, "Cut each series into yearly curves.")
+    fold: Literal["year", "week", "day"] | None = option(
+        None, None, "Cut each series into a curve for each year, week or day."
+    )
     first_month: Annotated[Count, Field(le=12)] = option(
         1, "MONTH", "The month that begins a year."
     )
-    gaps: Literal["omit", "interpolate", "fail"] = option(
-        "omit", None, "What happens to a curve with missing values."
+    gaps: Literal["omit", "interpolate", "estimate", "fail"] = option(
+        "omit",
+        None,
+        "A curve with missing values is left out, bridged over short gaps, estimated from the "
+        "points that it has, or refused.",
     )
     max_gap: Count = option(3, "STEPS", "The longest gap that is interpolated.")
     drop_constant: bool = option(False, None, "Leave out constant curves, such as cells under ice.")
@@ -124,7 +176,7 @@ class PreparationOptions(Options):
             raise ValueError("box is south,north,west,east, with latitudes rising from -90 to 90")
         for name, used, needed in (
             ("base_period", self.anomalies, "anomalies"),
-            ("first_month", self.fold, "fold"),
+            ("first_month", self.fold == "year", "fold year"),
             ("max_gap", self.gaps == "interpolate", "gaps interpolate"),
         ):
             if not used and getattr(self, name) != type(self).model_fields[name].default:

@@ -13,7 +13,7 @@ from rhd_dask.drawing.rasters import Raster, per_cell, raster_of
 from rhd_dask.report import charts
 from rhd_dask.results.model import flat_values
 from rhd_dask.results.reasons import Reasons
-from rhd_dask.results.schema import LEVEL, along_dims, curve_dims
+from rhd_dask.results.schema import LEVEL, READING, along_dims, curve_dims
 from rhd_dask.results.selection import (
     names_of,
     pick,
@@ -82,8 +82,9 @@ def _noun(result: xr.Dataset, axes: Axes) -> str:
     """What to call the curves: maps, years, cells or curves."""
     if axes.positions(result["mean_curve"]) is not None:
         return "maps"
-    if "fold" in json.loads(result.attrs["preparation"]):
-        return "years" if curve_dims(result) == ("year",) else "yearly curves"
+    if unit := json.loads(result.attrs["preparation"]).get("fold"):
+        kind = {"year": "yearly", "week": "weekly", "day": "daily"}[unit]
+        return f"{unit}s" if len(curve_dims(result)) == 1 else f"{kind} curves"
     return (
         "cells" if {*curve_dims(result)} == {*axes.horizontal_dims(result["status"])} else "curves"
     )
@@ -225,7 +226,8 @@ def _left_out(result: xr.Dataset) -> list[str]:
     years = result.attrs["partial_years"]
     if years:
         lines.append(f"Partial years: {years}.")
-    return lines
+    notes = json.loads(result.attrs.get(READING, "[]"))
+    return lines + [f"{text[0].upper()}{text[1:]}." for text in notes]
 
 
 def _sampled(

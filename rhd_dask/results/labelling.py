@@ -58,7 +58,11 @@ def label(
     """The result as ``docs/results.md`` describes it."""
     basis, curves, data = model.basis, prepared.curves, prepared.curves.data
     sizes = {LEVEL: len(model.directions.regularization), COMPONENT: len(basis.eigenvalues)}
-    values = {**_per_curve_arrays(curves, per_curve, sizes), **model_arrays(model)}
+    values = {
+        **_per_curve_arrays(curves, per_curve, sizes),
+        **model_arrays(model),
+        **prepared.stored,
+    }
     examples = per_curve.examples
     values["example_curve"] = np.where(basis.weights > 0, examples.curves, np.nan)
     values["example_index"] = examples.index
@@ -113,7 +117,7 @@ def _require_gaps_allowed(result: xr.Dataset) -> None:
         first = np.argmax(result["status"].values.reshape(1, -1) == Status.HAS_GAPS, axis=1)
         raise InputError(
             f"{result.attrs['n_has_gaps']:,} curves have gaps, the first at "
-            f"{names_of(result, pick(result, first))[0]}. Pass gaps omit or interpolate."
+            f"{names_of(result, pick(result, first))[0]}. Pass gaps omit, interpolate or estimate."
         )
 
 

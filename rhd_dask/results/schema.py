@@ -13,6 +13,7 @@ from rhd_dask.stages.outliers.flags import OutlierKind
 FORMAT_VERSION = 2
 SOFTWARE = "rhd-dask"
 HISTORY = "history"  # the kind of a Dataset that is no result, but a job's verdicts
+READING = "reading"  # the attribute that lists what was decided as the input was read
 
 LEVEL, COMPONENT, DIRECTION = "quantile_level", "component", "direction"
 AXIS, TEST, COMMON = "score_axis", "outlier_test", "common_curve"
@@ -33,6 +34,7 @@ class Spec:
     attrs: dict[str, Any] = field(default_factory=dict)
     rule: str | None = None  # the only outlier rule whose results have it
     since: int = 1  # the first format version that has it
+    optional: bool = False  # only some preparations give it
 
 
 def _flags(kinds: Any) -> dict[str, Any]:
@@ -44,6 +46,10 @@ def _flags(kinds: Any) -> dict[str, Any]:
 
 def _of_bulk(dims: tuple[str, ...], long_name: str, dtype: type = np.float64) -> Spec:
     return Spec(dims, dtype, long_name, rule="bulk", since=2)
+
+
+def _optional(dims: tuple[str, ...], long_name: str) -> Spec:
+    return Spec(dims, np.float64, long_name, since=2, optional=True)
 
 
 VARIABLES = {
@@ -99,6 +105,13 @@ VARIABLES = {
     "held_out_point": _of_bulk((ALONG,), "flat position of the point in the fit", np.int32),
     "held_out_edges": _of_bulk(("held_out_edge",), "first scores between which folds take turns"),
     "climatology_times": _of_bulk(("climatology_time",), "curves that the climatology saw"),
+    "share_observed": _optional((CURVES,), "share of the points at which the curve has a value"),
+    "gap_mean": _optional((ALONG,), "mean of the model that gaps are estimated by"),
+    "gap_noise": _optional((ALONG,), "standard deviation of what its factors leave"),
+    "gap_loadings": _optional(("gap_factor", ALONG), "its factors, over that deviation"),
+    "gap_coupling": _optional(("gap_axis",), "weight of the neighbours along each dimension"),
+    "region_cell_mean": _optional(("region_cell", "region_month"), "a cell's mean in a month"),
+    "region_cell_position": _optional(("region_axis", "region_cell"), "latitude and longitude"),
 }
 _RESERVED = {
     "climatology",
@@ -162,7 +175,7 @@ def check_result(result: Any, name: str = "The result") -> None:
         )
     for variable, spec in VARIABLES.items():
         expected = spec.rule in (None, result.attrs.get("rule")) and spec.since <= version
-        if expected and variable not in result.data_vars:
+        if expected and not spec.optional and variable not in result.data_vars:
             raise InputError(
                 f"{name} is incomplete: it lacks {variable!r}. Run the analysis again."
             )

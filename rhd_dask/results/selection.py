@@ -7,7 +7,7 @@ import xarray as xr
 
 from rhd_dask.aliases import CurveKey
 from rhd_dask.curves.axes import CELL_AREA, Axes
-from rhd_dask.curves.labels import label_texts, with_positions
+from rhd_dask.curves.labels import COVARIATE, label_texts, with_positions
 from rhd_dask.errors import InputError
 from rhd_dask.results.schema import LEVEL, avoid_reserved_name, curve_dims
 from rhd_dask.stages.fpca.score_blocks import Status
@@ -95,7 +95,8 @@ def label_names(result: xr.Dataset) -> list[str]:
 
 def names_of(result: xr.Dataset, picked: xr.Dataset) -> list[str]:
     """One line of text for each curve picked."""
-    columns = [[f"{n}={text}" for text in label_texts(picked[n])] for n in label_names(result)]
+    names = [name for name in label_names(result) if COVARIATE not in picked[name].attrs]
+    columns = [[f"{n}={text}" for text in label_texts(picked[n])] for n in names]
     return [", ".join(parts) for parts in zip(*columns, strict=True)]
 
 

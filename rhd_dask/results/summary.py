@@ -1,6 +1,8 @@
 """A result in a few lines of text."""
 
-from collections.abc import Iterator
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -8,7 +10,7 @@ import xarray as xr
 from rhd_dask.curves.labels import label_texts
 from rhd_dask.log import printable
 from rhd_dask.results.reasons import Reasons
-from rhd_dask.results.schema import LEVEL, along_dims, curve_dims
+from rhd_dask.results.schema import LEVEL, READING, curve_dims
 from rhd_dask.results.selection import names_of, pick, strangest, top_level
 from rhd_dask.stages.outliers.flags import OutlierKind
 
@@ -24,20 +26,39 @@ _REASONS = {
 def summarize(result: xr.Dataset, most: int = 5) -> str:
     """The text that the commands print, with the ``most`` strangest curves."""
     attrs = result.attrs
-    along = ", ".join(along_dims(result))
-    lines = [f"Curves      {attrs['n_used']:,} used, {left_out(result)}"]
+    lines = reading_lines(attrs)
+    each = printable(", ".join(curve_dims(result)))
+    lines.append(f"Curves      {attrs['n_used']:,} used, {left_out(result)}; one for each {each}")
     if attrs.get("n_filled"):
         lines.append(f"Gaps        {attrs['n_filled']:,} judged on the points that they have")
     if attrs["partial_years"]:
         lines.append(f"Years       {attrs['partial_years']} left out as partial")
     if attrs["kind"] == "scored":
         lines.append(f"Sample      {attrs['n_sample']:,} stored curves")
+    n_points = int((result["weights"] > 0).sum())
+    lines.append(f"Points      {n_points:,} along {extent(result['weights'])}{dropped(result)}")
+    if "weights_origin" in attrs:
+        lines.append(f"Weights     {printable(attrs['weights_origin'])}")
     lines += [
-        f"Points      {int((result['weights'] > 0).sum()):,} along {along}{dropped(result)}",
         f"Components  {attrs['n_components']}, explaining "
         f"{float(result['explained_variance_ratio'].sum()):.1%} of the variance",
     ]
     return "\n".join([*lines, *_outlier_counts(result), *_most_outlying(result, most)])
+
+
+def reading_lines(attrs: Mapping[Any, Any]) -> list[str]:
+    """A line for each thing that was decided as the input was read."""
+    notes = json.loads(attrs.get(READING, "[]"))
+    return [f"{'' if k else 'Read':12}{printable(text)}" for k, text in enumerate(notes)]
+
+
+def extent(grid: xr.DataArray) -> str:
+    """The dimensions along a curve, each with its first and last label."""
+    parts = []
+    for dim in grid.dims:
+        ends = " to ".join(label_texts(grid[dim][[0, -1]])) if dim in grid.coords else ""
+        parts.append(f"{dim} ({ends})" if ends else str(dim))
+    return printable(", ".join(parts))
 
 
 def _outlier_counts(result: xr.Dataset) -> Iterator[str]:

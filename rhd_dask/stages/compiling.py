@@ -30,6 +30,7 @@ from rhd_dask.stages.fpca.basis import Basis, fit_basis
 from rhd_dask.stages.fpca.score_blocks import restore_scores
 from rhd_dask.stages.fpca.scoring import score_matrix
 from rhd_dask.stages.fpca.spectrum import Truncation
+from rhd_dask.stages.gaps.estimation import GapModel, filled
 from rhd_dask.stages.matrix import Matrix
 from rhd_dask.stages.outliers.coarse import PointLayout
 from rhd_dask.stages.outliers.held_out import Structure
@@ -69,8 +70,8 @@ def _in_new_process(warm_ups: Sequence[str]) -> None:
 def _warm_up(name: str) -> None:
     """Run some stages on a few random curves.
 
-    The names are "counting", "paper"; and "tall", "wide", "bulk", "copy" or "seasons" with the type
-    of the values, as in "tall-float32".
+    The names are "counting", "paper"; and "tall", "wide", "bulk", "copy", "seasons" or "gaps" with
+    the type of the values, as in "tall-float32".
     """
     stage_name, _, dtype = name.partition("-")
     values = np.random.default_rng(0).normal(size=_SHAPE).round(2).astype(dtype or float)
@@ -85,6 +86,11 @@ def _warm_up(name: str) -> None:
         storage = Storage((Packing(1.0, 0.0, -(2**15), 0),), read_once=True)
         stripes = RowView(da.from_array(values.round()), 1, 2**20, storage=storage).stripes
         compute([stripes.task(0, rows_at, np.arange(2))])
+    elif stage_name == "gaps":
+        ones = np.ones(_SHAPE[1])
+        filled(
+            Matrix(values, 1, plan), GapModel(ones, ones, ones[:, None], ones.shape, np.zeros(1))
+        )
     elif stage_name == "seasons":
         runs, fewest = seasons.runs_of(np.arange(_SHAPE[1])), np.ones(_SHAPE[1])
         seasons.group_means(values, runs, fewest)

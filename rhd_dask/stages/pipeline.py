@@ -78,8 +78,12 @@ def fit(
     options: MethodOptions,
     given: np.ndarray | None,
     cache: StageCache,
+    at_random: Matrix | None = None,
 ) -> tuple[Model, PerCurve]:
-    """Analyse a sample. ``given`` are directions to use in place of a draw."""
+    """Analyse a sample. ``given`` are directions to use in place of a draw.
+
+    Where gaps were estimated, ``at_random`` has the same curves with random draws in them.
+    """
     plan = matrix.plan
     n_components = options.n_components if given is None else given.shape[1]
     stripes = matrix.columns if plan.transposed else matrix.rows  # a copy is a stage of its own
@@ -105,7 +109,9 @@ def fit(
         extent = count_range(counts)
         ranks = rank_counts(counts, multiplicities(scored), extent, plan)
     with stage("Outliers"):
-        rule, block_flags = fit_rule(matrix, basis, scored, accepted, counts, structure, options)
+        rule, block_flags = fit_rule(
+            matrix, basis, scored, accepted, counts, structure, options, at_random
+        )
     with stage("Median and examples"):
         memberships = persist(
             [
@@ -182,10 +188,13 @@ def fit_rule(
     counts: list[Lazy[np.ndarray]],
     structure: Structure,
     options: MethodOptions,
+    at_random: Matrix | None = None,
 ) -> tuple[Rule, list[Lazy[Flags]]]:
     """Fit the outlier rule that the options call for, and flag the sample."""
     if choose_rule(options, basis.n_used) == "bulk":
-        bulk, statistics = fit_bulk_rule(matrix, basis, scored, directions, structure, options)
+        bulk, statistics = fit_bulk_rule(
+            matrix, basis, scored, directions, structure, options, at_random
+        )
         return bulk, flag_curves(bulk, directions, scored, statistics)
     eigenvalues, least_count = basis.eigenvalues, count_range(counts).least.min(axis=1)
     factors = (

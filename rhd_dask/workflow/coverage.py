@@ -17,7 +17,7 @@ from rhd_dask.options import PreparationOptions
 from rhd_dask.results.model import stored_basis
 from rhd_dask.results.schema import along_dims, curve_dims
 from rhd_dask.stages.fpca.score_blocks import Status
-from rhd_dask.stages.gaps import MOST_MISSING, GapFiller
+from rhd_dask.stages.gaps.new_maps import MOST_MISSING, GapFiller
 from rhd_dask.state.ledger import curve_keys
 
 _TASK_VALUES = 2**20
@@ -42,7 +42,7 @@ def judges_gaps(sample: xr.Dataset, given: PreparationOptions) -> bool:
     """Whether new curves with gaps are judged: maps are, unless the option gaps forbids it."""
     stored = json.loads(sample.attrs["preparation"]).get("gaps")
     omit = "gaps" in given.model_fields_set and given.gaps == "omit"
-    return holds_maps(sample) and stored != "fail" and not omit
+    return holds_maps(sample) and stored not in ("fail", "estimate") and not omit
 
 
 def coverage_of(sample: xr.Dataset, prepared: PreparedCurves) -> Coverage:

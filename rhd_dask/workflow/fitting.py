@@ -1,6 +1,7 @@
 """Fitting a sample: prepare, fit, label."""
 
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from rhd_dask.curves.shaping import Curves
 from rhd_dask.curves.structure import sample_structure
-from rhd_dask.curves.weights import default_weights, given_weights, variable_scales
+from rhd_dask.curves.weights import default_weights, given_weights, variable_scales, weights_origin
+from rhd_dask.errors import InputError
 from rhd_dask.graphs.resources import Resources
 from rhd_dask.graphs.tasks import run_context
 from rhd_dask.log import stage
@@ -19,8 +21,10 @@ from rhd_dask.results.schema import avoid_reserved_names
 from rhd_dask.stages import pipeline
 from rhd_dask.stages.cache import StageCache
 from rhd_dask.stages.compiling import compile_ahead
-from rhd_dask.stages.fpca.basis import Weigh
+from rhd_dask.stages.fpca.basis import TooFewCurves, Weigh
 from rhd_dask.stages.matrix import Matrix
+from rhd_dask.workflow.advice import advice_on_too_few, doubt_most_left_out
+from rhd_dask.workflow.estimating import with_gaps_estimated
 from rhd_dask.workflow.planning import Analysis, planned_matrix, warm_ups_for
 from rhd_dask.workflow.preparing import prepare_sample
 
@@ -41,12 +45,28 @@ def fit_sample(
             with stage("Preparation") if analysis.preparation.model_fields_set else nullcontext():
                 prepared = prepare_sample(source, analysis.reading, analysis.preparation)
         curves, weigh = _weighing(prepared.curves, weights)
-        structure = sample_structure(curves, prepared.base_times, analysis.preparation.first_month)
-        model, per_curve = pipeline.fit(
-            planned(curves), weigh, structure, method, analysis.directions, cache
-        )
+        prepared, at_random = replace(prepared, curves=curves), None
+        if analysis.preparation.gaps == "estimate":
+            prepared, at_random = with_gaps_estimated(prepared, planned(curves))
+        structure = sample_structure(curves, prepared.base, analysis.preparation)
+        try:
+            model, per_curve = pipeline.fit(
+                planned(prepared.curves),
+                weigh,
+                structure,
+                method,
+                analysis.directions,
+                cache,
+                None if at_random is None else planned(at_random),
+            )
+        except TooFewCurves as error:
+            raise InputError(f"{error} {advice_on_too_few(prepared)}") from None
         settings = _settings(method, model, analysis.directions is not None, weights is not None)
-        return label(prepared, model, per_curve, {"kind": "sample", **prepared.attrs, **settings})
+        origin = weights_origin(curves.grid, curves.axes) if weights is None else "given"
+        attrs = {"kind": "sample", **prepared.attrs, **settings, "weights_origin": origin}
+        result = label(prepared, model, per_curve, attrs)
+        doubt_most_left_out(result)
+        return result
 
 
 def _weighing(curves: Curves, weights: ArrayLike | None) -> tuple[Curves, Weigh]:

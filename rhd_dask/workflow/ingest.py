@@ -1,5 +1,6 @@
 """Any input as a dataset in the chunks that an analysis reads best."""
 
+import json
 import math
 
 import dask.array as da
@@ -14,7 +15,7 @@ from rhd_dask.graphs.tasks import run_context
 from rhd_dask.log import stage
 from rhd_dask.options import InputOptions
 from rhd_dask.results.labelling import plain_attrs, plain_coordinate
-from rhd_dask.results.schema import SOFTWARE
+from rhd_dask.results.schema import READING, SOFTWARE
 from rhd_dask.results.store import write_store
 from rhd_dask.stripes.view import RowView, Storage
 from rhd_dask.workflow.opening import along_dims_asked
@@ -53,4 +54,5 @@ def _well_chunked(source: Source, reading: InputOptions) -> xr.Dataset:
         str(name).replace("/", "_"): (layer.dims, layer.data, attrs)
         for (name, layer), attrs in zip(layers.items(), described, strict=True)
     }
-    return xr.Dataset(variables, coords, {"software": SOFTWARE, "kind": "curves", **source.attrs})
+    attrs = {"software": SOFTWARE, "kind": "curves", READING: json.dumps([*source.notes])}
+    return xr.Dataset(variables, coords, attrs | source.attrs)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from rhd_dask.curves.labels import with_positions
-from rhd_dask.curves.preparation.years import NoWholeYear
+from rhd_dask.curves.preparation.folding import NoWholePeriod
 from rhd_dask.curves.shaping import Curves
 from rhd_dask.curves.source import PreparedCurves, Source
 from rhd_dask.graphs.tasks import compute, run_context, task
@@ -27,6 +27,7 @@ from rhd_dask.workflow.coverage import (
     judges_gaps,
     with_gaps_filled,
 )
+from rhd_dask.workflow.estimating import estimates_gaps, with_stored_estimates
 from rhd_dask.workflow.planning import matrix_for
 from rhd_dask.workflow.preparing import prepare_new_data
 from rhd_dask.workflow.scoring import score_prepared
@@ -65,7 +66,7 @@ def score_changes(
         try:
             with stage("Finding changes"):
                 prepared, coverage, keys, digests = _read(reference, source, preparation)
-        except NoWholeYear:
+        except NoWholePeriod:
             return None
         changed = ~ledger.has(keys, digests)
         if not changed.any():
@@ -75,7 +76,7 @@ def score_changes(
         batch = score_prepared(reference, _only(prepared, changed, picks))
 
     part = np.ix_(*picks)
-    if batch.attrs.pop("n_filled", 0):
+    if not estimates_gaps(reference) and batch.attrs.pop("n_filled", 0):
         batch.attrs["n_filled"] = int(
             (filled[part] & (batch["status"].values == Status.USED)).sum()
         )
@@ -108,7 +109,8 @@ def _read(reference: xr.Dataset, source: Source, preparation: PreparationOptions
     if judges_gaps(reference, preparation):
         prepared = with_gaps_filled(reference, prepared, coverage.missing)
     # Values on land change no score, and are a change all the same.
-    digests = _digests(reference, prepared.curves) ^ coverage.on_land.astype(np.uint64)
+    curves = with_stored_estimates(reference, prepared).curves
+    digests = _digests(reference, curves) ^ coverage.on_land.astype(np.uint64)
     return _Read(prepared, coverage, keys, digests)
 
 

@@ -4,23 +4,29 @@ import json
 import os
 from collections.abc import Callable, Sequence
 
+import pandas as pd
 import xarray as xr
 
 from rhd_dask.aliases import DataLike
 from rhd_dask.curves.axes import Axes
-from rhd_dask.curves.calendars import with_real_time
 from rhd_dask.curves.conversion import as_data_array
+from rhd_dask.curves.dating import Conventions, with_real_time
 from rhd_dask.curves.grids.combining import Part, stack_variables, with_time_dimension
-from rhd_dask.curves.grids.decoding import packings_of
-from rhd_dask.curves.grids.opening import choose_variables, take_variable
+from rhd_dask.curves.grids.decoding import packings_of, without_invalid
+from rhd_dask.curves.grids.members import selected
+from rhd_dask.curves.grids.positions import seam_repeats, with_own_positions, without_seam_repeats
+from rhd_dask.curves.grids.variables import choose_variables, take_variable
 from rhd_dask.curves.labels import label_texts
+from rhd_dask.curves.notes import taking_notes
 from rhd_dask.curves.reading import read
 from rhd_dask.curves.shaping import VARIABLE, VARIABLE_UNITS, without_levels
 from rhd_dask.curves.source import Source
+from rhd_dask.curves.tables.frames import is_frame
+from rhd_dask.curves.tables.opening import read_frame
 from rhd_dask.errors import without_secrets
 from rhd_dask.files.locations import absolute
 from rhd_dask.options import InputOptions
-from rhd_dask.results.schema import avoid_reserved_name, avoid_reserved_names
+from rhd_dask.results.schema import READING, avoid_reserved_name, avoid_reserved_names
 from rhd_dask.stripes.view import Storage
 
 
@@ -30,30 +36,46 @@ def open_source(
     sample: xr.Dataset | None = None,
     before_catalogue: Callable[[int], None] | None = None,
     *,
+    period: tuple[str, ...] | None = None,
     as_series: bool = False,
+    keeps_seam: bool = False,
 ) -> Source:
     """Open the data. New curves are by default the variables that ``sample`` was fitted to.
 
     ``before_catalogue`` is told the number of NetCDF files before tasks read their headers.
-    ``as_series`` makes the scalar time of a single file a dimension, as that of several is.
+    ``period`` is the time range that will be used. ``as_series`` makes the scalar time of a single
+    file a dimension, as that of several is. ``keeps_seam`` keeps both 0 and 360 degrees east.
     """
     usual = [] if sample is None else json.loads(sample.attrs["variables"])
-    inputs, parts = _locations(data), list[Part]()
-    if inputs:
-        data, storage, parts = read(inputs, reading, usual, before_catalogue)
-        if as_series:
-            data = with_time_dimension(Part(data, Axes.of(data), inputs)).array
-    elif isinstance(data, xr.Dataset):
-        data, storage = _from_dataset(data, reading, usual)
-    else:
-        storage = Storage(tuple(packings_of(data)) if isinstance(data, xr.DataArray) else ())
-    array, axes = with_real_time(avoid_reserved_names(as_data_array(data)), "the data")
+    conventions = Conventions(
+        reading.time_units, sample is not None and READING not in sample.attrs
+    )
+    inputs, parts, unpacked = _locations(data), list[Part](), None
+    with taking_notes() as notes:
+        if inputs:
+            found = read(inputs, reading, usual, conventions, period, before_catalogue)
+            array, storage, parts, unpacked = found
+            if as_series:
+                array = with_time_dimension(Part(array, Axes.of(array), inputs)).array
+            array = as_data_array(array)
+        else:
+            if isinstance(data, pd.Series) and sample is not None and _is_one_curve(sample):
+                data = data.to_numpy()
+            array, storage = _from_memory(data, reading, usual, conventions)
+        array, axes = with_real_time(avoid_reserved_names(array), "the data", conventions)
+        if not (keeps_seam or (sample is not None and seam_repeats(sample, Axes.of(sample)))):
+            array = without_seam_repeats(array, axes)
     array = without_levels(array, axes, along_dims_asked(reading))
     attrs = {
         "inputs": json.dumps([*map(without_secrets, inputs)]),
         "variables": json.dumps(_variable_names(array)),
     }
-    return Source(array, axes, storage, attrs, parts)
+    return Source(array, axes, storage, attrs, parts, notes, unpacked)
+
+
+def _is_one_curve(sample: xr.Dataset) -> bool:
+    """Whether a Series is one new curve, point by point, and no record that is to be prepared."""
+    return not {*json.loads(sample.attrs["preparation"])} & {"fold", "monthly", "anomalies"}
 
 
 def along_dims_asked(reading: InputOptions) -> list[str]:
@@ -70,15 +92,20 @@ def _locations(data: object) -> list[str]:
     return []
 
 
-def _from_dataset(
-    dataset: xr.Dataset, reading: InputOptions, usual: Sequence[str]
+def _from_memory(
+    data: object, reading: InputOptions, usual: Sequence[str], conventions: Conventions
 ) -> tuple[xr.DataArray, Storage]:
-    names = choose_variables(dataset, reading.var, usual, "The dataset")
-    arrays, axes = zip(
-        *(take_variable(dataset, name, "The dataset") for name in names), strict=True
-    )
+    """The array of a frame, a Dataset or an array of any kind."""
+    data = read_frame(data, reading, usual) if is_frame(data) else data
+    if isinstance(data, xr.Dataset):
+        names = choose_variables(data, reading.var, usual, "The dataset")
+        arrays = [take_variable(data, name, "The dataset", conventions)[0] for name in names]
+    else:
+        arrays = [data if isinstance(data, xr.DataArray) else as_data_array(data)]
+        arrays = arrays if conventions.literal else [*map(with_own_positions, arrays)]
     storage = Storage(tuple(packing for array in arrays for packing in packings_of(array)))
-    return stack_variables([*map(as_data_array, arrays)], axes[0]), storage
+    arrays = [selected(without_invalid(as_data_array(a)), reading.select) for a in arrays]
+    return stack_variables(arrays, Axes.of(arrays[0])), storage
 
 
 def _variable_names(array: xr.DataArray) -> list[str]:

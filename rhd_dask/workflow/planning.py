@@ -9,6 +9,7 @@ from dask.utils import format_bytes
 
 from rhd_dask.curves.shaping import Curves
 from rhd_dask.curves.source import PreparedCurves, Source
+from rhd_dask.curves.weights import weights_origin
 from rhd_dask.errors import InputError
 from rhd_dask.graphs.resources import Resources
 from rhd_dask.graphs.scratch import free_space
@@ -21,6 +22,7 @@ from rhd_dask.options import (
 from rhd_dask.results.schema import (
     COMPONENT,
 )
+from rhd_dask.results.summary import extent, reading_lines
 from rhd_dask.stages.matrix import Matrix
 from rhd_dask.stages.outliers.rules import choose_rule
 from rhd_dask.stages.plan import make_plan
@@ -81,9 +83,12 @@ def describe_plan(analysis: Analysis, resources: Resources, *, sees_disks: bool)
     n, p = curves.shape
     n_blocks, n_spans = math.ceil(n / plan.block_rows), len(plan.spans(n_directions))
     side = "points" if plan.transposed else "curves"
+    read = "".join(f"{line}\n" for line in reading_lines(analysis.preview.attrs))
     return (
-        f"Curves      {n:,} ({', '.join(curves.dims)}) of {p:,} points ({', '.join(curves.along)})"
-        f", {curves.data.dtype}, {format_bytes(curves.data.nbytes)}\n"
+        f"{read}Curves      {n:,} ({', '.join(curves.dims)}) of {p:,} points "
+        f"({', '.join(curves.along)}), {curves.data.dtype}, {format_bytes(curves.data.nbytes)}\n"
+        f"Points      along {extent(curves.grid)}\n"
+        f"Weights     {weights_origin(curves.grid, curves.axes)}\n"
         f"Solver      {plan.solver} SVD over stripes of {side}, about "
         f"{format_bytes(plan.stripe_bytes)} each; up to {n_components} components\n"
         f"Tiles       {n_spans} x {n_blocks}, each up to {math.ceil(n_directions / n_spans):,} "
@@ -115,6 +120,8 @@ def warm_ups_for(analysis: Analysis, matrix: Matrix) -> list[str]:
         names.append(f"copy-{dtype}")
     if analysis.preparation.anomalies or analysis.preparation.monthly:
         names.append(f"seasons-{dtype}")
+    if analysis.preparation.gaps == "estimate":
+        names.append(f"gaps-{dtype}")
     # How many curves are complete is not known yet; a wrong guess only compiles a kernel later.
     rule = choose_rule(analysis.method, analysis.preview.curves.shape[0])
     return [*names, "counting", warm_up_of_rule(rule, matrix)]

@@ -6,13 +6,14 @@ from dataclasses import replace
 
 import xarray as xr
 
+from rhd_dask.curves.notes import taking_notes
 from rhd_dask.curves.preparation.steps import PreparedSeries, prepare
 from rhd_dask.curves.preparation.whole_series import WholeSeries
-from rhd_dask.curves.shaping import Curves, as_curves, onto_grid
+from rhd_dask.curves.shaping import Curves, as_curves, doubt_pooled_levels, onto_grid
 from rhd_dask.curves.source import PreparedCurves, Source
 from rhd_dask.errors import InputError
 from rhd_dask.options import InputOptions, PreparationOptions
-from rhd_dask.results.schema import along_dims
+from rhd_dask.results.schema import READING, along_dims
 from rhd_dask.stages.fpca.score_blocks import Status
 from rhd_dask.workflow.opening import along_dims_asked
 
@@ -23,12 +24,16 @@ def prepare_sample(
     source: Source, reading: InputOptions, options: PreparationOptions, *, dry_run: bool = False
 ) -> PreparedCurves:
     """Prepare the curves of a fit. A dry run reads no values, and gives the shapes alone."""
-    prepared = prepare(source, along_dims_asked(reading), options, dry_run=dry_run)
+    with taking_notes() as notes:
+        prepared = prepare(source, along_dims_asked(reading), options, dry_run=dry_run)
+    source = replace(source, notes=[*source.notes, *notes])
 
     def to_curves(data: xr.DataArray) -> Curves:
         return as_curves(data, prepared.axes, prepared.along)
 
     curves = _with_stripes(to_curves(prepared.data), prepared.series)
+    if not reading.along or len(reading.along) > 1:
+        doubt_pooled_levels(curves)
     return _finish(source, prepared, options, curves, to_curves, dry_run=dry_run)
 
 
@@ -55,9 +60,11 @@ def prepare_new_data(
     options, along = options_for_new_data(given, sample), along_dims(sample)
     points_are_times = not options.fold and sample.attrs["runs_along_time"]
     # The new data may give its time another name.
-    prepared = prepare(
-        source, () if points_are_times and len(along) == 1 else along, options, sample
-    )
+    with taking_notes() as notes:
+        prepared = prepare(
+            source, () if points_are_times and len(along) == 1 else along, options, sample
+        )
+    source = replace(source, notes=[*source.notes, *notes])
 
     def to_curves(data: xr.DataArray) -> Curves:
         return onto_grid(data, prepared.axes, sample["mean_curve"])
@@ -86,11 +93,12 @@ def _finish(
         curves = curves.without(masked[Status.CONSTANT])
     attrs = {
         **source.attrs,
+        READING: json.dumps([*source.notes]),
         "preparation": json.dumps(options.model_dump(exclude_defaults=True)),
         "partial_years": ", ".join(map(str, prepared.partial_years)),
     }
     return PreparedCurves(
-        curves, attrs, prepared.subtracted, masked, prepared.view, prepared.base_times
+        curves, attrs, prepared.subtracted, masked, prepared.view, prepared.base, prepared.stored
     )
 
 

@@ -17,6 +17,7 @@ from rhd_dask.stages.compiling import compile_ahead
 from rhd_dask.stages.matrix import Matrix
 from rhd_dask.stripes.stripe import Stripes
 from rhd_dask.workflow.coverage import coverage_of, judges_gaps, with_gaps_filled
+from rhd_dask.workflow.estimating import with_stored_estimates
 from rhd_dask.workflow.opening import along_dims_asked
 from rhd_dask.workflow.planning import matrix_for, warm_up_of_rule, warm_up_of_scores
 from rhd_dask.workflow.preparing import prepare_new_data
@@ -46,6 +47,7 @@ def score_prepared(sample: xr.Dataset, prepared: PreparedCurves) -> xr.Dataset:
     Call it in the ``run_context`` that the curves were prepared in, which keeps their scratch
     files.
     """
+    prepared = with_stored_estimates(sample, prepared)
     model, matrix = stored_model(sample), matrix_for(sample, prepared.curves)
     of_rule = warm_up_of_rule(sample.attrs["rule"], matrix)
     compile_ahead([warm_up_of_scores(matrix), "counting", of_rule])

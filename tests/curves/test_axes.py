@@ -8,7 +8,10 @@ from support import IRIS, sst_grid
 import rhd_dask
 from rhd_dask import InputError
 from rhd_dask.curves.axes import Axes
-from rhd_dask.options import InputOptions
+from rhd_dask.options import InputOptions, MethodOptions, PreparationOptions
+from rhd_dask.stages.cache import NoCache
+from rhd_dask.workflow.fitting import fit_sample
+from rhd_dask.workflow.planning import Analysis
 from rhd_dask.workflow import preparing
 from rhd_dask.workflow.opening import open_source
 
@@ -38,11 +41,12 @@ def test_dates_that_only_label_the_curves_are_no_time():
 
 @pytest.mark.parametrize("along", ["time", "lat,lon"])
 def test_nothing_is_detected_after_opening(along, monkeypatch):
-    seen, describe = [], Axes.of
+    seen, describe, reading = [], Axes.of, InputOptions(along=along)
+    source = open_source(sst_grid().chunk(time=6), reading)
     monkeypatch.setattr(Axes, "of", lambda data: seen.append(data.dims) or describe(data))
-    options = {"box": (-30, 50, 0, 225), "monthly": True, "anomalies": True, "factor": 3}
-    rhd_dask.analyze(sst_grid().chunk(time=6), along=along, **options)
-    assert seen == [("time", "lat", "lon")]
+    steps = PreparationOptions(box=(-30, 50, 0, 225), monthly=True, anomalies=True)
+    fit_sample(Analysis.of(source, reading, steps, MethodOptions(factor=3)), NoCache())
+    assert seen == []
 
 
 def test_a_command_makes_one_dry_run_and_one_preparation(rhd, monkeypatch):
@@ -59,5 +63,5 @@ def test_a_command_makes_one_dry_run_and_one_preparation(rhd, monkeypatch):
 
 def test_a_regional_mean_does_not_take_longitude_for_time():
     data = sst_grid().drop_vars("time").rename(time="step")
-    with pytest.raises(InputError, match=r"'lon' is a horizontal one.*step, lat, lon"):
+    with pytest.raises(InputError, match=r"needs a time dimension.*step.*--along"):
         rhd_dask.analyze(data, regional_mean=True)

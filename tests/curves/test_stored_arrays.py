@@ -12,6 +12,7 @@ from support import IRIS, shared, sst_grid
 
 from rhd_dask import InputError
 from rhd_dask.curves import reading
+from rhd_dask.curves.dating import Conventions
 from rhd_dask.curves.grids import netcdf, stored
 from rhd_dask.options import InputOptions
 
@@ -31,7 +32,7 @@ ENCODINGS = {
 
 def read(path, **options):
     inputs = [*map(str, path)] if isinstance(path, list) else [str(path)]
-    return reading.read(inputs, InputOptions.parse(options), [])[0]
+    return reading.read(inputs, InputOptions.parse(options), [], Conventions())[0]
 
 
 def uploaded(path):

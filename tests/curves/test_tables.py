@@ -12,7 +12,8 @@ from support import shared, walks
 
 import rhd_dask
 from rhd_dask import InputError
-from rhd_dask.curves.tables import assembly, rows
+from rhd_dask.curves.tables import filling, framing
+from rhd_dask.curves.tables import text as text_files
 from rhd_dask.options import InputOptions
 from rhd_dask.workflow.opening import open_source
 
@@ -105,8 +106,9 @@ def test_every_way_of_saving_reads_as_the_clean_file(read, layout, way):
 def test_parquet_gzip_and_streaming(read, layout, monkeypatch):
     assert_clean(read(TABLES[layout].to_parquet(), "table.parquet"))
     assert_clean(read(gzip.compress(text(TABLES[layout]).encode()), "table.csv.gz"))
-    monkeypatch.setattr(assembly, "IN_MEMORY_BYTES", 0)
-    monkeypatch.setattr(rows, "_BATCH_CELLS", 12)
+    monkeypatch.setattr(filling, "IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(text_files, "BLOCK_CHARACTERS", 40)
+    monkeypatch.setattr(framing, "_FOOTER_CELLS", 1)
     streamed = read(text(TABLES[layout]))
     assert streamed.chunks is not None
     assert_clean(streamed)
@@ -195,7 +197,7 @@ def test_layouts(read, content, options, values, labels):
         ("year,1,2,3\n1990,1,2,3\n1991,4,5,6\n", "--layout"),
         ("id,t,y,z\na,1,5,1\na,2,6,1\n", "several columns hold values: y, z"),
         ("id,date,y\na,01/02/2003,5\na,02/03/2003,6\n", "--date-order"),
-        ("id,date,y\na,13/02/03,5\na,14/02/03,6\n", "no century"),
+        ("id,date,y\na,13/02/03,5\na,14/02/03,6\n", "--date-order"),
         ("id,date,y\na,2003-02-30,5\na,2003-03-01,6\n", "'2003-02-30' is no number or date"),
         ("id;1;2\na;1,234;2\nb;3;4\n", "--decimal"),
         ("id;1;2\na;1.234;2\nb;3;4\n", "--decimal"),

@@ -15,12 +15,13 @@ import numpy as np
 import xarray as xr
 
 from rhd_dask.curves.axes import is_position
-from rhd_dask.curves.calendars import decoded_times
+from rhd_dask.curves.dating import dated_by_bounds, decoded_times
+from rhd_dask.curves.forms import NETCDF_FORMS, form_of
 from rhd_dask.curves.grids import stored
 from rhd_dask.curves.grids.combining import Part, with_time_dimension
-from rhd_dask.curves.grids.decoding import ATTRIBUTES, Decoding
+from rhd_dask.curves.grids.decoding import ATTRIBUTES, VALIDITY, Decoding, with_decoded_values
 from rhd_dask.curves.grids.netcdf import RawVariable, raw_variables
-from rhd_dask.curves.grids.opening import NETCDF_FORMS, form_of, stored_chunks
+from rhd_dask.curves.grids.opening import stored_chunks
 from rhd_dask.curves.grids.stored import NetcdfArray, NetcdfFile
 from rhd_dask.graphs.chunking import runs_up_to
 from rhd_dask.graphs.tasks import compute, task
@@ -91,7 +92,7 @@ def _decoded(raw: np.ndarray, decoding: Decoding, units: str, calendar: str) -> 
     if " since " not in units:
         return values
     attrs = {"units": units, "calendar": calendar}
-    return decoded_times(xr.Variable("time", values, attrs), "a file").values
+    return decoded_times(xr.Variable("time", values, attrs)).values
 
 
 def _read_entry(
@@ -108,15 +109,19 @@ def _read_entry(
         for name, raw in found.items():
             signature.update(repr(_description(raw, time)).encode())
             if name in names:
-                variables[name] = NetcdfFile(location, form, raw.shape, Decoding.of(raw.attrs))
+                decoding = Decoding.of_values(raw.attrs, raw.dtype, True)
+                variables[name] = NetcdfFile(location, form, raw.shape, decoding)
             elif raw.dims == (time,) or (name == time and not raw.dims):
                 if (name == time or name in labels) and raw.dtype.kind in "fiu":
                     times[name] = raw.values.ravel()
+                    if bounds := found.get(raw.attrs.get("bounds", "")):
+                        times[name] = dated_by_bounds(times[name], bounds.values)
                     units = str(raw.attrs.get("units", ""))
                     calendar = str(raw.attrs.get("calendar", "standard"))
                     rules[name] = Decoding.of(raw.attrs), units, calendar
-            elif time not in raw.dims and (raw.dims[:1] == (name,) or is_position(raw)):
-                values = raw.values
+            elif (time not in raw.dims and raw.dims[:1] == (name,)) or is_position(raw):
+                # WRF repeats its positions at every time.
+                values = np.unique(raw.values, axis=0) if raw.dims[:1] == (time,) else raw.values
                 text = repr((Decoding.of(raw.attrs), values.tolist() if raw.dtype.hasobject else 0))
                 signature.update(text.encode() + (b"" if raw.dtype.hasobject else values.tobytes()))
     return Entry(location, signature.hexdigest(), variables, times), rules
@@ -127,7 +132,7 @@ def _description(raw: RawVariable, time: str) -> tuple[Any, ...]:
     sizes = [size for dim, size in zip(raw.dims, raw.shape, strict=True) if dim != time]
     units = str(raw.attrs.get("units"))
     texts = [str(raw.attrs.get(key)) for key in _DESCRIPTIVE]
-    decoded_as = [type(raw.attrs.get(key)).__name__ for key in ATTRIBUTES]
+    decoded_as = [type(raw.attrs.get(key)).__name__ for key in (*ATTRIBUTES, *VALIDITY)]
     return raw.name, raw.dims, sizes, raw.dtype.str, " since " in units or units, texts, decoded_as
 
 
@@ -153,15 +158,16 @@ def joined(first: Part, entries: Sequence[Entry], time: str) -> Part | None:
         values = np.concatenate([entry.times[origin] for entry in entries])
         coords[key] = xr.Variable(time, values, array[key].attrs)
     axis, parts = array.dims.index(time), []
-    most_steps = stored.READ_BYTES * array.shape[axis] // max(array.nbytes, 1)
+    dtype = entries[0].variables[name].decoding.dtype(np.dtype(array.encoding["dtype"]))
+    most_steps = stored.READ_BYTES * array.shape[axis] // max(array.size * dtype.itemsize, 1)
     for run in runs_up_to(lengths, most_steps, _FILES_PER_TASK):
         shape = (*array.shape[:axis], sum(lengths[run]), *array.shape[axis + 1 :])
         files = tuple(entry.variables[name] for entry in entries[run])
-        parts.append(
-            NetcdfArray(shape, array.dtype, name, files, axis).to_dask(stored_chunks(array))
-        )
+        parts.append(NetcdfArray(shape, dtype, name, files, axis).to_dask(stored_chunks(array)))
     whole = xr.DataArray(da.concatenate(parts, axis), coords, array.dims, name, array.attrs)
-    return Part(whole, first.axes, [entry.location for entry in entries], lengths)
+    places = np.split(np.arange(sum(lengths)), np.cumsum(lengths)[:-1])
+    whole = with_decoded_values(whole, whole.data)
+    return Part(whole, first.axes, [entry.location for entry in entries], places)
 
 
 def _origin(values: np.ndarray, entries: Sequence[Entry]) -> str | None:

@@ -1,8 +1,8 @@
 """Many files as one array, and several variables as one multivariate curve."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -24,14 +24,25 @@ class Part:
     array: xr.DataArray
     axes: Axes
     sources: list[str]
-    lengths: list[int] | None = None  # the time steps of each source, if there are several
+    places: list[np.ndarray] | None = None  # of each source's times, if there are several
+    member: tuple[str, Any] | None = None  # of an ensemble: what labels it, and its label
 
     def times_by_file(self) -> dict[str, list[str]]:
         """The labels of the times that each source holds."""
         part = with_time_dimension(self)
         labels = label_texts(part.array[part.axes.time]) if part.axes.time else []
-        ends = itertools.pairwise([0, *itertools.accumulate(self.lengths or [len(labels)])])
-        return {file: labels[a:b] for file, (a, b) in zip(self.sources, ends, strict=True)}
+        times: dict[str, list[str]] = {}
+        for file, own in zip(self.sources, self.places or [np.arange(len(labels))], strict=True):
+            times.setdefault(file, []).extend(labels[k] for k in own if k < len(labels))
+        return times
+
+    def origins(self, dim: str) -> np.ndarray:
+        """For each step along a dimension, a source that holds it."""
+        origins = np.full(self.array.sizes[dim], self.sources[0], object)
+        if dim == self.axes.time:
+            for file, own in zip(self.sources, self.places or (), strict=False):
+                origins[own] = file
+        return origins
 
 
 def combine(parts: Sequence[Part], overlaps: OverlapRule) -> xr.DataArray:
@@ -73,9 +84,7 @@ def combine(parts: Sequence[Part], overlaps: OverlapRule) -> xr.DataArray:
     order = sorted(range(len(arrays)), key=starts.__getitem__)
     whole = _concatenate([arrays[k] for k in order], dim)
     if not whole.indexes[dim].is_unique:
-        origins = np.concatenate(
-            [np.repeat(parts[k].sources, parts[k].lengths or arrays[k].sizes[dim]) for k in order]
-        )
+        origins = np.concatenate([parts[k].origins(dim) for k in order])
         whole = whole.isel({dim: overlaps.kept(whole[dim], origins)})
     index = whole.indexes[dim]
     named = pd.api.types.is_string_dtype(index) and not isinstance(index, xr.CFTimeIndex)
@@ -112,7 +121,10 @@ def _joining_dimension(parts: Sequence[Part]) -> str:
 
 
 def _calendar(array: xr.DataArray, dim: str) -> str:
-    return label_kind(array[dim]) if dim in array.indexes else "nothing"
+    if dim not in array.indexes:
+        return "nothing"
+    units = str(array[dim].attrs.get("units"))  # still there if the times could not be decoded
+    return units if " since " in units else label_kind(array[dim])
 
 
 def _concatenate(arrays: list[xr.DataArray], dim: str) -> xr.DataArray:

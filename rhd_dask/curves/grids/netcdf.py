@@ -66,7 +66,7 @@ def _classic_part(location: str, variable: ClassicVariable, region: Region) -> n
 
 
 @contextmanager
-def raw_variables(location: str, form: str) -> Iterator[dict[str, RawVariable]]:
+def raw_variables(location: str, form: str, group: str = "") -> Iterator[dict[str, RawVariable]]:
     """The variables of a file of the form "netcdf3" or "netcdf4", readable while it is open."""
     if form == "netcdf3":
         yield classic_header(location)[0]
@@ -76,11 +76,13 @@ def raw_variables(location: str, form: str) -> Iterator[dict[str, RawVariable]]:
             open_stream(location) as stream,
             h5netcdf.File(stream, "r", decode_vlen_strings=True) as remote,
         ):
-            yield {k: _raw(k, v, dict(v.attrs)) for k, v in remote.variables.items()}
+            found = (remote[group] if group else remote).variables
+            yield {k: _raw(k, v, dict(v.attrs)) for k, v in found.items()}
     else:
         with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(location) as local:
             local.set_auto_maskandscale(False)
-            yield {k: _raw(k, v, v.__dict__) for k, v in local.variables.items()}
+            found = (local[group] if group else local).variables
+            yield {k: _raw(k, v, v.__dict__) for k, v in found.items()}
 
 
 def _raw(name: str, variable: Any, attrs: dict[str, Any]) -> RawVariable:
@@ -96,7 +98,8 @@ def read_raw(
     """The stored numbers in a region of a variable, which must still have that ``shape``."""
     if form == "netcdf4" and (values := _inflated(location, name, shape, region)) is not None:
         return values
-    with raw_variables(location, form) as variables:
+    group, _, name = name.rpartition("/")
+    with raw_variables(location, form, group) as variables:
         if name not in variables or variables[name].shape != shape:
             raise ValueError("it changed after it was opened")
         return np.asarray(variables[name].read(region))

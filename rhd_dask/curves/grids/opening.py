@@ -1,20 +1,17 @@
-"""Opening one NetCDF file, Zarr store or .npy file lazily, and choosing its variables."""
+"""Opening one NetCDF file, Zarr store or .npy file lazily."""
 
-import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from pathlib import PurePosixPath
 from typing import Any
 
+import numpy as np
 import xarray as xr
 import zarr
 
-from rhd_dask.curves.areas import areas_from_corners
-from rhd_dask.curves.axes import CELL_AREA, Axes, area_named_in, is_position
-from rhd_dask.curves.calendars import with_real_time
-from rhd_dask.curves.discovery import NETCDF_SUFFIXES, is_web_store
+from rhd_dask.curves.axes import is_position
 from rhd_dask.curves.grids.byte_ranges import open_stream
-from rhd_dask.curves.grids.decoding import Decoding
+from rhd_dask.curves.grids.decoding import Decoding, with_decoded_values
 from rhd_dask.curves.grids.netcdf import classic_header
 from rhd_dask.curves.grids.stored import (
     NetcdfArray,
@@ -24,60 +21,69 @@ from rhd_dask.curves.grids.stored import (
     ZarrArray,
     damaged,
 )
+from rhd_dask.curves.grids.variables import variables_in
+from rhd_dask.curves.notes import listed
 from rhd_dask.errors import InputError
-from rhd_dask.files.locations import filesystem, is_remote, is_web, split_location
+from rhd_dask.files.locations import is_remote, is_web, split_location
 
-NETCDF_FORMS = ("netcdf3", "netcdf4")
-_SIGNATURES = {
-    b"CDF\1": "netcdf3",
-    b"CDF\2": "netcdf3",
-    b"CDF\5": "netcdf3",
-    b"\x89HDF": "netcdf4",
-    b"PAR1": "parquet",
-    b"\x93NUM": "npy",
-}
 _NO_TIMES: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
 
 
-def form_of(location: str) -> str:
-    """What a location holds, by its first bytes: zarr, netcdf3, netcdf4, parquet, npy or text."""
-    try:
-        start = _first_bytes(location)
-    except OSError as error:
-        raise InputError(f"{location} cannot be read: {error}.") from None
-    if start is None:
-        return "zarr"
-    if not start:
-        raise InputError(f"{location} is empty. Fetch it again, or remove it.")
-    named_netcdf = location.lower().partition("?")[0].endswith(NETCDF_SUFFIXES)
-    return _SIGNATURES.get(start, "netcdf4" if named_netcdf else "text")
-
-
-def _first_bytes(location: str) -> bytes | None:
-    """The first four bytes of a file; None for a folder or a store."""
-    if not is_remote(location):  # fsspec would cost a tenth of the time that a catalogue takes
-        if not os.path.isfile(location):
-            return None
-        with open(location, "rb", buffering=0) as file:
-            return file.read(4)
-    system, path = filesystem(location)
-    if is_web_store(location) or not system.isfile(path):
-        return None
-    return system.cat_file(path, start=0, end=4) if system.size(path) != 0 else b""
-
-
-def open_grid(location: str, form: str) -> xr.Dataset:
+def open_grid(location: str, form: str, group: str | None = None) -> xr.Dataset:
     """The dataset in a file or store. No values are read but those of its coordinates."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            dataset = _open_zarr(location) if form == "zarr" else _open_netcdf(location, form)
+            dataset = _open_root(location, form) if not group else None
+            if dataset is None or not variables_in(dataset):
+                dataset = _open_group(location, form, group, dataset)
     except InputError:
         raise
     except Exception as error:  # each library has its own for a damaged file
         raise damaged(location, error) from None
     positions = [name for name, variable in dataset.data_vars.items() if is_position(variable)]
     return dataset.set_coords(positions)
+
+
+def _open_root(location: str, form: str) -> xr.Dataset:
+    return _open_zarr(location) if form == "zarr" else _open_netcdf(location, form)
+
+
+def _open_group(location: str, form: str, group: str | None, root: xr.Dataset | None) -> xr.Dataset:
+    """A group, with the coordinates of those above it; with none named, the empty ``root``."""
+    groups: dict[str, xr.Dataset] = {}
+    if form == "zarr":
+        store, whole = _zarr_store(location), is_web(location)
+        groups = xr.open_groups(store, engine="zarr", consolidated=whole, **_NO_TIMES)
+    elif form == "netcdf4":
+        remote = is_remote(location)
+        source, engine = (open_stream(location), "h5netcdf") if remote else (location, "netcdf4")
+        groups = xr.open_groups(source, engine=engine, cache=False, **_NO_TIMES)
+    filled = [path.strip("/") for path, dataset in groups.items() if variables_in(dataset)]
+    if root is not None and not filled:
+        return root
+    if group is None or group.strip("/") not in filled:
+        problem = f"has no group {group} of variables" if group else "has its variables in groups"
+        remedy = (
+            f"Choose with --group from: {listed(filled, 30)}"
+            if any(filled)
+            else "Leave --group out"
+        )
+        raise InputError(f"{location} {problem}. {remedy}.")
+    path = PurePosixPath("/", group)
+    dataset = groups[str(path)]
+    for above in (groups[str(parent)] for parent in path.parents):
+        inherited = {
+            name: variable
+            for name, variable in above.variables.items()
+            if name not in dataset.variables
+            and (name in above.coords or is_position(above[name]))
+            and variable.sizes.items() <= dataset.sizes.items()
+        }
+        bounds = {variable.attrs.get("bounds") for variable in inherited.values()}
+        inherited |= {name: above.variables[name] for name in bounds if name in above.variables}
+        dataset = dataset.assign_coords(inherited)
+    return dataset
 
 
 def open_npy(location: str) -> xr.Dataset:
@@ -137,92 +143,25 @@ def _open_netcdf(location: str, form: str) -> xr.Dataset:
     return xr.decode_cf(xr.Dataset(encoded, attrs=attrs), **_NO_TIMES)
 
 
-def with_dask_values(array: xr.DataArray, location: str, form: str) -> xr.DataArray:
+def with_dask_values(
+    array: xr.DataArray, location: str, form: str, group: str | None = None
+) -> xr.DataArray:
     """A variable of ``open_grid``, with its values read by Dask's tasks."""
     if form == "zarr" and array.chunks is not None:
         return array
-    name, decoding = str(array.name), Decoding.of(array.encoding)
+    name = f"{group or ''}/{array.name}".strip("/")
+    raw = np.dtype(array.encoding.get("dtype", array.dtype))
+    decoding = Decoding.of_values({**array.attrs, **array.encoding}, raw, form != "zarr")
     stored: StoredArray
     if form == "zarr":
         node = zarr.open_array(_zarr_store(location), path=name, mode="r")
-        stored = ZarrArray(array.shape, array.dtype, location, node, decoding)
+        stored = ZarrArray(array.shape, decoding.dtype(raw), location, node, decoding)
     else:
         file = NetcdfFile(location, form, array.shape, decoding)
-        stored = NetcdfArray(array.shape, array.dtype, name, (file,))
-    return array.copy(deep=False, data=stored.to_dask(stored_chunks(array)))
+        stored = NetcdfArray(array.shape, decoding.dtype(raw), name, (file,))
+    return with_decoded_values(array, stored.to_dask(stored_chunks(array)))
 
 
 def stored_chunks(array: xr.DataArray) -> list[int]:
     """The shape of a chunk in the file; 1 along a dimension where any slice is as cheap."""
     return [array.encoding.get("preferred_chunks", {}).get(dim, 1) for dim in array.dims]
-
-
-def variables_in(dataset: xr.Dataset) -> list[str]:
-    """The variables that could be curves: no bounds, cell areas, text or scalars."""
-    helpers = {
-        word
-        for variable in dataset.variables.values()
-        for key in ("bounds", "climatology", "cell_measures")
-        for word in str(variable.attrs.get(key, variable.encoding.get(key, ""))).split()
-    }
-    return [
-        str(name)
-        for name, variable in dataset.data_vars.items()
-        if variable.ndim
-        and variable.dtype.kind in "fiub"
-        and name not in helpers
-        and not str(name).endswith(("_bnds", "_bounds"))
-        and variable.attrs.get("standard_name") != CELL_AREA
-    ]
-
-
-def choose_variables(
-    dataset: xr.Dataset, asked: Sequence[str] | None, usual: Sequence[str], source: str
-) -> list[str]:
-    """Those ``asked`` for; else the ``usual`` ones; else the only one of the most dimensions."""
-    if asked:
-        return list(asked)
-    choices = variables_in(dataset)
-    if usual and (len(usual) > 1 or usual[0] in choices):
-        return list(usual)
-    fullest = [n for n in choices if dataset[n].ndim == max(dataset[c].ndim for c in choices)]
-    if not fullest:
-        raise InputError(f"{source} holds no variable of numbers. Check the path.")
-    if len(fullest) > 1:
-        along = next((d for d in dataset[fullest[0]].dims if str(d).lower() == "time"), None)
-        single = along is not None and dataset.sizes[along] == 1
-        raise InputError(
-            f"{source} holds several variables: {', '.join(choices)}. Choose with var (--var)."
-            + (" Note too that one time step makes no curve: pass several files." if single else "")
-        )
-    return fullest
-
-
-def take_variable(
-    dataset: xr.Dataset, name: str, source: str, areas: bool = True
-) -> tuple[xr.DataArray, Axes]:
-    """A variable with its dates decoded and, where the dataset gives them, its cells' areas."""
-    if name not in dataset.data_vars:
-        raise InputError(
-            f"{source} has no variable {name!r}. Choose with var (--var) from: "
-            f"{', '.join(variables_in(dataset))}."
-        )
-    array, axes = with_real_time(dataset[name], source)
-    area = _cell_area(dataset, array, axes) if areas else None
-    if area is not None and set(area.dims) <= set(array.dims):
-        array = array.assign_coords({CELL_AREA: area})
-        axes = replace(axes, cell_area=CELL_AREA)
-    return array, axes
-
-
-def _cell_area(dataset: xr.Dataset, array: xr.DataArray, axes: Axes) -> xr.Variable | None:
-    """The dataset's variable of cell areas, or areas from a curvilinear grid's corners."""
-    named = area_named_in({**array.encoding, **array.attrs})
-    for name, variable in dataset.variables.items():
-        if name in named or variable.attrs.get("standard_name") == CELL_AREA:
-            return variable.to_base_variable()
-    bounds = [axes.bounds.get(str(c.name)) for c in axes.positions(array) or ()]
-    corners = [dataset.variables[name] for name in bounds if name in dataset.variables]
-    if len(corners) < 2 or any(c.shape[2:] != (4,) for c in corners):
-        return None
-    return areas_from_corners(*corners)

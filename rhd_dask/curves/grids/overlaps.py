@@ -1,13 +1,17 @@
 """The one rule for a time, or a curve, that several files hold."""
 
-from collections.abc import Mapping
+import itertools
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
+from rhd_dask.curves.axes import holds_dates
+from rhd_dask.curves.calendars import within
 from rhd_dask.curves.labels import label_texts
-from rhd_dask.errors import InputError
+from rhd_dask.errors import InputError, without_secrets
 
 PRELIMINARY = "_preliminary"
 """In the name of an OISST file that the same name without it replaces."""
@@ -25,8 +29,9 @@ class Overlap(InputError):
 class OverlapRule:
     """A final file wins over its preliminary twin; among others, ``prefer`` decides."""
 
-    prefer: str  # "first", "last" or "refuse"
+    prefer: str  # "first" or "last"; else an overlap is refused
     places: Mapping[str, int]  # of the files, in the order given
+    period: tuple[str, ...] | None = None  # outside which no time is used, so none is contested
 
     def kept(self, labels: xr.DataArray, files: np.ndarray) -> np.ndarray:
         """The positions to keep, of labels that each came from one of ``files``."""
@@ -35,29 +40,37 @@ class OverlapRule:
         rivals: dict[object, list[int]] = {}
         for k in np.flatnonzero(~keep).tolist():
             rivals.setdefault(index[k], []).append(k)
-        contested = []
+        contested, used = [], np.ones(len(index), bool)
+        if self.period and holds_dates(labels):
+            used = within(labels, self.period, "time_range")
         for group in rivals.values():
-            names = {_name(files[k]) for k in group}
-            group = [k for k in group if _final_twin(files[k]) not in names]
+            group = [k for k in group if not any(replaces(files[j], files[k]) for j in group)]
             group.sort(key=lambda k: (self.places[files[k]], k))
             keep[group[-1 if self.prefer == "last" else 0]] = True
-            if len(group) > 1 and self.prefer == "refuse":
+            if len(group) > 1 and self.prefer not in ("first", "last") and used[group[0]]:
                 contested.append(group)
         if contested:
             first = contested[0][:2]
             raise Overlap(
                 f"The {labels.name} {label_texts(labels[first])[0]} is repeated, in "
-                f"{' and in '.join(dict.fromkeys(files[first]))}. Remove one of the two, or "
-                "choose with overlap (--overlap first or last).",
+                f"{' and in '.join(dict.fromkeys(files[first]))}. Choose which counts with "
+                "overlap (--overlap first or last), or remove one; if each file has its own "
+                "curves, pass --overlap stack.",
                 tuple(dict.fromkeys(str(files[k]) for group in contested for k in group)),
             )
         return np.flatnonzero(keep)
 
 
-def _name(file: str) -> str:
-    return file.rpartition("/")[2]
+def replaces(final: str, preliminary: str) -> bool:
+    """Whether the second file is the preliminary twin of the first."""
+    name = os.path.basename(preliminary)
+    return PRELIMINARY in name and name.replace(PRELIMINARY, "") == os.path.basename(final)
 
 
-def _final_twin(file: str) -> str | None:
-    """The name of the file that replaces a preliminary one."""
-    return _name(file).replace(PRELIMINARY, "") if PRELIMINARY in _name(file) else None
+def file_labels(locations: Sequence[str]) -> list[str]:
+    """The paths without the folder that they share."""
+    paths = [*map(without_secrets, locations)]
+    parts = [path.split("/") for path in paths]
+    levels = zip(*(own[:-1] for own in parts), strict=False)
+    shared = len([*itertools.takewhile(lambda names: len({*names}) == 1, levels)])
+    return ["/".join(own[shared:]) for own in parts]

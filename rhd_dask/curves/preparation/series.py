@@ -30,11 +30,11 @@ def less_climatology(values: np.ndarray, climatology: np.ndarray, runs: np.ndarr
 
 
 def less_own_climatology(
-    values: np.ndarray, base_runs: np.ndarray, n_seasons: int, runs: np.ndarray
+    values: np.ndarray, base_runs: np.ndarray, fewest: np.ndarray, runs: np.ndarray
 ) -> np.ndarray:
     """Subtract each series' own seasonal means, taken over the times of ``base_runs``."""
     rows = as_rows(values, values.shape[-1])
-    return seasons.less_own_means(rows, base_runs, np.ones(n_seasons), runs).reshape(values.shape)
+    return seasons.less_own_means(rows, base_runs, fewest, runs).reshape(values.shape)
 
 
 def trend(values: np.ndarray, days: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ than storing what they give.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,20 +16,34 @@ import xarray as xr
 
 from rhd_dask.curves.alignment import select_cells
 from rhd_dask.curves.axes import Axes, holds_dates
-from rhd_dask.curves.calendars import days_since_1970, is_leap_day, require_dates, seasons, within
+from rhd_dask.curves.calendars import (
+    days_since_1970,
+    is_leap_day,
+    require_dates,
+    season_days,
+    season_keys,
+    within,
+)
+from rhd_dask.curves.notes import note
 from rhd_dask.curves.preparation import region, series
+from rhd_dask.curves.preparation.days import PERIOD_DAYS, fold_days
+from rhd_dask.curves.preparation.folding import folded
+from rhd_dask.curves.preparation.regional_mean import regional_mean
 from rhd_dask.curves.preparation.whole_series import WholeSeries
-from rhd_dask.curves.preparation.years import Folding, fold_years, months_of
+from rhd_dask.curves.preparation.years import fold_years, months_of
 from rhd_dask.curves.shaping import VARIABLE
-from rhd_dask.curves.source import Source
+from rhd_dask.curves.source import BaseTimes, Source
 from rhd_dask.errors import InputError
 from rhd_dask.graphs.resources import Resources
 from rhd_dask.graphs.tasks import persist_array
 from rhd_dask.options import PreparationOptions
+from rhd_dask.stages.fill_values import check_fill_values
 from rhd_dask.stages.plan import SMALL_ROWS
 from rhd_dask.stripes.view import RowView, Storage
 
 SEASON, TREND_TERM = "season", "trend_term"
+_SPAN = "span_days"  # the attribute of the seasons, where each spans several days
+_FEWEST_VALUES = 2  # in a mean of the climatology; less its only value, an anomaly would be 0
 _HELD_BYTES = 2**28  # of the seasons of a stored climatology that a few new maps need
 
 
@@ -41,11 +55,12 @@ class PreparedSeries:
     axes: Axes
     along: Sequence[str] | None
     storage: Storage
+    stored: Mapping[str, np.ndarray]  # further variables of the result
     view: RowView | None = None  # of the input, where it was cut into whole series
     subtracted: dict[str, xr.DataArray] = field(default_factory=dict)  # climatology and trend
     partial_years: list[int] = field(default_factory=list)
     unadjusted: WholeSeries | None = None  # before anomalies and detrending
-    base_times: xr.DataArray | None = None  # that the climatology was taken over
+    base: BaseTimes | None = None
 
     @property
     def data(self) -> xr.DataArray:
@@ -68,18 +83,25 @@ def prepare(
 
     A dry run reads no values: its shapes and coordinates are right, and its values are not.
     """
-    data, axes = _select(source, along, options, dry_run), source.axes
+    data, axes = _select(source, along, options), source.axes
+    stored: Mapping[str, np.ndarray] = {}
+    if options.regional_mean:
+        time, packed = _time_dimension(source, along), Storage(source.storage.packings)
+        data, stored = regional_mean(data, axes, time, packed, sample, dry_run)
     storage = replace(source.storage, chunk_bytes=_chunk_bytes(data))
     steps = options.monthly, options.anomalies, options.detrend, options.fold
     if not (any(steps) or options.gaps == "interpolate"):
-        return PreparedSeries(WholeSeries(data), axes, along, storage)
+        return PreparedSeries(WholeSeries(data), axes, along, storage, stored)
 
     time = _time_dimension(source, along)
     whole, view = _whole_series(
         _sorted_by(data, time).transpose(..., time), storage, options, dry_run
     )
     # The input is read by then, so only the size of its chunks still matters, to the plan.
-    out = PreparedSeries(whole, axes, along, Storage(chunk_bytes=storage.chunk_bytes), view)
+    out = PreparedSeries(whole, axes, along, Storage(chunk_bytes=storage.chunk_bytes), stored, view)
+    blurs = options.monthly or options.anomalies or options.detrend
+    if blurs and sample is None and not (dry_run or options.regional_mean):
+        check_fill_values(whole.stripes or whole.data.values)
     if options.monthly:
         require_dates(axes, "monthly")
         months, month, fewest = months_of(out.time)
@@ -87,7 +109,11 @@ def prepare(
         out.series = out.series.then(series.group_means, runs, fewest, axis=months)
     out.unadjusted = out.series
     if options.anomalies:
-        _take_anomalies(out, options, sample, dry_run)
+        require_dates(axes, "anomalies")
+        if sample is None:
+            _take_anomalies(out, options.base_period, dry_run)
+        else:
+            _subtract_stored_climatology(out, sample)
     if options.detrend:
         series_is_curve = not options.fold and (not along or time in along)
         _detrend(out, series_is_curve, sample, dry_run)
@@ -99,9 +125,9 @@ def prepare(
 
 
 def _select(
-    source: Source, along: Sequence[str] | None, options: PreparationOptions, dry_run: bool
+    source: Source, along: Sequence[str] | None, options: PreparationOptions
 ) -> xr.DataArray:
-    """Apply the steps that need no whole series: fill values, box, time range, regional mean."""
+    """Apply the steps that only leave values out: fill values, box and time range."""
     data, axes = source.array, source.axes
     if options.fill_values:
         data = data.copy(deep=False, data=_blockwise(_fills_as_nan, data.data, options.fill_values))
@@ -114,8 +140,6 @@ def _select(
     if options.time_range:
         inside = np.flatnonzero(within(data[time], options.time_range, "time_range"))
         data = data.isel({time: slice(inside[0], inside[-1] + 1)})
-    if options.regional_mean:
-        data = region.regional_mean(data, axes, time, Storage(source.storage.packings), dry_run)
     return data
 
 
@@ -123,8 +147,12 @@ def _time_dimension(source: Source, along: Sequence[str] | None) -> str:
     """The input's time; failing that, the one dimension that curves run along, or the last."""
     dims = source.array.dims
     time = source.axes.time or (along[0] if along else str(dims[-1]))
-    if time not in dims or (source.axes.time is None and len(along or ()) > 1):
-        raise InputError(f"The preparation needs a time dimension; the data has {dims}.")
+    is_place = not along and time in source.axes.horizontal_dims(source.array)
+    if time not in dims or (source.axes.time is None and (is_place or len(along or ()) > 1)):
+        raise InputError(
+            f"The preparation needs a time dimension; the data has {dims}. Name time's with along "
+            "(--along)."
+        )
     return time
 
 
@@ -144,9 +172,12 @@ def _whole_series(
         return WholeSeries(data), None
     if data.ndim == 1:
         return WholeSeries(data.chunk(-1)), None
-    # A stripe's curves, of which folding makes one for each year, must fit a block of scores.
-    n_years = np.ptp(days_since_1970(data[data.dims[-1]])) // 360 + 1 if options.fold else 1
-    most_rows = max(SMALL_ROWS // int(n_years), 1)
+    # A stripe's curves, of which folding makes one for each period, must fit a block of scores.
+    n_periods = 1
+    if options.fold:
+        days = np.ptp(days_since_1970(data[data.dims[-1]]))
+        n_periods = int(days // PERIOD_DAYS.get(options.fold, 360)) + 1
+    most_rows = max(SMALL_ROWS // n_periods, 1)
     view = RowView(data.data, data.ndim - 1, Resources.available().stripe_bytes, most_rows, storage)
     return WholeSeries.of(data, view, dry_run), view
 
@@ -182,44 +213,59 @@ def _record(out: PreparedSeries, name: str, array: xr.DataArray, dry_run: bool) 
     )
 
 
-def _take_anomalies(
-    out: PreparedSeries, options: PreparationOptions, sample: xr.Dataset | None, dry_run: bool
-) -> None:
-    """Subtract the sample's climatology, or work one out, record it and subtract it."""
-    require_dates(out.axes, "anomalies")
-    time = out.time
-    season = seasons(time, "A climatology")
-    if sample is not None:
-        climatology = select_cells(sample["climatology"], out.data, out.axes)
-        known = climatology[SEASON].values
-        if (known % 100).any():
-            season = (100 * time.dt.month + time.dt.day).values
-    season = season - is_leap_day(time, season)
-    if sample is None:
-        base = within(time, options.base_period or ("", ""), "base_period")
-        known = np.unique(season[base])
+def _take_anomalies(out: PreparedSeries, period: tuple[str, ...] | None, dry_run: bool) -> None:
+    """Work out a climatology, record it and subtract it."""
+    time, days = out.time, season_days(out.time)
+    season, base = season_keys(time, days), within(time, period or ("", ""), "base_period")
+    known, counts = np.unique(season[base], return_counts=True)
+    place = _places(season, known, time)
+    if (counts < _FEWEST_VALUES).mean() > 0.1:
+        raise InputError(
+            f"The climatology would rest on one value at {(counts < _FEWEST_VALUES).sum():,} of "
+            f"its {len(known):,} times of the year, whose anomaly would be 0 whatever happened. "
+            "It needs two whole years at least: pass a longer record or base period "
+            "(--base-period), or leave anomalies out."
+        )
+    if (n_lost := (counts[place] < _FEWEST_VALUES).sum()) > 0:
+        note(f"times that are missing, as their climatology has one value: {n_lost:,}")
+    attrs: dict[str, Any] = {"long_name": "100 * month + day"}
+    if days:
+        note(f"the climatology has a mean for each {days} days of the year")
+        attrs = {"long_name": "first day of the year in the span", _SPAN: days}
+    out.base = BaseTimes(time[base], days)
+    keys = xr.DataArray(known, dims=SEASON, attrs=attrs)
+    base_runs = series.group_runs(np.where(base, place, -1))
+    fewest = np.full(len(known), float(_FEWEST_VALUES))
+    means = out.series.then(series.group_means, base_runs, fewest, axis=keys)
+    _record(out, "climatology", means.data, dry_run)
+    runs = series.group_runs(place)
+    out.series = out.series.then(series.less_own_climatology, base_runs, fewest, runs)
+
+
+def _subtract_stored_climatology(out: PreparedSeries, sample: xr.Dataset) -> None:
+    time, climatology = out.time, select_cells(sample["climatology"], out.data, out.axes)
+    known, days = climatology[SEASON].values, int(sample[SEASON].attrs.get(_SPAN, 0))
+    season = season_keys(time, days)
+    if not days and (known % 100).any():  # a few new days may look like months
+        season = (100 * time.dt.month + time.dt.day).values
+        season = season - is_leap_day(time, season)
+    needed, place = np.unique(_places(season, known, time), return_inverse=True)
+    if len(needed) * climatology[..., 0].nbytes <= min(_HELD_BYTES, climatology.nbytes // 2):
+        climatology = climatology.isel({SEASON: needed})  # so that no pass reads it all again
+        climatology = climatology.copy(deep=False, data=persist_array(climatology.data))
+    else:
+        place = needed[place]
+    out.series = out.series.then(series.less_climatology, climatology, series.group_runs(place))
+
+
+def _places(season: np.ndarray, known: np.ndarray, time: xr.DataArray) -> np.ndarray:
+    """The place of each time's season in the climatology."""
     if len(lacking := time.values[~np.isin(season, known)]):
         raise InputError(
             f"The climatology has no value for {str(lacking[0])[:10]}. "
-            "It needs a base period of a whole year at least, with the data's time step."
+            "It needs a base period of two whole years at least, with the data's time step."
         )
-    place = np.searchsorted(known, season)
-    if sample is not None:
-        needed, place = np.unique(place, return_inverse=True)
-        if len(needed) * climatology[..., 0].nbytes <= min(_HELD_BYTES, climatology.nbytes // 2):
-            climatology = climatology.isel({SEASON: needed})  # so that no pass reads it all again
-            climatology = climatology.copy(deep=False, data=persist_array(climatology.data))
-        else:
-            place = needed[place]
-        out.series = out.series.then(series.less_climatology, climatology, series.group_runs(place))
-        return
-    runs = series.group_runs(place)
-    out.base_times = time[base]
-    keys = xr.DataArray(known, dims=SEASON, attrs={"long_name": "100 * month + day"})
-    base_runs = series.group_runs(np.where(base, place, -1))
-    means = out.series.then(series.group_means, base_runs, np.ones(len(known)), axis=keys)
-    _record(out, "climatology", means.data, dry_run)
-    out.series = out.series.then(series.less_own_climatology, base_runs, len(known), runs)
+    return np.searchsorted(known, season)
 
 
 def _detrend(
@@ -242,15 +288,19 @@ def _detrend(
 
 
 def _fold(out: PreparedSeries, options: PreparationOptions, sample: xr.Dataset | None) -> None:
-    """Cut each series into years, on the points of the sample if there is one."""
-    require_dates(out.axes, "Folding into years")
-    time = out.time
-    points = (
-        None if sample is None else sample["day" if "day" in sample["weights"].dims else "month"]
-    )
-    folding = fold_years(time, options.first_month, points)
+    """Cut each series into periods, on the points of the sample if there is one."""
+    require_dates(out.axes, f"Folding into {options.fold}s")
+    time, stored = out.time, None if sample is None else sample[sample["weights"].dims[-1]]
+    if options.fold == "year":
+        folding = fold_years(time, options.first_month, stored)
+        out.axes = out.axes.without_time()
+        out.partial_years = folding.periods.values[~folding.whole].tolist()
+    else:
+        folding = fold_days(time, str(options.fold), stored)
+        period = str(folding.periods.name)
+        out.axes = replace(out.axes, time=period, time_coordinate=period)
     point = str(folding.points.name)
-    if clash := {"year", point} & {
+    if clash := {folding.periods.name, point} & {
         *out.data.dims[:-1],
         *(k for k, c in out.data.coords.items() if time.dims[0] not in c.dims),
     }:
@@ -259,28 +309,6 @@ def _fold(out: PreparedSeries, options: PreparationOptions, sample: xr.Dataset |
         raise InputError(f"After folding, curves run along {point!r}. Leave along out.")
     others = [dim for dim in out.along or () if dim not in (time.dims[0], point, VARIABLE)]
     longest = options.max_gap if options.gaps == "interpolate" else 0
-    out.series = _folded(out.series, folding, longest)
-    out.unadjusted = None if out.unadjusted is None else _folded(out.unadjusted, folding, 0)
-    out.axes = out.axes.without_time()
-    out.along, out.partial_years = [*others, point], folding.years[~folding.whole].tolist()
-
-
-def _folded(whole: WholeSeries, folding: Folding, longest: int) -> WholeSeries:
-    """Reshape series to (..., year, point), bridging gaps of up to ``longest`` steps."""
-    shape = int(folding.whole.sum()), folding.points.size
-    axis = xr.DataArray(np.arange(shape[0] * shape[1]), dims="step_")
-    whole = whole.then(_whole_years, folding, longest, axis=axis)
-    flat = whole.data.drop_vars("step_")
-    years = ("year", folding.years[folding.whole], {"long_name": "year in which the curve begins"})
-    coords = {**flat.coords, "year": years, folding.points.name: folding.points.variable}
-    dims = (*flat.dims[:-1], "year", folding.points.name)
-    values = flat.data.reshape(*flat.shape[:-1], *shape)
-    data = xr.DataArray(values, coords, dims, flat.name, flat.attrs)
-    return WholeSeries(data, whole.stripes and whole.stripes.split_rows(shape[0]))
-
-
-def _whole_years(values: np.ndarray, folding: Folding, longest: int) -> np.ndarray:
-    out = series.take_or_missing(values, folding.index.ravel())
-    if longest:
-        out = series.interpolate(out, np.arange(out.shape[-1]), longest)
-    return out[..., np.repeat(folding.whole, folding.points.size)]
+    out.series = folded(out.series, folding, longest)
+    out.unadjusted = None if out.unadjusted is None else folded(out.unadjusted, folding, 0)
+    out.along = [*others, point]

@@ -1,12 +1,11 @@
 """Cutting a time axis into calendar months, and into yearly curves."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import xarray as xr
 
 from rhd_dask.curves.calendars import days_since_1970, is_leap_day, seasons
-from rhd_dask.curves.preparation.region import COVERAGE
+from rhd_dask.curves.preparation.folding import Folding, NoWholePeriod
+from rhd_dask.curves.preparation.regional_mean import COVERAGE
 from rhd_dask.curves.weights import FOLDED
 from rhd_dask.errors import InputError
 
@@ -26,21 +25,11 @@ def months_of(time: xr.DataArray) -> tuple[xr.DataArray, np.ndarray, np.ndarray]
     return coordinate, month, fewest
 
 
-@dataclass(frozen=True, eq=False)
-class Folding:
-    """Where each point of each year lies on the time axis.
+def fold_years(time: xr.DataArray, first_month: int, stored: xr.DataArray | None) -> Folding:
+    """Work out how times fold into years. ``stored`` are the points of a sample's year, if any.
 
     A year is named for the calendar year in which it begins. 29 February is dropped.
     """
-
-    years: np.ndarray
-    points: xr.DataArray  # "month" as numbers, or "day" as text such as 06-30
-    index: np.ndarray  # (years, points) into the time axis; -1 where that lacks the date
-    whole: np.ndarray  # (years,) false for a partial first or last year
-
-
-def fold_years(time: xr.DataArray, first_month: int, stored: xr.DataArray | None) -> Folding:
-    """Work out how times fold into years. ``stored`` are the points of a sample's year, if any."""
     season = seasons(time, "Folding into years")
     if stored is not None and stored.name == "day" and not (season % 100).any():
         season = season + time.dt.day.values  # too few days to be told from months
@@ -69,7 +58,7 @@ def fold_years(time: xr.DataArray, first_month: int, stored: xr.DataArray | None
     whole[0] &= index[0, 0] >= 0
     whole[-1] &= index[-1, -1] >= 0
     if not whole.any():
-        raise NoWholeYear(
+        raise NoWholePeriod(
             f"The data holds no complete year that begins in month {first_month}. Pass a longer "
             "record."
         )
@@ -85,8 +74,6 @@ def fold_years(time: xr.DataArray, first_month: int, stored: xr.DataArray | None
         points = xr.DataArray(
             slots // 100, dims="month", name="month", attrs={"long_name": "month"}
         )
-    return Folding(years, points.assign_attrs({FOLDED: "year"}), index, whole)
-
-
-class NoWholeYear(InputError):
-    """There is nothing to fold yet."""
+    attrs = {"long_name": "year in which the curve begins"}
+    periods = xr.DataArray(years, dims="year", name="year", attrs=attrs)
+    return Folding(periods, points.assign_attrs({FOLDED: "year"}), index, whole)

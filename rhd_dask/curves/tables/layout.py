@@ -1,27 +1,23 @@
 """Which columns hold ids, times and values. What is ambiguous is asked, never guessed."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from rhd_dask.curves.tables import parsing
-from rhd_dask.curves.tables.rows import TableRows
-from rhd_dask.errors import InputError
+from rhd_dask.curves.tables.names import (
+    DATE_PARTS,
+    DAY_OF_YEAR,
+    Points,
+    names_axis,
+    names_ids,
+    names_statistic,
+    point_columns,
+)
+from rhd_dask.curves.tables.orientation import is_year_by_month, table_form
+from rhd_dask.curves.tables.sample import Sample
 from rhd_dask.options import InputOptions
-
-_ID = re.compile(
-    r"|unnamed: 0|__index_level_\d+__|(.*[\W_])?(id|ids|name|code|key|label)"
-    r"|index|curve|subject|station|site|country|sample|cell|patient|sensor|series|unit|individual"
-)
-_YEAR, _MONTH, _DAY = {"year", "yr", "yyyy"}, {"month", "mon", "mo", "mm"}, {"day", "dy", "dd"}
-_TIME = re.compile(
-    r"(t|time|times|date|datetime|timestamp|years?|yr|months?|mon|weeks?|days?|hours?|minutes?"
-    r"|seconds?|step|age|wavelength)(\s*[(\[].*)?"
-)
 
 
 @dataclass(frozen=True)
@@ -34,262 +30,156 @@ class TableLayout:
     form: str
     has_header: bool
     names: list[str]
-    ids: list[int]
-    times: list[int]  # one column, or year, month and perhaps day
+    ids: list[int]  # in a wide table, all that is kept beside the values
+    times: list[int]  # one column, or the parts of a date
     values: list[int]
 
-    @property
-    def n_header_rows(self) -> int:
-        return int(self.has_header)
 
-
-@dataclass(frozen=True)
-class _Columns:
-    """The first rows of a table, and what each column looks like."""
-
-    location: str
-    names: list[str]
-    rows: list[list[str]]
-
-    @cached_property
-    def cells(self) -> list[list[str]]:
-        return [
-            [c for c in column if not parsing.is_missing(c)]
-            for column in zip(*self.rows, strict=True)
-        ]
-
-    def is_text(self, k: int) -> bool:
-        """Whether most cells are words. A stray word among numbers is an error, not a label."""
-        return 2 * sum(map(parsing.looks_numeric, self.cells[k][:50])) < len(self.cells[k][:50])
-
-    def is_dates(self, k: int) -> bool:
-        return bool(self.cells[k]) and all(map(parsing.looks_like_date, self.cells[k][:5]))
-
-    def is_whole(self, k: int) -> bool:
-        return all(re.fullmatch(r"[+-]?\d+", cell) for cell in self.cells[k])
-
-    def is_id(self, k: int) -> bool:
-        """Whether a column is named like ids, holds text, or holds numbers with leading zeros."""
-        name = self.names[k]
-        padded = any(re.fullmatch(r"0\d+", cell) for cell in self.cells[k][:50])
-        return (
-            bool(_ID.fullmatch(name.lower()) or re.search(r"[a-z]I[dD]$", name))
-            or self.is_text(k)
-            or padded
-        )
-
-    def is_time(self, k: int) -> bool:
-        return bool(_TIME.fullmatch(self.names[k].lower())) or self.is_dates(k)
-
-    def are_distinct(self, columns: Sequence[int]) -> bool:
-        return len({tuple(row[k] for k in columns) for row in self.rows}) == len(self.rows)
-
-    def find(self, wanted: Sequence[str] | None) -> list[int] | None:
-        """Columns by name, or by number from 1."""
-        if wanted is None or list(wanted) == ["none"]:
-            return None if wanted is None else []
-        folded = [name.lower() for name in self.names]
-        found = []
-        for name in wanted:
-            if name in self.names or folded.count(name.lower()) == 1:
-                found.append(
-                    self.names.index(name) if name in self.names else folded.index(name.lower())
-                )
-            elif name.isdigit() and 1 <= int(name) <= len(self.names):
-                found.append(int(name) - 1)
-            else:
-                raise self.error(f"there is no column {name!r}. The columns are: {self.listed()}.")
-        return found
-
-    def listed(self, columns: Sequence[int] | None = None) -> str:
-        names = self.names if columns is None else [self.names[k] for k in columns]
-        return ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
-
-    def error(self, text: str) -> InputError:
-        return InputError(f"{self.location}: {text}")
-
-
-def find_layout(
-    rows: TableRows, options: InputOptions, usual: Sequence[str], location: str
-) -> TableLayout:
+def find_layout(sample: Sample, options: InputOptions, usual: Sequence[str]) -> TableLayout:
     """Work out the layout from the options and the first rows, or ask for what is unclear."""
-    has_header = rows.delimiter is None or _has_header(rows.sample, options, location)
-    given = rows.sample[0] if has_header else [f"#{k + 1}" for k in range(len(rows.sample[0]))]
-    table = _Columns(location, _numbered_repeats(given), rows.sample[1 if has_header else 0 :])
-    if not table.rows:
-        raise table.error("the table has a header and no rows.")
-    ids, times = table.find(options.id_columns), table.find(options.time_columns)
-    variables = options.var or (usual if usual and set(usual) <= set(table.names) else None)
-    free = [k for k in range(len(given)) if k not in (ids or []) + (times or [])]
-    points = _point_columns(given, free) if has_header else []
+    ids, times = sample.find(options.id_columns), sample.find(options.time_columns)
+    chosen = sample.find(options.value_columns)
+    variables = options.var or (usual if usual and set(usual) <= set(sample.names) else None)
+    named = {*(ids or []), *(times or [])}
+    free = [k for k in range(sample.width) if k not in named]
+    points = Points([])
+    if sample.header:
+        points = point_columns(
+            sample.given_names, chosen or [k for k in free if k not in sample.index]
+        )
     form: str = options.layout
     if form == "auto":
-        form = _form(table, has_header, points, ids, times, bool(variables))
+        form = table_form(sample, points, ids, times, chosen, bool(variables))
 
     if form == "wide":
-        if ids is None:
-            ids = _wide_ids(table, has_header, points)
-        values = points or [k for k in free if k not in ids]
-        if not options.id_columns or points:
-            ids = [*ids, *(k for k in free if k not in ids and k not in values)]
-        values = [k for k in values if k not in ids]
-        layout = TableLayout(form, has_header, table.names, ids, [], values)
+        times = []
+        ids, values = _wide_columns(sample, free, points, ids, chosen)
     else:
-        times = _time_columns(table, free, form) if times is None else times
+        times = _time_columns(sample, free, form) if times is None else times
         free = [k for k in free if k not in times]
         if form == "long":
-            ids, values = _long_columns(table, free, ids, times, table.find(variables))
+            ids, values = _long_columns(sample, free, ids, times, sample.find(variables) or chosen)
         else:
-            ids, values = [], [k for k in free if given[k] or table.cells[k]]
-        layout = TableLayout(form, has_header, table.names, ids, times, values)
-    occurrences = Counter(given[k] for k in layout.values)
+            ids, values = [], chosen or _curve_columns(sample, free, points)
+    occurrences = Counter(sample.given_names[k] for k in values)
     repeat = next((name for name, count in occurrences.items() if count > 1), None)
     if form != "long" and repeat is not None:
-        raise table.error(
-            f"the column {repeat!r} is repeated. Remove the repeat, or choose one series with "
-            f"var (--var) from: {table.listed(layout.values)}."
+        raise sample.error(
+            f"the column {repeat!r} is repeated. Choose one series with var (--var), or the "
+            f"columns to keep with --value-columns, from: {sample.listed(values)}."
         )
-    if not layout.values:
-        raise table.error("no column holds values. Check the layout (--layout) and the header.")
-    return layout
+    if not values:
+        raise sample.error("no column holds values. Check the layout (--layout) and the header.")
+    return TableLayout(form, sample.header is not None, sample.names, ids, times, values)
 
 
-def _numbered_repeats(names: list[str]) -> list[str]:
-    """ANOM, ANOM become ANOM.1, ANOM.2, so that the bare name picks neither."""
-    totals, seen = Counter(names), Counter[str]()
-    out = []
-    for name in names:
-        seen[name] += 1
-        out.append(f"{name}.{seen[name]}" if totals[name] > 1 else name)
-    return out
-
-
-def _has_header(sample: list[list[str]], options: InputOptions, location: str) -> bool:
-    """Whether the first row names the columns."""
-    if options.header != "auto":
-        return options.header == "yes"
-    first, body = sample[0], _Columns(location, sample[0], sample[1:])
-    numeric = [k for k in range(len(first)) if not body.is_text(k)]
-    words = [
-        k for k in numeric if not (parsing.looks_numeric(first[k]) or parsing.is_missing(first[k]))
-    ]
-    lead = first[0].lower()
-    if words[:1] == [0] or 2 * len(words) >= len(numeric) > 0 or _TIME.fullmatch(lead):
-        return True
-    if any(cell and _ID.fullmatch(cell.lower()) for cell in first) or (not lead and all(first[1:])):
-        return True
-    if body.is_dates(0) and parsing.looks_like_date(first[0]):
-        return False
-    values = np.array([parsing.number(first[k].replace(",", "."), ".") for k in numeric], float)
-    steps = np.diff(np.sort(values))
-    if len(steps) >= 4 and steps.min() > 0 and np.ptp(steps) <= 0.011 * steps.mean():
-        return True
-    steps = np.diff(values[len(values) // 4 :])
-    if words or not numeric or (steps > 0).all() or (steps < 0).all():
-        raise InputError(
-            f"{location}: the first row ({', '.join(first[:4])}, ...) may be a header or a curve. "
-            "Say which: --header yes or --header no."
-        )
-    return False
-
-
-def _point_columns(names: list[str], free: list[int]) -> list[int]:
-    """The columns that are named like the points of a curve."""
-    for named_so in (parsing.looks_numeric, parsing.looks_like_date, parsing.month_number):
-        if len(found := [k for k in free if named_so(names[k])]) > 1:
-            return found
-    stems = {
-        k: re.sub(r"\d+\.?\d*", "#", names[k], count=1) for k in free if re.search(r"\d", names[k])
-    }
-    stem, count = (Counter(stems.values()).most_common(1) or [("", 0)])[0]
-    return [k for k in stems if stems[k] == stem] if count > 1 and 2 * count >= len(free) else []
-
-
-def _form(
-    table: _Columns,
-    has_header: bool,
-    points: list[int],
-    ids: list[int] | None,
-    times: list[int] | None,
-    chosen: bool,
-) -> str:
-    """Whether the table is "wide", "transposed" or "long"."""
-    others = [k for k in range(len(table.names)) if k not in points]
-    clocks = [k for k in others if table.is_time(k)] if times is None else times
-    labels = [k for k in others if k not in clocks and table.is_id(k)] if ids is None else ids
-    question = table.error(
-        f"the layout of the columns {table.listed()} is not clear. Pass --layout wide (a row per "
-        "curve), transposed (a column per curve) or long (id, time, value)."
-    )
-    if points and times is None:
-        name = table.names[points[0]]
-        if not clocks or ids or parsing.month_number(name):
-            return "wide"
-        by_year = any(table.names[k].lower() in _YEAR for k in clocks) and parsing.looks_numeric(
-            name
-        )
-        timed = _TIME.fullmatch(re.sub(r"[\W\d_]+$", "", name).lower()) or parsing.looks_like_date(
-            name
-        )
-        if labels and (timed or parsing.looks_numeric(name)):
-            return "wide"
-        if by_year or timed:
-            raise question
-    if clocks:
-        one_series = len(table.names) == len(clocks) + 1
-        return (
-            "long"
-            if labels or chosen or one_series or not table.are_distinct(clocks)
-            else "transposed"
-        )
-    if ids is not None and len(table.names) > 3:
-        return "wide"
-    if not has_header and len(table.names) > 3 and (not labels or table.are_distinct(labels)):
-        return "wide"
-    raise question
-
-
-def _wide_ids(table: _Columns, has_header: bool, points: list[int]) -> list[int]:
-    """The columns that name the curves of a wide table."""
-    others = [k for k in range(len(table.names)) if k not in points]
-    ids = (
-        others
-        if points
-        else [
-            k for k in others if table.is_id(k) and (has_header or k == 0 or k < len(others) // 2)
+def _wide_columns(
+    sample: Sample, free: list[int], points: Points, ids: list[int] | None, chosen: list[int] | None
+) -> tuple[list[int], list[int]]:
+    """The columns of labels and of values in a wide table."""
+    if chosen:
+        values = chosen
+    elif points.columns:  # a column of numbers amid the points is one, whatever its name
+        family, first, last = {*points.columns}, points.columns[0], points.columns[-1]
+        between = [k for k in free if first <= k <= last]
+        is_amid = len(between) <= 1.5 * len(family)
+        values = [
+            k
+            for k in between
+            if k in family
+            or (is_amid and _is_plain_values(sample, k) and not names_statistic(sample.names[k]))
         ]
-    )
-    named_points = points and not re.match(r"(?i)v|x|col|field|[01]$", table.names[0])
-    if ids or named_points or not table.are_distinct([0]):
-        return ids
-    values = np.array([parsing.number(c.replace(",", "."), ".") for c in table.cells[0]], float)
-    whole_alone = table.is_whole(0) and (not has_header or not table.is_whole(len(table.names) - 1))
-    if whole_alone or (np.diff(values) > 0).all():
-        raise table.error(
-            "the first column may hold ids, times or values. Pass --id-columns 1, "
+    else:
+        values = [k for k in free if not _is_label(sample, k, guess=ids is None)]
+    kept = {*values}
+    others = [k for k in free if k not in kept and (sample.names[k] or not sample.is_empty(k))]
+    if ids is None and not chosen and not others:
+        return _without_first_column(sample, values, points)
+    return [*(ids or []), *others], values
+
+
+def _is_plain_values(sample: Sample, k: int) -> bool:
+    return not sample.is_empty(k) and not sample.is_id(k)
+
+
+def _is_label(sample: Sample, k: int, guess: bool) -> bool:
+    """Whether a column of a wide table whose names follow no pattern holds no values."""
+    if sample.header is None:
+        at_an_end = k < sample.width // 2 or (k == sample.width - 1 and sample.is_text(k))
+        return at_an_end and (sample.is_id(k) if guess else sample.is_text(k))
+    return (sample.is_id(k) or sample.is_time(k)) if guess else sample.is_text(k)
+
+
+def _without_first_column(
+    sample: Sample, values: list[int], points: Points
+) -> tuple[list[int], list[int]]:
+    """Labels and values where nothing but its numbers can mark the first column as labels."""
+    if is_year_by_month(sample):
+        return [0], values[1:]
+    # A program that had no names to give numbers all the columns, the labels too.
+    is_numbered = points.stem.lower() in ("v", "x", "col", "column", "field")
+    if points.columns and not is_numbered and sample.names[0] not in ("0", "1"):
+        return [], values
+    varies = sample.n_distinct([0]) > 1
+    whole_alone = varies and sample.is_whole(0) and sample.whole.mean() <= 0.5
+    whole_and_distinct = sample.header is None and sample.is_whole(0) and sample.are_distinct([0])
+    rises = len(sample.values) > 1 and (np.diff(sample.values[:, 0]) > 0).all()
+    if whole_alone or (varies and whole_and_distinct) or rises:
+        raise sample.error(
+            "the first column may hold ids, classes, times or values. Pass --id-columns 1, "
             "--id-columns none, or --layout transposed."
         )
-    return []
+    return [], values
 
 
-def _time_columns(table: _Columns, free: list[int], form: str) -> list[int]:
-    """The one column of times, or those of year, month and perhaps day."""
-    parts = [
-        [k for k in free if table.names[k].lower() in names] for names in (_YEAR, _MONTH, _DAY)
+def _curve_columns(sample: Sample, free: list[int], points: Points) -> list[int]:
+    """The columns of a transposed table that are curves."""
+    by_year = points.kind == "number" and len(points.columns) > 0.8 * len(free)
+    return [
+        k
+        for k in free
+        if (sample.given_names[k] or not sample.is_empty(k))
+        and k not in sample.index
+        and not sample.is_row_numbers(k)
+        and not (sample.is_time(k) and (sample.is_text(k) or sample.is_whole(k)))
+        and not (by_year and names_statistic(sample.names[k]))
     ]
-    if parts[0] and parts[1]:
-        return [found[0] for found in parts if found]
-    clocks = [k for k in free if table.is_time(k)]
-    if len(clocks) == 1 or (form == "transposed" and not clocks):
-        return clocks or free[:1]
-    raise table.error(
-        f"it is not clear which of the columns {table.listed(clocks or free)} holds the time. "
+
+
+def _time_columns(sample: Sample, free: list[int], form: str) -> list[int]:
+    """The one column of times, or those of the parts of a date."""
+
+    def named(names: set[str]) -> list[int]:
+        return [k for k in free if sample.names[k].lower() in names][:1]
+
+    year, month, day, hour, minute = map(named, DATE_PARTS)
+    clock = [k for k in free if sample.is_clocks(k)][:1] or (hour and hour + minute)
+    choices = []
+    if year and month:
+        choices.append(year + month + (day and day + clock))
+    elif year and named(DAY_OF_YEAR):
+        choices.append(year + named(DAY_OF_YEAR) + clock)
+    elif not year and free[1:] and sample.is_months(free[0]) and sample.is_between(free[1], 1, 31):
+        choices.append(free[:2])
+    if len(dates := [k for k in free if sample.is_dates(k)]) == 1:
+        has_clock = any(":" in text and "00:00:00" not in text for text in sample.texts(dates[0]))
+        choices.append(dates if has_clock else dates + clock)
+    if choices:
+        return max(choices, key=sample.n_distinct)
+    clocks = [k for k in free if sample.is_time(k)]
+    clocks = clocks or [k for k in free[:-1] if names_axis(sample.names[k])][: sample.width]
+    if form == "transposed" and not (len(clocks) == 1 or any(map(sample.is_time, clocks))):
+        return [k for k in free if not sample.is_row_numbers(k) or not clocks][:1]
+    if len(clocks) == 1:
+        return clocks
+    raise sample.error(
+        f"it is not clear which of the columns {sample.listed(clocks or free)} holds the time. "
         "Name it with --time-columns."
     )
 
 
 def _long_columns(
-    table: _Columns,
+    sample: Sample,
     free: list[int],
     ids: list[int] | None,
     times: list[int],
@@ -298,30 +188,49 @@ def _long_columns(
     """The columns of ids and of values in a long table."""
     free = [k for k in free if k not in (values or [])]
     if ids is None:
-        ids = [k for k in free if table.is_id(k) and table.cells[k]]
-        # A column of row numbers, as R and pandas write, names rows and not curves.
-        ids = [k for k in ids if not table.are_distinct([k])]
-        named = [k for k in ids if _ID.fullmatch(table.names[k].lower())]
-        if named and table.are_distinct(named + times):  # the other text is notes
-            ids = named
-        if not ids and not table.are_distinct(times):
-            ids = [
-                k
-                for k in free
-                if table.is_whole(k)
-                and not table.are_distinct([k])
-                and table.are_distinct([k, *times])
-            ]
-            if len(ids) != 1 or len(free) > 2 - bool(values):
-                raise table.error(
-                    f"times are repeated, and it is not clear which of the columns "
-                    f"{table.listed(free)} names the curves. Name it with --id-columns, or remove "
-                    "the repeats."
-                )
+        ids = _long_ids(sample, free, times, has_values=values is not None)
     if values is None:
-        values = [k for k in free if k not in ids and table.cells[k] and not table.is_id(k)]
+        values = [k for k in free if k not in ids and _is_plain_values(sample, k)]
+        values = [k for k in values if not (sample.is_time(k) and sample.is_whole(k))] or values
         if len(values) > 1:
-            raise table.error(
-                f"several columns hold values: {table.listed(values)}. Choose with var (--var)."
+            raise sample.error(
+                f"several columns hold values: {sample.listed(values)}. Choose with var (--var)."
             )
     return ids, values
+
+
+def _long_ids(sample: Sample, free: list[int], times: list[int], has_values: bool) -> list[int]:
+    """The columns that name the curves of a long table; none if it holds one series."""
+    labels = [k for k in free if sample.is_id(k) and not sample.is_empty(k)]
+    clocks = [k for k in labels if sample.is_time(k) and (k in sample.index or sample.is_clocks(k))]
+    labels = [k for k in labels if k not in clocks]
+    one_series = sample.hardly_repeat(times)
+    # What differs from row to row names rows, unless the rows at hand are all of one time.
+    too_many = (0.9 if one_series else 1) * len(sample.values)
+    ids = [k for k in labels if sample.n_distinct([k]) < too_many]
+    if not ids and not one_series:
+        ids = [k for k in labels if not sample.is_row_numbers(k)]
+    named = [k for k in ids if k in sample.index or names_ids(sample.names[k])]
+    if named and _tell_rows_apart(sample, named, ids, times):
+        return named  # the other text is notes
+    others = [k for k in free if k not in labels]
+    if ids or one_series or len(others) <= 1 - has_values:
+        return ids
+    ids = [
+        k
+        for k in others
+        if sample.is_whole(k) and not sample.are_distinct([k]) and sample.are_distinct([k, *times])
+    ]
+    if len(ids) != 1 or len(others) > 2 - has_values:
+        raise sample.error(
+            f"times are repeated, and it is not clear which of the columns {sample.listed(free)} "
+            "names the curves. Name it with --id-columns, or remove the repeats."
+        )
+    return ids
+
+
+def _tell_rows_apart(sample: Sample, named: list[int], ids: list[int], times: list[int]) -> bool:
+    """Whether the ``named`` columns are filled in, and do all that the ``ids`` would."""
+    are_filled = all(map(any, zip(*map(sample.texts, named), strict=True)))
+    do_as_much = sample.n_distinct(named + times) == sample.n_distinct(ids + times)
+    return are_filled and do_as_much and sample.hardly_repeat(named + times)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rhd_dask.errors import DataWarning, InputError
+from rhd_dask.stages.fill_values import warn_of_fill_values
 from rhd_dask.stages.fpca.moments import DataSummary
 from rhd_dask.stages.fpca.spectrum import Truncation
 from rhd_dask.stages.fpca.tall import Tall
@@ -15,13 +16,16 @@ from rhd_dask.stages.matrix import Matrix
 
 FEWEST_CURVES = 3
 _SUMMED_POINTS = 256
-_USUAL_FILL_VALUES = (-999, -999.9, -99.99, -1000, -9999, -32767, -32768, -99999)
 
 Weigh = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From which points are present (p,) and their variances (p,) to weights and scales (p,).
 
 The scales make points of different units comparable; the weights include their squares.
 """
+
+
+class TooFewCurves(InputError):
+    """The remedy depends on the labels, and is added by who knows them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,10 +79,9 @@ def fit_basis(matrix: Matrix, weigh: Weigh, truncation: Truncation) -> Basis:
 def _check(summary: DataSummary) -> None:
     """Refuse data that has no FPCA, and warn of values that look like undeclared fills."""
     if summary.n_used < FEWEST_CURVES:
-        raise InputError(
+        raise TooFewCurves(
             f"Too few curves: {summary.n_used} without missing values, and at least "
-            f"{FEWEST_CURVES} are needed. Check which dimension the curves run along (--along), "
-            "fold a single series into years (--fold year), or bridge gaps (--gaps interpolate)."
+            f"{FEWEST_CURVES} are needed."
         )
     if summary.present.sum() < 2:
         raise InputError("The curves have values at one point only; a curve needs at least two.")
@@ -93,19 +96,7 @@ def _check(summary: DataSummary) -> None:
             f"All {summary.n_used:,} curves are equal, so none is more typical than another. "
             "Check the variable and the dimension that the curves run along."
         )
-    suspects = [
-        f"{value:g}"
-        for value in {summary.lowest, summary.highest}
-        if np.isclose(value, _USUAL_FILL_VALUES, rtol=1e-7, atol=0).any()
-        or np.isclose(abs(value), (1e20, 1e30, 1e34, 1e36, 9.97e36, 3.4e38), rtol=1e-3).any()
-    ]
-    for value in suspects:
-        warnings.warn(
-            f"The data holds {value}, which is often a fill value, and was used as a number. If "
-            f"it means missing, declare it: fill_values=[{value}] or --fill-values={value}.",
-            DataWarning,
-            stacklevel=2,
-        )
+    warn_of_fill_values(summary.lowest, summary.highest)
     if summary.n_infinite:
         warnings.warn(
             f"{summary.n_infinite:,} values are infinite (inf) and were treated as missing. "

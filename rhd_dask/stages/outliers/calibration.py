@@ -29,7 +29,7 @@ from rhd_dask.stages.outliers.bulk import (
 )
 from rhd_dask.stages.outliers.flags import SUBSAMPLE_SIZE
 from rhd_dask.stages.outliers.geometry import distinct_curves, fit_geometry
-from rhd_dask.stages.outliers.held_out import Statistics, Structure, fit_held_out
+from rhd_dask.stages.outliers.held_out import Statistics, Structure, fit_held_out, measure_curves
 from rhd_dask.stages.outliers.tails import Ranking, TailSearch, lesser_cluster, run_length
 
 _LEAST_SCALE = 0.05  # of a tail, for the statistics that have no units
@@ -81,11 +81,15 @@ def fit_bulk_rule(
     directions: AcceptedDirections,
     structure: Structure,
     options: MethodOptions,
+    at_random: Matrix | None = None,
 ) -> tuple[BulkRule, list[Lazy[np.ndarray]]]:
-    """Fit the rule. Returns it with the held-out statistics of every block."""
+    """Fit the rule. Returns it with the held-out statistics of every block.
+
+    Its models and limits come from the curves ``at_random``, if they are given.
+    """
     distinct, common = distinct_curves(scored.subsample(SUBSAMPLE_SIZE), scored.n_used)
     boxplots, ellipsoid = fit_geometry(distinct.scores, basis, directions, matrix.plan)
-    held_out, statistics = fit_held_out(matrix, basis, scored, distinct, structure)
+    held_out, statistics = fit_held_out(at_random or matrix, basis, scored, distinct, structure)
     unset = np.empty(0)
     tests = BulkTests(
         boxplots=boxplots,
@@ -108,6 +112,8 @@ def fit_bulk_rule(
     ((tests, groups_apart),) = compute([calibration])
     if len(distinct.rows) >= _FEWEST_FOR_GROUPS:
         groups_apart.warn()
+    if at_random:
+        statistics = measure_curves(held_out, matrix, basis, scored, structure.timeline)
     if options.false_discovery_rate is not None:
         rate = options.false_discovery_rate
         tests = replace(

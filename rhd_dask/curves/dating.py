@@ -1,0 +1,182 @@
+"""Times as dates, from CF's units and bounds, or from digits such as 20190131."""
+
+import re
+import warnings
+from typing import Any, NamedTuple
+
+import cftime
+import numpy as np
+import xarray as xr
+
+from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.notes import note
+from rhd_dask.errors import InputError
+
+_ALIASES = {"360": "360_day", "365": "noleap", "366": "all_leap"}
+
+
+class Conventions(NamedTuple):
+    """How coordinates are read."""
+
+    time_units: str | None = None  # in place of the file's, perhaps with a calendar after a comma
+    literal: bool = False
+    """Take times and positions as they stand: no bounds, dates as digits, or radians. A result
+    without the attribute ``reading`` was fitted so, and its new data must match it."""
+
+
+def with_real_time(
+    array: xr.DataArray,
+    source: str,
+    conventions: Conventions = Conventions(),  # noqa: B008
+) -> tuple[xr.DataArray, Axes]:
+    """Decode the dates and describe the axes. Time is indexed by the dates, even auxiliary ones."""
+    if conventions.time_units:
+        array = _with_time_units(array, conventions.time_units, source)
+    for name, coordinate in array.coords.items():
+        if coordinate.dtype.kind in "fiu" and " since " in str(coordinate.attrs.get("units", "")):
+            try:
+                array = array.assign_coords({name: decoded_times(coordinate.variable)})
+            except ValueError as error:
+                note(f"{name} stays numbers, as {error}; --time-units can give others")
+    axes = Axes.of(array)
+    time = axes.times(array)
+    if time is not None and time.isnull().any():
+        raise InputError(f"The coordinate {time.name} in {source} has missing values. Drop them.")
+    if time is not None and not conventions.literal and (dates := _from_digits(time)) is not None:
+        note(f"{time.name} holds dates, written as digits")
+        array = array.assign_coords({time.name: dates})
+        axes, time = Axes.of(array), array[time.name]
+    if time is not None and time.name not in array.dims and axes.calendar:
+        array = array.assign_coords({time.dims[0]: time.variable})
+    return array, axes
+
+
+def _with_time_units(array: xr.DataArray, text: str, source: str) -> xr.DataArray:
+    """Date the times by the units that a user gave, unless they are dates already."""
+    counted = [k for k, c in array.coords.items() if " since " in str(c.attrs.get("units"))]
+    axes = Axes.of(array)
+    name = axes.time_coordinate or next(iter(counted), axes.time)
+    if name is None:
+        raise InputError(f"{source} has no time for time_units to date. Leave the option out.")
+    if (time := array[name]).dtype.kind not in "fiu":
+        return array
+    units, _, calendar = map(str.strip, text.partition(","))
+    attrs = {**time.attrs, "units": units, **({"calendar": calendar} if calendar else {})}
+    try:
+        return array.assign_coords(
+            {name: decoded_times(xr.Variable(time.dims, time.values, attrs))}
+        )
+    except ValueError as error:
+        raise InputError(
+            f"time_units cannot be used: {error}. Write them as in 'days since 1990-01-01'."
+        ) from None
+
+
+def dated_by_bounds(stamps: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """The middles of steps that are stamped at their ends; else ``stamps`` itself.
+
+    Steps that overlap, as those of running totals do, stay as they are.
+    """
+    if bounds.size != 2 * len(stamps) or (bounds.dtype.kind in "fiu") != (
+        stamps.dtype.kind in "fiu"
+    ):
+        return stamps
+    lower, upper = np.sort(bounds.reshape(-1, 2), axis=1).T
+    if (
+        not ((stamps == upper).all() and (lower < upper).any())
+        or (np.sort(lower)[1:] < np.sort(upper)[:-1]).any()
+    ):
+        return stamps
+    if lower.dtype.kind == "M":
+        lower = lower.astype(np.result_type(lower.dtype, "M8[s]"))
+    return lower + (upper - lower) / 2
+
+
+def dates_of(year: Any, month: Any, day: Any) -> np.ndarray:
+    """Dates from arrays of whole numbers; NaT where there is no such date."""
+    months = np.asarray(12 * (year - 1970) + month - 1).astype("M8[M]")
+    days = months.astype("M8[D]") + np.asarray(day - 1).astype("m8[D]")
+    exists = (days.astype("M8[M]") == months) & (month >= 1) & (month <= 12)
+    return np.where(exists, days, np.datetime64("NaT", "D")).astype("M8[us]")
+
+
+def compact_dates(values: np.ndarray, is_named: bool = False) -> np.ndarray | None:
+    """Dates from numbers such as 201901 or 20190131, with hours and minutes; None if they are none.
+
+    Six digits could be a count, so they need to be named as dates, or to pass the turn of a year.
+    """
+    if not len(values) or not ((values > 0) & (values < 1e13) & (values == np.rint(values))).all():
+        return None
+    numbers = values.astype(np.int64)
+    n_digits = len(str(numbers.max()))
+    if n_digits not in (6, 8, 10, 12):
+        return None
+    full = numbers * 10 ** (12 - n_digits) + (10**4 if n_digits == 6 else 0)
+    year, (month, day, hour, minute) = full // 10**8, (full // 100**k % 100 for k in (3, 2, 1, 0))
+    dates = dates_of(year, month, day) + (60 * hour + minute).astype("m8[m]")
+    fits = (year >= 1500) & (year <= 2500) & (hour < 24) & (minute < 60) & ~np.isnat(dates)
+    return dates if fits.all() and (n_digits > 6 or is_named or np.ptp(year)) else None
+
+
+def _from_digits(time: xr.DataArray) -> xr.Variable | None:
+    """Dates from a time that is written as digits, as by CDO's "day as %Y%m%d.%f"."""
+    if time.dtype.kind not in "fiu":
+        return None
+    attrs = dict(time.attrs)
+    units, calendar = str(attrs.pop("units", "")), str(attrs.pop("calendar", "standard")).lower()
+    if re.fullmatch(r"(day|month) as %Y%m(%d)?(\.%f)?", units):
+        whole, share = np.divmod(time.values.astype(float), 1)
+        whole, share = (whole, share) if "%d" in units else (100 * whole + 1, 0 * share)
+        days = [(key // 10_000, key // 100 % 100, key % 100) for key in whole.astype(int).tolist()]
+        calendar, epoch = _ALIASES.get(calendar, calendar), "minutes since 2000-01-01"
+        try:
+            dates = [cftime.datetime(*day, calendar=calendar) for day in days]
+            minutes = cftime.date2num(dates, epoch, calendar) + np.rint(1440 * share)
+            return decoded_times(
+                xr.Variable(time.dims, minutes, {**attrs, "units": epoch, "calendar": calendar})
+            )
+        except ValueError:
+            return None
+    says_dates = "yyyy" in f"{units} {attrs.get('long_name')}".lower()
+    if (units and not says_dates) or (
+        found := compact_dates(time.values, says_dates or time.name == "date")
+    ) is None:
+        return None
+    return xr.Variable(time.dims, found, attrs)
+
+
+def decoded_times(variable: xr.Variable) -> xr.Variable:
+    """Dates from numbers in units such as "days since 1978-01-01". Raises ValueError."""
+    attrs = dict(variable.attrs)
+    units, calendar = str(attrs.pop("units")), str(attrs.pop("calendar", "standard")).lower()
+    calendar = _ALIASES.get(calendar, calendar)
+    by_month = re.match(r"\s*(month|year)s? since (\d+)-(\d+)(?:-(\d+))?", units, re.I)
+    try:
+        if by_month:
+            unit, year, month, day = by_month.groups()
+            months = variable.values.astype(float) * (12 if unit.lower() == "year" else 1)
+            months = np.round(months + 12 * int(year) + int(month) - 1, 3)
+            dates = np.vectorize(_month_date, [object])(months, int(day or 1), calendar)
+            units = "days since 2000-01-01"
+            variable = xr.Variable(variable.dims, cftime.date2num(dates, units, calendar))
+        encoded = xr.Variable(
+            variable.dims, variable.values, {"units": units, "calendar": calendar}
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of dates that only cftime can hold
+            return xr.Variable(
+                variable.dims, xr.decode_cf(xr.Dataset({"t": encoded}))["t"].values, attrs
+            )
+    except (ValueError, OverflowError, TypeError):
+        raise ValueError(
+            f"the units {units!r} in the calendar {calendar!r} give no dates"
+        ) from None
+
+
+def _month_date(months: float, day: int, calendar: str) -> Any:
+    """The date so many calendar months after year 0.
+
+    CF's month is a twelfth of a year, but files that count in months mean the calendar's.
+    """
+    year, month = divmod(int(months), 12)
+    return cftime.datetime(year, month + 1, min(day + int(months % 1 * 30), 28), calendar=calendar)

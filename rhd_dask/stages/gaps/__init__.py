@@ -1,0 +1,1 @@
+"""Estimating the values that curves lack."""
