@@ -13,8 +13,11 @@ from rhd_dask.errors import InputError
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 
 
-def as_data_array(data: Any) -> xr.DataArray:
-    """Numbers with labels. A plain (n, p) array gets the dimensions ``curve`` and ``time``."""
+def as_data_array(data: Any, in_utc: bool = False) -> xr.DataArray:
+    """Numbers with labels. A plain (n, p) array gets the dimensions ``curve`` and ``time``.
+
+    Times with a zone are taken on its local clock, unless they are wanted ``in_utc``.
+    """
     if isinstance(data, pd.DataFrame):
         dims = [str(data.index.name or "curve"), str(data.columns.name or "time")]
         text = [name for name, kind in data.dtypes.items() if kind.kind not in "fiub"]
@@ -45,6 +48,7 @@ def as_data_array(data: Any) -> xr.DataArray:
         data = xr.DataArray(decoded["x"].variable, data.coords, name=data.name)
     for dim, index in data.indexes.items():
         if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+            data = data.assign_coords({dim: index.tz_convert("UTC")}) if in_utc else data
             data = on_local_clock(data, str(dim))
     stacked = [dim for dim in data.dims if isinstance(data.indexes.get(dim), pd.MultiIndex)]
     return data.reset_index(stacked) if stacked else data

@@ -12,6 +12,7 @@ from rhd_dask.curves.axes import Axes
 from rhd_dask.curves.notes import note
 from rhd_dask.errors import InputError
 
+UNDECODED_UNITS = "undecoded_units"
 _ALIASES = {"360": "360_day", "365": "noleap", "366": "all_leap"}
 
 
@@ -20,7 +21,7 @@ class Conventions(NamedTuple):
 
     time_units: str | None = None  # in place of the file's, perhaps with a calendar after a comma
     literal: bool = False
-    """Take times and positions as they stand: no bounds, dates as digits, or radians. A result
+    """Take times and positions as they stand: no bounds, digits, zones or radians. A result
     without the attribute ``reading`` was fitted so, and its new data must match it."""
 
 
@@ -38,6 +39,9 @@ def with_real_time(
                 array = array.assign_coords({name: decoded_times(coordinate.variable)})
             except ValueError as error:
                 note(f"{name} stays numbers, as {error}; --time-units can give others")
+                attrs = {**coordinate.attrs}  # with those units, xarray could not open a result
+                attrs[UNDECODED_UNITS] = attrs.pop("units")
+                array = array.assign_coords({name: (coordinate.dims, coordinate.values, attrs)})
     axes = Axes.of(array)
     time = axes.times(array)
     if time is not None and time.isnull().any():

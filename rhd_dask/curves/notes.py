@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from rhd_dask.errors import DataWarning, without_secrets
 from rhd_dask.log import printable
 
+READING = "reading"  # the attribute of a result that lists the notes
 _MOST_NOTES = 20  # many files may each have their own
 _notes: ContextVar[list[str]] = ContextVar("notes")
 

@@ -93,7 +93,7 @@ def as_curves(data: xr.DataArray, axes: Axes, along: Sequence[str] | None) -> Cu
         what = "time step" if along == (time,) else f"point along {', '.join(along)}"
         raise InputError(
             f"One {what} makes no curve. Pass several files or their folder, or name another "
-            "dimension with along (--along)."
+            f"dimension with along (--along): {listed([d for d in data.dims if d not in along])}."
         )
     if VARIABLE_UNITS in data.coords and VARIABLE not in along:
         along = (VARIABLE, *along)
@@ -119,12 +119,13 @@ def doubt_pooled_levels(curves: Curves) -> None:
         return
     for dim in curves.dims:
         attrs = curves.data[dim].attrs
-        is_vertical = attrs.get("axis") == "Z" or "positive" in attrs or _VERTICAL.fullmatch(dim)
+        name = dim.removesuffix("_input")  # as the file has it
+        is_vertical = attrs.get("axis") == "Z" or "positive" in attrs or _VERTICAL.fullmatch(name)
         if is_vertical and curves.data.sizes[dim] > 1:
             doubt(
-                f"The curves of all {curves.data.sizes[dim]} levels along {dim} are ranked as one "
-                f"sample. To take one, pass --select {dim}={label_texts(curves.data[dim])[0]}; to "
-                "make them parts of one curve, name the dimension in --along too."
+                f"The curves of all {curves.data.sizes[dim]} levels along {name} are ranked as one "
+                f"sample. To take one, pass --select {name}={label_texts(curves.data[dim])[0]}; to "
+                "make them parts of one curve, add the dimension to --along."
             )
 
 

@@ -1,7 +1,8 @@
 """An input once it is opened, and once it is prepared."""
 
+import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 
 from rhd_dask.curves.axes import Axes
 from rhd_dask.curves.grids.combining import Part
+from rhd_dask.curves.notes import READING
 from rhd_dask.curves.shaping import Curves
 from rhd_dask.graphs.scratch import Scratch
 from rhd_dask.stages.fpca.score_blocks import Status
@@ -55,3 +57,8 @@ class PreparedCurves:
     base: BaseTimes | None  # if a climatology was taken here
     stored: Mapping[str, np.ndarray]  # further variables of the result, with the points flat
     unadjusted: Curves | None = None  # new maps before anomalies and detrending, if there are such
+
+    def with_notes(self, notes: Sequence[str]) -> "PreparedCurves":
+        """With further notes on how the input was read."""
+        known = json.loads(self.attrs[READING])
+        return replace(self, attrs={**self.attrs, READING: json.dumps([*known, *notes])})

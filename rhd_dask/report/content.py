@@ -7,13 +7,14 @@ import numpy as np
 import xarray as xr
 
 from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.notes import READING
 from rhd_dask.drawing.legends import KIND_COLOURS, LAND_COLOUR, MEDIAN_COLOUR, quantity_name
 from rhd_dask.drawing.lines import Line, line_of
 from rhd_dask.drawing.rasters import Raster, per_cell, raster_of
 from rhd_dask.report import charts
 from rhd_dask.results.model import flat_values
 from rhd_dask.results.reasons import Reasons
-from rhd_dask.results.schema import LEVEL, READING, along_dims, curve_dims
+from rhd_dask.results.schema import LEVEL, along_dims, curve_dims
 from rhd_dask.results.selection import (
     names_of,
     pick,

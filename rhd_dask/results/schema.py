@@ -13,7 +13,6 @@ from rhd_dask.stages.outliers.flags import OutlierKind
 FORMAT_VERSION = 2
 SOFTWARE = "rhd-dask"
 HISTORY = "history"  # the kind of a Dataset that is no result, but a job's verdicts
-READING = "reading"  # the attribute that lists what was decided as the input was read
 
 LEVEL, COMPONENT, DIRECTION = "quantile_level", "component", "direction"
 AXIS, TEST, COMMON = "score_axis", "outlier_test", "common_curve"

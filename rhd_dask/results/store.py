@@ -1,7 +1,7 @@
 """A result on disk: a Zarr store or NetCDF file that appears complete or not at all."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import dask
@@ -36,6 +36,7 @@ def open_store(location: str) -> xr.Dataset:
             "`rhd run` wrote."
         ) from None
     check_result(result, name)
+    result = result.set_coords(_with_spaces(result.data_vars))
     if not single_file:
         _require_every_chunk(location)
     small = [name for name, variable in result.variables.items() if variable.nbytes <= 2**20]
@@ -44,6 +45,16 @@ def open_store(location: str) -> xr.Dataset:
         if key not in result.indexes:
             result.variables[key].data = loaded
     return result
+
+
+def _with_spaces(names: Iterable[Any]) -> list[str]:
+    """CF lists coordinates with spaces between them, so one such as "Country Name" is stored as a
+    variable. None of a result's own variables has a space."""
+    return [name for name in names if " " in name]
+
+
+def _plain(dataset: xr.Dataset) -> xr.Dataset:
+    return dataset.drop_encoding().reset_coords(_with_spaces({*dataset.coords} - {*dataset.dims}))
 
 
 def _open_netcdf(location: str) -> xr.Dataset:
@@ -131,7 +142,7 @@ def write_store(dataset: xr.Dataset, output: str, overwrite: bool = False) -> No
 
 def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
     """Write a variable at a time, from this process: HDF5 takes one writer."""
-    plain = dataset.drop_encoding()
+    plain = _plain(dataset)
     lazy = [name for name, variable in plain.data_vars.items() if variable.chunks]
     try:
         plain.drop_vars(lazy).to_netcdf(path, engine="netcdf4")
@@ -148,10 +159,10 @@ def write_zarr(dataset: xr.Dataset, location: str) -> None:
     in_memory = not any(variable.chunks for variable in dataset.variables.values())
     if in_memory and (is_remote(location) or dataset.nbytes <= _SMALL_BYTES):
         files: dict[str, Any] = {}
-        dataset.drop_encoding().to_zarr(zarr.storage.MemoryStore(files), **options)
+        _plain(dataset).to_zarr(zarr.storage.MemoryStore(files), **options)
         _put(files, location)
         return
-    dataset.drop_encoding().to_zarr(location, mode="w-", **options)
+    _plain(dataset).to_zarr(location, mode="w-", **options)
     try:
         _require_every_chunk(location)
     except InputError as error:

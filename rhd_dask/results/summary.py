@@ -8,9 +8,10 @@ import numpy as np
 import xarray as xr
 
 from rhd_dask.curves.labels import label_texts
+from rhd_dask.curves.notes import READING
 from rhd_dask.log import printable
 from rhd_dask.results.reasons import Reasons
-from rhd_dask.results.schema import LEVEL, READING, curve_dims
+from rhd_dask.results.schema import LEVEL, curve_dims
 from rhd_dask.results.selection import names_of, pick, strangest, top_level
 from rhd_dask.stages.outliers.flags import OutlierKind
 
@@ -28,15 +29,17 @@ def summarize(result: xr.Dataset, most: int = 5) -> str:
     attrs = result.attrs
     lines = reading_lines(attrs)
     each = printable(", ".join(curve_dims(result)))
-    lines.append(f"Curves      {attrs['n_used']:,} used, {left_out(result)}; one for each {each}")
+    each = "" if each == "curve" else f"; one for each {each}"
+    lines.append(f"Curves      {attrs['n_used']:,} used, {left_out(result)}{each}")
     if attrs.get("n_filled"):
         lines.append(f"Gaps        {attrs['n_filled']:,} judged on the points that they have")
     if attrs["partial_years"]:
         lines.append(f"Years       {attrs['partial_years']} left out as partial")
     if attrs["kind"] == "scored":
         lines.append(f"Sample      {attrs['n_sample']:,} stored curves")
-    n_points = int((result["weights"] > 0).sum())
-    lines.append(f"Points      {n_points:,} along {extent(result['weights'])}{dropped(result)}")
+    used = result["weights"] > 0
+    n_points, grid = int(used.sum()), used[used.values] if used.ndim == 1 else used
+    lines.append(f"Points      {n_points:,} along {extent(grid)}{dropped(result)}")
     if "weights_origin" in attrs:
         lines.append(f"Weights     {printable(attrs['weights_origin'])}")
     lines += [
@@ -56,8 +59,12 @@ def extent(grid: xr.DataArray) -> str:
     """The dimensions along a curve, each with its first and last label."""
     parts = []
     for dim in grid.dims:
-        ends = " to ".join(label_texts(grid[dim][[0, -1]])) if dim in grid.coords else ""
-        parts.append(f"{dim} ({ends})" if ends else str(dim))
+        labels = [c for c in grid.coords.values() if c.dims == (dim,)]
+        labels.sort(key=lambda coordinate: coordinate.name != dim)
+        is_named = dim in grid.coords or (labels and grid.ndim > 1)
+        parts.append(
+            f"{dim} ({' to '.join(label_texts(labels[0][[0, -1]]))})" if is_named else str(dim)
+        )
     return printable(", ".join(parts))
 
 

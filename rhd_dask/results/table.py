@@ -8,10 +8,10 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import xarray as xr
 
 from rhd_dask.curves.labels import label_texts, with_positions
-from rhd_dask.errors import InputError
 from rhd_dask.graphs.chunking import run_chunks
 from rhd_dask.results.history import OWN_VARIABLES, Reason
 from rhd_dask.results.schema import curve_dims
@@ -92,11 +92,8 @@ def _write_csv(parts: Iterator[pd.DataFrame], path: str) -> int:
 
 
 def _write_parquet(parts: Iterator[pd.DataFrame], path: str) -> int:
-    try:
-        import pyarrow as pa
-        import pyarrow.parquet as pq
-    except ImportError:
-        raise InputError("Writing Parquet needs pyarrow. Install the extra 'parquet'.") from None
+    import pyarrow.parquet as pq
+
     writer, n_rows = None, 0
     for part in parts:
         table = pa.Table.from_pandas(part, preserve_index=False)

@@ -9,10 +9,9 @@ import xarray as xr
 from rhd_dask.curves.axes import holds_dates
 from rhd_dask.curves.calendars import days_since_1970
 from rhd_dask.curves.labels import label_texts
-from rhd_dask.curves.notes import doubt
+from rhd_dask.curves.notes import READING, doubt
 from rhd_dask.curves.shaping import Curves
 from rhd_dask.curves.source import PreparedCurves
-from rhd_dask.results.schema import READING
 from rhd_dask.stages.fpca.basis import FEWEST_CURVES
 
 _FOR_GAPS = "estimate the gaps (--gaps estimate), or bridge short ones (--gaps interpolate)"
@@ -48,8 +47,8 @@ def _to_make_more(curves: Curves) -> str:
             "A series with dates can be cut into curves (--fold year, week or day)."
         )
     days = days_since_1970(time)
-    is_long = np.ptp(days) > 3 * 365
-    unit = "day" if np.median(np.diff(days)) < 0.9 else "year" if is_long else "week"
+    step = np.median(np.diff(days))
+    unit = "day" if step < 0.9 else "week" if step < 2 and np.ptp(days) < 3 * 365 else "year"
     return f"To cut a series into a curve for each {unit}, pass --fold {unit}."
 
 

@@ -1,6 +1,5 @@
 """The option ``gaps="estimate"``: curves with their gaps filled, and the model in a result."""
 
-import json
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,7 @@ from rhd_dask.curves.shaping import VARIABLE, Curves
 from rhd_dask.curves.source import PreparedCurves
 from rhd_dask.log import stage
 from rhd_dask.results.model import flat_values
-from rhd_dask.results.schema import READING
+from rhd_dask.stages.fill_values import check_fill_values
 from rhd_dask.stages.gaps.estimation import (
     LEAST_OF_CURVES,
     LEAST_OF_POINTS,
@@ -22,6 +21,9 @@ from rhd_dask.stages.gaps.estimation import (
 from rhd_dask.stages.matrix import Matrix
 from rhd_dask.stripes.view import Storage
 from rhd_dask.workflow.planning import matrix_for
+from rhd_dask.workflow.preparing import after_gaps
+
+SHARE_OBSERVED = "share_observed"
 
 
 def with_gaps_estimated(
@@ -32,38 +34,31 @@ def with_gaps_estimated(
     An estimate is smoother than the truth. Limits that were set on estimates would flag the curves
     that have the fewest gaps.
     """
-    curves = prepared.curves
+    neighbouring = [dim != VARIABLE for dim in prepared.curves.along]
     with stage("Gaps"):
-        model, shares, n_rare = fit_gap_model(matrix, [dim != VARIABLE for dim in curves.along])
+        check_fill_values(matrix.rows)
+        model, shares, n_rare = fit_gap_model(matrix, neighbouring)
+        if n_rare:
+            text = f"points that under {LEAST_OF_CURVES:.0%} of the curves have count as missing"
+            prepared = prepared.with_notes([f"{text}: {n_rare:,}"])
         estimated = _filled(prepared, matrix, model, shares)
-        at_random = (
-            _with_values(curves, filled(matrix, model, at_random=True))
-            if estimated.attrs["n_filled"]
-            else None
-        )
-    notes = json.loads(prepared.attrs[READING])
-    if n_rare:
-        notes.append(
-            f"points dropped, as under {LEAST_OF_CURVES:.0%} of the curves have them: {n_rare:,}"
-        )
-    return replace(estimated, attrs={**estimated.attrs, READING: json.dumps(notes)}), at_random
-
-
-def estimates_gaps(sample: xr.Dataset) -> bool:
-    """Whether a result holds a model of gaps."""
-    return "gap_loadings" in sample
+        if not estimated.attrs["n_filled"]:
+            return after_gaps(estimated), None
+        at_random = _with_values(prepared.curves, filled(matrix, model, at_random=True))
+        return after_gaps(estimated), after_gaps(replace(prepared, curves=at_random)).curves
 
 
 def with_stored_estimates(sample: xr.Dataset, prepared: PreparedCurves) -> PreparedCurves:
     """New curves, filled by the sample's model if it has one."""
-    if not estimates_gaps(sample):
+    if "gap_loadings" not in sample:
         return prepared
     mean, noise, loadings, coupling = (
         flat_values(sample, f"gap_{name}") for name in ("mean", "noise", "loadings", "coupling")
     )
     model = GapModel(mean, noise, loadings.T, sample["weights"].shape, coupling)
     matrix = matrix_for(sample, prepared.curves)
-    return _filled(prepared, matrix, model, observed_shares(matrix.rows, model.used))
+    shares = observed_shares(matrix.rows, model.used)
+    return after_gaps(_filled(prepared, matrix, model, shares), sample)
 
 
 def _filled(
@@ -71,7 +66,7 @@ def _filled(
 ) -> PreparedCurves:
     curves = prepared.curves
     stored = {
-        "share_observed": shares.reshape(curves.data.shape[: len(curves.dims)]),
+        SHARE_OBSERVED: shares.reshape(curves.data.shape[: len(curves.dims)]),
         "gap_mean": model.mean,
         "gap_noise": model.noise,
         "gap_loadings": model.loadings.T,

@@ -7,6 +7,7 @@ import dask.array as da
 import xarray as xr
 
 from rhd_dask.curves.grids.stored import READ_BYTES
+from rhd_dask.curves.notes import READING
 from rhd_dask.curves.shaping import VARIABLE, VARIABLE_UNITS, as_curves
 from rhd_dask.curves.source import Source
 from rhd_dask.graphs.chunking import run_chunks
@@ -15,7 +16,7 @@ from rhd_dask.graphs.tasks import run_context
 from rhd_dask.log import stage
 from rhd_dask.options import InputOptions
 from rhd_dask.results.labelling import plain_attrs, plain_coordinate
-from rhd_dask.results.schema import READING, SOFTWARE
+from rhd_dask.results.schema import SOFTWARE
 from rhd_dask.results.store import write_store
 from rhd_dask.stripes.view import RowView, Storage
 from rhd_dask.workflow.opening import along_dims_asked

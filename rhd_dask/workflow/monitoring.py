@@ -27,7 +27,7 @@ from rhd_dask.workflow.coverage import (
     judges_gaps,
     with_gaps_filled,
 )
-from rhd_dask.workflow.estimating import estimates_gaps, with_stored_estimates
+from rhd_dask.workflow.estimating import SHARE_OBSERVED, with_stored_estimates
 from rhd_dask.workflow.planning import matrix_for
 from rhd_dask.workflow.preparing import prepare_new_data
 from rhd_dask.workflow.scoring import score_prepared
@@ -72,11 +72,11 @@ def score_changes(
         if not changed.any():
             return None
         picks = _rows_and_columns(changed)
-        filled = changed & (coverage.missing > 0)
+        filled = changed & ((coverage.missing > 0) | (prepared.stored.get(SHARE_OBSERVED, 1) < 1))
         batch = score_prepared(reference, _only(prepared, changed, picks))
 
     part = np.ix_(*picks)
-    if not estimates_gaps(reference) and batch.attrs.pop("n_filled", 0):
+    if batch.attrs.pop("n_filled", 0):
         batch.attrs["n_filled"] = int(
             (filled[part] & (batch["status"].values == Status.USED)).sum()
         )
@@ -108,9 +108,9 @@ def _read(reference: xr.Dataset, source: Source, preparation: PreparationOptions
         coverage = coverage_of(reference, prepared)
     if judges_gaps(reference, preparation):
         prepared = with_gaps_filled(reference, prepared, coverage.missing)
+    prepared = with_stored_estimates(reference, prepared)
     # Values on land change no score, and are a change all the same.
-    curves = with_stored_estimates(reference, prepared).curves
-    digests = _digests(reference, curves) ^ coverage.on_land.astype(np.uint64)
+    digests = _digests(reference, prepared.curves) ^ coverage.on_land.astype(np.uint64)
     return _Read(prepared, coverage, keys, digests)
 
 
@@ -140,7 +140,11 @@ def _only(prepared: PreparedCurves, changed: np.ndarray, picks: list[np.ndarray]
     curves, same = prepared.curves.with_data(data), ~changed[np.ix_(*picks)]
     masked = {reason: mask[np.ix_(*picks)] & ~same for reason, mask in prepared.masked.items()}
     curves = curves.without(same) if same.any() else curves
-    return replace(prepared, curves=curves, masked={**masked, Status.UNCHANGED: same})
+    stored = {**prepared.stored}
+    if SHARE_OBSERVED in stored:
+        stored[SHARE_OBSERVED] = stored[SHARE_OBSERVED][np.ix_(*picks)]
+    masked[Status.UNCHANGED] = same
+    return replace(prepared, curves=curves, masked=masked, stored=stored)
 
 
 def _reasons(

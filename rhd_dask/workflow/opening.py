@@ -17,7 +17,7 @@ from rhd_dask.curves.grids.members import selected
 from rhd_dask.curves.grids.positions import seam_repeats, with_own_positions, without_seam_repeats
 from rhd_dask.curves.grids.variables import choose_variables, take_variable
 from rhd_dask.curves.labels import label_texts
-from rhd_dask.curves.notes import taking_notes
+from rhd_dask.curves.notes import READING, taking_notes
 from rhd_dask.curves.reading import read
 from rhd_dask.curves.shaping import VARIABLE, VARIABLE_UNITS, without_levels
 from rhd_dask.curves.source import Source
@@ -26,7 +26,7 @@ from rhd_dask.curves.tables.opening import read_frame
 from rhd_dask.errors import without_secrets
 from rhd_dask.files.locations import absolute
 from rhd_dask.options import InputOptions
-from rhd_dask.results.schema import READING, avoid_reserved_name, avoid_reserved_names
+from rhd_dask.results.schema import avoid_reserved_name, avoid_reserved_names
 from rhd_dask.stripes.view import Storage
 
 
@@ -101,10 +101,11 @@ def _from_memory(
         names = choose_variables(data, reading.var, usual, "The dataset")
         arrays = [take_variable(data, name, "The dataset", conventions)[0] for name in names]
     else:
-        arrays = [data if isinstance(data, xr.DataArray) else as_data_array(data)]
-        arrays = arrays if conventions.literal else [*map(with_own_positions, arrays)]
+        array = data if isinstance(data, xr.DataArray) else as_data_array(data, conventions.literal)
+        arrays = [array if conventions.literal else with_own_positions(array)]
     storage = Storage(tuple(packing for array in arrays for packing in packings_of(array)))
-    arrays = [selected(without_invalid(as_data_array(a)), reading.select) for a in arrays]
+    arrays = [without_invalid(as_data_array(array, conventions.literal)) for array in arrays]
+    arrays = [selected(array, reading.select) for array in arrays]
     return stack_variables(arrays, Axes.of(arrays[0])), storage
 
 

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import xarray as xr
 
-from rhd_dask.curves.notes import taking_notes
+from rhd_dask.curves.notes import READING, taking_notes
 from rhd_dask.curves.preparation.steps import PreparedSeries, prepare
 from rhd_dask.curves.preparation.whole_series import WholeSeries
 from rhd_dask.curves.shaping import Curves, as_curves, doubt_pooled_levels, onto_grid
 from rhd_dask.curves.source import PreparedCurves, Source
 from rhd_dask.errors import InputError
 from rhd_dask.options import InputOptions, PreparationOptions
-from rhd_dask.results.schema import READING, along_dims
+from rhd_dask.results.schema import along_dims
 from rhd_dask.stages.fpca.score_blocks import Status
 from rhd_dask.workflow.opening import along_dims_asked
 
@@ -24,8 +24,9 @@ def prepare_sample(
     source: Source, reading: InputOptions, options: PreparationOptions, *, dry_run: bool = False
 ) -> PreparedCurves:
     """Prepare the curves of a fit. A dry run reads no values, and gives the shapes alone."""
+    steps = options if dry_run else _before_gaps(options)
     with taking_notes() as notes:
-        prepared = prepare(source, along_dims_asked(reading), options, dry_run=dry_run)
+        prepared = prepare(source, along_dims_asked(reading), steps, dry_run=dry_run)
     source = replace(source, notes=[*source.notes, *notes])
 
     def to_curves(data: xr.DataArray) -> Curves:
@@ -62,7 +63,10 @@ def prepare_new_data(
     # The new data may give its time another name.
     with taking_notes() as notes:
         prepared = prepare(
-            source, () if points_are_times and len(along) == 1 else along, options, sample
+            source,
+            () if points_are_times and len(along) == 1 else along,
+            _before_gaps(options),
+            sample,
         )
     source = replace(source, notes=[*source.notes, *notes])
 
@@ -74,6 +78,41 @@ def prepare_new_data(
     if prepared.unadjusted is None or points_are_times or options.fold:
         return curves
     return replace(curves, unadjusted=to_curves(prepared.unadjusted.data))
+
+
+def _before_gaps(options: PreparationOptions) -> PreparationOptions:
+    """The steps that come before gaps are estimated.
+
+    A climatology or a trend of gappy series is off by what they lack, so those wait. Folded curves
+    cannot wait: they are series no more.
+    """
+    if options.gaps != "estimate" or options.fold:
+        return options
+    return options.model_copy(update={"anomalies": False, "detrend": False})
+
+
+def after_gaps(prepared: PreparedCurves, sample: xr.Dataset | None = None) -> PreparedCurves:
+    """Apply the steps that waited until the gaps were filled."""
+    options = PreparationOptions.parse(json.loads(prepared.attrs["preparation"]))
+    if _before_gaps(options) == options:
+        return prepared
+    curves = prepared.curves
+    steps = PreparationOptions(
+        **options.model_dump(include={"anomalies", "base_period", "detrend"})
+    )
+    with taking_notes() as notes:
+        series = prepare(
+            Source(curves.data, curves.axes, curves.storage), curves.along, steps, sample
+        )
+    adjusted = Curves(
+        series.data.transpose(*curves.data.dims), curves.axes, curves.along, series.storage
+    )
+    return replace(
+        prepared.with_notes(notes),
+        curves=_with_stripes(adjusted, series.series),
+        subtracted=series.subtracted,
+        base=series.base,
+    )
 
 
 def _finish(

@@ -31,7 +31,7 @@ def score_source(
     if not folded and not {*along_dims_asked(reading)} <= {*along_dims(sample)}:
         raise InputError(f"The stored curves run along {sample.attrs['along']}. Leave along out.")
     with run_context(source.array.size + sample["scores"].size):
-        prepared = prepare_new_data(source, preparation, sample)
+        prepared = with_stored_estimates(sample, prepare_new_data(source, preparation, sample))
         result = score_prepared(sample, prepared)
         # Gaps are rare, so they are sought only once they have shown.
         is_current = sample.attrs["format_version"] > 1
@@ -47,7 +47,6 @@ def score_prepared(sample: xr.Dataset, prepared: PreparedCurves) -> xr.Dataset:
     Call it in the ``run_context`` that the curves were prepared in, which keeps their scratch
     files.
     """
-    prepared = with_stored_estimates(sample, prepared)
     model, matrix = stored_model(sample), matrix_for(sample, prepared.curves)
     of_rule = warm_up_of_rule(sample.attrs["rule"], matrix)
     compile_ahead([warm_up_of_scores(matrix), "counting", of_rule])

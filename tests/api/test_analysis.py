@@ -97,9 +97,9 @@ def test_a_data_frame_keeps_its_labels():
     assert analyze(frame).site.values.tolist() == list("abcdefghij")
 
 
-def test_times_with_a_zone_are_taken_in_utc():
+def test_times_with_a_zone_are_those_of_the_local_clock():
     times = pd.date_range("2000-01-01 09:00", periods=12, tz="Asia/Tokyo")
-    assert analyze(pd.DataFrame(walks(9), columns=times)).time[0] == np.datetime64("2000-01-01")
+    assert analyze(pd.DataFrame(walks(9), columns=times)).time[0] == np.datetime64("2000-01-01T09")
 
 
 def test_masked_and_undecoded_values_are_missing():

@@ -10,10 +10,10 @@ from rhd_dask import InputError
 from rhd_dask.curves.axes import Axes
 from rhd_dask.options import InputOptions, MethodOptions, PreparationOptions
 from rhd_dask.stages.cache import NoCache
-from rhd_dask.workflow.fitting import fit_sample
-from rhd_dask.workflow.planning import Analysis
 from rhd_dask.workflow import preparing
+from rhd_dask.workflow.fitting import fit_sample
 from rhd_dask.workflow.opening import open_source
+from rhd_dask.workflow.planning import Analysis
 
 
 def test_the_axes_of_nemo():

@@ -212,7 +212,7 @@ def test_scoring_cells_takes_their_own_part_of_the_climatology():
         ({"anomalies": True, "base_period": "2000-01,2000-06"}, "no value for 2000-07-01"),
         ({"base_period": "2000,2001"}, "no effect without anomalies"),
         ({"fold": "year", "time_range": "2000-03,2001-04"}, "no complete year"),
-        ({"regional_mean": True}, "--fold year"),
+        ({"regional_mean": True}, "pass --fold year"),
     ],
 )
 def test_bad_preparation_names_its_cause(options, message):

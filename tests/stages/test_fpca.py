@@ -65,7 +65,8 @@ def test_an_ill_conditioned_gram_matrix_gives_way_to_qr(shape):
 def test_a_time_step_is_dropped_only_where_every_curve_lacks_it():
     curves = walks(12000, 30)
     curves[:9000, 4] = np.nan  # whole panels lack it
-    result = rhd_dask.analyze(curves, **QUICK)
+    with pytest.warns(rhd_dask.DataWarning, match="9,000 of 12,000 curves have gaps"):
+        result = rhd_dask.analyze(curves, **QUICK)
     assert (result.attrs["n_used"], result.attrs["n_has_gaps"]) == (3000, 9000)
     np.testing.assert_allclose(result.mean_curve, curves[9000:].mean(axis=0), atol=1e-12)
 

@@ -11,6 +11,7 @@ import xarray as xr
 
 from rhd_dask.curves.alignment import align_points, require_same_units
 from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.dating import UNDECODED_UNITS
 from rhd_dask.curves.grids.overlaps import OverlapRule
 from rhd_dask.curves.labels import label_kind, label_texts
 from rhd_dask.curves.shaping import VARIABLE, VARIABLE_UNITS
@@ -123,8 +124,7 @@ def _joining_dimension(parts: Sequence[Part]) -> str:
 def _calendar(array: xr.DataArray, dim: str) -> str:
     if dim not in array.indexes:
         return "nothing"
-    units = str(array[dim].attrs.get("units"))  # still there if the times could not be decoded
-    return units if " since " in units else label_kind(array[dim])
+    return array[dim].attrs.get(UNDECODED_UNITS) or label_kind(array[dim])
 
 
 def _concatenate(arrays: list[xr.DataArray], dim: str) -> xr.DataArray:

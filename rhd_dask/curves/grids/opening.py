@@ -42,6 +42,10 @@ def open_grid(location: str, form: str, group: str | None = None) -> xr.Dataset:
     except Exception as error:  # each library has its own for a damaged file
         raise damaged(location, error) from None
     positions = [name for name, variable in dataset.data_vars.items() if is_position(variable)]
+    if dataset.attrs.get("kind") == "curves":  # `rhd ingest` stores a label with a space so
+        positions += [
+            k for k, v in dataset.data_vars.items() if " " in str(k) and v.dtype.kind in "OUT"
+        ]
     return dataset.set_coords(positions)
 
 

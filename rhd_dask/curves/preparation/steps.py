@@ -133,7 +133,9 @@ def _select(
         data = data.copy(deep=False, data=_blockwise(_fills_as_nan, data.data, options.fill_values))
     if options.box or options.region:
         data = region.select_box(data, axes, options.box or region.REGIONS[str(options.region)])
-    if not (options.time_range or options.regional_mean):
+    if not (
+        options.time_range or options.regional_mean or (options.gaps == "estimate" and axes.time)
+    ):
         return data
     time = _time_dimension(source, along)
     data = _sorted_by(data, time)

@@ -204,5 +204,7 @@ def _with_centuries(short: set[str]) -> dict[str, int]:
     last = int(years[np.diff(years, append=years[0] + 100).argmax()])
     last += 2000 if last < 69 else 1900
     full = {year: last - (last - int(year)) % 100 for year in short}
-    note(f"years of two digits stand for {min(full.values())} to {last}")
+    note(
+        f"years of two digits stand for {' to '.join(map(str, sorted({min(full.values()), last})))}"
+    )
     return full

@@ -116,6 +116,7 @@ def _is_header(location: str, rows: list[Row]) -> bool:
     if is_date(first[0]):
         return False
     values = np.array([as_number(first[k]) for k in numeric], float)
+    values = values[~np.isnan(values)] if not first[0] else values
     steps = np.diff(np.sort(values))
     if len(steps) >= 4 and steps.min() > 0 and np.ptp(steps) <= 0.011 * steps.mean():
         return True

@@ -16,6 +16,7 @@ from rhd_dask.curves.tables.spool import Spool
 from rhd_dask.options import InputOptions
 
 _TOTALS = ["total", "totals", "grand total", "sum", "average"]
+_TYPED = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")  # as a word processor sets them
 
 
 def curve_coordinates(
@@ -88,7 +89,8 @@ def _refuse_totals(spool: Spool, parts: list[pa.StringArray]) -> None:
 def _refuse_two_spellings(spool: Spool, parts: list[pa.StringArray]) -> None:
     spellings: dict[str, str] = {}
     for code, label in enumerate(pc.binary_join_element_wise(*parts, ", ").to_pylist()):
-        plain = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+        plain = unicodedata.normalize("NFKC", label).casefold().translate(_TYPED)
+        plain = re.sub(r"\.(?=, |$)", "", plain)
         if spellings.setdefault(plain, label) != label:
             raise spool.error(
                 spool.ids.address(code),
