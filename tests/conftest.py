@@ -5,7 +5,7 @@ import fsspec
 import pytest
 from hypothesis import HealthCheck, settings
 from job_folder import Folder
-from support import SECRET
+from support import SECRET, opened
 
 from rhd_dask.cli.main import main
 
@@ -63,3 +63,14 @@ def anywhere(request, rhd, tmp_path):
     return Folder(
         rhd, f"s3://bucket/{uuid.uuid4().hex}" if request.param == "s3" else str(tmp_path)
     )
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Save some text or bytes, and open that as an input."""
+
+    def run(content, name="table.csv", **options):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return opened(tmp_path / name, **options)
+
+    return run

@@ -10,7 +10,11 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from rhd_dask.graphs.tasks import run_context
+from rhd_dask.options import InputOptions, PreparationOptions
 from rhd_dask.stages import plan
+from rhd_dask.workflow.opening import open_source
+from rhd_dask.workflow.preparing import prepare_sample
 
 ROOT = Path(__file__).parents[1]
 IRIS = Path(iris_sample_data.path)
@@ -24,6 +28,18 @@ def shared(name):
     if not path.exists():
         pytest.skip(f"../shared/{name} is absent; it is not part of the repository")
     return path
+
+
+def opened(data, **options):
+    return open_source(data, InputOptions.parse(options)).array
+
+
+def prepared(data, reading=(), **options):
+    """The curves that the stages would get."""
+    reading, steps = InputOptions.parse(dict(reading)), PreparationOptions.parse(options)
+    with run_context(0):
+        source = open_source(data, reading, period=steps.time_range)
+        return prepare_sample(source, reading, steps).curves.data.compute()
 
 
 def walks(n, p=12, seed=0):

@@ -78,6 +78,8 @@ def _unwrapped(values: np.ndarray, stored: xr.DataArray, axes: Axes) -> np.ndarr
     """Longitudes in the stored convention; any other values as they are."""
     if stored.name not in axes.longitudes or values.dtype.kind not in "fiu":
         return values
+    if same_values(stored.values, values):  # they may hold both 0 and 360
+        return values
     west = float(stored.min()) - 1e-3
     return (values.astype(float) - west) % 360 + west
 
@@ -130,4 +132,4 @@ def same_values(one: np.ndarray, other: np.ndarray) -> bool:
         return bool(np.allclose(one, other, rtol=0, atol=jitter(one), equal_nan=True))
     if one.dtype.kind == other.dtype.kind == "M":
         return bool((one == other).all())
-    return bool((one.astype(str) == other.astype(str)).all())
+    return [*map(str, one.flat)] == [*map(str, other.flat)]

@@ -23,6 +23,7 @@ from rhd_dask.results.schema import (
     COMPONENT,
 )
 from rhd_dask.results.summary import extent, reading_lines
+from rhd_dask.stages.gaps.estimation import FIT_BYTES
 from rhd_dask.stages.matrix import Matrix
 from rhd_dask.stages.outliers.rules import choose_rule
 from rhd_dask.stages.plan import make_plan
@@ -82,6 +83,7 @@ def describe_plan(analysis: Analysis, resources: Resources, *, sees_disks: bool)
     plan = matrix.plan
     n, p = curves.shape
     n_blocks, n_spans = math.ceil(n / plan.block_rows), len(plan.spans(n_directions))
+    task_bytes = max(plan.task_bytes, FIT_BYTES * (analysis.preparation.gaps == "estimate"))
     side = "points" if plan.transposed else "curves"
     read = "".join(f"{line}\n" for line in reading_lines(analysis.preview.attrs))
     return (
@@ -93,7 +95,7 @@ def describe_plan(analysis: Analysis, resources: Resources, *, sees_disks: bool)
         f"{format_bytes(plan.stripe_bytes)} each; up to {n_components} components\n"
         f"Tiles       {n_spans} x {n_blocks}, each up to {math.ceil(n_directions / n_spans):,} "
         f"directions x {math.ceil(n / n_blocks):,} curves\n"
-        f"Memory      up to {format_bytes(plan.task_bytes)} per task, of "
+        f"Memory      up to {format_bytes(task_bytes)} per task, of "
         f"{format_bytes(resources.memory_per_thread)} for each of {resources.threads} threads\n"
         f"Scratch     {_scratch(_views(analysis.preview, matrix), sees_disks)}"
     )

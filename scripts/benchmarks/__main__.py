@@ -7,11 +7,12 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import archives, commands, in_process, machines, monitoring
+from benchmarks import archives, commands, in_process, machines, monitoring, tables
 from benchmarks.rivals import CORES
 
 CASES = {
     **in_process.CASES,
+    **tables.CASES,
     **commands.CASES,
     **archives.CASES,
     **machines.CASES,

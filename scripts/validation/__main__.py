@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
-from validation import detection, drift, evidence, flags, paper, real_data
+from validation import detection, drift, evidence, flags, gaps, paper, real_data
 from validation.study import Setting, use_one_thread
 
 STUDIES = {
@@ -15,6 +15,7 @@ STUDIES = {
     **detection.STUDIES,
     **evidence.STUDIES,
     **drift.STUDIES,
+    **gaps.STUDIES,
 }
 
 

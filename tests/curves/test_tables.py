@@ -14,8 +14,6 @@ import rhd_dask
 from rhd_dask import InputError
 from rhd_dask.curves.tables import filling, framing
 from rhd_dask.curves.tables import text as text_files
-from rhd_dask.options import InputOptions
-from rhd_dask.workflow.opening import open_source
 
 IDS = ["007", "Åse", "New Guinea", "=1+1", "<script>", "12"]
 DATES = pd.to_datetime(["2001-01-05", "2001-01-13", "2001-02-01", "2001-03-20", "2001-03-21"])
@@ -28,15 +26,6 @@ TABLES = {
     "long": LONG,
     "transposed": WIDE.T.rename_axis("date").reset_index(),
 }
-
-
-@pytest.fixture
-def read(tmp_path):
-    def run(content, name="table.csv", **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return open_source(tmp_path / name, InputOptions.parse(options)).array
-
-    return run
 
 
 def assert_clean(array):

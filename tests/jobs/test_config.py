@@ -93,3 +93,8 @@ def test_the_containers_are_not_root_and_publish_on_loopback_only():
 def test_a_file_that_would_unfold_without_end_is_refused(rhd, tmp_path, value):
     (tmp_path / "job.yaml").write_text(f"output: out\ninput: {value}")
     assert "aliases, or is nested" in rhd("reprocess", "job.yaml", status=2).err
+
+
+def test_a_huge_file_is_refused(rhd, tmp_path):
+    (tmp_path / "job.yaml").write_text("output: out\ninput:\n" + "- a.nc\n" * 200_000)
+    assert "over 1 MB" in rhd("reprocess", "job.yaml", status=2).err

@@ -20,6 +20,7 @@ import rhd_dask
 from rhd_dask.curves.grids import stored
 from rhd_dask.graphs.resources import Resources
 from rhd_dask.stages import plan
+from rhd_dask.stages.gaps.estimation import FIT_BYTES
 
 N, P = 4096, 128
 DATA_BYTES = 8 * N * P
@@ -232,6 +233,17 @@ def test_no_task_holds_more_than_the_plan_says(form, options, larger_inputs, clu
         rule = {"rule": "paper", "factor": 3} if form.startswith("s3") else {}
         rhd_dask.analyze(larger_inputs(form), **QUICK | rule, **options)
     assert 2**19 < max(seen.peaks.values()) <= seen.plans[-1]["task_bytes"] < 8 * 8 * N * 80
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("along", ["time", "curve"])
+def test_gaps_are_estimated_on_the_workers_in_bounded_memory(along, larger_inputs, cluster):
+    data = xr.open_zarr(larger_inputs("curves.zarr")).x
+    with watching(cluster, tasks=True) as seen:
+        result = rhd_dask.analyze(data.where(data % 1 > 0.3), gaps="estimate", along=along, **QUICK)
+    assert result.attrs["n_filled"] == result.status.size
+    assert max(seen.peaks.values()) <= FIT_BYTES
+    assert sum(seen.client.values()) < data.nbytes // 20
 
 
 def write_one_step(whole, k, path):

@@ -37,7 +37,8 @@ class Decoding:
     def of_values(cls, attrs: Mapping[Any, Any], stored: np.dtype, is_netcdf: bool) -> "Decoding":
         """The decoding of data, which unlike a coordinate has a valid range and a default fill."""
         limits = [key for key in VALIDITY if np.asarray(attrs.get(key)).dtype.kind in "fiu"]
-        fill = default_fillvals.get(stored.str[1:]) if is_netcdf else None
+        # NetCDF gives bytes no default fill, as all their few values may be needed.
+        fill = default_fillvals.get(stored.str[1:]) if is_netcdf and stored.itemsize > 1 else None
         if fill is not None and attrs.get("_FillValue") is None and "_Unsigned" not in attrs:
             attrs = {**attrs, _UNWRITTEN: np.array(fill, stored.str[1:])}
         return cls.of(attrs, (*ATTRIBUTES, *limits, _UNWRITTEN))

@@ -22,7 +22,7 @@ from rhd_dask.curves.grids.stored import (
     damaged,
 )
 from rhd_dask.curves.grids.variables import variables_in
-from rhd_dask.curves.notes import listed
+from rhd_dask.curves.notes import listed, note
 from rhd_dask.errors import InputError
 from rhd_dask.files.locations import is_remote, is_web, split_location
 
@@ -156,6 +156,12 @@ def with_dask_values(
     name = f"{group or ''}/{array.name}".strip("/")
     raw = np.dtype(array.encoding.get("dtype", array.dtype))
     decoding = Decoding.of_values({**array.attrs, **array.encoding}, raw, form != "zarr")
+    if (
+        form != "zarr"
+        and raw.itemsize == 1
+        and not {*decoding.attrs} - {"scale_factor", "add_offset"}
+    ):
+        note(f"{name} holds bytes and declares no fill value; --fill-values can name one")
     stored: StoredArray
     if form == "zarr":
         node = zarr.open_array(_zarr_store(location), path=name, mode="r")

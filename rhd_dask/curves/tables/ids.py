@@ -16,7 +16,9 @@ from rhd_dask.curves.tables.spool import Spool
 from rhd_dask.options import InputOptions
 
 _TOTALS = ["total", "totals", "grand total", "sum", "average"]
-_TYPED = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")  # as a word processor sets them
+_TYPED = str.maketrans(
+    "\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--"
+)  # as a word processor sets them
 
 
 def curve_coordinates(

@@ -27,7 +27,8 @@ def table_form(
             return "wide"
         if not clocks:
             return _wide_unless_along_rows(sample, points, others if ids is None else [])
-        if labels and (points.are_times or points.kind == "number"):
+        is_labelled = not all(map(sample.is_row_numbers, labels))
+        if is_labelled and (points.are_times or points.kind == "number"):
             return "wide"
         by_year = any(sample.names[k].lower() in DATE_PARTS[0] for k in clocks)
         by_day = any(map(sample.is_dates, clocks)) and len(valued) in (24, 48, 96)

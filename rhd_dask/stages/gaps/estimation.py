@@ -34,8 +34,11 @@ from rhd_dask.stripes.stripe import Stripe, Stripes, rows_at
 LEAST_OF_CURVES, LEAST_OF_POINTS = 0.05, 0.2
 """A point is used if that share of the curves has it, and a curve if it has that of the points."""
 
+FIT_BYTES = 160 * 2**20
+"""What the one task that fits the factors may take, whatever the size of the data."""
+
 _TRAINING_CURVES = (2048, 8192)  # the most, for long curves and for short ones
-_TRAINING_VALUES = 2**21
+_TRAINING_VALUES, _TRAINING_POINTS = 2**21, 8192
 _BLOCK_POINTS = 1024
 _PANEL_VALUES = 2**20
 _CHUNK_BYTES = 2**24
@@ -87,7 +90,7 @@ def fit_gap_model(matrix: Matrix, neighbouring: list[bool]) -> Fitted:
         )
     points = np.flatnonzero(used)
     rows = _spread(rows, int(np.clip(_TRAINING_VALUES // len(points), *_TRAINING_CURVES)))
-    core = _spread(points, _TRAINING_VALUES // len(rows))
+    core = _spread(points, min(_TRAINING_VALUES // len(rows), _TRAINING_POINTS))
     picks = stripes.split(rows)
     parts = [stripes.task(k, _values_at, own, literal(core)) for k, own in picks.items()]
     (values,) = persist([task(np.concatenate, parts)])
