@@ -15,8 +15,8 @@ def require_dates(axes: Axes, purpose: str) -> None:
     if axes.calendar is None:
         raise InputError(
             f"{purpose} needs dates, and the data has no time coordinate that holds any. In a "
-            "table, name the columns with time_columns (--time-columns). To date the numbers of "
-            "a grid, pass time_units, as in --time-units 'months since 1990-01-01'."
+            "table, name the columns with time_columns (--time-columns). To date plain numbers, "
+            "pass time_units, as in --time-units 'seconds since 1970-01-01'."
         )
 
 

@@ -18,14 +18,14 @@ HOUR = np.timedelta64(1, "h")
 def is_hour_of_change(times: np.ndarray) -> np.ndarray:
     """Which times lie where clocks are changed: in a Sunday's first hours, in spring or autumn."""
     days = times.astype("M8[D]")
-    month = days.astype("M8[M]").astype(int) % 12 + 1
-    is_sunday = days.astype(int) % 7 == 3
-    return is_sunday & np.isin(month, (3, 4, 9, 10, 11)) & (times - days < 4 * HOUR)
+    found = (days.astype(int) % 7 == 3) & (times - days < 4 * HOUR)
+    found[found] = np.isin(days[found].astype("M8[M]").astype(int) % 12 + 1, (3, 4, 9, 10, 11))
+    return found
 
 
 def could_repeat(times: np.ndarray) -> np.ndarray | None:
     """Which of some sorted, distinct times with no offset a clock may have shown twice."""
-    if len(times) < 2 or np.median(np.diff(times)) > HOUR:
+    if len(times) < 2 or np.median(np.diff(times[:1000])) > HOUR:
         return None
     return is_hour_of_change(times)
 

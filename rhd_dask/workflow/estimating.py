@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from rhd_dask.curves.notes import doubt
 from rhd_dask.curves.shaping import VARIABLE, Curves
 from rhd_dask.curves.source import PreparedCurves
 from rhd_dask.log import stage
@@ -32,7 +33,7 @@ def with_gaps_estimated(
     """The sample, filled; and, if it has gaps, filled at random for the outlier rule to be set on.
 
     An estimate is smoother than the truth. Limits that were set on estimates would flag the curves
-    that have the fewest gaps.
+    that have the fewest gaps, and limits set on complete curves would flag the model's errors.
     """
     neighbouring = [dim != VARIABLE for dim in prepared.curves.along]
     with stage("Gaps"):
@@ -44,7 +45,8 @@ def with_gaps_estimated(
         estimated = _filled(prepared, matrix, model, shares)
         if not estimated.attrs["n_filled"]:
             return after_gaps(estimated), None
-        at_random = _with_values(prepared.curves, filled(matrix, model, at_random=True))
+        usual_gaps = 1 - float(shares[_is_filled(shares)].mean())
+        at_random = _with_values(prepared.curves, filled(matrix, model, usual_gaps))
         return after_gaps(estimated), after_gaps(replace(prepared, curves=at_random)).curves
 
 
@@ -58,7 +60,16 @@ def with_stored_estimates(sample: xr.Dataset, prepared: PreparedCurves) -> Prepa
     model = GapModel(mean, noise, loadings.T, sample["weights"].shape, coupling)
     matrix = matrix_for(sample, prepared.curves)
     shares = observed_shares(matrix.rows, model.used)
+    if _is_filled(shares).any() and not sample.attrs["n_filled"]:
+        doubt(
+            "The new curves have gaps and the sample had none, so its limits allow nothing for the "
+            "estimates, and more ordinary curves may be flagged. Fit a sample that has gaps too."
+        )
     return after_gaps(_filled(prepared, matrix, model, shares), sample)
+
+
+def _is_filled(shares: np.ndarray) -> np.ndarray:
+    return (shares >= LEAST_OF_POINTS) & (shares < 1)
 
 
 def _filled(
@@ -72,7 +83,7 @@ def _filled(
         "gap_loadings": model.loadings.T,
         "gap_coupling": model.coupling,
     }
-    n_filled = int(((shares >= LEAST_OF_POINTS) & (shares < 1)).sum())
+    n_filled = int(_is_filled(shares).sum())
     return replace(
         prepared,
         curves=_with_values(curves, filled(matrix, model)),

@@ -46,6 +46,9 @@ def tables(folder: Path) -> Rows:
             rounds=3,
         )
         measured = f"{ours:.2f} s, {ours / theirs:.1f}x `pandas.read_csv`"
+        if (dates := pd.read_csv(path, nrows=0).columns.intersection(["date", "timestamp"])).size:
+            (dated,) = race(functools.partial(pd.read_csv, path, parse_dates=[*dates]), rounds=3)
+            measured += f"; {ours / dated:.1f}x with its `parse_dates`"
         yield f"Reading a CSV file, {name}", measured, "at most 3x", ours <= 3 * theirs
     path.unlink()
 

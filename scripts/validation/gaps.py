@@ -38,16 +38,19 @@ def trial(options: dict[str, Any], run: int, seed: int) -> list[float]:
     return [*correlations, flags[used & ~flagged].mean(), flags[flagged].sum(), flagged.sum()]
 
 
-def unseen(name: str) -> list[float]:
-    """The shares of new ordinary curves that are flagged, as the table's header has them."""
+def unseen(name: str) -> list[list[float]]:
+    """For each sample, the shares of whole and of gappy new curves that are flagged."""
     stored = np.load(DATA / "labelled" / name)
     curves = np.random.default_rng(0).permutation(stored["X"][stored["y"] == 0])[:4000]
     gappy, half = np.where(holes(curves.T.shape, 6, 0).T, np.nan, curves), len(curves) // 2
+    few = np.where(np.arange(len(curves))[:, None] % 10, curves, gappy)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rhd_dask.DataWarning)
-        whole, holed = (rhd_dask.analyze(c[:half], gaps="estimate") for c in (curves, gappy))
-    pairs = [(whole, curves), (whole, gappy), (holed, gappy), (holed, curves)]
-    return [float(rhd_dask.score(sample, new[half:]).outlier.mean()) for sample, new in pairs]
+        samples = [rhd_dask.analyze(c[:half], gaps="estimate") for c in (curves, few, gappy)]
+        return [
+            [float(rhd_dask.score(sample, new[half:]).outlier.mean()) for new in (curves, gappy)]
+            for sample in samples
+        ]
 
 
 def gaps(setting: Setting) -> str:
@@ -67,9 +70,10 @@ def gaps(setting: Setting) -> str:
     if not (names := sorted(path.name for path in DATA.glob("labelled/*.npz"))):
         return text
     means = np.mean([*setting.pool.map(unseen, names)], axis=0)
-    header = ["Sample, new curves", "Whole, whole", "Whole, gappy", "Gappy, gappy", "Gappy, whole"]
-    row = [f"Flagged, mean of {len(names)} sets", *(f"{mean:.1%}" for mean in means)]
-    return f"{text}\n\n{table(header, [row])}"
+    header = [f"New curves flagged, mean of {len(names)} sets", "Whole", "With 30% removed"]
+    samples = ["No gaps in the sample", "Gaps in a tenth of it", "Gaps in all of it"]
+    rows = [[name, *(f"{x:.1%}" for x in row)] for name, row in zip(samples, means, strict=True)]
+    return f"{text}\n\n{table(header, rows)}"
 
 
 STUDIES = {"gaps": gaps}

@@ -15,7 +15,7 @@ import xarray as xr
 from support import opened, prepared, walks
 
 from rhd_dask import DataWarning, InputError, analyze, score
-from rhd_dask.curves.tables import filling
+from rhd_dask.curves.tables import filling, spool
 from rhd_dask.curves.tables import text as text_files
 
 VALUES = walks(8, 12).round(2)
@@ -191,6 +191,7 @@ def test_a_large_table_streams(tmp_path, monkeypatch):
     names = ",".join(f"t{k}" for k in range(500))
     np.savetxt(tmp_path / "in.csv", values, "%.1f", ",", header=names, comments="")
     monkeypatch.setattr(filling, "IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(spool, "HELD_BYTES", 2**20)
     monkeypatch.setattr(text_files, "BLOCK_CHARACTERS", 2**17)
     tracemalloc.start()
     found = opened(tmp_path / "in.csv")
@@ -198,3 +199,32 @@ def test_a_large_table_streams(tmp_path, monkeypatch):
     tracemalloc.stop()
     assert peak < values.nbytes / 3
     np.testing.assert_array_equal(found, values)
+
+
+@pytest.mark.parametrize(
+    ("row", "outcome"),
+    [
+        ("# a comment,x,y", None),
+        (",,", None),
+        ("", None),
+        (' "x, y" , 1.5 ,NA', ["x, y", 1.5, np.nan]),
+        ('"two\nlines",1.5,n/a', ["two\nlines", 1.5, np.nan]),
+        ('x,"1,500.5",2', ["x", 1500.5, 2]),
+        ("x,1", "row 20002: 2 columns"),
+        ("x,1,oops", "row 20002, column '2': 'oops'"),
+        ("s7,1,2", "row 20002.*repeats that of row 9"),
+    ],
+)
+def test_an_odd_row_deep_in_a_large_file(read, row, outcome):
+    rows = [f"s{k},{k}.5,2.25" for k in range(50_000)]
+    text = "\n".join(["id,1,2", *rows[:20_000], row, *rows[20_000:], "Source: us,,"])
+    if isinstance(outcome, str):
+        with pytest.raises(InputError, match=outcome):
+            read(text)
+        return
+    found = read(text)
+    assert len(found) == 50_000 + bool(outcome)
+    np.testing.assert_array_equal(
+        found.sel(id=outcome[0]) if outcome else found[20_000],
+        outcome[1:] if outcome else [20_000.5, 2.25],
+    )

@@ -1,6 +1,7 @@
 """A random table in a random style is read back or refused, and never misread."""
 
 import warnings
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,9 @@ from hypothesis import strategies as st
 from support import opened
 
 from rhd_dask import InputError
+from rhd_dask.curves.tables import text as text_files
 
+SMALL_BLOCKS = {"BLOCK_CHARACTERS": 100, "_TAIL_BYTES": -1}
 IDS = ["007", "Åse", "New Guinea", "=1+1", 'say "hi"', "a,b", "x;y", "NA", "#7", "O'Neil", "1e3"]
 TIMES = {
     "years": [str(year) for year in range(1990, 2002)],
@@ -63,8 +66,10 @@ def saved(draw, wide):
 def test_read_back_or_refused(tmp_path_factory, data):
     wide, path = data.draw(tables()), tmp_path_factory.getbasetemp() / "random.csv"
     path.write_bytes(data.draw(saved(wide)))
+    # Small blocks take the path of a large file, through Arrow's reader.
+    sizes = data.draw(st.sampled_from([{"BLOCK_CHARACTERS": 2**21}, SMALL_BLOCKS]))
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), mock.patch.multiple(text_files, **sizes):
             warnings.simplefilter("ignore")
             found = opened(path)
     except InputError as error:

@@ -300,6 +300,11 @@ def _fold(out: PreparedSeries, options: PreparationOptions, sample: xr.Dataset |
     else:
         folding = fold_days(time, str(options.fold), stored)
         period = str(folding.periods.name)
+        if "time" in out.data.dims[:-1]:  # a frame's columns are named so, and these are series
+            out.series, out.unadjusted = (
+                replace(own, data=own.data.rename(time="series"))
+                for own in (out.series, out.unadjusted or out.series)
+            )
         out.axes = replace(out.axes, time=period, time_coordinate=period)
     point = str(folding.points.name)
     if clash := {folding.periods.name, point} & {

@@ -40,8 +40,8 @@ def read_tables(tables: Sequence[Table], options: InputOptions, usual: Sequence[
     layout = find_layout(sample, options, usual)
     written = sample.written(layout.values)
     decimal = options.decimal or decimal_mark(written, tables[0].delimiter, sample.location)
-    with tempfile.TemporaryFile() as file:
-        spool = Spool(tables, layout, NumberFormat(decimal, missing_text), file)
+    with tempfile.TemporaryFile() as one, tempfile.TemporaryFile() as other:
+        spool = Spool(tables, layout, NumberFormat(decimal, missing_text), (one, other))
         curve, coords = curve_coordinates(spool, options, covariates(sample, layout))
         axis = _time_axis(spool, decimal, options.date_order)
         values = fill(spool, axis, options.overlap)
@@ -86,7 +86,7 @@ def _time_axis(spool: Spool, decimal: str, date_order: str | None) -> TimeAxis:
             f"{label!r} is no number or date like the other times" if label else "the cell is empty"
         )
         remedy = "Mend it, leave the row out with --rows, or name other --time-columns."
-        address = spool.stamps.address(error.place)
+        address = spool.first_address(spool.stamps, error.place)
         raise spool.error(address, layout.times, f"{problem}. {remedy}") from None
     if len(spool.ids) * len(axis.values) > _MOST_EMPTY * spool.n_rows:
         raise InputError(

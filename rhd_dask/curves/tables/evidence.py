@@ -92,7 +92,9 @@ def doubt_values_alone(values: np.ndarray, names: list[object]) -> None:
 def _doubt_columns_are_curves(sample: Sample, layout: TableLayout) -> None:
     down, along = smoothness(sample, layout.values)
     by_year = [sample.names[k].lower() in DATE_PARTS[0] for k in layout.times] == [True]
-    if (along > 0.5 and along > down + 0.3) or (by_year and len(layout.values) == 12):
+    by_date = any(map(sample.is_dates, layout.times)) and len(layout.values) in (24, 48, 96)
+    by_day = by_date and not any(":" in text for text in sample.texts(layout.times[0])[:5])
+    if (along > 0.5 and along > down + 0.3) or (by_year and len(layout.values) == 12) or by_day:
         doubt(
             f"{sample.location}: each column was taken as a curve, but the rows look like curves "
             "too. Say which are: --layout transposed (columns) or --layout wide (rows)."

@@ -39,9 +39,10 @@ def fill(spool: Spool, axis: TimeAxis, overlap: str) -> Any:
 
     out = new("values.npy", shape, float)
     if form == "wide":
-        start, order = 0, np.argsort(axis.places)
+        is_sorted = (np.diff(axis.places) == 1).all()
+        start, order = 0, slice(None) if is_sorted else np.argsort(axis.places)
         for rows in spool.replay():
-            np.take(rows.values, order, 1, out[0, start : start + len(rows.values)], "clip")
+            out[0, start : start + len(rows.values)] = rows.values[:, order]
             start += len(rows.values)
     else:
         out[:] = np.nan
@@ -60,7 +61,7 @@ def _scatter(
     taken = new("addresses.npy", (len(out),), np.int64)
     averaged: set[int] = set()
     for rows in spool.replay():
-        slots = rows.curves * len(axis.values) + axis.places[rows.stamps]
+        slots = rows.curves * np.int64(len(axis.values)) + axis.places[rows.stamps]
         before = taken[slots]
         taken[slots] = rows.addresses
         if not before.any() and (taken[slots] == rows.addresses).all():

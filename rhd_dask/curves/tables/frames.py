@@ -1,16 +1,14 @@
 """Parquet files, and the frames of pandas, polars, Arrow and Dask, as tables."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from rhd_dask.curves.tables.numbers import NumberFormat
-from rhd_dask.curves.tables.table import Table
+from rhd_dask.curves.tables.columns import Columns
+from rhd_dask.curves.tables.table import Expected, Table
 from rhd_dask.curves.unpacking import InputFile
 from rhd_dask.errors import InputError
 from rhd_dask.files.locations import filesystem
@@ -19,66 +17,16 @@ _BATCH_CELLS, _FEWEST_ROWS = 2**20, 256
 _FRAME = "The frame"
 
 
-@dataclass(frozen=True, eq=False)
-class _Columns:
-    """A ``Batch`` of typed columns."""
-
-    lines: np.ndarray
-    columns: list[pa.Array]
-
-    def head(self, n: int) -> "_Columns":
-        return _Columns(self.lines[:n], [column[:n] for column in self.columns])
-
-    def texts(self, column: int) -> pa.StringArray:
-        return _as_text(self.columns[column])
-
-    def written(self, columns: Sequence[int]) -> pa.StringArray:
-        texts = [self.texts(k) for k in columns if not _is_numeric(self.columns[k].type)]
-        return pa.concat_arrays(texts or [pa.array([], pa.string())])
-
-    def numbers(self, columns: Sequence[int], form: NumberFormat) -> tuple[np.ndarray, np.ndarray]:
-        values, is_word = (np.zeros((len(columns), len(self.lines)), t) for t in (float, bool))
-        for place, k in enumerate(columns):
-            if _is_numeric(self.columns[k].type):
-                values[place] = self.columns[k].to_numpy(zero_copy_only=False)
-            else:
-                values[place], is_word[place] = form.numbers(self.texts(k))
-        return values.T, is_word.T
-
-
-def _is_numeric(kind: pa.DataType) -> bool:
-    types = pa.types
-    return any(
-        f(kind) for f in (types.is_floating, types.is_integer, types.is_boolean, types.is_decimal)
-    )
-
-
-def _as_text(column: pa.Array) -> pa.StringArray:
-    """A column as a text file would have it."""
-    if pa.types.is_dictionary(column.type):
-        return _as_text(column.dictionary_decode())
-    if pa.types.is_duration(column.type):
-        column = pa.array(column.to_pandas().dt.total_seconds())
-    try:
-        texts = column.cast(pa.string())
-    except pa.ArrowException:  # lists and the like, which are refused if they are needed
-        texts = pa.array([None if value is None else str(value) for value in column.to_pylist()])
-    if pa.types.is_timestamp(column.type) or pa.types.is_time(column.type):
-        texts = pc.replace_substring(texts, ".000000000", "")
-        texts = pc.replace_substring_regex(texts, r"\.0+($|[Z+-])", r"\1")
-    return pc.utf8_trim_whitespace(texts.fill_null(""))
-
-
 def _table(
     location: str, names: list[str], n_index: int, parts: Callable[[], Iterator[list[pa.Array]]]
 ) -> Table:
     """The table whose first ``n_index`` columns are labels."""
 
-    def batches() -> Iterator[_Columns]:
+    def batches(_: Expected | None) -> Iterator[Columns]:
         first = 1
         for columns in parts():
             if n := len(columns[0]):
-                yield _Columns(first + np.arange(n), columns)
+                yield Columns(first + np.arange(n), columns)
                 first += n
 
     if len(names) < 2:

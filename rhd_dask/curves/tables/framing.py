@@ -4,16 +4,18 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
 
 from rhd_dask.curves.notes import listed, note
 from rhd_dask.curves.tables.cells import Cells, Row
+from rhd_dask.curves.tables.columns import Columns
 from rhd_dask.curves.tables.dates import is_clock, is_date
 from rhd_dask.curves.tables.headers import find_header, is_units_row
 from rhd_dask.curves.tables.numbers import as_number, is_missing, is_number, is_word
-from rhd_dask.curves.tables.table import Table
+from rhd_dask.curves.tables.table import Expected, Table
 from rhd_dask.errors import InputError
 from rhd_dask.options import InputOptions
 
@@ -33,14 +35,22 @@ class _Frame:
     gives_span: bool  # NOAA PSL's form: the years on top, and the missing value below
 
 
+class Shortcut(NamedTuple):
+    """What lets a block be parsed at once: it must be all rows of values, well before the end."""
+
+    first_line: int
+    width: int
+    expected: Expected
+
+
 def find_table(
     location: str,
-    blocks: Callable[[], Iterator[Cells]],
+    blocks: Callable[[Shortcut | None], Iterator[Cells | Columns]],
     delimiter: str | None,
     options: InputOptions,
 ) -> Table:
     """The table in a file's or a sheet's rows. What is skipped is noted."""
-    head = _head(blocks())
+    head = _head(block for block in blocks(None) if isinstance(block, Cells))
     width = _usual_width(head)
     if len(head) < 2 or width < 2:
         raise InputError(
@@ -70,14 +80,13 @@ def find_table(
     gives_span = any(_is_span(head, k) for k in range(n_titles))
     frame = _Frame(location, last_skipped + 1, columns, holds_numbers, is_aligned, gives_span)
     missing: list[float] = []
-    return Table(
-        location,
-        header,
-        len(columns),
-        lambda: _batches(blocks(), frame, missing),
-        delimiter,
-        missing=missing,
-    )
+
+    def batches(expected: Expected | None) -> Iterator[Cells | Columns]:
+        is_plain = expected is not None and len(columns) == width
+        shortcut = Shortcut(frame.first_line, width, expected) if expected and is_plain else None
+        return _batches(blocks(shortcut), frame, missing)
+
+    return Table(location, header, len(columns), batches, delimiter, missing=missing)
 
 
 def _head(blocks: Iterator[Cells]) -> list[Row]:
@@ -159,10 +168,18 @@ def _note_skipped(rows: list[Row], side: str) -> None:
         note(f"skipped {count} {side} the values, from row {rows[0].line}: {text}")
 
 
-def _batches(blocks: Iterator[Cells], frame: _Frame, missing: list[float]) -> Iterator[Cells]:
+def _batches(
+    blocks: Iterator[Cells | Columns], frame: _Frame, missing: list[float]
+) -> Iterator[Cells | Columns]:
     """The rows of values. A missing value that the footer declares is added to ``missing``."""
     held = None
     for block in blocks:
+        if isinstance(block, Columns):
+            if held is not None and len((regular := _regular(held, frame)).lines):
+                yield regular
+            held = None
+            yield block
+            continue
         block = block.take((block.lines >= frame.first_line) & (block.n_filled() > 0))
         if held is not None and block.widths.sum() < _FOOTER_CELLS:
             block = held.merged(block)

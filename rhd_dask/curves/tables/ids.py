@@ -32,7 +32,9 @@ def curve_coordinates(
     parts, are_ids = spool.ids.parts(), options.id_columns != ("none",)
     if parts and are_ids and (empty := spool.ids.empty()) is not None:
         remedy = "Fill it in, remove the row, or name other --id-columns."
-        raise spool.error(spool.ids.address(empty), layout.ids, f"the cell is empty. {remedy}")
+        raise spool.error(
+            spool.first_address(spool.ids, empty), layout.ids, f"the cell is empty. {remedy}"
+        )
     if parts and options.id_columns is None:
         (_refuse_totals if layout.form == "wide" else _refuse_two_spellings)(spool, parts)
     repeat = layout.form == "wide" and len(spool.ids) < spool.n_rows and bool(parts)
@@ -68,7 +70,7 @@ def _repeated_id(spool: Spool, codes: np.ndarray, parts: list[pa.StringArray]) -
     row = int((codes != np.arange(len(codes))).argmax())
     address = np.concatenate([rows.addresses for rows in spool.replay()])[row]
     label = ", ".join(part[codes[row]].as_py() for part in parts[:4])
-    earlier = spool.row_name(spool.ids.address(codes[row]), address)
+    earlier = spool.row_name(spool.first_address(spool.ids, codes[row]), address)
     return spool.error(
         address,
         spool.layout.ids,
@@ -81,7 +83,7 @@ def _refuse_totals(spool: Spool, parts: list[pa.StringArray]) -> None:
     is_total = pc.is_in(pc.utf8_rtrim(pc.utf8_lower(parts[0]), ".:"), pa.array(_TOTALS))
     if (code := pc.index(is_total, True).as_py()) >= 0:
         raise spool.error(
-            spool.ids.address(code),
+            spool.first_address(spool.ids, code),
             spool.layout.ids,
             f"{parts[0][code].as_py()!r} looks like no curve. Leave the row out with --rows; or, "
             "to keep it, name --id-columns.",
@@ -95,7 +97,7 @@ def _refuse_two_spellings(spool: Spool, parts: list[pa.StringArray]) -> None:
         plain = re.sub(r"\.(?=, |$)", "", plain)
         if spellings.setdefault(plain, label) != label:
             raise spool.error(
-                spool.ids.address(code),
+                spool.first_address(spool.ids, code),
                 spool.layout.ids,
                 f"{label!r} is nearly the id {spellings[plain]!r}. Spell them alike or, if they "
                 "are two curves, name --id-columns.",

@@ -26,6 +26,11 @@ class NumberFormat:
     decimal: str = "."
     missing: tuple[str, ...] = ()  # texts that mean missing, besides the usual ones
 
+    @property
+    def spellings_of_missing(self) -> list[str]:
+        """The commonest, which are looked for in bulk."""
+        return [*_USUALLY_SPELT, *self.missing]
+
     def number(self, text: str) -> float | None:
         """A cell's value; NaN if it is missing, and None if it is no number."""
         if is_missing(text) or text in self.missing:
@@ -43,7 +48,7 @@ class NumberFormat:
 
     def numbers(self, cells: pa.StringArray) -> tuple[np.ndarray, np.ndarray]:
         """What ``number`` gives for each cell, and which cells are no numbers. Those get NaN."""
-        absent = pc.is_in(cells, pa.array([*_USUALLY_SPELT, *self.missing]))
+        absent = pc.is_in(cells, pa.array(self.spellings_of_missing))
         texts = pc.if_else(absent, None, cells) if absent.true_count else cells
         if self.decimal == ",":  # a point must not pass for the decimal mark
             texts = pc.replace_substring(pc.replace_substring(texts, ".", "_"), ",", ".")

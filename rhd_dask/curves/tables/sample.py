@@ -35,7 +35,7 @@ class Sample:
         """Read the first rows of some tables that have the same columns."""
         first, batches = tables[0], list[Batch]()
         wanted = int(np.clip(_CELLS // first.width, _FEWEST_ROWS, _ROWS))
-        for batch in (batch for table in tables for batch in table.batches()):
+        for batch in (batch for table in tables for batch in table.batches(None)):
             batches.append(batch.head(wanted))
             if not (wanted := wanted - len(batches[-1].lines)):
                 break

@@ -1,7 +1,11 @@
-"""Reading all the rows of some tables into a scratch file, so that memory holds only the labels."""
+"""Reading all the rows of some tables and keeping them: of large ones, in a scratch file."""
 
+import contextvars
+import itertools
 import os
+from collections import deque
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -10,12 +14,15 @@ import pyarrow.compute as pc
 
 from rhd_dask.curves.tables.layout import TableLayout
 from rhd_dask.curves.tables.numbers import NumberFormat
-from rhd_dask.curves.tables.table import Batch, Table
+from rhd_dask.curves.tables.table import Batch, Expected, Table
 from rhd_dask.errors import InputError
 
 LINE_BITS = 40
 """A row's *address* is its line, with the number of its table in the bits above these."""
 
+_WAITING_ROWS = 2**17  # whose labels are numbered together, unless more labels are known
+HELD_BYTES = 2**27
+_BATCHES_AHEAD = 6
 _JOINT = "\0"  # between the parts of a label
 
 
@@ -25,26 +32,30 @@ class Labels:
     def __init__(self, columns: list[int], carry_down: bool = False) -> None:
         """With ``carry_down``, an empty cell in any column but the last repeats the one above."""
         self.columns, self._carry_down = columns, carry_down
-        self._codes: dict[str, int] = {}
+        self._known = pa.array([], pa.string())
+        self._waiting: list[pa.StringArray] = []
         self._above = dict.fromkeys(columns, "")
-        self._addresses: list[np.ndarray] = []
 
     def __len__(self) -> int:
-        return len(self._codes) if self.columns else 1
+        return len(self._known) if self.columns else 1
 
-    def add(self, batch: Batch, addresses: np.ndarray) -> np.ndarray:
-        """The number of each row's label."""
+    def add(self, batch: Batch) -> None:
+        """Take the labels of some rows, for ``codes`` to number."""
+        if parts := [self._texts(batch, k) for k in self.columns]:
+            joined = parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*parts, _JOINT)
+            self._waiting.append(joined)
+
+    def codes(self, n_rows: int) -> np.ndarray:
+        """The number of the label in each of the rows that were added since the last call."""
         if not self.columns:
-            return np.zeros(len(addresses), int)
-        parts = [self._texts(batch, k) for k in self.columns]
-        joined = parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*parts, _JOINT)
-        coded, known, n_known = joined.dictionary_encode(), self._codes, len(self._codes)
-        texts = coded.dictionary.to_numpy(zero_copy_only=False).tolist()
-        codes = np.array([known.setdefault(text, len(known)) for text in texts])
-        codes = codes[coded.indices.to_numpy()]
-        highest = np.maximum.accumulate(np.maximum(codes, n_known - 1))
-        self._addresses.append(addresses[np.diff(highest, prepend=n_known - 1) > 0])
-        return codes
+            return np.zeros(n_rows, np.int32)
+        labels, self._waiting = pa.chunked_array([self._known, *self._waiting]), []
+        if _rise(labels[-1000:]) and _rise(labels):  # as a series' times do; so all are new
+            self._known = labels.combine_chunks()
+            return np.arange(len(labels) - n_rows, len(labels), dtype=np.int32)
+        coded = labels.dictionary_encode()
+        self._known = coded.chunks[-1].dictionary
+        return np.concatenate([chunk.indices.to_numpy() for chunk in coded.chunks])[-n_rows:]
 
     def _texts(self, batch: Batch, k: int) -> pa.StringArray:
         texts = batch.texts(k)
@@ -56,7 +67,7 @@ class Labels:
 
     def parts(self) -> list[pa.StringArray]:
         """For each column, its text in each label."""
-        labels, n = pa.array([*self._codes], pa.string()), len(self.columns)
+        labels, n = self._known, len(self.columns)
         if n <= 1:
             return [labels] * n
         split = pc.split_pattern(labels, _JOINT, max_splits=n - 1)
@@ -64,11 +75,48 @@ class Labels:
 
     def empty(self) -> int | None:
         """The number of the label whose cells are all empty, if there is one."""
-        return self._codes.get(_JOINT * (len(self.columns) - 1))
+        code = self._known.index(_JOINT * (len(self.columns) - 1)).as_py()
+        return None if code < 0 else int(code)
 
-    def address(self, code: int) -> int:
-        """Where a label first stands."""
-        return int(np.concatenate(self._addresses)[code])
+
+def _rise(labels: pa.ChunkedArray) -> bool:
+    return bool(pc.all(pc.less(labels[:-1], labels[1:])).as_py())
+
+
+def _read_ahead(batches: Iterator[Batch]) -> Iterator[Batch]:
+    """The batches, of which a thread reads the next few while the caller works on one."""
+    context = contextvars.copy_context()  # for the notes
+
+    def read_one() -> Batch | None:
+        return context.run(lambda: next(batches, None))
+
+    with ThreadPoolExecutor(1) as thread:
+        asked = (thread.submit(read_one) for _ in itertools.count())
+        coming = deque(itertools.islice(asked, _BATCHES_AHEAD))
+        while (batch := coming.popleft().result()) is not None:
+            coming.append(next(asked))
+            yield batch
+
+
+class _Arrays:
+    """A list of arrays. Beyond ``HELD_BYTES`` they go to a file."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self._held, self._bytes = file, list[np.ndarray](), 0
+
+    def append(self, array: np.ndarray) -> None:
+        self._bytes += array.nbytes
+        if self._bytes <= HELD_BYTES:
+            self._held.append(array)
+        else:
+            np.save(self._file, array)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        yield from self._held
+        end = self._file.seek(0, os.SEEK_END)
+        self._file.seek(0)
+        while self._file.tell() < end:
+            yield np.load(self._file)
 
 
 class Rows(NamedTuple):
@@ -84,14 +132,32 @@ class Spool:
     """The rows of tables of one layout. Making one reads them."""
 
     def __init__(
-        self, tables: Sequence[Table], layout: TableLayout, form: NumberFormat, file: IO[bytes]
+        self,
+        tables: Sequence[Table],
+        layout: TableLayout,
+        form: NumberFormat,
+        files: tuple[IO[bytes], IO[bytes]],
     ) -> None:
-        self.tables, self.layout, self._file = tables, layout, file
+        self.tables, self.layout = tables, layout
+        self._values, self._codes = map(_Arrays, files)
         self.ids, self.stamps = Labels(layout.ids), Labels(layout.times, carry_down=True)
         self.n_rows = 0
+        waiting: list[int] = []
+        expected = Expected([k for k in layout.values if k not in layout.ids + layout.times], form)
         for number, table in enumerate(tables):
-            for batch in table.batches():
+            for batch in _read_ahead(table.batches(expected)):
                 self._add(batch, batch.lines + (number << LINE_BITS), form)
+                waiting.append(len(batch.lines))
+                if sum(waiting) >= max(_WAITING_ROWS, len(self.ids), len(self.stamps)):
+                    self._save_codes(waiting)
+                    waiting = []
+        if waiting:
+            self._save_codes(waiting)
+
+    def _save_codes(self, sizes: list[int]) -> None:
+        codes = np.array([labels.codes(sum(sizes)) for labels in (self.ids, self.stamps)])
+        for part in np.split(codes, np.cumsum(sizes)[:-1], axis=1):
+            self._codes.append(np.ascontiguousarray(part))
 
     def _add(self, batch: Batch, addresses: np.ndarray, form: NumberFormat) -> None:
         values, is_word = batch.numbers(self.layout.values, form)
@@ -105,20 +171,28 @@ class Spool:
                 f"{form.decimal!r}). Mend it; or, if it means missing, name it with "
                 "--missing-text.",
             )
-        codes = [labels.add(batch, addresses) for labels in (self.ids, self.stamps)]
-        np.save(self._file, np.array([addresses, *codes]))
-        np.save(self._file, values)
+        self.ids.add(batch)
+        self.stamps.add(batch)
+        self._values.append(addresses)
+        self._values.append(values)
         self.n_rows += len(addresses)
 
     def replay(self) -> Iterator[Rows]:
         """The batches again."""
-        end = self._file.seek(0, os.SEEK_END)
-        self._file.seek(0)
-        while self._file.tell() < end:
-            (addresses, curves, stamps), values = np.load(self._file), np.load(self._file)
+        in_turns = iter(self._values)
+        for addresses, values, (curves, stamps) in zip(
+            in_turns, in_turns, self._codes, strict=True
+        ):
             for missing in self.table_at(addresses[0]).missing:
-                values[values == missing] = np.nan
+                values = np.where(values == missing, np.nan, values)
             yield Rows(addresses, curves, stamps, values)
+
+    def first_address(self, labels: Labels, code: int) -> int:
+        """Where a label of ``ids`` or of ``stamps`` first stands."""
+        for rows in self.replay():
+            if (found := (rows.curves if labels is self.ids else rows.stamps) == code).any():
+                break
+        return int(rows.addresses[found.argmax()])
 
     def table_at(self, address: int) -> Table:
         """The table that holds a row."""

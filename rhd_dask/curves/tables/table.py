@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -30,6 +30,13 @@ class Batch(Protocol):
         """(rows, columns) values, and which cells are no numbers."""
 
 
+class Expected(NamedTuple):
+    """What the columns hold, once that is known. With it, text is read faster."""
+
+    numeric: Sequence[int]
+    form: NumberFormat
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """A table that can be read more than once."""
@@ -37,7 +44,7 @@ class Table:
     location: str  # as messages name it
     header: list[str] | None
     width: int
-    batches: Callable[[], Iterator[Batch]]
+    batches: Callable[[Expected | None], Iterator[Batch]]
     delimiter: str | None = None  # of a text file
     index: frozenset[int] = frozenset()  # columns that its maker declared to be labels
     missing: list[float] = field(default_factory=list)  # that a footer declares, once it is read
@@ -49,7 +56,7 @@ class Table:
             self,
             header=self.header and [*self.header, *keys],
             width=self.width + len(keys),
-            batches=lambda: (_WithKeys(batch, added) for batch in self.batches()),
+            batches=lambda known: (_WithKeys(batch, added) for batch in self.batches(known)),
             index=self.index | {*added},
         )
 

@@ -6,7 +6,7 @@ import io
 import re
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from typing import IO
+from typing import TextIO
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +14,8 @@ import pyarrow.compute as pc
 
 from rhd_dask.curves.notes import doubt
 from rhd_dask.curves.tables.cells import Cells, Row
-from rhd_dask.curves.tables.framing import find_table
+from rhd_dask.curves.tables.columns import Columns, parsed_block
+from rhd_dask.curves.tables.framing import Shortcut, find_table
 from rhd_dask.curves.tables.table import Table
 from rhd_dask.curves.unpacking import InputFile
 from rhd_dask.errors import InputError
@@ -23,6 +24,7 @@ from rhd_dask.options import InputOptions
 
 LONGEST_LINE = 2**25
 BLOCK_CHARACTERS = 2**21
+_TAIL_BYTES = 2**17  # of a file, in which a footer may lie
 _JUDGED_LINES = 200  # from which the delimiter is found
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -39,6 +41,8 @@ def text_table(file: InputFile, options: InputOptions) -> Table:
     """Open a text table."""
     location, encoding = file.name, options.encoding or _encoding(file)
     first_row, last_row = options.row_range
+    system, path = filesystem(file.path)
+    n_bytes = system.size(path) or 0
 
     @contextmanager
     def opened() -> Iterator[_Lines]:
@@ -59,13 +63,20 @@ def text_table(file: InputFile, options: InputOptions) -> Table:
     delimiter = options.delimiter or (declared[1] if declared else _delimiter(head))
     delimiter = _NAMED.get(delimiter, delimiter)
 
-    def blocks() -> Iterator[Cells]:
+    def blocks(shortcut: Shortcut | None) -> Iterator[Cells | Columns]:
         size = max(BLOCK_CHARACTERS // 32, 1)  # the first rows are read more than once
         with opened() as lines:
             while (first := lines.count + 1) <= last_row and (block := lines.block(size)):
+                size, parsed = min(2 * size, BLOCK_CHARACTERS), None
+                is_inside = lines.count < last_row and lines.bytes_read < n_bytes - _TAIL_BYTES
+                if shortcut and first >= shortcut.first_line and is_inside and " " not in delimiter:
+                    numbers = np.arange(first, lines.count + 1)
+                    parsed = parsed_block(block, numbers, delimiter, *shortcut[1:])
+                if parsed:
+                    yield parsed
+                    continue
                 cells = _split(block, first, delimiter, lines.one, location)
                 yield cells.take(cells.lines <= last_row) if lines.count > last_row else cells
-                size = min(2 * size, BLOCK_CHARACTERS)
 
     return find_table(location, blocks, delimiter, options)
 
@@ -73,8 +84,12 @@ def text_table(file: InputFile, options: InputOptions) -> Table:
 class _Lines:
     """The lines of a stream, counted. None may be longer than ``LONGEST_LINE``."""
 
-    def __init__(self, stream: IO[str], location: str) -> None:
+    def __init__(self, stream: TextIO, location: str) -> None:
         self._stream, self._location, self.count = stream, location, 0
+
+    @property
+    def bytes_read(self) -> int:
+        return int(self._stream.buffer.tell())
 
     def one(self) -> str | None:
         """The next line, without its end; None after the last."""
@@ -83,7 +98,8 @@ class _Lines:
     def block(self, size: int) -> str:
         """Whole lines, each with its end, of at least that size if the file has as much."""
         start, rest = self._stream.read(size), self._stream.readline(LONGEST_LINE)
-        self.count += start.count("\n")
+        # Several times as fast as ``str.count``.
+        self.count += int(np.count_nonzero(np.frombuffer(start.encode(), np.uint8) == ord("\n")))
         if len(rest) == LONGEST_LINE:
             raise InputError(
                 f"{self._location}, row {self.count + 1}: the line has over {LONGEST_LINE:,} "
@@ -111,7 +127,7 @@ def _first_lines(lines: _Lines, last_row: int) -> list[str]:
 
 
 @contextmanager
-def _text(file: InputFile, encoding: str) -> Iterator[IO[str]]:
+def _text(file: InputFile, encoding: str) -> Iterator[TextIO]:
     """Open a file as text, and word the error of a wrong encoding."""
     system, path = filesystem(file.path)
     try:

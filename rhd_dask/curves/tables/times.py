@@ -162,7 +162,9 @@ def _of_month_and_day(months: np.ndarray, days: np.ndarray) -> TimeAxis:
 
 def _of_dates(dates: Dates) -> TimeAxis:
     """Times on the local clock; or in UTC, if the rows are of several zones and agree in that."""
-    values, places = np.unique(dates.local, return_inverse=True)
+    values, places = dates.local, np.arange(len(dates.local))
+    if not (values[1:] > values[:-1]).all():
+        values, places = np.unique(values, return_inverse=True)
     if dates.offsets is None or not dates.offsets.any():
         return TimeAxis(values, places, twice=could_repeat(values))
     instants = dates.local - dates.offsets

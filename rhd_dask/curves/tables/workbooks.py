@@ -9,7 +9,7 @@ from typing import Any
 
 from rhd_dask.curves.notes import listed, note
 from rhd_dask.curves.tables.cells import Cells, Row
-from rhd_dask.curves.tables.framing import find_table
+from rhd_dask.curves.tables.framing import Shortcut, find_table
 from rhd_dask.curves.tables.table import Table
 from rhd_dask.errors import InputError
 from rhd_dask.files.locations import filesystem
@@ -28,7 +28,7 @@ def sheet_table(location: str, options: InputOptions) -> Table:
         raise InputError(f"{location} {problem}. Choose with --sheet from: {listed(filled, 30)}.")
     note(f"the sheet {chosen[0]}")
 
-    def blocks() -> Iterator[Cells]:
+    def blocks(_: Shortcut | None) -> Iterator[Cells]:
         with _workbook(location) as book:
             rows = _rows(book[chosen[0]], *options.row_range)
             block = [*itertools.islice(rows, _FIRST_ROWS)]

@@ -42,6 +42,7 @@ _TRAINING_VALUES, _TRAINING_POINTS = 2**21, 8192
 _BLOCK_POINTS = 1024
 _PANEL_VALUES = 2**20
 _CHUNK_BYTES = 2**24
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 _MOST_COUPLING = 0.495  # summed over the axes; at a half the residuals would have no mean
 
 
@@ -119,15 +120,19 @@ def observed_shares(stripes: Stripes, used: np.ndarray) -> np.ndarray:
     return counts / max(used.sum(), 1)
 
 
-def filled(matrix: Matrix, model: GapModel, *, at_random: bool = False) -> Any:
-    """The matrix's array with its gaps filled. It is lazy if that is."""
+def filled(matrix: Matrix, model: GapModel, usual_gaps: float | None = None) -> Any:
+    """The matrix's array with its gaps filled. It is lazy if that is.
+
+    With ``usual_gaps``, the share that a gappy curve lacks, the gaps get random draws; and curves
+    that lack much less are given such gaps first.
+    """
     stripes, array = matrix.rows, matrix.array
     fewest = int(np.ceil(LEAST_OF_POINTS * model.used.sum() - 1e-9))
     whole = stripes.to_array(array.shape, matrix.n_curve_axes, _CHUNK_BYTES)
     starts = itertools.accumulate([0, *run_sizes(whole.chunks[: matrix.n_curve_axes])])
     shared = literal(model.arrays())
     parts = [
-        task(_fill_chunk, chunk, shared, fewest, start if at_random else None)
+        task(_fill_chunk, chunk, shared, fewest, start, usual_gaps)
         for chunk, start in zip(chunks_of(whole), starts, strict=False)
     ]
     if isinstance(array, da.Array):
@@ -136,13 +141,28 @@ def filled(matrix: Matrix, model: GapModel, *, at_random: bool = False) -> Any:
 
 
 def _fill_chunk(
-    chunk: np.ndarray, model: kernel.GapArrays, fewest: int, first_row: int | None
+    chunk: np.ndarray, model: kernel.GapArrays, fewest: int, start: int, usual_gaps: float | None
 ) -> np.ndarray:
     rows, seeds = chunk.reshape(-1, len(model.mean)), np.empty(0, np.uint64)
-    if first_row is not None:  # a row's draw follows from its number, in any chunking
-        seeds = (first_row + np.arange(len(rows))).astype(np.uint64) << np.uint64(32)
+    if usual_gaps is not None:  # all follows from a row's number, so any chunking gives the same
+        numbers = start + np.arange(len(rows))
+        rows = _with_more_gaps(rows, numbers, ~np.isnan(model.mean), usual_gaps, fewest)
+        seeds = numbers.astype(np.uint64) << np.uint64(32)
     writable = kernel.GapArrays(*(np.require(array, None, ["C", "W"]) for array in model))
     return kernel.fill(rows, writable, fewest, seeds).reshape(chunk.shape)
+
+
+def _with_more_gaps(
+    rows: np.ndarray, numbers: np.ndarray, used: np.ndarray, share: float, fewest: int
+) -> np.ndarray:
+    """Take that share, in three runs, out of the rows that lack under half of it."""
+    seen = np.isfinite(rows) & used
+    phases = (numbers * _GOLDEN_RATIO % 1).astype(np.float32)[:, None]
+    holes = ((3 * np.cumsum(used) / used.sum()).astype(np.float32) + phases) % 1 < share
+    is_chosen = (seen.sum(axis=1) > (1 - share / 2) * used.sum()) & (
+        (seen & ~holes).sum(axis=1) >= fewest
+    )
+    return np.where(holes & is_chosen[:, None], np.nan, rows)
 
 
 def _spread(items: np.ndarray, most: int) -> np.ndarray:
