@@ -3,7 +3,7 @@ FROM python:3.13-slim
 
 COPY pyproject.toml README.md /src/
 COPY rhd_dask /src/rhd_dask
-RUN python -m venv /opt/rhd && /opt/rhd/bin/pip install --no-cache-dir "/src[parquet,plot,s3]"
+RUN python -m venv /opt/rhd && /opt/rhd/bin/pip install --no-cache-dir "/src[excel,plot,s3]"
 RUN useradd --create-home --uid 10001 rhd
 
 USER rhd

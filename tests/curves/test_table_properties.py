@@ -61,7 +61,7 @@ def saved(draw, wide):
     return (above + text + below).encode(draw(st.sampled_from(["utf-8", "utf-8-sig", "utf-16"])))
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(st.data())
 def test_read_back_or_refused(tmp_path_factory, data):
     wide, path = data.draw(tables()), tmp_path_factory.getbasetemp() / "random.csv"

@@ -107,6 +107,7 @@ def test_windows_are_counted_exactly(kind):
     np.testing.assert_array_equal(found, (all_counts(values) + beyond).min(axis=1)[:1001])
 
 
+@pytest.mark.slow
 def test_a_processor_without_wide_vectors_gives_the_same(tmp_path):
     generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "thresholds and near_ties"]

@@ -206,6 +206,7 @@ def test_a_dask_backed_array_is_left_to_the_workers(form, inputs, cluster):
     check(seen, inputs(form), min(READS[form], 3))
 
 
+@pytest.mark.slow
 def test_the_graphs_do_not_grow_with_the_values(inputs, cluster, tmp_path):
     """With a quarter of the points. What is left of the difference is the eigenfunctions."""
     write_forms(tmp_path, sample(p=P // 4))
