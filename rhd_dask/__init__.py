@@ -11,7 +11,7 @@ from rhd_dask.errors import DataWarning, InputError
 
 if TYPE_CHECKING:
     from rhd_dask.api.analysis import analyze, score
-    from rhd_dask.api.drift import drift_test
+    from rhd_dask.api.drift import choose_quantile_level, drift_test
     from rhd_dask.api.explain import explain
     from rhd_dask.api.results import open_result
     from rhd_dask.api.simulate import simulate
@@ -21,6 +21,7 @@ __all__ = [
     "DataWarning",
     "InputError",
     "analyze",
+    "choose_quantile_level",
     "drift_test",
     "explain",
     "open_result",
@@ -35,6 +36,7 @@ _HOMES = {
     "simulate": "api.simulate",
     "explain": "api.explain",
     "drift_test": "api.drift",
+    "choose_quantile_level": "api.drift",
     "open_result": "api.results",
 }
 

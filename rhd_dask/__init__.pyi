@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from rhd_dask import estimator as estimator
 from rhd_dask import plot as plot
 from rhd_dask.aliases import DataLike, ResultLike
-from rhd_dask.api.drift import drift_test
+from rhd_dask.api.drift import choose_quantile_level, drift_test
 from rhd_dask.api.explain import explain
 from rhd_dask.api.results import open_result
 from rhd_dask.errors import DataWarning, InputError
@@ -23,6 +23,7 @@ __all__ = [
     "DataWarning",
     "InputError",
     "analyze",
+    "choose_quantile_level",
     "drift_test",
     "explain",
     "open_result",
@@ -46,6 +47,7 @@ def analyze(
     variance_fraction: _Real | None = None,
     n_directions: _Integer | None = 1000,
     count_directions: Literal["drawn", "accepted"] | None = "drawn",
+    refine: bool | None = False,
     rule: Literal["auto", "paper", "bulk"] | None = "auto",
     factor: _Real | Literal["auto"] | None = "auto",
     factor_criterion: Literal["dataset", "curve"] | None = "dataset",

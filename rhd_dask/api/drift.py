@@ -1,4 +1,4 @@
-"""``drift_test``."""
+"""``drift_test``, and ``choose_quantile_level`` by its power."""
 
 import numpy as np
 import xarray as xr
@@ -6,18 +6,33 @@ import xarray as xr
 from rhd_dask.aliases import DataLike, ResultLike
 from rhd_dask.api.analysis import score
 from rhd_dask.api.results import as_sample
+from rhd_dask.curves.axes import holds_dates
 from rhd_dask.errors import InputError
-from rhd_dask.results.schema import LEVEL, is_result, with_level_dimension
-from rhd_dask.stages.rank_test import count_frequencies, rank_test
+from rhd_dask.results.schema import LEVEL, curve_dims, is_result, with_level_dimension
+from rhd_dask.stages.rank_test import (
+    count_frequencies,
+    independent_p_value,
+    is_serial,
+    rank_test,
+    rank_test_power,
+    serial_p_value,
+)
+
+_P_VALUE_STEPS = 2**20  # p-values are tabulated as counts out of this
+_LONGEST_SERIES = 2**20
 
 
-def drift_test(result: ResultLike, new_data: DataLike) -> xr.Dataset:
+def drift_test(result: ResultLike, new_data: DataLike, *, serial: bool | None = None) -> xr.Dataset:
     """Has a new batch drifted from the stored sample? The depth rank test of Liu and Singh (1993).
 
     The statistic Q is the chance that a curve of the sample is less deep than a new one, ties
     counting half. It is 1/2 without drift, and less when the new curves lie further out. The test
     is one-sided, with Wilcoxon's normal approximation. A sample curve counts itself in its own
-    depth, so it is compared by its count less one. The curves are taken to be independent.
+    depth, so it is compared by its count less one.
+
+    Consecutive curves are alike, and a fit lies closer to them than to later ones. The serial form
+    measures the variance of Q on the sample's own stretches. It orders dated curves by their
+    held-out ``p_value`` in place of their depth, where the bulk rule gave one.
 
     >>> import rhd_dask
     >>> result = rhd_dask.analyze(rhd_dask.simulate(2000).curves)
@@ -28,11 +43,81 @@ def drift_test(result: ResultLike, new_data: DataLike) -> xr.Dataset:
     Args:
         result: What ``analyze`` returned, or its path.
         new_data: New curves, or what ``score`` returned for them.
+        serial: Whether to use the serial form. By default it is used for curves along one
+            dimension that has dates, or whose neighbours have correlated depths.
 
     Returns:
-        ``statistic`` and ``p_value`` for each quantile level.
+        ``statistic`` and ``p_value`` for each quantile level. The attributes ``form`` and
+        ``ordered_by`` say which test was made.
     """
     result = as_sample(result)
+    scored = _scored(result, new_data)
+    dims = curve_dims(result)
+    if serial and len(dims) > 1:
+        raise InputError(
+            f"The sample's curves lie along {', '.join(dims)}, and a series has one dimension. "
+            "Leave serial out."
+        )
+    is_dated = len(dims) == 1 and holds_dates(result[dims[0]])
+    if serial is None:
+        serial = len(dims) == 1 and (is_dated or is_serial(_series(result["depth"][-1])))
+    name = "p_value" if serial and is_dated and "p_value_limit" in result else "depth"
+    found = [
+        _test(result[name][level], scored[name][level], result.attrs["n_sample"], serial)
+        for level in range(result.sizes[LEVEL])
+    ]
+    statistic, p_value = np.transpose(found)
+    variables = {"statistic": (LEVEL, statistic), "p_value": (LEVEL, p_value)}
+    attrs = {"form": "serial" if serial else "independent", "ordered_by": name}
+    return xr.Dataset(variables, {LEVEL: result[LEVEL].variable}, attrs)
+
+
+def choose_quantile_level(
+    result: ResultLike, changed: DataLike, *, batch_size: int | None = None, alpha: float = 0.05
+) -> xr.Dataset:
+    """The level u at which the depth rank test best tells a known change from the sample.
+
+    The power is that for independent curves, by the normal approximation. Levels of equal power
+    are told apart by Q.
+
+    >>> import numpy as np, rhd_dask
+    >>> usual, other = (rhd_dask.simulate(500, seed=seed).curves for seed in (0, 1))
+    >>> result = rhd_dask.analyze(usual, quantile_levels=[0.2, 0.5, 0.95])
+    >>> rhd_dask.choose_quantile_level(result, other + np.linspace(-0.5, 0.5, 50)).best.item()
+    0.95
+
+    Args:
+        result: What ``analyze`` returned for ordinary curves at several levels, or its path.
+        changed: Training curves that show the change, or what ``score`` returned for them.
+        batch_size: The size of the batches that will be tested; by default that of ``changed``.
+        alpha: The level of significance at which they will be.
+
+    Returns:
+        ``power`` and ``statistic`` for each quantile level, and the ``best`` level.
+    """
+    result = as_sample(result)
+    if result.sizes[LEVEL] < 2:
+        raise InputError(
+            "The result has one quantile level, so there is no choice. Analyse the sample with "
+            "several, such as quantile_levels=[0.5, 0.7, 0.9, 0.95, 1]."
+        )
+    if not 0 < alpha < 1:
+        raise InputError(f"alpha={alpha!r} cannot be used. Give a share, such as 0.05.")
+    if batch_size is not None and not batch_size >= 1:
+        raise InputError(f"batch_size={batch_size!r} cannot be used. Give a number of curves.")
+    scored, found = _scored(result, changed), []
+    for level in range(result.sizes[LEVEL]):
+        old, new = (each["depth"].isel({LEVEL: level}) for each in (result, scored))
+        sample, batch = (count_frequencies(d.data, result.attrs["n_sample"]) for d in (old, new))
+        pair, size = (sample.less_own(), batch), batch_size or int(batch.frequencies.sum())
+        found.append((rank_test(*pair)[0], rank_test_power(*pair, size, alpha)))
+    statistic, power = np.transpose(found)
+    best = result[LEVEL].values[np.lexsort((statistic, -power))[0]]
+    variables = {"power": (LEVEL, power), "statistic": (LEVEL, statistic), "best": best}
+    return xr.Dataset(variables, {LEVEL: result[LEVEL].variable})
+
+
+def _scored(result: xr.Dataset, new_data: DataLike) -> xr.Dataset:
     if isinstance(new_data, xr.Dataset) and is_result(new_data):
         scored = with_level_dimension(new_data)
     else:
@@ -40,13 +125,27 @@ def drift_test(result: ResultLike, new_data: DataLike) -> xr.Dataset:
     same = all(
         scored[k].variable.equals(result[k].variable) for k in ("directions", "regularization")
     )
+    same &= bool(scored.attrs.get("refine")) == bool(result.attrs.get("refine"))
     if scored.attrs["kind"] != "scored" or not same:
         raise InputError("The new batch was not scored against this result. Pass its curves.")
-    n = result.attrs["n_sample"]
-    found = [
-        rank_test(*(count_frequencies(each["depth"][level].data, n) for each in (result, scored)))
-        for level in range(result.sizes[LEVEL])
-    ]
-    statistic, p_value = np.transpose(found)
-    variables = {"statistic": (LEVEL, statistic), "p_value": (LEVEL, p_value)}
-    return xr.Dataset(variables, {LEVEL: result[LEVEL].variable})
+    return scored
+
+
+def _test(old: xr.DataArray, new: xr.DataArray, n: int, serial: bool) -> tuple[float, float]:
+    """Q and the p-value, from the depths or the p-values of the sample and of the batch."""
+    is_depth = old.name == "depth"
+    sample, batch = (
+        count_frequencies(each.data, n if is_depth else _P_VALUE_STEPS) for each in (old, new)
+    )
+    statistic, z = rank_test(sample.less_own() if is_depth else sample, batch)
+    if serial:
+        return statistic, serial_p_value(z, _series(old), int(batch.frequencies.sum()))
+    return statistic, independent_p_value(z)
+
+
+def _series(values: xr.DataArray) -> np.ndarray:
+    """The last values along the one dimension, in the order of its dates if it has any."""
+    last = values[-_LONGEST_SERIES:]
+    labels = last[last.dims[0]]
+    series = last.values[np.argsort(labels.values)] if holds_dates(labels) else last.values
+    return series[~np.isnan(series)]

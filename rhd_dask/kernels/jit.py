@@ -33,6 +33,12 @@ def helper(function: Callable[..., Any]) -> Any:
     return numba.njit(**settings)(function)
 
 
+def subroutine(function: Callable[..., Any]) -> Any:
+    """As ``helper``, for a function that is too long to be copied into each of its callers."""
+    settings: dict[str, Any] = {"no_cpython_wrapper": True, **_SETTINGS}
+    return numba.njit(**settings)(function)
+
+
 def kernel(function: Callable[..., T]) -> Callable[..., T]:
     """Compile a function on its first call, and keep the machine code on disk where possible.
 

@@ -36,6 +36,12 @@ class MethodOptions(Options):
     count_directions: Literal["drawn", "accepted"] = option(
         "drawn", None, "Whether M counts the directions drawn, or those the lowest level accepts."
     )
+    refine: bool = option(
+        False,
+        None,
+        "Search each curve's own directions too, for a depth nearer the least over all that lambda "
+        "allows. Of more than 20,000 curves, the deepest and the least deep are refined.",
+    )
     rule: Literal["auto", "paper", "bulk"] = option(
         "auto",
         None,

@@ -11,6 +11,7 @@ from rhd_dask.results.schema import ALONG, LEVEL, VARIABLES, along_dims
 from rhd_dask.stages.depth.directions import Directions
 from rhd_dask.stages.fpca.basis import Basis
 from rhd_dask.stages.pipeline import Model
+from rhd_dask.stages.stability import Stability
 from rhd_dask.stages.summary_curves import CentralCurves
 
 
@@ -35,6 +36,7 @@ def model_arrays(model: Model) -> dict[str, np.ndarray]:
         "directions": directions.drawn,
         "regularization": directions.regularization,
         **rule_arrays(model.rule, directions, basis.n_used),
+        **(model.stability._asdict() if model.stability else {}),
     }
 
 
@@ -73,6 +75,7 @@ def stored_model(result: xr.Dataset) -> Model:
     level_order = directions.accepted.level_order
     rule = stored_rule(read, result.attrs, basis, directions)
     envelope = np.array([read("central_lower"), read("central_upper")])
-    return Model(
-        basis, directions, rule, CentralCurves(read("median_curve")[level_order], envelope)
-    )
+    central = CentralCurves(read("median_curve")[level_order], envelope)
+    has_stability = all(name in result.data_vars for name in Stability._fields)
+    stability = Stability(*map(read, Stability._fields)) if has_stability else None
+    return Model(basis, directions, rule, central, bool(result.attrs.get("refine")), stability)

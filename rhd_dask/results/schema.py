@@ -33,7 +33,7 @@ class Spec:
     attrs: dict[str, Any] = field(default_factory=dict)
     rule: str | None = None  # the only outlier rule whose results have it
     since: int = 1  # the first format version that has it
-    optional: bool = False  # only some preparations give it
+    optional: bool = False  # only some options give it, or only later releases
 
 
 def _flags(kinds: Any) -> dict[str, Any]:
@@ -47,8 +47,8 @@ def _of_bulk(dims: tuple[str, ...], long_name: str, dtype: type = np.float64) ->
     return Spec(dims, dtype, long_name, rule="bulk", since=2)
 
 
-def _optional(dims: tuple[str, ...], long_name: str) -> Spec:
-    return Spec(dims, np.float64, long_name, since=2, optional=True)
+def _optional(dims: tuple[str, ...], long_name: str, dtype: type = np.float64) -> Spec:
+    return Spec(dims, dtype, long_name, since=2, optional=True)
 
 
 VARIABLES = {
@@ -105,6 +105,10 @@ VARIABLES = {
     "held_out_edges": _of_bulk(("held_out_edge",), "first scores between which folds take turns"),
     "climatology_times": _of_bulk(("climatology_time",), "curves that the climatology saw"),
     "share_observed": _optional((CURVES,), "share of the points at which the curve has a value"),
+    "refined": _optional((LEVEL, CURVES), "its own directions were searched", np.bool_),
+    "seed_correlation": _optional((LEVEL,), "estimated rank correlation with another seed's depth"),
+    "seed_overlap": _optional((LEVEL,), "estimated share of the least deep 5% that it keeps"),
+    "tied_share": _optional((LEVEL,), "share of the sample at its least depth"),
     "gap_mean": _optional((ALONG,), "mean of the model that gaps are estimated by"),
     "gap_noise": _optional((ALONG,), "standard deviation of what its factors leave"),
     "gap_loadings": _optional(("gap_factor", ALONG), "its factors, over that deviation"),

@@ -20,7 +20,7 @@ from rhd_dask.stages.fpca.score_blocks import Status
 from rhd_dask.stages.outliers.flags import OutlierKind
 
 COLUMNS = ["depth", "depth_rank", "outlier", "outlyingness", "outlier_kind", "status", "p_value"]
-COLUMNS += ["share_observed", *OWN_VARIABLES]  # where gaps were estimated; and of a history
+COLUMNS += ["share_observed", "refined", *OWN_VARIABLES]  # of some options; and of a history
 _BATCH_CURVES = 2**19
 _REASON_WORDS = np.array(
     [" ".join(str(r.name).lower() for r in Reason(bits)) for bits in range(2 ** len(Reason))]

@@ -18,7 +18,9 @@ import numpy as np
 from rhd_dask.graphs.resources import Resources
 from rhd_dask.graphs.tasks import compute, run_context, task
 from rhd_dask.kernels import jit, seasons
+from rhd_dask.kernels.blocks import build_block
 from rhd_dask.kernels.fpca.moments import envelopes
+from rhd_dask.kernels.refining.own_counts import own_counts
 from rhd_dask.log import stage
 from rhd_dask.options import MethodOptions
 from rhd_dask.process import is_command, same_imports
@@ -35,6 +37,7 @@ from rhd_dask.stages.matrix import Matrix
 from rhd_dask.stages.outliers.coarse import PointLayout
 from rhd_dask.stages.outliers.held_out import Structure
 from rhd_dask.stages.plan import make_plan
+from rhd_dask.stages.refining.search import Search, SearchSpace
 from rhd_dask.stripes.records import Packing
 from rhd_dask.stripes.stripe import rows_at
 from rhd_dask.stripes.view import RowView, Storage
@@ -70,8 +73,8 @@ def _in_new_process(warm_ups: Sequence[str]) -> None:
 def _warm_up(name: str) -> None:
     """Run some stages on a few random curves.
 
-    The names are "counting", "paper"; and "tall", "wide", "bulk", "copy", "seasons" or "gaps" with
-    the type of the values, as in "tall-float32".
+    The names are "counting", "refining", "paper"; and "tall", "wide", "bulk", "copy", "seasons" or
+    "gaps" with the type of the values, as in "tall-float32".
     """
     stage_name, _, dtype = name.partition("-")
     values = np.random.default_rng(0).normal(size=_SHAPE).round(2).astype(dtype or float)
@@ -91,6 +94,10 @@ def _warm_up(name: str) -> None:
         filled(
             Matrix(values, 1, plan), GapModel(ones, ones, ones[:, None], ones.shape, np.zeros(1))
         )
+    elif stage_name == "refining":
+        scores, ones = values[:, :3].copy(), np.ones(3)
+        directions = Search.of(SearchSpace.of(scores, ones, 2.0), scores, True).directions(scores)
+        own_counts(build_block(scores, ones), scores, directions)
     elif stage_name == "seasons":
         runs, fewest = seasons.runs_of(np.arange(_SHAPE[1])), np.ones(_SHAPE[1])
         seasons.group_means(values, runs, fewest)

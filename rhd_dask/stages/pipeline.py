@@ -1,11 +1,12 @@
 """The stages in order: fitting a sample, and scoring new curves against it."""
 
+import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rhd_dask.errors import InputError
+from rhd_dask.errors import DataWarning, InputError
 from rhd_dask.graphs.tasks import Lazy, persist, task
 from rhd_dask.kernels.blocks import Block
 from rhd_dask.log import stage
@@ -16,10 +17,8 @@ from rhd_dask.stages.depth.counting import least_counts
 from rhd_dask.stages.depth.directions import (
     AcceptedDirections,
     Directions,
-    draw,
-    draw_until_accepted,
-    draws_for,
-    regularize,
+    choose_directions,
+    of_another_seed,
 )
 from rhd_dask.stages.depth.ranks import count_range, multiplicities, rank_counts
 from rhd_dask.stages.fpca.basis import Basis, Weigh, fit_basis
@@ -46,6 +45,9 @@ from rhd_dask.stages.outliers.rules import (
     gives_p_values,
     warn_of_idle_options,
 )
+from rhd_dask.stages.refining.bands import WHOLE_UP_TO, choose_bands
+from rhd_dask.stages.refining.recounting import refine_counts, refined_marks
+from rhd_dask.stages.stability import Stability, estimate_stability
 from rhd_dask.stripes.stripe import Stripe, Stripes
 
 _BLOCK_FORMAT = 3  # raise it when a Block or its residuals change; older checkpoints then lapse
@@ -59,6 +61,8 @@ class Model:
     directions: Directions
     rule: Rule
     central: summary_curves.CentralCurves
+    refines: bool = False
+    stability: Stability | None = None  # results of earlier releases lack it
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,13 @@ class PerCurve:
     sizes: list[int]
     tallies: np.ndarray  # curves of each status
     examples: summary_curves.Examples
+
+
+class Depths(NamedTuple):
+    """For each block, (levels, slots) counts, and which of them were refined."""
+
+    counts: list[Lazy[np.ndarray]]
+    marks: list[Lazy[np.ndarray]] | None
 
 
 def fit(
@@ -91,7 +102,7 @@ def fit(
         truncation = Truncation(n_components, options.variance_fraction)
         basis = cache.basis(truncation, lambda: fit_basis(matrix, weigh, truncation))
     warn_of_idle_options(options, choose_rule(options, basis.n_used), given is not None)
-    directions = _directions(basis.eigenvalues, options, given)
+    directions = choose_directions(basis.eigenvalues, options, given)
     accepted = directions.accepted
     with stage("Scores"):
         sizes = [_BLOCK_FORMAT, basis.summed_points, plan.block_rows, *stripes.sizes]
@@ -105,18 +116,34 @@ def fit(
         counts = cache.blocks(
             "counts", counts_key, lambda: least_counts(scored, None, accepted, plan)
         )
+    depths = Depths(counts, None)
+    if options.refine:
+        with stage("Refining"):
+            bands = choose_bands(scored, directions, lambda: counts)
+            refined = cache.blocks(
+                "refined",
+                (*counts_key, np.array(directions.lambdas)),
+                lambda: refine_counts(scored, None, counts, bands, plan),
+            )
+            depths = Depths(refined, refined_marks(counts, bands))
     with stage("Ranks"):
-        extent = count_range(counts)
-        ranks = rank_counts(counts, multiplicities(scored), extent, plan)
+        extent = count_range(depths.counts)
+        ranks = rank_counts(depths.counts, multiplicities(scored), extent, plan)
+        other = None if given is not None else of_another_seed(basis.eigenvalues, options)
+        all_refined = options.refine and basis.n_used <= WHOLE_UP_TO
+        stability = estimate_stability(
+            scored, depths.counts, extent.least.min(axis=1), directions, other, all_refined
+        )
     with stage("Outliers"):
         rule, block_flags = fit_rule(
             matrix, basis, scored, accepted, counts, structure, options, at_random
         )
     with stage("Median and examples"):
+        candidates, greatest = _median_candidates(depths, extent.most.max(axis=1))
         memberships = persist(
             [
-                task(summary_curves.band_membership, *part, extent.most.max(axis=1), basis.n_used)
-                for part in zip(scored.blocks, counts, ranks, block_flags, strict=True)
+                task(summary_curves.band_membership, *part, greatest, basis.n_used)
+                for part in zip(scored.blocks, candidates, ranks, block_flags, strict=True)
             ]
         )
         chosen = summary_curves.choose_examples(scored, block_flags, len(basis.mean))
@@ -124,8 +151,28 @@ def fit(
         central, examples = summary_curves.read_summary_curves(
             matrix, by_points, scored, memberships, *chosen
         )
-    model = Model(basis, directions, rule, central)
-    return model, _per_curve(model, scored, counts, ranks, block_flags, examples)
+    model = Model(basis, directions, rule, central, options.refine, stability)
+    return model, _per_curve(model, scored, depths, ranks, block_flags, examples)
+
+
+def _median_candidates(
+    depths: Depths, greatest: np.ndarray
+) -> tuple[list[Lazy[np.ndarray]], np.ndarray]:
+    """The counts that choose the median, and their greatest: the refined ones, if there are any."""
+    if depths.marks is None:
+        return depths.counts, greatest
+    refined = [task(np.multiply, *pair) for pair in zip(depths.counts, depths.marks, strict=True)]
+    greatest_refined = count_range(refined).most.max(axis=1)
+    if (greatest_refined < greatest).any():
+        warnings.warn(
+            "Refining lowered the deepest curves below some that were not refined, so the top of "
+            "the ranking mixes the two. The median is the deepest refined curve. Lower the "
+            f"quantile level, or refine a sample of {WHOLE_UP_TO:,} curves and score the rest "
+            "against it.",
+            DataWarning,
+            stacklevel=2,
+        )
+    return refined, greatest_refined
 
 
 def score(
@@ -150,11 +197,19 @@ def score(
         )
     with stage("Counting"):
         counts = least_counts(sample, queries, accepted, plan)
+    depths = Depths(counts, None)
+    if model.refines:
+        with stage("Refining"):
+            bands = choose_bands(
+                sample, model.directions, lambda: least_counts(sample, None, accepted, plan)
+            )
+            refined = refine_counts(sample, queries, counts, bands, plan)
+            depths = Depths(refined, refined_marks(counts, bands))
     with stage("Ranks"):
         sample_counts = persist(
             stored_depth.map(_stored_counts, accepted.level_order, basis.n_used)
         )
-        everyone = [*counts, *sample_counts]
+        everyone = [*depths.counts, *sample_counts]
         # The new curves take ranks among the sample's, and do not count in them.
         slot_multiplicities = [task(_each_slot, part, 0) for part in counts]
         slot_multiplicities += [task(_each_slot, part, 1) for part in sample_counts]
@@ -168,7 +223,7 @@ def score(
         block_flags = flag_curves(model.rule, accepted, queries, evidence)
         chosen = summary_curves.choose_examples(queries, block_flags, len(basis.mean))
         examples = summary_curves.read_examples(matrix, reads_by_points(matrix, basis), *chosen)
-    return _per_curve(model, queries, counts, ranks, block_flags, examples)
+    return _per_curve(model, queries, depths, ranks, block_flags, examples)
 
 
 def _stored_counts(depth: Stripe, levels: np.ndarray, n: int) -> np.ndarray:
@@ -209,7 +264,7 @@ def fit_rule(
 def _per_curve(
     model: Model,
     scored: ScoreBlocks,
-    counts: list[Lazy[np.ndarray]],
+    depths: Depths,
     ranks: list[Lazy[np.ndarray]],
     block_flags: list[Lazy[Flags]],
     examples: summary_curves.Examples,
@@ -224,7 +279,7 @@ def _per_curve(
 
     kinds = [task(_field, flags, "kind", level_rank) for flags in block_flags]
     parts = {
-        "depth": [task(_depth, part, model.basis.n_used) for part in from_slots(counts, -1)],
+        "depth": [task(_depth, part, model.basis.n_used) for part in from_slots(depths.counts, -1)],
         "depth_rank": from_slots(ranks, 0),
         "outlier": [task(np.not_equal, kind, 0) for kind in kinds],
         "outlier_kind": kinds,
@@ -238,6 +293,8 @@ def _per_curve(
             task(_field, residuals, "residual", np.s_[:, 1]) for residuals in scored.residuals
         ],
     }
+    if depths.marks is not None:
+        parts["refined"] = from_slots(depths.marks, False)
     if isinstance(model.rule, BulkRule):
         parts["decisive_test"] = [task(_field, flags, "test", level_rank) for flags in block_flags]
     if gives_p_values(model.rule):
@@ -257,18 +314,3 @@ def _field(holder: Flags | BlockResiduals, name: str, where: Any) -> np.ndarray:
 
 def _to_rows(block: Block, values: np.ndarray, level_rank: np.ndarray, fill: float) -> np.ndarray:
     return block.per_row(values[level_rank], fill)
-
-
-def _directions(
-    eigenvalues: np.ndarray, options: MethodOptions, drawn: np.ndarray | None
-) -> Directions:
-    """Draw the directions, unless they are given, and set the levels of regularization."""
-    rng = np.random.default_rng(options.seed)
-    levels, lambdas, size = options.quantile_levels, options.regularization, options.n_directions
-    if drawn is None and options.count_directions == "drawn":
-        drawn = draw(eigenvalues, size, rng)
-    elif drawn is None and lambdas is None:
-        drawn = draw(eigenvalues, draws_for(size, min(levels)), rng)
-    elif drawn is None:
-        drawn = draw_until_accepted(eigenvalues, size, min(lambdas or ()), rng)
-    return regularize(drawn, eigenvalues, levels, lambdas)

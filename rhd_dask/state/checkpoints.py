@@ -22,7 +22,7 @@ from rhd_dask.stages.cache import CACHED_CLASSES
 from rhd_dask.stages.fpca.basis import Basis
 from rhd_dask.stages.fpca.spectrum import Truncation
 
-_NAME = re.compile(r"(fpca|scores|counts)-([0-9a-f]{32})-[0-9a-f]{8}")
+_NAME = re.compile(r"(fpca|scores|counts|refined)-([0-9a-f]{32})-[0-9a-f]{8}")
 _CLASSES: dict[str, Any] = {cls.__name__: cls for cls in CACHED_CLASSES}
 
 

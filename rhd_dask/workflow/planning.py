@@ -124,6 +124,8 @@ def warm_ups_for(analysis: Analysis, matrix: Matrix) -> list[str]:
         names.append(f"seasons-{dtype}")
     if analysis.preparation.gaps == "estimate":
         names.append(f"gaps-{dtype}")
+    if analysis.method.refine:
+        names.append("refining")
     # How many curves are complete is not known yet; a wrong guess only compiles a kernel later.
     rule = choose_rule(analysis.method, analysis.preview.curves.shape[0])
     return [*names, "counting", warm_up_of_rule(rule, matrix)]

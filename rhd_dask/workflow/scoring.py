@@ -49,7 +49,7 @@ def score_prepared(sample: xr.Dataset, prepared: PreparedCurves) -> xr.Dataset:
     """
     model, matrix = stored_model(sample), matrix_for(sample, prepared.curves)
     of_rule = warm_up_of_rule(sample.attrs["rule"], matrix)
-    compile_ahead([warm_up_of_scores(matrix), "counting", of_rule])
+    compile_ahead([warm_up_of_scores(matrix), "counting", of_rule, *["refining"] * model.refines])
 
     def stripes_of(name: str, last: str) -> Stripes:
         variable = sample[name].variable.transpose(*curve_dims(sample), last)

@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
-from validation import detection, drift, evidence, flags, gaps, paper, real_data
+from validation import choosing, detection, drift, evidence, flags, gaps, paper, real_data, refining
 from validation.study import Setting, use_one_thread
 
 STUDIES = {
@@ -16,6 +16,8 @@ STUDIES = {
     **evidence.STUDIES,
     **drift.STUDIES,
     **gaps.STUDIES,
+    **refining.STUDIES,
+    **choosing.STUDIES,
 }
 
 

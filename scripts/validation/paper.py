@@ -118,28 +118,33 @@ def roc(setting: Setting) -> str:
     return f"{setting.save(figure, 'roc')}\n\n{table(header, rows)}"
 
 
-def squared_errors(kind: str, seed: int) -> np.ndarray:
+def squared_errors(kind: str, options: dict[str, Any], seed: int) -> np.ndarray:
     """Of the four medians and the mean, in units of 0.001. The true centre is 0."""
-    result = analyze(contaminated(200, 20, kind, seed), seed)
+    result = analyze(contaminated(200, 20, kind, seed), seed, **options)
     return 1000 * np.vstack([result.median_curve, result.mean_curve]) ** 2 @ result.weights.values
 
 
 def medians(setting: Setting) -> str:
-    rows = []
+    rows, totals = [], []
+    searches = {
+        "M = 1,000": {},
+        "M = 10,000": {"n_directions": 10_000},
+        "refined": {"refine": True},
+    }
     for kind, printed in PRINTED.items():
-        errors = setting.repeat(1000, squared_errors, kind)
-        cells = zip(
-            errors.mean(axis=0), errors.std(axis=0) / np.sqrt(len(errors)), printed, strict=True
-        )
-        rows.append(
-            [kind]
-            # The paper's own standard error is about as large as ours.
-            + [
-                f"{m:.2f} ± {e:.2f} / {p:.2f}" + " †" * int(abs(m - p) > 3 * e * 2**0.5)
-                for m, e, p in cells
-            ]
-        )
-    return table(["Ours ± s.e. / paper", *(f"u = {u}" for u in LEVELS), "Mean"], rows)
+        rows.append([f"**{kind}**: paper", *(f"{value:.2f}" for value in printed)])
+        for name, options in searches.items():
+            errors = setting.repeat(300, squared_errors, kind, options)
+            mean, error = errors.mean(axis=0), errors.std(axis=0) / np.sqrt(len(errors))
+            # The paper's own standard error is that of 1,000 repeats.
+            differs = np.abs(mean - printed) > 3 * error * np.sqrt(1 + len(errors) / 1000)
+            cells = zip(mean, error, differs.tolist(), strict=True)
+            rows.append([name, *(f"{m:.2f} ± {e:.2f}" + " †" * far for m, e, far in cells)])
+            totals.append(mean / printed)
+    ratios = np.reshape(totals, (len(PRINTED), len(searches), -1)).mean(axis=0)
+    for name, own in zip(searches, ratios, strict=True):
+        rows.append([f"Mean ratio to the paper, {name}", *(f"{ratio:.2f}" for ratio in own)])
+    return table(["Squared error ± s.e.", *(f"u = {u}" for u in LEVELS), "Mean"], rows)
 
 
 STUDIES = {study.__name__: study for study in (degeneracy, ranks, roc, medians)}

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from rhd_dask.errors import InputError
+from rhd_dask.options import MethodOptions
 from rhd_dask.stages.plan import MOST_DIRECTIONS
 
 
@@ -51,6 +52,35 @@ class Directions:
         order = order[: sizes[-1]]
         level = np.searchsorted(sizes, np.arange(len(order)), side="right")
         return AcceptedDirections(self.drawn[order], level, order, level_rank)
+
+    @property
+    def lambdas(self) -> list[float]:
+        """Lambda at each level of ``accepted``: the least of those that accept its directions."""
+        level_rank = self.accepted.level_rank
+        return [self.regularization[level_rank == k].min() for k in range(level_rank.max() + 1)]
+
+
+def choose_directions(
+    eigenvalues: np.ndarray, options: MethodOptions, drawn: np.ndarray | None = None
+) -> Directions:
+    """Draw the directions, unless they are given, and set the levels of regularization."""
+    rng = np.random.default_rng(options.seed)
+    levels, lambdas, size = options.quantile_levels, options.regularization, options.n_directions
+    if drawn is None and options.count_directions == "drawn":
+        drawn = draw(eigenvalues, size, rng)
+    elif drawn is None and lambdas is None:
+        drawn = draw(eigenvalues, draws_for(size, min(levels)), rng)
+    elif drawn is None:
+        drawn = draw_until_accepted(eigenvalues, size, min(lambdas or ()), rng)
+    return regularize(drawn, eigenvalues, levels, lambdas)
+
+
+def of_another_seed(eigenvalues: np.ndarray, options: MethodOptions) -> Directions | None:
+    """The directions of the next seed; None if a given lambda is too small for them."""
+    try:
+        return choose_directions(eigenvalues, options.model_copy(update={"seed": options.seed + 1}))
+    except InputError:
+        return None
 
 
 def rkhs_norms(vectors: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:

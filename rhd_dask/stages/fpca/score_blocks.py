@@ -12,6 +12,7 @@ from rhd_dask.kernels.blocks import Block, build_block
 from rhd_dask.stages.fpca.basis import Basis
 from rhd_dask.stages.fpca.scoring import RowScores, score_matrix
 from rhd_dask.stages.matrix import Matrix
+from rhd_dask.stages.plan import Plan
 from rhd_dask.stripes.stripe import Stripe, Stripes
 
 
@@ -108,6 +109,12 @@ def compute_scores(matrix: Matrix, basis: Basis) -> ScoreBlocks:
 def restore_scores(stored: Stripes, basis: Basis, block_rows: int) -> ScoreBlocks:
     """Build blocks from the (n, J) scores of an earlier run."""
     return build_blocks(stored.map(_restore), stored.sizes, basis.eigenvalues, block_rows)
+
+
+def blocks_of_scores(scores: np.ndarray, eigenvalues: np.ndarray, plan: Plan) -> ScoreBlocks:
+    """Build blocks from (n, J) scores in memory."""
+    rows = Matrix(scores, 1, plan).rows
+    return build_blocks(rows.map(_restore), rows.sizes, eigenvalues, plan.block_rows)
 
 
 def _restore(stripe: Stripe) -> RowScores:

@@ -1,23 +1,17 @@
-"""A scikit-learn outlier detector over ``analyze`` and ``score`` (the extra ``sklearn``)."""
+"""A scikit-learn outlier detector over ``analyze`` and ``score``."""
 
 from typing import Self
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, OutlierMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from rhd_dask.api.analysis import analyze, score
 from rhd_dask.errors import InputError
+from rhd_dask.estimator.seeding import seed_of
 
-try:
-    from sklearn.base import BaseEstimator, OutlierMixin
-    from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
-except ImportError:
-    raise ImportError(
-        "rhd_dask.estimator needs scikit-learn. Install the extra 'sklearn'."
-    ) from None
-
-__all__ = ["RHDOutlierDetector"]
 _RATE = 0.007
 
 
@@ -63,9 +57,6 @@ class RHDOutlierDetector(OutlierMixin, BaseEstimator):
         if share != "auto" and not (isinstance(share, float) and 0 < share <= 0.5):
             raise InputError(f'contamination={share!r} cannot be used. Give "auto", or up to 0.5.')
         X = validate_data(self, X, ensure_min_samples=3, ensure_min_features=2)
-        seed = self.random_state
-        if not isinstance(seed, int | np.integer):
-            seed = check_random_state(seed).randint(2**31)
         self.result_ = analyze(
             X,
             quantile_levels=float(self.quantile_level),
@@ -75,7 +66,7 @@ class RHDOutlierDetector(OutlierMixin, BaseEstimator):
             # An argument at its default was not asked for, so it chooses no rule and is not idle.
             factor=None if self.factor == "auto" else self.factor,
             false_flag_rate=None if self.false_flag_rate == _RATE else self.false_flag_rate,
-            seed=seed,
+            seed=seed_of(self.random_state),
         )
         scores = self._scores(self.result_)
         self.offset_ = -1.0 if isinstance(share, str) else float(np.quantile(scores, share))

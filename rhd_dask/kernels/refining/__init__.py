@@ -1,0 +1,1 @@
+"""The search for the direction on which one curve has its least count."""

@@ -1,0 +1,1 @@
+"""Refined depths: each curve searches for a direction of its own, and is counted on it."""
