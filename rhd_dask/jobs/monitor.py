@@ -210,9 +210,10 @@ class _Monitoring:
         return f"The history starts anew, and the one so far is in {without_secrets(location)}."
 
 
-def _drift(reference: xr.Dataset, batch: xr.Dataset) -> list[dict[str, float]]:
+def _drift(reference: xr.Dataset, batch: xr.Dataset) -> list[dict[str, Any]]:
     if not batch.attrs["n_used"]:
         return []
     test = drift_test(reference, batch)
     names = LEVEL, "statistic", "p_value"
-    return [{name: float(test[name][k]) for name in names} for k in range(test.sizes[LEVEL])]
+    levels = range(test.sizes[LEVEL])
+    return [{name: float(test[name][k]) for name in names} | test.attrs for k in levels]

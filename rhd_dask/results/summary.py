@@ -10,6 +10,7 @@ import xarray as xr
 from rhd_dask.curves.labels import label_texts
 from rhd_dask.curves.notes import READING
 from rhd_dask.log import printable
+from rhd_dask.results.certainty import certainty
 from rhd_dask.results.reasons import Reasons
 from rhd_dask.results.schema import LEVEL, curve_dims
 from rhd_dask.results.selection import names_of, pick, strangest, top_level
@@ -45,14 +46,18 @@ def summarize(result: xr.Dataset, most: int = 5) -> str:
     lines += [
         f"Components  {attrs['n_components']}, explaining "
         f"{float(result['explained_variance_ratio'].sum()):.1%} of the variance",
+        *_headed("Ranking", certainty(result)),
     ]
     return "\n".join([*lines, *_outlier_counts(result), *_most_outlying(result, most)])
 
 
 def reading_lines(attrs: Mapping[Any, Any]) -> list[str]:
     """A line for each thing that was decided as the input was read."""
-    notes = json.loads(attrs.get(READING, "[]"))
-    return [f"{'' if k else 'Read':12}{printable(text)}" for k, text in enumerate(notes)]
+    return _headed("Read", json.loads(attrs.get(READING, "[]")))
+
+
+def _headed(heading: str, texts: list[str]) -> list[str]:
+    return [f"{'' if k else heading:12}{printable(text)}" for k, text in enumerate(texts)]
 
 
 def extent(grid: xr.DataArray) -> str:

@@ -142,7 +142,7 @@ def _require_sane(n: int, n_components: int, n_directions: int) -> None:
     """Refuse sizes beyond the fixed limits."""
     for what, asked, most, remedy in (
         ("curves", n, MOST_CURVES, "Analyse a subset and score the rest against it."),
-        ("directions", n_directions, MOST_DIRECTIONS, "1,000 are usually enough."),
+        ("directions", n_directions, MOST_DIRECTIONS, "Give fewer, and --refine."),
         ("components", n_components, MOST_COMPONENTS, "6 to 20 are usually enough."),
     ):
         if asked > most:

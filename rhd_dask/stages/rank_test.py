@@ -1,4 +1,4 @@
-"""Wilcoxon's rank test on the halfspace counts of two sets of curves, independent or in a series."""
+"""Wilcoxon's rank test on the counts of two sets of curves, independent or in a series."""
 
 import math
 from typing import NamedTuple
@@ -84,7 +84,7 @@ def _centred_ranks(values: np.ndarray) -> np.ndarray:
 def rank_test_power(
     sample: CountFrequencies, batch: CountFrequencies, size: int, alpha: float
 ) -> float:
-    """The chance that the test rejects ``size`` new curves like ``batch``, approximated as normal."""
+    """The chance that the test rejects ``size`` new curves like ``batch``; approximate."""
     width = max(sample.counts.max(), batch.counts.max()) + 1
     old, new = (np.bincount(*each, width) for each in (sample, batch))
     n = old.sum()

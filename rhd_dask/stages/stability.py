@@ -1,8 +1,8 @@
 """How sure a ranking is: what another seed would change, and how many curves tie at the bottom.
 
-Counting again would double the cost. Instead a subsample is ranked by a stand-in for the depth, its
-greatest standardized projection, under the run's directions and under those of another seed. Both
-rankings are given the ties of the real counts, and compared.
+Counting again would double the cost. Instead a subsample is ranked within itself, under the run's
+directions and under those of another seed. Both rankings are given the ties of the real counts, and
+compared.
 """
 
 from typing import NamedTuple
@@ -17,9 +17,9 @@ from rhd_dask.stages.fpca.score_blocks import ScoreBlocks
 from rhd_dask.stages.refining.search import SearchSpace
 
 LOW_SHARE = 0.05
-_SUBSAMPLE_SIZES = 1024, 4096
-_BATCH_VALUES = 2**17
-_CLIP = 5  # robust deviations, beyond which a score adds nothing to a spread
+_SUBSAMPLE_SIZES = 512, 4096
+_ROW_BITS = 4095  # the last bits of a projection, which carry its row through a sort
+_BATCH_VALUES = 2**16
 
 
 class Stability(NamedTuple):
@@ -39,7 +39,7 @@ def estimate_stability(
     all_refined: bool,
 ) -> Stability:
     """From the final counts and their ``least`` at each level; ``other`` is another seed's draw."""
-    subsample = scored.subsample(int(np.clip(scored.n_used // 16, *_SUBSAMPLE_SIZES)))
+    subsample = scored.subsample(int(np.clip(scored.n_used // 80, *_SUBSAMPLE_SIZES)))
     starts = np.cumsum([0, *scored.sizes]).tolist()
     parts = zip(scored.blocks, counts, starts, strict=False)
     found = compute([task(_survey, *part, subsample.rows, least) for part in parts])
@@ -47,12 +47,17 @@ def estimate_stability(
     level_rank = directions.accepted.level_rank
     tied_share = np.sum(tied, axis=0)[level_rank] / scored.n_used
     if other is None:
-        return Stability(*np.full((2, len(level_rank)), np.nan), tied_share)
+        unknown = np.full(len(level_rank), np.nan)
+        return Stability(unknown, unknown, tied_share)
     stand_in = _on_own_directions if all_refined else _on_drawn_directions
     space = SearchSpace.of(subsample.scores, directions.eigenvalues, np.inf)
-    one, two = (stand_in(space, subsample.scores, each) for each in (directions, other))
-    real = np.sort(np.hstack(picked))[level_rank]
-    correlation, overlap = np.transpose([*map(_agreement, one, two, real)])
+    real = np.hstack(picked)[level_rank]
+    if len(subsample.rows) == scored.n_used and not all_refined:
+        one = -real[:, subsample.rows.argsort().argsort()]
+    else:
+        one = stand_in(space, subsample.scores, directions)
+    two = stand_in(space, subsample.scores, other)
+    correlation, overlap = np.transpose([*map(_agreement, one, two, np.sort(real))])
     return Stability(correlation, overlap, tied_share)
 
 
@@ -60,7 +65,7 @@ def _survey(
     block: Block, counts: np.ndarray, start: int, rows: np.ndarray, least: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The counts of those ``rows`` that are in a block, and its curves at the least count."""
-    own = rows[(rows >= start) & (rows < start + len(block.slot))] - start
+    own = np.sort(rows[(rows >= start) & (rows < start + len(block.slot))]) - start
     tied = [block.multiplicity[at].sum() for at in counts == least[:, None]]
     return counts[:, block.slot[own]], np.array(tied)
 
@@ -68,27 +73,46 @@ def _survey(
 def _on_drawn_directions(
     space: SearchSpace, scores: np.ndarray, directions: Directions
 ) -> np.ndarray:
-    """(levels, curves) the greatest projection on an accepted direction, over its spread."""
-    points = space.scaled(scores)
-    bulk = points.clip(-_CLIP, _CLIP)
-    covariance = bulk.T @ bulk / len(bulk) + 1e-9 * np.eye(bulk.shape[1])
+    """(levels, curves) values that rise as the count within the subsample falls.
+
+    The outermost curves are told apart by their lead over the others.
+    """
+    points = np.ascontiguousarray(space.scaled(scores).T, np.float32)
     vectors = directions.drawn * space.scale
-    vectors /= np.sqrt(((vectors @ covariance) * vectors).sum(axis=1, keepdims=True))
-    norms = rkhs_norms(directions.drawn, directions.eigenvalues)
-    out = np.empty((len(directions.regularization), len(points)))
-    greatest, below, step = np.full(len(points), -np.inf), -np.inf, _BATCH_VALUES // len(points)
+    vectors = (vectors / np.abs(vectors).max(axis=1, keepdims=True)).astype(np.float32)
+    norms, n = rkhs_norms(directions.drawn, directions.eigenvalues), len(scores)
+    step, half = _BATCH_VALUES // n, n // 2
+    falling = np.tile(np.arange(n - half, 0, -1, dtype=np.int32), step)
+    least, lead, below = np.full(n, n, np.int32), np.zeros(n), -np.inf
+    copies = np.unique(scores[:, 0], return_inverse=True)[1]
+    out = np.empty((len(directions.regularization), n))
     for level in np.argsort(directions.regularization):
         added = vectors[(norms > below) & (norms <= directions.regularization[level])]
         for first in range(0, len(added), step):
-            np.maximum(greatest, (added[first : first + step] @ points.T).max(axis=0), out=greatest)
-        out[level], below = greatest, directions.regularization[level]
+            projections = added[first : first + step] @ points
+            rows = _upper_rows(projections, half)
+            np.minimum.at(least, rows.ravel(), falling[: rows.size])
+            top, tail, upper = projections[:, [-1, -2 - n // 100, -2 - n // 4]].T.astype(float)
+            np.maximum.at(lead, rows[:, -1], (top - tail) / (tail - upper + 1e-9))
+        of_copies = np.zeros(n)
+        np.maximum.at(of_copies, copies, least + 0.5 / (1 + lead))
+        out[level], below = -of_copies[copies], directions.regularization[level]
     return out
+
+
+def _upper_rows(projections: np.ndarray, start: int) -> np.ndarray:
+    """Nearly ``argsort()[:, start:]``, but quicker. It sorts its input."""
+    bits = projections.view(np.int32)
+    bits &= ~_ROW_BITS
+    bits |= np.arange(bits.shape[1], dtype=np.int32)
+    projections.sort()
+    return bits[:, start:] & _ROW_BITS
 
 
 def _on_own_directions(
     space: SearchSpace, scores: np.ndarray, directions: Directions
 ) -> np.ndarray:
-    """The same over all the directions that lambda allows. A seed then moves lambda alone."""
+    """The greatest projection on any direction that lambda allows. A seed moves lambda alone."""
     points = space.scaled(scores)
     spaces = [
         SearchSpace(space.centre, space.scale, space.eigenvalues, lambda_)
@@ -103,6 +127,6 @@ def _agreement(one: np.ndarray, two: np.ndarray, counts: np.ndarray) -> tuple[fl
     ranks = np.empty((2, len(counts)))
     for row, stand_in in zip(ranks, (one, two), strict=True):
         row[np.argsort(-stand_in.astype(np.float32), kind="stable")] = middle_ranks
-    low = ranks <= middle_ranks[int(LOW_SHARE * (len(counts) - 1))]
+    low = np.asarray(ranks <= middle_ranks[int(LOW_SHARE * (len(counts) - 1))])
     correlation = np.corrcoef(ranks)[0, 1] if counts[0] < counts[-1] else 1.0
-    return correlation, low.all(axis=0).sum() / low[0].sum()
+    return correlation, low.all(axis=0).sum() / low.sum() * 2

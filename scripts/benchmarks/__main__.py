@@ -7,11 +7,12 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import archives, commands, in_process, machines, monitoring, tables
+from benchmarks import archives, commands, in_process, machines, monitoring, refining, tables
 from benchmarks.rivals import CORES
 
 CASES = {
     **in_process.CASES,
+    **refining.CASES,
     **tables.CASES,
     **commands.CASES,
     **archives.CASES,

@@ -68,9 +68,9 @@ def fdars_depth(curves: np.ndarray, n_directions: int) -> np.ndarray:
     return random_tukey_1d(curves, curves, n_proj=n_directions)
 
 
-def data_depth(scores: np.ndarray, n_directions: int) -> np.ndarray:
+def data_depth(scores: np.ndarray, n_directions: int, solver: str = "simplerandom") -> np.ndarray:
     """An approximate halfspace depth of the scores: related to the RHD, and not the same."""
     from depth.model import DepthEucl
 
     model = DepthEucl().load_dataset(scores)
-    return model.halfspace(scores, exact=False, solver="simplerandom", NRandom=n_directions)
+    return model.halfspace(scores, exact=False, solver=solver, NRandom=n_directions)

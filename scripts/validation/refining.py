@@ -16,10 +16,8 @@ from validation.study import Setting, sample, table
 SETTINGS: dict[str, dict[str, Any]] = {
     "M = 1,000": {},
     "M = 10,000": {"n_directions": 10_000},
-    "M = 100,000": {"n_directions": 100_000},
     "Refined": {"refine": True},
     "u = 0.5": {"quantile_levels": 0.5},
-    "J = 6": {"n_components": 6},
 }
 
 
@@ -80,8 +78,8 @@ def stability(setting: Setting) -> str:
     depths, agreements = [], []
     for name, curves in data_sets().items():
         found = [
-            setting.repeat(2 if "100,000" in case else 6, two_seeds, name, options).mean(axis=0)
-            for case, options in SETTINGS.items()
+            setting.repeat(6, two_seeds, name, options).mean(axis=0)
+            for options in SETTINGS.values()
         ]
         label = f"{name}, n = {len(curves):,}, J = {analyze(curves).attrs['n_components']}"
         depths.append([label, *(f"{f[0]:.4f} / {f[1]:.0%}" for f in found)])

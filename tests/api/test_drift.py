@@ -1,6 +1,9 @@
 import numpy as np
 import pytest
-from support import walks
+import xarray as xr
+from scipy.signal import lfilter
+from support import sst_grid, walks
+from validation import choosing, drift
 
 import rhd_dask
 
@@ -31,3 +34,45 @@ def test_a_batch_scored_against_another_sample_is_refused():
     one, other = (rhd_dask.analyze(walks(50, seed=seed), factor=3) for seed in (0, 1))
     with pytest.raises(rhd_dask.InputError, match="not scored against this"):
         rhd_dask.drift_test(one, rhd_dask.score(other, walks(20)))
+
+
+def days(n, seed):
+    """Curves of consecutive days, each much like the last."""
+    values = lfilter([1], [1, -0.95], walks(n + 100, seed=seed), axis=0)[100:]
+    return xr.DataArray(values, {"day": xr.date_range("2001-01-01", periods=n)}, ("day", "point"))
+
+
+def test_the_serial_form_holds_its_level_on_consecutive_days():
+    serial, independent, changed = [], [], []
+    for seed in range(5):
+        curves = days(2400, seed)
+        result = rhd_dask.analyze(curves[:1500], along="point", n_directions=200)
+        same, wider = (rhd_dask.score(result, curves[1500:] * scale) for scale in (1, 2))
+        serial += [drift.by_batch(result, same, 30)]
+        independent += [drift.by_batch(result, same, 30, serial=False)]
+        changed += [drift.by_batch(result, wider, 90)]
+    rates = [np.mean(np.array(each) < 0.05) for each in (serial, independent, changed)]
+    assert rates[0] < 0.09 and rates[1] > 0.2 and rates[2] > 0.9
+
+
+def test_the_form_follows_the_sample():
+    def form(curves, **options):
+        result = rhd_dask.analyze(curves, n_directions=100, **options)
+        return tuple(rhd_dask.drift_test(result, curves).attrs.values())
+
+    assert form(days(400, 0), along="point") == ("serial", "p_value")
+    assert form(days(400, 0).values) == ("serial", "depth")
+    assert form(walks(400)) == form(sst_grid()) == ("independent", "depth")
+    with pytest.raises(rhd_dask.InputError, match="a series has one dimension"):
+        rhd_dask.drift_test(rhd_dask.analyze(sst_grid()), sst_grid(), serial=True)
+
+
+def test_the_level_of_most_power_is_low_for_a_shift_and_high_for_a_tilt():
+    shift, tilt = (np.mean([choosing.powers(k, seed) for seed in range(2)], 0) for k in (0, 1))
+    assert shift[0, :3].sum() == 1 and tilt[0, 3:].sum() == 1
+    assert np.abs(tilt[1] - tilt[2]).max() < 0.25
+
+
+def test_choosing_a_level_needs_several():
+    with pytest.raises(rhd_dask.InputError, match="one quantile level"):
+        rhd_dask.choose_quantile_level(rhd_dask.analyze(walks(50)), walks(20, seed=1))

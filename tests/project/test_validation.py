@@ -31,7 +31,7 @@ def test_one_jump_is_found_at_a_high_level_only():
 
 @pytest.mark.parametrize("kind", ["pure", "magnitude"])
 def test_table_1(kind):
-    errors = np.array([paper.squared_errors(kind, seed) for seed in range(60)])
+    errors = np.array([paper.squared_errors(kind, {}, seed) for seed in range(60)])
     margin = 3 * errors.std(axis=0) / np.sqrt(60)
     assert (np.abs(errors.mean(axis=0) - paper.PRINTED[kind]) < margin).all()
 

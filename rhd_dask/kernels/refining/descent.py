@@ -42,7 +42,9 @@ def descend(
     """
     n_components = len(costs)
     work = _Work(
-        *np.empty((3, n_components)),
+        np.empty(n_components),
+        np.empty(n_components),
+        np.empty(n_components),
         np.empty(n_components, np.float32),
         aligned((n_components + 1, LANES)),
     )

@@ -39,7 +39,9 @@ def subdivide(
     work = _Work(
         np.empty((_DEEPEST + 1, 3)),
         np.empty((_DEEPEST + 1, 3)),
-        *np.empty((3, _DEEPEST + 1), np.int64),
+        np.empty(_DEEPEST + 1, np.int64),
+        np.empty(_DEEPEST + 1, np.int64),
+        np.empty(_DEEPEST + 1, np.int64),
         np.empty((len(points), 3)),
         np.empty(3),
     )
