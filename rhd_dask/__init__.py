@@ -13,10 +13,12 @@ if TYPE_CHECKING:
     from rhd_dask.api.analysis import analyze, score
     from rhd_dask.api.drift import choose_quantile_level, drift_test
     from rhd_dask.api.explain import explain
-    from rhd_dask.api.results import open_result
+    from rhd_dask.api.findings import outliers, regions, summary
+    from rhd_dask.api.results import open_result, save_result
     from rhd_dask.api.simulate import simulate
+    from rhd_dask.report.writing import write_report
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "DataWarning",
     "InputError",
@@ -25,8 +27,13 @@ __all__ = [
     "drift_test",
     "explain",
     "open_result",
+    "outliers",
+    "regions",
+    "save_result",
     "score",
     "simulate",
+    "summary",
+    "write_report",
 ]
 
 # Imported on first use, so that `rhd --help` loads neither NumPy nor Dask.
@@ -38,6 +45,11 @@ _HOMES = {
     "drift_test": "api.drift",
     "choose_quantile_level": "api.drift",
     "open_result": "api.results",
+    "outliers": "api.findings",
+    "regions": "api.findings",
+    "summary": "api.findings",
+    "save_result": "api.results",
+    "write_report": "report.writing",
 }
 
 

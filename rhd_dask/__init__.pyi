@@ -15,8 +15,10 @@ from rhd_dask import plot as plot
 from rhd_dask.aliases import DataLike, ResultLike
 from rhd_dask.api.drift import choose_quantile_level, drift_test
 from rhd_dask.api.explain import explain
-from rhd_dask.api.results import open_result
+from rhd_dask.api.findings import outliers, regions, summary
+from rhd_dask.api.results import open_result, save_result
 from rhd_dask.errors import DataWarning, InputError
+from rhd_dask.report.writing import write_report
 
 __version__: str
 __all__ = [
@@ -27,14 +29,19 @@ __all__ = [
     "drift_test",
     "explain",
     "open_result",
+    "outliers",
+    "regions",
+    "save_result",
     "score",
     "simulate",
+    "summary",
+    "write_report",
 ]
 
 _Integer: TypeAlias = int | np.integer
 _Real: TypeAlias = float | np.floating | np.integer
 _Names: TypeAlias = str | int | Sequence[str | int]
-_Period: TypeAlias = str | Sequence[str | float | datetime.date | None]
+_Period: TypeAlias = str | slice | Sequence[str | float | datetime.date | np.datetime64 | None]
 
 def analyze(
     data: DataLike,

@@ -1,7 +1,7 @@
 """Plots of a result, with matplotlib (the extra ``plot``).
 
 Each function takes a result or its path, draws on ``ax`` (by default new axes), and returns the
-axes. ``quantile_level`` is by default the highest.
+axes. ``quantile_level`` is by default the highest, and ``cmap`` colours a map.
 """
 
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from rhd_dask.aliases import CurveKey, ResultLike
+from rhd_dask.aliases import CurveKey, DataLike, ResultLike
 from rhd_dask.api.explain import explain
 from rhd_dask.api.results import as_result
 from rhd_dask.curves.axes import Axes as InputAxes
@@ -20,12 +20,12 @@ from rhd_dask.drawing.legends import KIND_COLOURS, LAND_COLOUR, MEDIAN_COLOUR, q
 from rhd_dask.drawing.lines import line_of
 from rhd_dask.drawing.rasters import Raster, per_cell, raster_of
 from rhd_dask.errors import InputError
+from rhd_dask.results.examples import with_examples_found
 from rhd_dask.results.schema import LEVEL, curve_dims
 from rhd_dask.results.selection import (
     level_index,
     names_of,
     pick,
-    require_whole,
     strangest,
     timeline_dim,
 )
@@ -34,6 +34,7 @@ from rhd_dask.stages.outliers.flags import OutlierKind
 try:
     import matplotlib as mpl
     from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
 except ImportError:
     raise ImportError("rhd_dask.plot needs matplotlib. Install the extra 'plot'.") from None
 
@@ -60,7 +61,7 @@ def curves(
     variable: str | None = None,
 ) -> Axes:
     """The median, the central regions, and up to 30 of the most outlying flagged curves."""
-    result = require_whole(as_result(result))
+    result = with_examples_found(as_result(result))
     level = level_index(result, quantile_level)
     shown = _one_variable(result, variable).isel({LEVEL: level})
     ax, x = _along(ax, shown["mean_curve"])
@@ -84,7 +85,7 @@ def curves(
             ax.plot(x, shown["example_curve"][k], color=colour, lw=0.9, label=label)
     ax.plot(x, shown["median_curve"], color=MEDIAN_COLOUR, lw=2.2, label="median")
     ax.set_ylabel(_quantity(shown))
-    ax.legend(fontsize="small")
+    _legend(ax)
     return ax
 
 
@@ -96,15 +97,17 @@ def explanation(
     quantile_level: float | None = None,
     variable: str | None = None,
     curve: ArrayLike | None = None,
+    data: DataLike | None = None,
+    cmap: str | Colormap = "RdBu_r",
 ) -> Axes:
     """One curve against the median, with the direction that exposed it in a strip below. For a
-    map, its difference from the median. ``which`` and ``curve`` are as for ``explain``."""
+    map, its difference from the median. The other arguments are those of ``explain``."""
     result = as_result(result)
     why = _one_variable(
-        explain(result, which, curve=curve, quantile_level=quantile_level), variable
+        explain(result, which, curve=curve, data=data, quantile_level=quantile_level), variable
     )
     if "curve" not in why:
-        raise InputError("The result does not keep that curve's values. Pass them as curve=...")
+        raise InputError(f"{why.attrs['departs']} Pass them as curve=, or the raw data as data=.")
     quantity = _quantity(_one_variable(result, variable))
     finding = f"{why.attrs['kind']} outlier" if why.attrs["outlier"] else "not flagged"
     raster = _raster_of_map(why["curve"])
@@ -112,7 +115,7 @@ def explanation(
         gap = per_cell(why["curve"] - why["median_curve"], raster, "max")
         limit = np.nanmax(np.abs(gap))
         ax = _map(
-            ax, raster, gap, f"{quantity}, less the median", cmap="RdBu_r", vmin=-limit, vmax=limit
+            ax, raster, gap, f"{quantity}, less the median", cmap=cmap, vmin=-limit, vmax=limit
         )
     else:
         ax, x = _along(ax, why["curve"])
@@ -134,26 +137,34 @@ def explanation(
         )
         ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
         ax.set_ylabel(quantity)
-        ax.legend(fontsize="small")
-    ax.set_title(_text(f"{why.attrs['label']}: {finding}"))
+        _legend(ax)
+    ax.set_title(_text(f"{why.attrs['label']}: {finding}"), pad=6 if raster else 24)
     return ax
 
 
 def depth_map(
-    result: ResultLike, *, ax: Axes | None = None, quantile_level: float | None = None
+    result: ResultLike,
+    *,
+    ax: Axes | None = None,
+    quantile_level: float | None = None,
+    cmap: str | Colormap = "viridis_r",
 ) -> Axes:
     """Depth on the grid, with land in grey. Over further dimensions, such as years, the least."""
     at, raster = _gridded(result, quantile_level)
-    return _map(ax, raster, per_cell(at["depth"], raster, "min"), "depth", cmap="viridis_r", vmin=0)
+    return _map(ax, raster, per_cell(at["depth"], raster, "min"), "depth", cmap=cmap, vmin=0)
 
 
 def outlier_map(
-    result: ResultLike, *, ax: Axes | None = None, quantile_level: float | None = None
+    result: ResultLike,
+    *,
+    ax: Axes | None = None,
+    quantile_level: float | None = None,
+    cmap: str | Colormap = "Blues",
 ) -> Axes:
     """Outlyingness on the grid, with the flagged cells marked by kind."""
     at, raster = _gridded(result, quantile_level)
     outlyingness = per_cell(at["outlyingness"], raster, "max")
-    ax = _map(ax, raster, outlyingness, "outlyingness", cmap="Blues", vmin=-0.1, vmax=1.2)
+    ax = _map(ax, raster, outlyingness, "outlyingness", cmap=cmap, vmin=-0.1, vmax=1.2)
     _mark(ax, raster.longitude, raster.latitude, per_cell(at["outlier_kind"], raster, "max"))
     return ax
 
@@ -182,6 +193,7 @@ def eigenfunctions(
     ax: Axes | None = None,
     components: ArrayLike | None = None,
     variable: str | None = None,
+    cmap: str | Colormap = "RdBu_r",
 ) -> Axes:
     """Some components, numbered from 1; by default the first four. For maps, the first of them."""
     result = _one_variable(as_result(result), variable)
@@ -195,12 +207,12 @@ def eigenfunctions(
     if raster is not None:
         values = per_cell(functions[0], raster, "max")
         limit = np.nanmax(np.abs(values))
-        return _map(ax, raster, values, labels[0], cmap="RdBu_r", vmin=-limit, vmax=limit)
+        return _map(ax, raster, values, labels[0], cmap=cmap, vmin=-limit, vmax=limit)
     ax, x = _along(ax, functions[0])
     for k, (function, label) in enumerate(zip(functions, labels, strict=True)):
         ax.plot(x, function, color=_CYCLE[k % len(_CYCLE)], label=label)
     ax.set_ylabel("eigenfunction")
-    ax.legend(fontsize="small")
+    _legend(ax)
     return ax
 
 
@@ -212,14 +224,14 @@ def variance(result: ResultLike, *, ax: Axes | None = None) -> Axes:
     ax.plot(shares["component"], shares.cumsum(), "o-", color=_CYCLE[1], label="together")
     ax.set(xlabel="component", ylabel="variance explained (%)", ylim=(0, 102))
     ax.set_xticks(shares["component"][:: len(shares) // 21 + 1])
-    ax.legend(fontsize="small")
+    _legend(ax)
     return ax
 
 
 def rank_by_level(result: ResultLike, *, ax: Axes | None = None) -> Axes:
     """The ranks of the twelve most outlying curves at each level. A magnitude outlier is low
     throughout; a shape outlier falls as the level rises."""
-    result = require_whole(as_result(result))
+    result = with_examples_found(as_result(result))
     if result.sizes[LEVEL] < 2:
         raise InputError(
             "This plot needs several levels, such as quantile_levels=[0.5, 0.9, 0.95]."
@@ -231,7 +243,7 @@ def rank_by_level(result: ResultLike, *, ax: Axes | None = None) -> Axes:
         style = "o-" if k < len(_CYCLE) else "s--"
         ax.plot(picked[LEVEL], ranks, style, color=_CYCLE[k % len(_CYCLE)], ms=4, label=_text(name))
     ax.set(xlabel="quantile level u", ylabel="rank / n (low is strange)", ylim=(-0.03, 1.03))
-    ax.legend(fontsize="x-small")
+    ax.legend(fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax
 
 
@@ -241,6 +253,12 @@ def _axes(ax: Axes | None) -> Axes:
     import matplotlib.pyplot as plt
 
     return plt.subplots(figsize=(8, 4), layout="constrained")[1]
+
+
+def _legend(ax: Axes) -> None:
+    """Above the axes, where it covers nothing."""
+    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
+    ax.legend(fontsize="small", ncols=3, frameon=False, **place)
 
 
 def _text(text: str) -> str:
@@ -295,10 +313,17 @@ def _gridded(result: ResultLike, quantile_level: float | None) -> tuple[xr.Datas
 
 
 def _map(
-    ax: Axes | None, raster: Raster, values: np.ndarray, label: str, cmap: str, **limits: Any
+    ax: Axes | None,
+    raster: Raster,
+    values: np.ndarray,
+    label: str,
+    cmap: str | Colormap,
+    **limits: Any,
 ) -> Axes:
     """Draw one value per cell, with land in grey and a colour bar."""
-    ax, colours = _axes(ax), mpl.colormaps[cmap].with_extremes(bad=LAND_COLOUR)
+    if isinstance(cmap, str) and cmap not in mpl.colormaps:
+        raise InputError(f"There is no colour map {cmap!r}. Name one of matplotlib.colormaps.")
+    ax, colours = _axes(ax), mpl.colormaps.get_cmap(cmap).with_extremes(bad=LAND_COLOUR)
     image = ax.imshow(
         raster.paint(values),
         colours,
@@ -330,8 +355,8 @@ def _mark(ax: Axes, x: np.ndarray, y: np.ndarray, kinds: np.ndarray) -> None:
                 marker=marker,
                 edgecolors="k",
                 linewidths=size / 50,
-                label=name,
+                label=f"outlier: {name}",
                 zorder=3,
             )
     if kinds.any():
-        ax.legend(title="outlier", fontsize="small", title_fontsize="small")
+        _legend(ax)

@@ -4,16 +4,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from rhd_dask.aliases import CurveKey, ResultLike
+from rhd_dask.aliases import CurveKey, DataLike, ResultLike
+from rhd_dask.api.curve_values import from_given_curve, from_raw_data
 from rhd_dask.api.results import as_result
-from rhd_dask.curves.axes import Axes
-from rhd_dask.curves.conversion import as_data_array
-from rhd_dask.curves.shaping import onto_grid
 from rhd_dask.errors import InputError
+from rhd_dask.results.examples import with_examples_found
+from rhd_dask.results.lookup import flat_index
 from rhd_dask.results.model import flat_values
-from rhd_dask.results.reasons import Reasons, place_text
-from rhd_dask.results.schema import LEVEL, avoid_reserved_names
-from rhd_dask.results.selection import flat_index, level_index, names_of, pick
+from rhd_dask.results.reasons import Reasons, departure_text, place_text
+from rhd_dask.results.schema import LEVEL
+from rhd_dask.results.selection import level_index, names_of, pick
 
 
 def explain(
@@ -21,6 +21,7 @@ def explain(
     which: CurveKey | None = None,
     *,
     curve: ArrayLike | None = None,
+    data: DataLike | None = None,
     quantile_level: float | None = None,
 ) -> xr.Dataset:
     """Why a curve is unusual: the direction that exposed it, as a function along the curve.
@@ -33,20 +34,24 @@ def explain(
 
     Args:
         result: A result, or its path.
-        which: The curve's labels, such as ``{"lat": -2.5, "lon": 270}`` (for decimal numbers,
-            the nearest), or its flat position. By default the most outlying curve.
-        curve: The curve's own values. They are needed only for a pattern outside the components,
-            in a curve that the result does not keep as an example.
+        which: The curve's labels, such as ``{"lat": -2.5, "lon": -90}``, or its flat position. By
+            default the most outlying curve. Of decimal labels the nearest is taken; longitudes
+            wrap, and a place off the grid is refused.
+        curve: The curve's values as they were analysed, after any preparation. Others get a
+            warning.
+        data: Raw data that holds the curve, which is prepared as the result's was. By default a
+            curve that is no example is read from the result's input, if that is unchanged.
         quantile_level: One of the result's levels; by default the highest.
 
     Returns:
         ``direction`` (unit norm; the curve projects above the rest on it), ``median_curve`` and,
         where the values are at hand, ``curve`` and ``departure``: each point's part in the
         projection of the curve less the median, which shows where it departs. The attributes are
-        ``label``, ``outlier``, ``outlyingness``, ``p_value``, ``kind`` and ``test``. For a local
+        ``label``, ``outlier``, ``outlyingness``, ``p_value``, ``kind``, ``test`` and ``departs``,
+        which says in words where it departs most, or why its values are lacking. For a local
         fault, ``where`` names its stretch or its cells, and the variable ``fault`` marks them.
     """
-    result = as_result(result)
+    result = with_examples_found(as_result(result))
     level, index = level_index(result, quantile_level), flat_index(result, which)
     picked = pick(result, np.array([index]))
     (label,) = names_of(result, picked)
@@ -56,19 +61,25 @@ def explain(
 
     grid = result["mean_curve"]
     reasons = Reasons(result)
-    values = reasons.example(index)
+    values, lack = reasons.example(index), ""
+    if curve is not None and data is not None:
+        raise InputError("Give curve or data, not both.")
     if curve is not None:
-        array = avoid_reserved_names(as_data_array(curve))
-        given = onto_grid(array, Axes.of(array), grid)
-        if given.shape[0] != 1:
-            raise InputError(f"curve holds {given.shape[0]} curves. Select the one at {label}.")
-        values = given.data.values.astype(float).ravel()
+        values = from_given_curve(result, index, curve, label)
+    elif data is not None or values is None:
+        try:
+            values = from_raw_data(result, index, data)
+        except (InputError, OSError) as error:
+            lack = f"The curve at {label} cannot be had from the input. {error}"
+            if data is not None:
+                raise InputError(f"{lack} Pass the data that was analysed.") from None
 
-    ((direction, test, kind, where),) = reasons.of(np.array([index]), level, [values])
+    (reason,) = reasons.of(np.array([index]), level, [values])
+    direction, test, kind, where = reason
     if direction is None:
         raise InputError(
-            f"The curve at {label} departs outside the components, and the result does not keep "
-            "its values. Pass them as curve=..."
+            f"{lack} It departs outside the components, which takes its values. Pass them as "
+            "curve=, or the raw data as data=."
         )
     median = flat_values(result, "median_curve")[level]
     arrays = {"direction": direction, "median_curve": median}
@@ -84,6 +95,9 @@ def explain(
         "kind": kind.name.lower(),
         "test": test,
         "where": "" if where is None else place_text(grid, where),
+        "departs": lack
+        if values is None
+        else departure_text(reasons.departure(values, reason, level)),
     }
     if "p_value" in own:
         attrs["p_value"] = float(own["p_value"])

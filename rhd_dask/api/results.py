@@ -1,14 +1,17 @@
-"""``open_result``, and the checks of an argument that is a result or its path."""
+"""``open_result``, ``save_result``, and the checks of an argument that is a result or its path."""
 
+import json
 import os
 
 import xarray as xr
 
 from rhd_dask.aliases import PathLike, ResultLike
 from rhd_dask.errors import InputError
-from rhd_dask.files.locations import absolute
+from rhd_dask.files.locations import absolute, lies_within
+from rhd_dask.results.arrangement import in_declared_order
+from rhd_dask.results.examples import with_examples_found
 from rhd_dask.results.schema import check_result, with_level_dimension
-from rhd_dask.results.store import open_store
+from rhd_dask.results.store import check_output, open_store, write_store
 from rhd_dask.state.history import open_history
 from rhd_dask.state.pointer import latest_run
 
@@ -28,6 +31,30 @@ def open_result(path: PathLike, *, history: bool = False) -> xr.Dataset:
     return open_store(latest_run(absolute(path)))
 
 
+def save_result(result: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a result as ``rhd run`` does: it appears complete or not at all.
+
+    Args:
+        result: What ``analyze`` or ``score`` returned.
+        path: A Zarr store, or a NetCDF file if it ends in ``.nc``.
+        overwrite: Whether to replace a result that is there. Nothing else is ever replaced.
+    """
+    output, whole = absolute(path), as_result(result)
+    source = whole.encoding.get("source")
+    is_lazy = any(variable.chunks for variable in whole.variables.values())
+    if is_lazy and source and lies_within(output, source):
+        raise InputError(f"The result is still read from {path}. Call its load() first.")
+    check_output(output, json.loads(whole.attrs["inputs"]), overwrite)
+    whole = with_examples_found(whole)
+    # A sort or a slice leaves uneven chunks, which Zarr cannot hold.
+    even = {
+        k: v.chunk(dict(zip(v.dims, v.data.chunksize, strict=True)))
+        for k, v in whole.data_vars.variables.items()
+        if v.chunks
+    }
+    write_store(whole.assign(even), output, overwrite)
+
+
 def as_result(result: ResultLike) -> xr.Dataset:
     """Return a checked result that has its level dimension, from a result or its path."""
     if isinstance(result, str | os.PathLike):
@@ -44,4 +71,4 @@ def as_sample(result: ResultLike) -> xr.Dataset:
             "This result holds scored curves, not the sample that they were scored against. "
             "Pass the result of analyze or `rhd run`."
         )
-    return result
+    return in_declared_order(result)

@@ -3,10 +3,12 @@
 import json
 import os
 from argparse import Namespace
-from pathlib import Path
+from collections.abc import Iterable
 
+import pandas as pd
 import xarray as xr
 
+from rhd_dask.api.findings import outliers, regions
 from rhd_dask.api.results import as_sample, open_result
 from rhd_dask.api.simulate import simulate as simulate_curves
 from rhd_dask.cli.parser import given
@@ -24,14 +26,14 @@ from rhd_dask.options import (
     SimulationOptions,
     split_options,
 )
+from rhd_dask.report.writing import check_page, stores_of, write_page
 from rhd_dask.results.history import at_highest_level
-from rhd_dask.results.schema import LEVEL, SOFTWARE, is_history, with_level_dimension
+from rhd_dask.results.schema import LEVEL, SOFTWARE, with_level_dimension
 from rhd_dask.results.selection import level_index
 from rhd_dask.results.store import CURVE_STORES, RESULTS, check_output, write_store
 from rhd_dask.results.summary import summarize
-from rhd_dask.results.table import write_table
+from rhd_dask.results.table import batches, dates_as_text, write_table
 from rhd_dask.stages.cache import NoCache
-from rhd_dask.state.pointer import read_pointer
 from rhd_dask.workflow.fitting import fit_sample
 from rhd_dask.workflow.ingest import ingest as ingest_curves
 from rhd_dask.workflow.opening import open_source
@@ -49,7 +51,7 @@ def run(arguments: Namespace) -> None:
     if page == "" or (page is None and job.options.report):
         page = os.path.splitext(arguments.output.rstrip("/"))[0] + ".html"
     if page:
-        _check_page(page, [*job.inputs, job.output], arguments.overwrite)
+        check_page(page, [*job.inputs, job.output], arguments.overwrite)
     with Cluster(options) as cluster:
         submits_nothing = arguments.dry_run and options.batch_system
         for_files = None if submits_nothing else cluster.start_for_files
@@ -106,28 +108,18 @@ def simulate(arguments: Namespace) -> None:
 def report(arguments: Namespace) -> None:
     """Write the report page of a stored result."""
     result = open_result(arguments.result, history=arguments.history)
-    # A job's output folder may hold the page; only a store itself may not.
-    stores = [] if read_pointer(absolute(arguments.result)) else [arguments.result]
-    _check_page(arguments.output, stores + _inputs_of(result), arguments.overwrite)
-    _report(with_level_dimension(result), arguments.output)
+    check_page(
+        arguments.output, stores_of(arguments.result) + _inputs_of(result), arguments.overwrite
+    )
+    _report(result, arguments.output)
 
 
 def _inputs_of(result: xr.Dataset) -> list[str]:
     return json.loads(result.attrs.get("inputs", "[]"))
 
 
-def _check_page(page: str, inputs: list[str], overwrite: bool) -> None:
-    if not page.lower().endswith((".html", ".htm")):
-        raise InputError(f"The report's name, {page}, must end in .html.")
-    check_output(absolute(page), [*map(absolute, inputs)], overwrite, ())
-
-
 def _report(result: xr.Dataset, page: str) -> None:
-    from rhd_dask.report.history import render_history
-    from rhd_dask.report.page import render  # which imports SciPy's trees
-
-    with new_file(absolute(page)) as path:
-        Path(path).write_bytes((render_history if is_history(result) else render)(result))
+    write_page(result, page)
     print(f"Report      {without_secrets(page)}")
 
 
@@ -151,14 +143,23 @@ def export(arguments: Namespace) -> None:
         raise InputError(f"The output {arguments.output} must end in .csv or .parquet.")
     result = open_result(arguments.result, history=arguments.history)
     _check_output(arguments, [arguments.result, *_inputs_of(result)], ())
-    if arguments.history and arguments.quantile_level is None:
-        result = at_highest_level(result)
-    else:
-        result = with_level_dimension(result)
-        result = result.isel({LEVEL: level_index(result, arguments.quantile_level)})
     with new_file(absolute(arguments.output)) as path:
-        n_rows = write_table(result, path, form, arguments.outliers_only)
+        n_rows = write_table(_tables(result, arguments), path, form)
     print(f"Wrote {n_rows:,} rows to {without_secrets(arguments.output)}")
+
+
+def _tables(result: xr.Dataset, arguments: Namespace) -> Iterable[pd.DataFrame]:
+    """The rows that ``export`` is asked for, in batches."""
+    level = arguments.quantile_level
+    if arguments.regions:
+        table = regions(result, quantile_level=level).reset_index()
+        return [pd.DataFrame({name: dates_as_text(table[name].to_numpy()) for name in table})]
+    if arguments.outliers_only:
+        return [outliers(result, quantile_level=level)]
+    if arguments.history and level is None:
+        return batches(at_highest_level(result), False)
+    result = with_level_dimension(result)
+    return batches(result.isel({LEVEL: level_index(result, level)}), False)
 
 
 def _check_output(arguments: Namespace, inputs: list[str], kinds: tuple[str, ...]) -> None:

@@ -87,7 +87,11 @@ def build_parser() -> argparse.ArgumentParser:
     export = command("export", "Write a result as a table with one row per curve.")
     export.add_argument("result", metavar="RESULT", help="What `rhd run` or `rhd score` wrote.")
     _add_output(export, "OUT.csv|OUT.parquet")
-    export.add_argument("--outliers-only", action="store_true", help="Most outlying first.")
+    rows = export.add_mutually_exclusive_group()
+    rows.add_argument(
+        "--regions", action="store_true", help="A row for each patch or run of flags."
+    )
+    rows.add_argument("--outliers-only", action="store_true", help="Most outlying first.")
     export.add_argument("--quantile-level", type=float, metavar="U", help="By default the highest.")
 
     for parser_of_result in (report, export):

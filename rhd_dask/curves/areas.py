@@ -1,5 +1,7 @@
 """The widths of cells along a coordinate, and their areas on the sphere."""
 
+import re
+
 import numpy as np
 import xarray as xr
 
@@ -7,6 +9,7 @@ from rhd_dask.curves.axes import CELL_AREA, Axes, Positions
 from rhd_dask.errors import InputError
 
 _IN_STERADIANS = {"standard_name": CELL_AREA, "units": "sr"}
+_KM2_PER_UNIT = {"sr": 6371.0**2, "m2": 1e-6, "km2": 1.0, "cm2": 1e-10}
 
 
 def cell_widths(positions: np.ndarray, dim: str) -> np.ndarray:
@@ -39,6 +42,25 @@ def cell_areas(data: xr.DataArray, axes: Axes) -> xr.Variable | None:
         return _regular_areas(latitude.variable, longitude.variable)
     north, east = (c.variable for c in xr.broadcast(latitude, longitude))
     return xr.Variable(north.dims, _areas_from_centres(north.values, east.values))
+
+
+def area_in_km2(data: xr.DataArray, axes: Axes) -> float:
+    """The area of all the cells of a map, land included; NaN where nothing tells it."""
+    if (given := axes.areas(data)) is not None:
+        units = re.sub(r"[\s^*]", "", str(given.attrs.get("units"))).replace("²", "2")
+        if units in _KM2_PER_UNIT:
+            return float(given.astype(float).sum()) * _KM2_PER_UNIT[units]
+    positions, dims = axes.positions(data), axes.horizontal_dims(data)
+    if positions is None or len(dims) != 2 or min(data.sizes[dim] for dim in dims) < 2:
+        return np.nan
+    north, east = positions
+    if north.ndim == east.ndim == 1:
+        around = np.sort(east.values.astype(float) % 360)
+        steps = np.sort(np.diff(around, append=around[0] + 360))[:-1]
+        areas = _regular_areas(north.variable, east.variable.copy(data=np.arange(east.size)))
+        return float(areas.sum()) * np.radians(steps.mean()) * _KM2_PER_UNIT["sr"]
+    centres = (c.values for c in xr.broadcast(north, east))
+    return float(np.nansum(_areas_from_centres(*centres))) * _KM2_PER_UNIT["sr"]
 
 
 def _areas_from_centres(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:

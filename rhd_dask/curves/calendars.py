@@ -82,11 +82,15 @@ def as_years(time: xr.DataArray) -> np.ndarray:
     return (date.year + (date.month - 1 + day / 31) / 12).values.astype(float)
 
 
+_FIELDS = "year", "month", "day", "hour", "minute", "second"
+_MOMENT = r"(\d{1,4})(?:-(\d\d?)(?:-(\d\d?)(?:[T ](\d\d)(?::(\d\d)(?::(\d\d)(?:\.\d+)?)?)?)?)?)?"
+
+
 def within(time: xr.DataArray, period: tuple[str, ...], name: str) -> np.ndarray:
     """Which times lie in a period. Both ends count, whole: "2010" ends on 31 December."""
     inside = np.ones(time.size, bool)
     for end, sign in zip(period, (1, -1), strict=True):
-        parts = re.fullmatch(r"(\d{1,4})(?:-(\d\d?))?(?:-(\d\d?))?", end)
+        parts = re.fullmatch(_MOMENT, end)
         parts = parts or re.fullmatch(r"(\d{4})(\d\d)(\d\d)?", end)
         if not end:
             continue
@@ -97,15 +101,19 @@ def within(time: xr.DataArray, period: tuple[str, ...], name: str) -> np.ndarray
             and 1 <= int(parts[3] or 1) <= 31
         ):
             fields = [
-                (int(n), getattr(time.dt, f).values)
-                for n, f in zip(parts.groups(), ("year", "month", "day"), strict=True)
+                (int(n), getattr(time.dt, f).values.astype(np.int64))
+                for n, f in zip(parts.groups(), _FIELDS, strict=False)
                 if n
             ]
-            gap = sum((have - want) * 100 ** (2 - k) for k, (want, have) in enumerate(fields))
+            gap = sum((have - want) * 100 ** (5 - k) for k, (want, have) in enumerate(fields))
         elif time.dtype.kind in "fiu" and re.fullmatch(r"-?\d+\.?\d*", end):
             gap = time.values - float(end)
         else:
-            form = "2003, 2003-06 or 2003-06-30" if holds_dates(time) else "numbers, like the time"
+            form = (
+                "2003, 2003-06-30 or 2003-06-30 18:00, with no zone"
+                if holds_dates(time)
+                else "numbers, like the time"
+            )
             raise InputError(f"{name} has the end {end!r}. Write its ends as {form}.")
         inside &= sign * gap >= 0
     if not inside.any():

@@ -38,3 +38,16 @@ def label_kind(coordinate: xr.DataArray) -> str:
         return f"dates of the {index.calendar} calendar"
     kinds = {"M": "dates of the standard calendar", "O": "text", "U": "text", "T": "text"}
     return kinds.get(coordinate.dtype.kind, "numbers")
+
+
+def position_text(latitude: float, longitude: float, decimals: int = 3) -> str:
+    """As in "2.5°S, 270°E"."""
+    north, east = (round(float(degrees), decimals) for degrees in (latitude, longitude))
+    return f"{abs(north):g}°{'S' if north < 0 else 'N'}, {abs(east):g}°{'W' if east < 0 else 'E'}"
+
+
+def number_text(value: float, sign: str = "") -> str:
+    """Three digits, and no exponent for everyday sizes. ``sign`` may be "+"."""
+    return (
+        f"{float(f'{value:.3g}'):{sign},.0f}" if 1e2 <= abs(value) < 1e9 else f"{value:{sign}.3g}"
+    )

@@ -1,4 +1,4 @@
-"""What the outlier rule takes from the labels: how the points lie, and when the curves were."""
+"""What the stages take from the labels: how the points lie, and when and where curves are."""
 
 import math
 from collections.abc import Sequence
@@ -8,12 +8,14 @@ import xarray as xr
 
 from rhd_dask.curves.axes import Axes, holds_dates
 from rhd_dask.curves.calendars import as_years, season_keys
+from rhd_dask.curves.neighbours import find_regions, joining_dims
 from rhd_dask.curves.shaping import VARIABLE, Curves
 from rhd_dask.curves.source import BaseTimes
 from rhd_dask.options import PreparationOptions
 from rhd_dask.stages.outliers.coarse import PointLayout
 from rhd_dask.stages.outliers.folds import Climatology, Timeline
 from rhd_dask.stages.outliers.held_out import Structure
+from rhd_dask.stages.summary_curves import RegionPeaks
 
 
 def point_layout(grid: xr.DataArray) -> PointLayout:
@@ -49,3 +51,14 @@ def sample_structure(
         return Structure(layout, found, Climatology(found.times[inside], n_years))
     keys = season_keys(curves.data[curves.axes.time], base.season_days)
     return Structure(layout, Timeline(found.times, found.stride, keys), Climatology(seen, n_years))
+
+
+def region_peaks(curves: Curves) -> RegionPeaks | None:
+    """The function that finds the regions' most outlying curves, if curves have neighbours."""
+    coords = {k: c.variable for k, c in curves.data.coords.items() if {*c.dims} <= {*curves.dims}}
+    each = xr.DataArray(
+        np.broadcast_to(0, curves.data.shape[: len(curves.dims)]), coords, curves.dims
+    )
+    if not joining_dims(each):
+        return None
+    return lambda rows, outlyingness: find_regions(each, rows, outlyingness).peak

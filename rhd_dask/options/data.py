@@ -52,6 +52,12 @@ def _labels(value: Any) -> Any:
     return {k: str(label) for k, label in value.items()} if isinstance(value, Mapping) else value
 
 
+def _no_slice(value: Any) -> Any:
+    if isinstance(value, slice):
+        raise ValueError("rows count from 1 and include the last, so it should be no slice")
+    return value
+
+
 def _row_numbers(ends: tuple[str, ...]) -> tuple[str, ...]:
     if not all(re.fullmatch(r"|[1-9]\d*", end) for end in ends):
         raise ValueError("its ends should be numbers from 1, or empty")
@@ -83,8 +89,12 @@ class InputOptions(Options):
     )
     member: str | None = option(None, "NAME", "The files in a zip, by name or pattern.")
     sheet: Name | None = option(None, "NAME", "The sheet of a workbook.")
-    rows: Annotated[Period, AfterValidator(_row_numbers)] | None = option(
-        None, "FIRST,LAST", "The rows of a file or sheet that hold the table. An end may be empty."
+    rows: Annotated[Period, BeforeValidator(_no_slice), AfterValidator(_row_numbers)] | None = (
+        option(
+            None,
+            "FIRST,LAST",
+            "The rows of a file or sheet that hold the table. An end may be empty.",
+        )
     )
     layout: Literal["auto", "wide", "transposed", "long"] = option(
         "auto", None, "A table has a row per curve, a column per curve, or a row per value."

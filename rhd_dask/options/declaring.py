@@ -40,6 +40,19 @@ def _as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple | range) else [value]
 
 
+def _as_ends(value: Any) -> Any:
+    """Two ends, also from a slice or from an array of NumPy's dates."""
+    if isinstance(value, slice):
+        if value.step is not None:
+            raise ValueError("a slice should have no step")
+        ends = value.start, value.stop
+    elif getattr(getattr(value, "dtype", None), "kind", "") == "M" and value.ndim:
+        ends = value
+    else:
+        ends = _as_list(value)
+    return [end.to_numpy()[()] if hasattr(end, "coords") else end for end in ends]
+
+
 def _not_boolean(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("it should be a number, not true or false")
@@ -55,7 +68,7 @@ def _as_text(value: Any) -> Any:
 
 Name = Annotated[str, BeforeValidator(_as_text)]
 Word = Annotated[str, Field(pattern=r"^[\w.@:+,-]+$")]  # goes into a job script as it is
-Period = Annotated[tuple[Name, ...], BeforeValidator(_as_list), Field(min_length=2, max_length=2)]
+Period = Annotated[tuple[Name, ...], BeforeValidator(_as_ends), Field(min_length=2, max_length=2)]
 Several = Annotated[tuple[T, ...], BeforeValidator(_as_list), Field(min_length=1)]
 Count = Annotated[int, BeforeValidator(_not_boolean), Field(ge=1)]
 Seed = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0, lt=2**63)]

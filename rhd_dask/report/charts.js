@@ -1,10 +1,7 @@
 "use strict";
 // Small SVG charts. Text is only ever set through textContent.
 
-const RAMPS = {
-  depth: [[8, 48, 107], [33, 113, 181], [107, 174, 214], [198, 219, 239], [247, 251, 255]],
-  signed: [[33, 102, 172], [146, 197, 222], [255, 255, 255], [244, 165, 130], [178, 24, 43]],
-};
+let nFrames = 0;
 
 function add(parent, tag, attributes = {}, text = null) {
   const inSvg = tag === "svg" || parent instanceof SVGElement;
@@ -45,16 +42,20 @@ function span(values, margin) {
   return [low - pad, high + pad];
 }
 
-// Axes over the ranges x and y. Returns the drawing and its two scales.
+// Axes over the ranges x and y. Returns the drawing, its clipped inside, and its scales.
 function frame(parent, { width, height, x, y, xTicks, yTicks, xName, yName, label }) {
   const left = 62, right = width - 14, top = 8, bottom = height - (xName ? 38 : 22);
   const svg = add(parent, "svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": label });
   const toX = (v) => left + ((v - x[0]) / (x[1] - x[0])) * (right - left);
   const toY = (v) => bottom - ((v - y[0]) / (y[1] - y[0])) * (bottom - top);
-  for (const [value, text] of xTicks ?? roundTicks(...x, width / 90)) {
-    const anchor = toX(value) + 3.5 * text.length > width ? "end" : "middle";
+  let written = -Infinity; // the right end of the last tick's text
+  for (const [value, text] of [...(xTicks ?? roundTicks(...x, width / 90))].sort((a, b) => a[0] - b[0])) {
+    const half = 3.6 * text.length, anchor = toX(value) + half > width ? "end" : "middle";
+    const start = toX(value) - (anchor === "end" ? 2 : 1) * half;
+    if (value < x[0] || value > x[1] || start < written + 4) continue;
+    written = start + 2 * half;
     add(svg, "line", { x1: toX(value), x2: toX(value), y1: bottom, y2: bottom + 4, stroke: "#888" });
-    add(svg, "text", { x: toX(value), y: bottom + 17, "text-anchor": anchor, fill: "#444" }, text);
+    add(svg, "text", { x: toX(value), y: bottom + 17, class: "tick", "text-anchor": anchor, fill: "#444" }, text);
   }
   for (const [value, text] of yTicks ?? roundTicks(...y, height / 45)) {
     add(svg, "line", { x1: left - 4, x2: right, y1: toY(value), y2: toY(value), stroke: "#e8e8e8" });
@@ -63,41 +64,34 @@ function frame(parent, { width, height, x, y, xTicks, yTicks, xName, yName, labe
   add(svg, "rect", { x: left, y: top, width: right - left, height: bottom - top, fill: "none", stroke: "#aaa" });
   if (xName) add(svg, "text", { x: (left + right) / 2, y: height - 4, "text-anchor": "middle" }, xName);
   add(svg, "text", { transform: `translate(12 ${(top + bottom) / 2}) rotate(-90)`, "text-anchor": "middle" }, yName);
-  return { svg, toX, toY };
+  const id = `frame${nFrames++}`, inner = { x: left, y: top, width: right - left, height: bottom - top };
+  add(add(svg, "clipPath", { id }), "rect", inner);
+  return {
+    svg, x, y, toX, toY,
+    plot: add(svg, "g", { "clip-path": `url(#${id})` }),
+    fromX: (v) => x[0] + ((v - left) / inner.width) * (x[1] - x[0]),
+    fromY: (v) => y[0] + ((bottom - v) / inner.height) * (y[1] - y[0]),
+    box: ([x0, x1, y0, y1], pad = 0) =>
+      ({ x: toX(x0) - pad, y: toY(y1) - pad, width: toX(x1) - toX(x0) + 2 * pad, height: toY(y0) - toY(y1) + 2 * pad }),
+  };
 }
 
-function lineChart(parent, line, values, { width, height, yName, yTicks }) {
-  const ranges = { x: span(line.x, 0.005), y: span(values, 0.05) };
-  const chart = frame(parent, { width, height, ...ranges, xTicks: line.ticks, yTicks, xName: line.name, yName, label: yName });
+// A part of an axis that has ticks of its own gets some of its points' labels instead.
+function ticksWithin(line, [low, high]) {
+  const inside = line.x.map((v, k) => [v, line.texts[k]]).filter(([v]) => v >= low && v <= high);
+  if (inside.length === line.x.length || !(line.ticks || line.name === "year")) return line.ticks;
+  return inside.filter((_, k) => k % Math.ceil(inside.length / 8) === 0);
+}
+
+function lineChart(parent, line, values, { width, height, yName, yTicks, x = span(line.x, 0.005) }) {
+  const ranges = { x, y: span(values, 0.05) };
+  const chart = frame(parent, { width, height, ...ranges, xTicks: ticksWithin(line, x), yTicks, xName: line.name, yName, label: yName });
   const points = (ys) => ys.map((y, k) => [line.x[k], y]).filter(([, y]) => Number.isFinite(y))
     .map(([x, y]) => `${chart.toX(x).toFixed(1)},${chart.toY(y).toFixed(1)}`);
   chart.line = (ys, stroke, thickness, more = {}) =>
-    add(chart.svg, "polyline", { points: points(ys).join(" "), fill: "none", stroke, "stroke-width": thickness, "stroke-linejoin": "round", ...more });
+    add(chart.plot, "polyline", { points: points(ys).join(" "), fill: "none", stroke, "stroke-width": thickness, "stroke-linejoin": "round", ...more });
   chart.band = (lower, upper, fill, opacity) =>
-    add(chart.svg, "polygon", { points: [...points(lower), ...points(upper).reverse()].join(" "), fill, opacity });
-  return chart;
-}
-
-function rampColour(ramp, share) {
-  const place = Math.min(Math.max(share, 0), 1) * (ramp.length - 1);
-  const k = Math.min(Math.floor(place), ramp.length - 2);
-  return `rgb(${ramp[k].map((c, i) => Math.round(c + (place - k) * (ramp[k + 1][i] - c)))})`;
-}
-
-// colourAt(k) gives the colour of pixel k, counted from the south-west.
-function mapChart(parent, { extent, shape }, colourAt, { width, tallest, label }) {
-  const [west, east, south, north] = extent, [rows, columns] = shape;
-  const natural = ((width - 76) * (north - south)) / (east - west);
-  const height = Math.min(Math.max(natural, width / 7), tallest) + 46;
-  const chart = frame(parent, { width, height, x: [west, east], y: [south, north], xName: "longitude (°E)", yName: "latitude (°N)", label });
-  const canvas = Object.assign(document.createElement("canvas"), { width: columns, height: rows });
-  const pen = canvas.getContext("2d");
-  for (let k = 0; k < rows * columns; k++) {
-    pen.fillStyle = colourAt(k);
-    pen.fillRect(k % columns, rows - 1 - Math.floor(k / columns), 1, 1);
-  }
-  const box = { x: chart.toX(west), y: chart.toY(north), width: chart.toX(east) - chart.toX(west), height: chart.toY(south) - chart.toY(north) };
-  add(chart.svg, "image", { ...box, href: canvas.toDataURL(), preserveAspectRatio: "none" });
+    add(chart.plot, "polygon", { points: [...points(lower), ...points(upper).reverse()].join(" "), fill, opacity });
   return chart;
 }
 

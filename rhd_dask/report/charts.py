@@ -16,6 +16,7 @@ from rhd_dask.drawing.rasters import Raster, raster_of
 
 MOST_POINTS = 400
 MOST_CHARTS = 4
+LONGEST_LABEL = 200
 
 
 def quantized(values: np.ndarray, fine: bool = False) -> dict[str, Any]:
@@ -47,7 +48,13 @@ def farthest(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
 
 def described_line(line: Line, keep: np.ndarray) -> dict[str, Any]:
     """An axis for the page, with only the points to ``keep``."""
-    return {"name": line.name, "x": line.positions[keep].tolist(), "ticks": line.ticks}
+    texts = [line.texts[k][:40] for k in keep]
+    return {
+        "name": line.name,
+        "x": line.positions[keep].tolist(),
+        "texts": texts,
+        "ticks": line.ticks,
+    }
 
 
 def described_raster(raster: Raster) -> dict[str, Any]:
@@ -73,6 +80,14 @@ class Chart:
         if self.raster is not None:
             return {"title": self.title, "map": described_raster(self.raster)}
         return {"title": self.title, "line": described_line(self.line, self.starts)}
+
+    def extent_of(self, mask: np.ndarray) -> list[float] | None:
+        """The least and greatest x, and on a map y, of a mask of a curve's points."""
+        own, raster = mask[self.points], self.raster
+        axes = [self.line.positions] if raster is None else [raster.longitude, raster.latitude]
+        if not (own := own & np.isfinite(sum(axes))).any():
+            return None
+        return [float(end(values[own])) for values in axes for end in (np.min, np.max)]
 
     def show(self, values: np.ndarray, about: np.ndarray | None = None) -> dict[str, Any]:
         """A curve, thinned by its distance from ``about``; a map as that difference."""

@@ -10,12 +10,14 @@ import xarray as xr
 
 from rhd_dask.report.content import content
 
+_SCRIPTS = "charts.js", "views.js", "maps.js", "state.js", "overview.js", "page.js"
+
 
 def render(result: xr.Dataset) -> bytes:
     """The whole page, with its style, script and data inside it."""
     page, style, *scripts = (
         (files("rhd_dask.report") / name).read_text("utf-8")
-        for name in ("page.html", "page.css", "charts.js", "page.js")
+        for name in ("page.html", "page.css", *_SCRIPTS)
     )
     script = "\n".join(scripts)
     data = json.dumps(content(result), separators=(",", ":"), allow_nan=False)

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from rhd_dask.curves.axes import Axes
-from rhd_dask.curves.labels import label_texts, with_positions
+from rhd_dask.curves.labels import label_texts, number_text, with_positions
 from rhd_dask.curves.structure import timeline
 from rhd_dask.results.model import flat_values, stored_model
 from rhd_dask.results.schema import EXAMPLE, LEVEL, along_dims, curve_dims
@@ -19,6 +20,14 @@ from rhd_dask.stages.outliers.flags import OutlierKind
 from rhd_dask.stages.pipeline import Model
 
 _PER_CURVE = ["scores", "residual", "residual_peak", "outlier_kind", "status", "decisive_test"]
+
+
+class Departure(NamedTuple):
+    """Where a curve lies farthest from what is usual."""
+
+    place: str | None
+    size: float
+    against: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +70,51 @@ class Reasons:
             for row, *rest in curves
         ]
 
+    def departures(self, rows: np.ndarray, level: int) -> list[Departure]:
+        """The departure of each curve in those rows; empty for one that is no example."""
+        kept = rows[np.isin(rows, self.result["example_index"].values)]
+        curves = [*map(self.example, kept)]
+        reasons = self.of(kept, level, curves) if len(kept) else []
+        found = {
+            row: self.departure(curve, reason, level)
+            for row, curve, reason in zip(kept, curves, reasons, strict=True)
+            if curve is not None
+        }
+        return [found.get(row, Departure(None, np.nan, None)) for row in rows]
+
+    def departure(self, curve: np.ndarray, reason: Reason, level: int) -> Departure:
+        """Where a curve departs most from ``usual``, and by how much on average there."""
+        usual, against = self.usual(curve, reason.kind, level)
+        gap = curve - usual
+        where = self.departing_points(gap, reason)
+        place = place_text(self.result["mean_curve"], where)
+        return Departure(place, float(np.nanmean(gap[where])), against)
+
+    def departing_points(self, gap: np.ndarray, reason: Reason) -> np.ndarray:
+        """A mask of a local fault, or else of the point where the gap is widest."""
+        if reason.where is not None:
+            return reason.where
+        return np.arange(len(gap)) == np.nanargmax(np.abs(gap) * self.model.basis.scales)
+
+    def usual(self, curve: np.ndarray, kind: OutlierKind, level: int) -> tuple[np.ndarray, str]:
+        """What a curve of that kind is set against, and the words for it.
+
+        A cold cell lies under the median throughout, which does not say when its shape is odd. A
+        map shapes the components so much that they are no measure for it.
+        """
+        basis, median = self.model.basis, flat_values(self.result, "median_curve")[level]
+        if kind == OutlierKind.MAGNITUDE or Axes.of(self.result).positions(self.result["weights"]):
+            return median, "the median"
+        if kind == OutlierKind.RESIDUAL:
+            fit = self._fit(curve, basis.mean, basis.eigenfunctions)
+            if np.nanmax(np.abs(curve - fit)) > 1e-6 * np.nanmax(np.abs(curve - basis.mean)):
+                return fit, "its fit"  # else the components span the curves
+        return self._fit(curve, median, basis.eigenfunctions[:1]), "curves of its magnitude"
+
+    def _fit(self, curve: np.ndarray, centre: np.ndarray, functions: np.ndarray) -> np.ndarray:
+        scores = np.nansum(functions * self.model.basis.weights * (curve - centre), axis=1)
+        return centre + scores @ functions
+
     def places(self, rows: np.ndarray, level: int, *, local_only: bool) -> dict[int, str]:
         """Where the examples among those rows have a local fault, as in "at lat=10 to 15".
 
@@ -77,10 +131,7 @@ class Reasons:
             elif not local_only and curve is not None:
                 gap = curve - flat_values(self.result, "median_curve")[level]
                 words = "most at" if where is None else "at"
-                if where is None:
-                    where = np.arange(len(gap)) == np.nanargmax(
-                        np.abs(gap) * self.model.basis.scales
-                    )
+                where = self.departing_points(gap, reason)
                 size = np.nanmean(gap[where])
                 places[row] = f"{size:+.3g} from the median, {words} {place_text(grid, where)}"
         return places
@@ -101,3 +152,10 @@ def place_text(grid: xr.DataArray, where: np.ndarray) -> str:
         if dim not in covered:
             texts[dim] = label_texts(labelled[dim][[places.min(), places.max()]])
     return ", ".join(f"{name}={' to '.join(dict.fromkeys(ends))}" for name, ends in texts.items())
+
+
+def departure_text(departure: Departure) -> str:
+    """As in "+2.1 against the median at time=2007-11-16"."""
+    if not isinstance(departure.place, str):
+        return ""
+    return f"{number_text(departure.size, '+')} against {departure.against} at {departure.place}"

@@ -1,15 +1,12 @@
 """Selecting curves of a result, by rank, label or position, and naming them."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import xarray as xr
 
-from rhd_dask.aliases import CurveKey
 from rhd_dask.curves.axes import CELL_AREA, Axes
 from rhd_dask.curves.labels import COVARIATE, label_texts, with_positions
 from rhd_dask.errors import InputError
-from rhd_dask.results.schema import LEVEL, avoid_reserved_name, curve_dims
+from rhd_dask.results.schema import LEVEL, curve_dims
 from rhd_dask.stages.fpca.score_blocks import Status
 
 
@@ -34,33 +31,10 @@ def level_index(result: xr.Dataset, quantile_level: float | None) -> int:
 
 
 def require_whole(result: xr.Dataset) -> xr.Dataset:
-    """Refuse a selection of a result's curves: the examples' positions hold only among all."""
+    """Refuse a selection of a result's curves: the counts in its attributes are of them all."""
     if result["status"].size != sum(result.attrs[reason.count_attr] for reason in Status):
         raise InputError("This is a selection of a result's curves. Pass the whole result.")
     return result
-
-
-def flat_index(result: xr.Dataset, which: CurveKey | None) -> int:
-    """One curve's position, from its labels or its position; by default the most outlying."""
-    status = require_whole(result)["status"]
-    if which is None and len(strangest(result)):
-        return int(strangest(result)[0])
-    if not isinstance(which, Mapping):
-        if not (isinstance(which, int | np.integer) and 0 <= which < status.size):
-            raise InputError(f"Give a curve's labels as a dict, or a position under {status.size}.")
-        return int(which)
-    labels = {avoid_reserved_name(name): value for name, value in which.items()}
-    if set(labels) != set(status.dims):
-        raise InputError(f"Give one label for each of: {', '.join(curve_dims(result))}.")
-    where = []
-    for dim in curve_dims(result):
-        places = xr.DataArray(np.arange(status.sizes[dim]), {dim: status[dim]}, dim)
-        try:
-            method = "nearest" if status[dim].dtype.kind == "f" else None
-            where.append(places.sel({dim: labels[dim]}, method=method).item())
-        except (KeyError, ValueError, TypeError):
-            raise InputError(f"No single curve has {dim}={labels[dim]!r}.") from None
-    return int(np.ravel_multi_index(where, status.shape))
 
 
 def pick(result: xr.Dataset, flat: np.ndarray) -> xr.Dataset:

@@ -44,6 +44,7 @@ def open_store(location: str) -> xr.Dataset:
     for key, loaded in zip(small, values, strict=True):
         if key not in result.indexes:
             result.variables[key].data = loaded
+    result.encoding["source"] = location
     return result
 
 

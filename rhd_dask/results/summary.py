@@ -11,12 +11,14 @@ from rhd_dask.curves.labels import label_texts
 from rhd_dask.curves.notes import READING
 from rhd_dask.log import printable
 from rhd_dask.results.certainty import certainty
-from rhd_dask.results.reasons import Reasons
+from rhd_dask.results.reasons import Departure, Reasons, departure_text
+from rhd_dask.results.regions import FlaggedRegions, has_regions, size_text
 from rhd_dask.results.schema import LEVEL, curve_dims
 from rhd_dask.results.selection import names_of, pick, strangest, top_level
+from rhd_dask.results.words import advice_on_anomalies, by_chance, noun_of
 from rhd_dask.stages.outliers.flags import OutlierKind
 
-_PER_LEVEL = ("regularization", "factor", "p_value_limit")
+_PER_LEVEL = ["regularization", "factor"]
 _REASONS = {
     "n_all_missing": "with no values",
     "n_has_gaps": "with gaps",
@@ -48,7 +50,8 @@ def summarize(result: xr.Dataset, most: int = 5) -> str:
         f"{float(result['explained_variance_ratio'].sum()):.1%} of the variance",
         *_headed("Ranking", certainty(result)),
     ]
-    return "\n".join([*lines, *_outlier_counts(result), *_most_outlying(result, most)])
+    lines += [*_outlier_counts(result), *_headed("Advice", advice_on_anomalies(result))]
+    return "\n".join([*lines, *_leading_regions(result, most), *_most_outlying(result, most)])
 
 
 def reading_lines(attrs: Mapping[Any, Any]) -> list[str]:
@@ -77,16 +80,29 @@ def _outlier_counts(result: xr.Dataset) -> Iterator[str]:
     """A line for each level."""
     flagged, rule = result["outlier"].sum(curve_dims(result)).values, result.attrs["rule"]
     for k, count in enumerate(flagged):
-        at = result[[name for name in _PER_LEVEL if name in result]].isel({LEVEL: k})
-        chance = ""
-        if "p_value_limit" in at:
-            expected = float(at["p_value_limit"]) * result.attrs["n_used"]
-            chance = f"; chance would give up to {expected:{',.0f' if expected >= 10 else '.2g'}}"
+        at = result[_PER_LEVEL].isel({LEVEL: k})
+        chance = f"; {words}" if (words := by_chance(result, k)) else ""
         yield (
             f"Outliers    {count:,} at u = {float(at[LEVEL]):.4g} (lambda "
             f"{float(at['regularization']):.4g}; rule {rule}, factor {float(at['factor']):.3g})"
             f"{chance}"
         )
+
+
+def _leading_regions(result: xr.Dataset, most: int) -> Iterator[str]:
+    """A line for each of the first regions, unless all are single curves."""
+    if not has_regions(result):
+        return
+    regions = FlaggedRegions(result, top_level(result))
+    if (n_regions := len(regions.found.peak)) == len(regions.rows):
+        return
+    yield f"Regions     {n_regions:,}{f'; the first {most}' if n_regions > most else ''}"
+    table = regions.table(most)
+    for row in table.itertuples():
+        departure = departure_text(Departure(row.departs_at, row.departure, row.against))
+        facts = [size_text(row, noun_of(result)), row.kind, departure]
+        name = f"{row.name:{table['name'].str.len().max()}}"
+        yield printable(f"  {name}  {'; '.join(filter(None, facts))}")
 
 
 def _most_outlying(result: xr.Dataset, most: int) -> Iterator[str]:

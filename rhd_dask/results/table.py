@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import dask.array as da
@@ -11,7 +11,9 @@ import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
+from rhd_dask.curves.axes import holds_dates
 from rhd_dask.curves.labels import label_texts, with_positions
+from rhd_dask.curves.neighbours import find_regions, joining_dims
 from rhd_dask.graphs.chunking import run_chunks
 from rhd_dask.results.history import OWN_VARIABLES, Reason
 from rhd_dask.results.schema import curve_dims
@@ -45,8 +47,7 @@ def batches(result: xr.Dataset, outliers_only: bool) -> Iterator[pd.DataFrame]:
         columns = {}
         for name in labels + names:
             values = batch[name].variable.set_dims(sizes).values[keep]
-            dated = values.dtype == object and len(values) and not isinstance(values[0], str)
-            columns[name] = label_texts(xr.DataArray(values)) if dated else values
+            columns[name] = dates_as_text(values)
         for name, kinds in (("outlier_kind", OutlierKind), ("status", Status)):
             columns[name] = np.array([kind.name.lower() for kind in kinds])[columns[name]]
         if "alert" in names:
@@ -54,14 +55,23 @@ def batches(result: xr.Dataset, outliers_only: bool) -> Iterator[pd.DataFrame]:
         yield pd.DataFrame(columns)
 
 
-def write_table(result: xr.Dataset, path: str, form: str, outliers_only: bool) -> int:
-    """Write a CSV or Parquet file, and return its number of rows.
+def dates_as_text(values: np.ndarray) -> np.ndarray | list[str]:
+    """Dates of other calendars as text, which every format can hold; other values as they are."""
+    array = xr.DataArray(values)
+    return label_texts(array) if values.dtype == object and holds_dates(array) else values
 
-    The outliers alone come most outlying first.
-    """
-    parts = batches(result, outliers_only)
-    if outliers_only:
-        parts = iter([pd.concat(parts).sort_values("outlyingness", ascending=False, kind="stable")])
+
+def outlier_table(result: xr.Dataset) -> pd.DataFrame:
+    """The flagged curves of a result at one level, most outlying first, each with its region."""
+    table, status = pd.concat(batches(result, True), ignore_index=True), result["status"]
+    if joining_dims(status) and "region" not in table:
+        rows, outlyingness = np.flatnonzero(result["outlier"].values), table["outlyingness"].values
+        table["region"] = find_regions(status, rows, outlyingness).number + 1 if len(rows) else 0
+    return table.sort_values("outlyingness", ascending=False, kind="stable", ignore_index=True)
+
+
+def write_table(parts: Iterable[pd.DataFrame], path: str, form: str) -> int:
+    """Write a CSV or Parquet file, and return its number of rows."""
     return _write_parquet(parts, path) if form == "parquet" else _write_csv(parts, path)
 
 
@@ -72,7 +82,7 @@ def as_plain_text(text: Any) -> Any:
     return "'" + text if re.match(r"\s*[=+\-@]|[\t\r]", text) else text
 
 
-def _write_csv(parts: Iterator[pd.DataFrame], path: str) -> int:
+def _write_csv(parts: Iterable[pd.DataFrame], path: str) -> int:
     n_rows = 0
     with open(path, "w", encoding="utf-8", newline="") as stream:
         for number, part in enumerate(parts):
@@ -91,7 +101,7 @@ def _write_csv(parts: Iterator[pd.DataFrame], path: str) -> int:
     return n_rows
 
 
-def _write_parquet(parts: Iterator[pd.DataFrame], path: str) -> int:
+def _write_parquet(parts: Iterable[pd.DataFrame], path: str) -> int:
     import pyarrow.parquet as pq
 
     writer, n_rows = None, 0

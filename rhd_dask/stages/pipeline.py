@@ -90,6 +90,7 @@ def fit(
     given: np.ndarray | None,
     cache: StageCache,
     at_random: Matrix | None = None,
+    peaks: summary_curves.RegionPeaks | None = None,
 ) -> tuple[Model, PerCurve]:
     """Analyse a sample. ``given`` are directions to use in place of a draw.
 
@@ -146,7 +147,7 @@ def fit(
                 for part in zip(scored.blocks, candidates, ranks, block_flags, strict=True)
             ]
         )
-        chosen = summary_curves.choose_examples(scored, block_flags, len(basis.mean))
+        chosen = summary_curves.choose_examples(scored, block_flags, len(basis.mean), peaks)
         by_points = reads_by_points(matrix, basis)
         central, examples = summary_curves.read_summary_curves(
             matrix, by_points, scored, memberships, *chosen
@@ -181,6 +182,7 @@ def score(
     model: Model,
     stored_scores: Stripes,
     stored_depth: Stripes,
+    peaks: summary_curves.RegionPeaks | None = None,
 ) -> PerCurve:
     """Depth, rank and flags of new curves, against a sample's (n, J) scores and (n, levels) depths.
 
@@ -221,7 +223,7 @@ def score(
         if isinstance(model.rule, BulkRule):
             evidence = measure_curves(model.rule.held_out, matrix, basis, queries, timeline)
         block_flags = flag_curves(model.rule, accepted, queries, evidence)
-        chosen = summary_curves.choose_examples(queries, block_flags, len(basis.mean))
+        chosen = summary_curves.choose_examples(queries, block_flags, len(basis.mean), peaks)
         examples = summary_curves.read_examples(matrix, reads_by_points(matrix, basis), *chosen)
     return _per_curve(model, queries, depths, ranks, block_flags, examples)
 

@@ -36,12 +36,17 @@ def _tabulate(depth: np.ndarray, n_sample: int) -> CountFrequencies:
     return CountFrequencies(*np.unique(counts, return_counts=True))
 
 
+def _side_by_side(one: CountFrequencies, two: CountFrequencies) -> list[np.ndarray]:
+    """The frequencies in each, of all the counts that occur in either, rising."""
+    counts = np.union1d(one.counts, two.counts)
+    return [np.bincount(counts.searchsorted(own), n, len(counts)) for own, n in (one, two)]
+
+
 def rank_test(sample: CountFrequencies, batch: CountFrequencies) -> tuple[float, float]:
     """Liu and Singh's Q, and its distance from 1/2 in standard errors, with ties allowed for."""
     if not len(batch.counts):
         raise InputError("The new batch has no curve without missing values, so there is no test.")
-    size = max(sample.counts.max(), batch.counts.max()) + 1
-    old, new = (np.bincount(*each, size) for each in (sample, batch))
+    old, new = _side_by_side(sample, batch)
     n, m = old.sum(), new.sum()
     statistic = float((new * (np.cumsum(old) - old / 2)).sum() / (n * m))
     ties, total = ((old + new) ** 3 - (old + new)).sum(), n + m
@@ -85,8 +90,7 @@ def rank_test_power(
     sample: CountFrequencies, batch: CountFrequencies, size: int, alpha: float
 ) -> float:
     """The chance that the test rejects ``size`` new curves like ``batch``; approximate."""
-    width = max(sample.counts.max(), batch.counts.max()) + 1
-    old, new = (np.bincount(*each, width) for each in (sample, batch))
+    old, new = _side_by_side(sample, batch)
     n = old.sum()
     old, new = old / n, new / new.sum()
     among_old, among_new = np.cumsum(old) - old / 2, np.cumsum(new) - new / 2

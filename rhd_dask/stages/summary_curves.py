@@ -5,7 +5,7 @@ With them a result can be plotted and explained without the data.
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ from rhd_dask.stripes.stripe import Stripe, rows_at
 CENTRAL_SHARES = (0.5, 0.9)
 _EXAMPLE_VALUES = 2**21
 _PANEL_VALUES = 2**18
+_MOST_GROUPED = 2**22  # flagged curves that the client groups into regions
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,27 +43,41 @@ class CentralCurves:
     envelope: np.ndarray  # (2, shares, p) of the deepest curves at the last level, less outliers
 
 
+RegionPeaks = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From rising flagged rows and their outlyingness to the place of each region's peak among them."""
+
+
 def choose_examples(
-    scored: ScoreBlocks, block_flags: list[Lazy[Flags]], width: int
+    scored: ScoreBlocks, block_flags: list[Lazy[Flags]], width: int, peaks: RegionPeaks | None
 ) -> tuple[np.ndarray, int]:
-    """The rows of the examples, and how many of them are the most outlying, not random ones."""
+    """The rows of the examples, and how many of them are outlying ones, not random ones.
+
+    Where the flagged do not all fit, half their room goes to the peaks of the leading regions.
+    """
     room = int(np.clip(_EXAMPLE_VALUES // width, 3, 300))
-    starts = np.cumsum([0, *scored.sizes]).tolist()
+    most, starts = room - room // 3, np.cumsum([0, *scored.sizes]).tolist()
+    most_flagged = max(_MOST_GROUPED // len(block_flags), most) if peaks else most
     parts = zip(block_flags, starts, strict=False)
-    keys = np.hstack(compute([task(_strangest, *part, room - room // 3) for part in parts]))
-    strangest = keys[0, np.lexsort(keys)[: room - room // 3]].astype(np.int64)
+    keys = np.hstack(compute([task(_strangest, *part, most, most_flagged) for part in parts]))
+    keys = keys[:, np.lexsort(keys)]
+    rows, is_peak = keys[0].astype(np.int64), np.zeros(keys.shape[1], bool)
+    if peaks and (n_flagged := np.count_nonzero(keys[2] == 0)) > most:
+        rising = np.argsort(rows[:n_flagged])
+        is_peak[rising[peaks(rows[rising], -keys[1, rising])[: most // 2]]] = True
+    is_peak[:1] = True
+    strangest = rows[np.sort(np.argsort(~is_peak, kind="stable")[:most])]
     others = np.setdiff1d(scored.subsample(room // 3).rows, strangest)
     return np.concatenate([strangest, others]), len(strangest)
 
 
-def _strangest(flags: Flags, start: int, most: int) -> np.ndarray:
+def _strangest(flags: Flags, start: int, most: int, most_flagged: int) -> np.ndarray:
     """Sort keys of a block's first curves, the weightiest key last and the row first."""
     outlyingness, flagged = flags.outlyingness.max(axis=0), flags.kind.any(axis=0)
     used = ~np.isnan(outlyingness)
     cutoff = np.partition(outlyingness[used], -most)[-most] if used.sum() > most else -np.inf
     rows = np.flatnonzero(flagged | (outlyingness >= cutoff))
     keys = np.vstack([rows + start, -outlyingness[rows], np.logical_not(flagged)[rows]])
-    return keys[:, np.lexsort(keys)[:most]]
+    return keys[:, np.lexsort(keys)[: np.clip(flagged.sum(), most, most_flagged)]]
 
 
 def band_membership(

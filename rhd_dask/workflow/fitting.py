@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from rhd_dask.curves.shaping import Curves
-from rhd_dask.curves.structure import sample_structure
+from rhd_dask.curves.structure import region_peaks, sample_structure
 from rhd_dask.curves.weights import default_weights, given_weights, variable_scales, weights_origin
 from rhd_dask.errors import InputError
 from rhd_dask.graphs.resources import Resources
@@ -58,6 +58,7 @@ def fit_sample(
                 analysis.directions,
                 cache,
                 None if at_random is None else planned(at_random),
+                region_peaks(curves),
             )
         except TooFewCurves as error:
             raise InputError(f"{error} {advice_on_too_few(prepared)}") from None

@@ -68,6 +68,7 @@ def open_source(
     array = without_levels(array, axes, along_dims_asked(reading))
     attrs = {
         "inputs": json.dumps([*map(without_secrets, inputs)]),
+        "input_options": reading.model_dump_json(exclude_defaults=True),
         "variables": json.dumps(_variable_names(array)),
     }
     return Source(array, axes, storage, attrs, parts, notes, unpacked)

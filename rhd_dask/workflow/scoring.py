@@ -5,8 +5,8 @@ import json
 import xarray as xr
 
 from rhd_dask.curves.source import PreparedCurves, Source
-from rhd_dask.curves.structure import timeline
-from rhd_dask.errors import InputError
+from rhd_dask.curves.structure import region_peaks, timeline
+from rhd_dask.errors import InputError, without_secrets
 from rhd_dask.graphs.tasks import run_context
 from rhd_dask.options import InputOptions, PreparationOptions
 from rhd_dask.results.labelling import label
@@ -57,5 +57,8 @@ def score_prepared(sample: xr.Dataset, prepared: PreparedCurves) -> xr.Dataset:
 
     scores, depth = stripes_of("scores", COMPONENT), stripes_of("depth", LEVEL)
     times = timeline(prepared.curves.data, prepared.curves.dims, prepared.curves.axes)
-    per_curve = pipeline.score(matrix, times, model, scores, depth)
-    return label(prepared, model, per_curve, {**sample.attrs, "kind": "scored", **prepared.attrs})
+    per_curve = pipeline.score(matrix, times, model, scores, depth, region_peaks(prepared.curves))
+    attrs = {**sample.attrs, "kind": "scored", **prepared.attrs}
+    if location := sample.encoding.get("source"):
+        attrs["sample_location"] = without_secrets(location)
+    return label(prepared, model, per_curve, attrs)

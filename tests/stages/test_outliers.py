@@ -112,7 +112,7 @@ def test_a_spike_is_explained_where_it_is():
     why = rhd_dask.explain(result, {"curve": "c17"})
     assert (why.attrs["kind"], why.attrs["label"]) == ("residual", "curve=c17")
     assert np.argmax(why.departure.values) == 30
-    bare = result.assign(example_index=result.example_index * 0)
+    bare = result.isel(example=result.example_index != 17)
     with pytest.raises(rhd_dask.InputError, match="Pass them as curve"):
         rhd_dask.explain(bare, 17)
     xr.testing.assert_equal(rhd_dask.explain(bare, 17, curve=curves[17]), why)

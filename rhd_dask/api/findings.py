@@ -1,0 +1,78 @@
+"""``outliers``, ``regions`` and ``summary``."""
+
+import pandas as pd
+import xarray as xr
+
+from rhd_dask.aliases import ResultLike
+from rhd_dask.api.results import as_result
+from rhd_dask.errors import InputError
+from rhd_dask.results.arrangement import in_declared_order
+from rhd_dask.results.examples import with_examples_found
+from rhd_dask.results.history import at_highest_level
+from rhd_dask.results.regions import FlaggedRegions, has_regions
+from rhd_dask.results.schema import LEVEL, curve_dims, is_history
+from rhd_dask.results.selection import level_index, require_whole
+from rhd_dask.results.summary import summarize
+from rhd_dask.results.table import outlier_table
+
+
+def outliers(result: ResultLike, *, quantile_level: float | None = None) -> pd.DataFrame:
+    """The flagged curves with their labels, the most outlying first.
+
+    >>> import rhd_dask
+    >>> curves = rhd_dask.simulate(200).curves
+    >>> curves[7] += 30
+    >>> rhd_dask.outliers(rhd_dask.analyze(curves))[["curve", "outlier_kind"]].head(1)
+       curve outlier_kind
+    0      7    magnitude
+
+    Args:
+        result: A result or its path; or a job's history.
+        quantile_level: One of the result's levels; by default the highest.
+
+    Returns:
+        The columns of ``rhd export``. Where curves have neighbours, ``region`` is a row of
+        ``regions``.
+    """
+    if isinstance(result, xr.Dataset) and is_history(result):
+        if quantile_level is None:
+            return outlier_table(at_highest_level(result))
+    else:
+        result = in_declared_order(as_result(result))
+    return outlier_table(result.isel({LEVEL: level_index(result, quantile_level)}))
+
+
+def regions(result: ResultLike, *, quantile_level: float | None = None) -> pd.DataFrame:
+    """Patches of neighbouring flagged cells, or runs of flagged times.
+
+    Cells that share an edge or a corner are neighbours, across the seam too. The regions are
+    numbered from 1, by the sum of outlyingness times area.
+
+    Args:
+        result: A result, or its path.
+        quantile_level: One of the result's levels; by default the highest.
+
+    Returns:
+        ``name`` and ``n_cells``. For a patch ``area_km2``, its centre ``latitude`` and
+        ``longitude``, and its outermost cells ``south``, ``north``, ``west`` and ``east``; for
+        a run ``start`` and ``end``. The rest is of its most outlying curve: ``kind``,
+        ``outlyingness``, where or when it ``departs_at`` most, that ``departure`` and what it is
+        measured ``against``, and the ``position`` that ``explain`` takes. The departure is
+        missing for a curve that is no example.
+    """
+    result = with_examples_found(as_result(result))
+    if not has_regions(result):
+        raise InputError(
+            f"The curves are enumerated by {', '.join(curve_dims(result))}, with no positions or "
+            "times, so they have no neighbours. List the outliers instead."
+        )
+    return FlaggedRegions(result, level_index(result, quantile_level)).table()
+
+
+def summary(result: ResultLike) -> str:
+    """The text that ``rhd run`` prints: what was read, how sure the ranking is, and the findings.
+
+    Args:
+        result: A result, or its path.
+    """
+    return summarize(with_examples_found(require_whole(as_result(result))))
