@@ -103,3 +103,12 @@ def test_components_and_ranks(ax, cells):
 def test_labels_are_not_read_as_mathematics(ax):
     data = xr.DataArray(walks(9), {"id": [rf"$\nope{k}$" for k in range(9)]}, ("id", "time"))
     assert "nope" in plot.explanation(rhd_dask.analyze(data, factor=3), ax=ax).get_title()
+
+
+def test_legends_lie_outside_the_axes_and_maps_take_colours(cells):
+    for function in (plot.curves, plot.explanation, plot.outlier_map, plot.rank_by_level):
+        ax = function(cells, ax=Figure(layout="constrained").subplots())
+        ax.figure.draw_without_rendering()
+        assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())
+    ax = plot.depth_map(cells, ax=Figure().subplots(), cmap="magma")
+    assert ax.images[0].get_cmap().name == "magma"

@@ -49,10 +49,10 @@ def line_of(coordinate: xr.DataArray) -> Line:
             f"{name} ({units})" if units else name, coordinate.values.astype(float), texts, None
         )
     some = np.unique(np.linspace(0, len(places) - 1, 6).round().astype(int))
-    ticks = [texts[k] for k in some]
+    words = [texts[k] for k in some]
     if holds_dates(coordinate):
         some = np.abs(places - np.linspace(places.min(), places.max(), 6)[:, None]).argmin(axis=1)
         some = np.unique(some)
         days = [texts[k].partition(" ")[0] for k in some]
-        ticks = days if len({*days}) == len(days) else [texts[k][5:] for k in some]
-    return Line(name, places, texts, [*zip(places[some].tolist(), ticks, strict=True)])
+        words = days if len({*days}) == len(days) else [texts[k][5:] for k in some]
+    return Line(name, places, texts, [*zip(places[some].tolist(), words, strict=True)])

@@ -127,6 +127,6 @@ def _agreement(one: np.ndarray, two: np.ndarray, counts: np.ndarray) -> tuple[fl
     ranks = np.empty((2, len(counts)))
     for row, stand_in in zip(ranks, (one, two), strict=True):
         row[np.argsort(-stand_in.astype(np.float32), kind="stable")] = middle_ranks
-    low = np.asarray(ranks <= middle_ranks[int(LOW_SHARE * (len(counts) - 1))])
-    correlation = np.corrcoef(ranks)[0, 1] if counts[0] < counts[-1] else 1.0
+    low = ranks <= float(middle_ranks[int(LOW_SHARE * (len(counts) - 1))])
+    correlation = np.corrcoef(ranks).flat[1] if counts[0] < counts[-1] else 1.0
     return correlation, low.all(axis=0).sum() / low.sum() * 2

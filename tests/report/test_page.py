@@ -145,3 +145,68 @@ def test_the_commands(rhd, tmp_path):
     pages = [path.read_bytes() for path in tmp_path.rglob("*.html")]
     assert len(pages) == 3 and len(set(pages)) == 1
     assert "--overwrite" in rhd("report", "out.zarr", "-o", "out.html", status=2).err
+
+
+def test_the_map_zooms_tells_values_and_switches_to_depth(show):
+    page = show(rhd_dask.analyze(OSTIA))
+    assert page.locator("#regions tr").count() == 3 and "chance would" in page.inner_text("#detail")
+    assert "--anomalies" in page.inner_text("#advice") and page.locator("#components svg").count()
+    page.locator("#regions tr").nth(2).click()
+    assert page.inner_text("#why").endswith(page.locator("#regions td").nth(11).inner_text())
+
+    image = page.locator("#overview image")
+    width, picture = (image.get_attribute(name) for name in ("width", "href"))
+    box = image.bounding_box()
+    page.mouse.move(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
+    assert re.match(r".*, 179\.\d°E: outlyingness 0\.\d\d, depth", page.inner_text("#tip"))
+    page.get_by_role("button", name="Zoom in").click()
+    page.get_by_label("depth", exact=True).check()
+    assert float(image.get_attribute("width")) == pytest.approx(2 * float(width))
+    assert image.get_attribute("href") != picture
+    before = float(image.get_attribute("x"))
+    page.mouse.move(box["x"] + 500, box["y"] + 50)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 400, box["y"] + 50, steps=4)
+    page.mouse.up()
+    assert float(image.get_attribute("x")) == pytest.approx(before - 100, abs=5)
+
+
+def test_a_table_has_all_its_rows_and_curves_and_can_be_searched(show):
+    page = show(rhd_dask.analyze(walks(105), factor=99))
+    assert len(column(page, 1)) == page.locator("#overview .other").count() == 105
+    assert page.inner_text("#sampled") == "Nothing: all is shown."
+    page = show(rhd_dask.analyze(walks(1500)))
+    page.get_by_label("Search by label").fill("CURVE=149")
+    assert sorted(column(page, 1)) == [f"curve=149{k}" for k in ["", *range(10)]]
+
+
+def test_a_flagged_map_is_outlined_and_dates_do_not_overprint(show):
+    data = sst_grid(400, freq="D").assign_coords(
+        time=xr.date_range("2003-01-01 12:00", periods=400)
+    )
+    data[77, 2, 4] += 50
+    page = show(rhd_dask.analyze(data, along="lat,lon"))
+    assert page.locator("#chosen .departure").count() == 1 and "2003-03-19" in page.inner_text(
+        "#regions"
+    )
+    ticks = show(rhd_dask.analyze(data)).locator("#chosen svg").first.locator(".tick").all()
+    edges = [
+        b["x"] + side * b["width"] for b in (t.bounding_box() for t in ticks) for side in (0, 1)
+    ]
+    assert len(ticks) > 3 and edges == sorted(edges)
+
+
+@pytest.mark.slow
+def test_the_page_of_a_large_grid_of_four_variables_is_under_5_mb():
+    values = np.random.default_rng(0).standard_normal((4, 420, 200, 300), np.float32)
+    coords = sst_grid(420, 200, 300).coords
+    data = xr.Dataset(
+        {k: (tuple(coords), own) for k, own in zip("abcd", values, strict=True)}, coords
+    )
+    options = {
+        "var": "a,b,c,d",
+        "n_components": 2,
+        "n_directions": 20,
+        "quantile_levels": [0.5, 0.7, 0.8, 0.9, 0.95, 1],
+    }
+    assert len(render(rhd_dask.analyze(data, **options))) < 5e6

@@ -1,0 +1,114 @@
+"""Whatever xarray has done to a result gives the right answer or a clear error."""
+
+import shutil
+
+import numpy as np
+import pytest
+import xarray as xr
+from support import IRIS, OSTIA, ROOT, assert_same, sst_grid
+
+import rhd_dask
+from rhd_dask import InputError, explain
+from rhd_dask.report.page import render
+
+CHANGES = {
+    "sorted": lambda r: r.sortby("lat", ascending=False),
+    "transposed": lambda r: r.transpose(),
+    "rolled": lambda r: r.roll(lon=3, roll_coords=True),
+    "one variable transposed": lambda r: r.assign(scores=r.scores.T, outlier=r.outlier.T),
+    "points reversed": lambda r: r.isel(time=slice(None, None, -1)),
+    "own labels sorted": lambda r: r.sortby(
+        ["component", "outlier_test", "season", "quantile_level"], ascending=False
+    ),
+    "examples sorted": lambda r: r.sortby("example_index"),
+    "chunked": lambda r: r.chunk(lat=4).sortby("lon", ascending=False),
+}
+
+
+@pytest.fixture(scope="module")
+def data():
+    data = sst_grid(36, 20, 24)
+    data[7, 3:5, 9] += 60, 50
+    return data
+
+
+@pytest.fixture(scope="module")
+def result(data):
+    return rhd_dask.analyze(data, anomalies=True, quantile_levels=[0.5, 0.95], n_directions=100)
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_rearranged_result_gives_the_same_answers(result, data, change, tmp_path):
+    changed = CHANGES[change](result)
+    changed.compute().drop_encoding().to_netcdf(tmp_path / "by_xarray.nc")
+    rhd_dask.save_result(changed, tmp_path / "by_us.zarr")
+    last = np.unravel_index(result.example_index.values[-1], result.status.shape)
+    place = {"lat": result.lat.values[last[0]], "lon": result.lon.values[last[1]]}
+    for own in (changed, tmp_path / "by_xarray.nc", tmp_path / "by_us.zarr"):
+        for which in (None, place):
+            found, expected = explain(own, which).sortby("time"), explain(result, which)
+            xr.testing.assert_allclose(found, expected)
+            assert found.attrs["p_value"] == expected.attrs["p_value"]
+    columns = ["name", "n_cells", "departs_at"]
+    assert rhd_dask.regions(changed)[columns].equals(rhd_dask.regions(result)[columns])
+    assert b"34.211\\u00b0S, 135\\u00b0E" in render(changed).split(b'"rows":')[1][:60]
+    scored = rhd_dask.score(changed, data).sortby("quantile_level")
+    scored = scored.sortby(["lat", "lon"])
+    assert_same(scored, result, ["outlier"])
+    # Summed in another order, a curve's scores may miss themselves by the last bit.
+    assert abs(scored.depth - result.depth).max() * 460 <= 1.01 * (change == "points reversed")
+
+
+def test_a_selection_is_explained_and_listed_but_not_reported(result):
+    south, north = result.sel(lat=slice(None, 0)), result.sel(lat=slice(0, None))
+    for part in (south, south.stack(cell=["lat", "lon"]), result.sel(lon=135)):
+        xr.testing.assert_equal(explain(part).curve.variable, explain(result).curve.variable)
+    assert "lat=-" not in explain(north).attrs["label"]
+    assert (rhd_dask.outliers(south).lat < 0).all()
+    with pytest.raises(InputError, match="a selection"):
+        render(south)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda r: r.where(r.lat > 0),
+        lambda r: r.mean("lon", keep_attrs=True),
+        lambda r: r.sel(component=1),
+        lambda r: r.isel(lat=3, lon=9),
+        lambda r: r.isel(time=slice(9)),
+        lambda r: r.isel(component=slice(2)),
+        lambda r: r.drop_vars("scores"),
+        lambda r: r.expand_dims(run=2),
+    ],
+)
+def test_what_is_no_result_any_more_is_refused(result, data, change):
+    for function in (explain, rhd_dask.summary, lambda r: rhd_dask.score(r, data)):
+        with pytest.raises(InputError):
+            function(change(result))
+
+
+def test_a_result_of_format_1_may_be_sorted_too(tmp_path):
+    shutil.unpack_archive(ROOT / "tests/fixtures/format-1.zip", tmp_path)
+    result = rhd_dask.open_result(tmp_path / "bulk.nc")
+    turned = result.isel({dim: slice(None, None, -1) for dim in result.status.dims})
+    xr.testing.assert_identical(explain(turned), explain(result))
+
+
+def test_longitudes_wrap_and_a_place_off_the_grid_is_refused():
+    result = rhd_dask.analyze(OSTIA, box=(-90, 90, 265, 10), rule="paper", factor=3)
+    label = explain(result, {"latitude": 2.2, "longitude": -90}).attrs["label"]
+    assert label == "latitude=2.2222, longitude=270"
+    assert explain(result, {"latitude": 0, "longitude": 359.9}).attrs["label"].endswith("=0")
+    for latitude, longitude in [(60, 270), (5, 270), (0, 180), (0, 12), (np.nan, 0)]:
+        with pytest.raises(InputError, match=r"off the grid|No single curve"):
+            explain(result, {"latitude": latitude, "longitude": longitude})
+
+
+def test_a_cell_of_a_curvilinear_grid_is_found_by_its_place():
+    result = rhd_dask.analyze(IRIS / "NEMO", box=(0, 60, -80, 0), n_directions=50)
+    why = explain(result, {"nav_lat": 30, "nav_lon": 320})
+    latitude, longitude = (float(text.split("=")[1]) for text in why.attrs["label"].split(",")[2:])
+    assert abs(latitude - 30) < 0.6 and abs(longitude + 40) < 0.6 and "curve" in why
+    with pytest.raises(InputError, match="off the grid"):
+        explain(result, {"nav_lat": -30, "nav_lon": 100})
