@@ -1,7 +1,7 @@
 # Build from the repository's root: docker build -f docker/Dockerfile -t rhd-dask .
 FROM python:3.13-slim
 
-COPY pyproject.toml README.md /src/
+COPY pyproject.toml README.md LICENSE /src/
 COPY rhd_dask /src/rhd_dask
 RUN python -m venv /opt/rhd && /opt/rhd/bin/pip install --no-cache-dir "/src[excel,plot,s3]"
 RUN useradd --create-home --uid 10001 rhd

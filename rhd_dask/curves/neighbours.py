@@ -21,22 +21,23 @@ class Regions(NamedTuple):
     share: np.ndarray  # of each curve, in the area of all the cells; 1 in time
 
 
-def joining_dims(curves: xr.DataArray) -> list[str]:
+def joining_dims(curves: xr.DataArray, axes: Axes) -> list[str]:
     """The dimensions along which curves have neighbours: a grid's, else time, else a mesh's."""
-    axes = Axes.of(curves)
     horizontal = axes.horizontal_dims(curves) if axes.positions(curves) else []
     times = [d for d in ("year", axes.time) if d in curves.dims and d in curves.coords]
     times = [d for d in times if holds_dates(curves[d]) or curves[d].dtype.kind in "fiu"]
     return horizontal if len(horizontal) == 2 else [*map(str, times[:1])] or horizontal
 
 
-def find_regions(curves: xr.DataArray, rows: np.ndarray, outlyingness: np.ndarray) -> Regions:
+def find_regions(
+    curves: xr.DataArray, axes: Axes, rows: np.ndarray, outlyingness: np.ndarray
+) -> Regions:
     """Group the rising flat ``rows`` of an array that has a value per curve.
 
     Cells that share an edge or a corner are neighbours. A region's weight is the sum of
     outlyingness times area.
     """
-    dims, axes = joining_dims(curves), Axes.of(curves)
+    dims = joining_dims(curves, axes)
     where = dict(zip(curves.dims, np.unravel_index(rows, curves.shape), strict=True))
     pairs = []
     for moved, is_neighbour in _moves(curves, axes, dims, [where[dim] for dim in dims]):

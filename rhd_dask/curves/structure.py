@@ -59,6 +59,6 @@ def region_peaks(curves: Curves) -> RegionPeaks | None:
     each = xr.DataArray(
         np.broadcast_to(0, curves.data.shape[: len(curves.dims)]), coords, curves.dims
     )
-    if not joining_dims(each):
+    if not joining_dims(each, curves.axes):
         return None
-    return lambda rows, outlyingness: find_regions(each, rows, outlyingness).peak
+    return lambda rows, outlyingness: find_regions(each, curves.axes, rows, outlyingness).peak

@@ -16,8 +16,8 @@ class MethodOptions(Options):
     quantile_levels: Several[Share] = option(
         (0.95,),
         "U[,U]",
-        "Quantile levels u in (0, 1] that set the regularization: low levels look at magnitude, "
-        "high ones at shape too, and 1 is Tukey's depth of the scores.",
+        "Quantile levels u in (0, 1] that set the regularization: at low levels the depth looks "
+        "at magnitude, at high ones at shape too, and 1 accepts every direction that was drawn.",
     )
     regularization: Several[Annotated[float, Field(gt=0)]] | None = option(
         None, "L[,L]", "Values of lambda, in place of quantile levels; inf accepts every direction."

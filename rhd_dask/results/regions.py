@@ -23,7 +23,7 @@ _OF_PATCH = ["area_km2", "latitude", "longitude", "south", "north", "west", "eas
 
 def has_regions(result: xr.Dataset) -> bool:
     """Whether the result's curves have neighbours."""
-    return bool(joining_dims(result["status"]))
+    return bool(joining_dims(result["status"], Axes.of(result["status"])))
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,14 @@ class FlaggedRegions:
 
     result: xr.Dataset
     level: int
+
+    @cached_property
+    def _axes(self) -> Axes:
+        return Axes.of(self.result["status"])
+
+    @cached_property
+    def _dims(self) -> list[str]:
+        return joining_dims(self.result["status"], self._axes)
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -47,18 +55,21 @@ class FlaggedRegions:
     def found(self) -> Regions:
         if not len(self.rows):
             return Regions(self.rows, self.rows, np.empty(0))
-        return find_regions(self.result["status"], self.rows, self._flagged["outlyingness"].values)
+        return find_regions(
+            self.result["status"], self._axes, self.rows, self._flagged["outlyingness"].values
+        )
 
     @cached_property
     def is_spatial(self) -> bool:
         status = self.result["status"]
-        axes = Axes.of(status)
-        return bool(axes.positions(status)) and joining_dims(status) == axes.horizontal_dims(status)
+        return bool(self._axes.positions(status)) and self._dims == self._axes.horizontal_dims(
+            status
+        )
 
     def table(self, most: int | None = None) -> pd.DataFrame:
         """A row for each of the first regions, numbered from 1. ``regions`` describes it."""
-        status, peaks = self.result["status"], self.found.peak[:most]
-        others = [dim for dim in curve_dims(self.result) if dim not in joining_dims(status)]
+        peaks = self.found.peak[:most]
+        others = [dim for dim in curve_dims(self.result) if dim not in self._dims]
         extent = _OF_PATCH if self.is_spatial else ["start", "end"]
         columns = ["name", *others, "n_cells", *extent, *_FIGURES]
         order = np.argsort(self.found.number, kind="stable")
@@ -78,13 +89,13 @@ class FlaggedRegions:
 
     @cached_property
     def _positions(self) -> list[np.ndarray]:
-        positions = Axes.of(self.result["status"]).positions(self._flagged)
+        positions = self._axes.positions(self._flagged)
         assert positions is not None
         return [c.values.astype(float) for c in positions]
 
     @cached_property
     def _whole_area(self) -> float:
-        return area_in_km2(self.result["status"], Axes.of(self.result["status"]))
+        return area_in_km2(self.result["status"], self._axes)
 
     def _patch(self, own: np.ndarray) -> list[Any]:
         """The name, the area, the centre and the extent. It runs eastwards from west to east."""
@@ -108,11 +119,11 @@ class FlaggedRegions:
 
     @cached_property
     def _has_western_longitudes(self) -> bool:
-        return bool(self.result[Axes.of(self.result["status"]).longitudes[0]].min() < 0)
+        return bool(self.result[self._axes.longitudes[0]].min() < 0)
 
     def _run(self, own: np.ndarray) -> list[Any]:
         """The name, and the first and last time."""
-        (dim,) = joining_dims(self.result["status"])
+        (dim,) = self._dims
         ends = np.sort(self._flagged[dim].values[own])[[0, -1]]
         return [" to ".join(dict.fromkeys(label_texts(xr.DataArray(ends)))), *ends]
 

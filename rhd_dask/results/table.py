@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
-from rhd_dask.curves.axes import holds_dates
+from rhd_dask.curves.axes import Axes, holds_dates
 from rhd_dask.curves.labels import label_texts, with_positions
 from rhd_dask.curves.neighbours import find_regions, joining_dims
 from rhd_dask.graphs.chunking import run_chunks
@@ -64,9 +64,12 @@ def dates_as_text(values: np.ndarray) -> np.ndarray | list[str]:
 def outlier_table(result: xr.Dataset) -> pd.DataFrame:
     """The flagged curves of a result at one level, most outlying first, each with its region."""
     table, status = pd.concat(batches(result, True), ignore_index=True), result["status"]
-    if joining_dims(status) and "region" not in table:
+    axes = Axes.of(status)
+    if joining_dims(status, axes) and "region" not in table:
         rows, outlyingness = np.flatnonzero(result["outlier"].values), table["outlyingness"].values
-        table["region"] = find_regions(status, rows, outlyingness).number + 1 if len(rows) else 0
+        table["region"] = (
+            find_regions(status, axes, rows, outlyingness).number + 1 if len(rows) else 0
+        )
     return table.sort_values("outlyingness", ascending=False, kind="stable", ignore_index=True)
 
 

@@ -33,6 +33,8 @@ def prepared_again(result: xr.Dataset, sample: xr.Dataset, row: int, data: DataL
     steps = PreparationOptions.parse(json.loads(result.attrs["preparation"]))
     places = np.unravel_index(row, result["status"].shape)
     labels = {d: result[d][k] for d, k in zip(curve_dims(result), places, strict=True)}
+    if isinstance(data, xr.DataArray):  # one cell or one map has its labels as scalars
+        data = data.expand_dims([d for d in labels if d in data.coords and d not in data.dims])
     source = open_source(data, InputOptions.parse(stored), sample, period=steps.time_range)
     source, period = _narrowed(source, result, labels, steps)
     own = {"time_range": period, "fill_values": steps.fill_values}

@@ -19,7 +19,7 @@ EARTH_KM2 = 510.06e6
 def grouped(mask):
     """The region of each curve, or -1."""
     rows, numbers = np.flatnonzero(mask), np.full(mask.size, -1)
-    numbers[rows] = find_regions(mask, rows, np.ones(len(rows))).number
+    numbers[rows] = find_regions(mask, Axes.of(mask), rows, np.ones(len(rows))).number
     return mask.copy(data=numbers.reshape(mask.shape))
 
 

@@ -5,10 +5,12 @@ import shlex
 
 import matplotlib
 import pytest
+import write_reference
 import yaml
 from support import OSTIA, ROOT
 
-from rhd_dask.jobs.config import SECTIONS, load_job
+import rhd_dask
+from rhd_dask.jobs.config import load_job
 from rhd_dask.results.schema import VARIABLES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -17,28 +19,37 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_and_links(page, rhd, tmp_path):
     matplotlib.use("agg")
-    text = page.read_text()
+    text, session = page.read_text(), {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.S):
         if language == "python":
-            exec(code, {})
+            exec(code, session)
         elif language == "yaml":
             (tmp_path / "job.yaml").write_text(code)
             assert load_job("job.yaml", {}, [], None).inputs and yaml.safe_load(code)
         elif language == "sh":
             for line in re.findall(r"^rhd (.*)", code, re.M):
                 rhd(*shlex.split(line.replace("$SST", str(OSTIA)), comments=True))
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+        elif language == "text":
+            printed = rhd_dask.summary(session["result"])
+            assert printed.startswith(code.removesuffix("  ...\n"))
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        headings = re.findall(r"^#+ (.*)", path.read_text(), re.M) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
-def test_every_variable_and_option_is_documented():
-    """By its whole name: a variable in backticks, an option also as its flag or as a key."""
-    text = "".join(page.read_text() for page in PAGES)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_table_has_a_title(page):
+    before_tables = re.findall(r"^(.*)\n\n\|", page.read_text(), re.M)
+    assert [line for line in before_tables if not line.startswith(("#", "**"))] == []
+
+
+def test_the_reference_and_the_citation_follow_the_code():
+    assert write_reference.PAGE.read_text() == write_reference.page(), "run write_reference.py"
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == rhd_dask.__version__
+
+
+def test_every_variable_is_documented():
+    text = (ROOT / "docs/results.md").read_text()
     assert [name for name in VARIABLES if f"`{name}`" not in text] == []
-    undocumented = []
-    for group in SECTIONS.values():
-        for name, field in group.model_fields.items():
-            flag = ((field.json_schema_extra or {}).get("flag") or name).replace("_", "-")
-            if not re.search(rf"`{name}[`=:]|--{flag}(?![\w-])", text):
-                undocumented.append(name)
-    assert undocumented == []

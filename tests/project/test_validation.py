@@ -29,7 +29,7 @@ def test_one_jump_is_found_at_a_high_level_only():
     assert found[0, 2] == 0 and found[-1, 2] >= 0.9 and false[-1, 2] < 0.04
 
 
-@pytest.mark.parametrize("kind", ["pure", "magnitude"])
+@pytest.mark.parametrize("kind", ["pure", pytest.param("magnitude", marks=pytest.mark.slow)])
 def test_table_1(kind):
     errors = np.array([paper.squared_errors(kind, {}, seed) for seed in range(60)])
     margin = 3 * errors.std(axis=0) / np.sqrt(60)

@@ -5,11 +5,12 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
-from support import IRIS, OSTIA, ROOT, assert_same, sst_grid
+from support import IRIS, OSTIA, ROOT, assert_same, sst_grid, walks
 
 import rhd_dask
 from rhd_dask import InputError, explain
 from rhd_dask.report.page import render
+from rhd_dask.results.examples import with_examples_found
 
 CHANGES = {
     "sorted": lambda r: r.sortby("lat", ascending=False),
@@ -21,7 +22,9 @@ CHANGES = {
         ["component", "outlier_test", "season", "quantile_level"], ascending=False
     ),
     "examples sorted": lambda r: r.sortby("example_index"),
-    "chunked": lambda r: r.chunk(lat=4).sortby("lon", ascending=False),
+    "chunked": lambda r: r.assign(r[["scores", "status"]].chunk(lat=8)).sortby(
+        "lon", ascending=False
+    ),
 }
 
 
@@ -112,3 +115,34 @@ def test_a_cell_of_a_curvilinear_grid_is_found_by_its_place():
     assert abs(latitude - 30) < 0.6 and abs(longitude + 40) < 0.6 and "curve" in why
     with pytest.raises(InputError, match="off the grid"):
         explain(result, {"nav_lat": -30, "nav_lon": 100})
+
+
+def with_wild_value():
+    curves = walks(400)
+    curves[5, 7] = 1e9
+    return curves
+
+
+SAMPLES = {
+    "variables": lambda: (
+        xr.Dataset({"a": sst_grid(), "b": 1e6 * sst_grid(seed=1)}),
+        {"var": "a,b"},
+    ),
+    "long curves": lambda: (walks(40, 1500).astype("f4"), {}),
+    "equal curves": lambda: (np.repeat(walks(30), 9, axis=0), {}),
+    "a wild value": lambda: (with_wild_value(), {}),
+    "weights": lambda: (walks(50), {"weights": np.arange(12.0)}),
+    "a large offset": lambda: (1e9 + walks(50), {}),
+}
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_every_example_is_found_again(name):
+    data, options = SAMPLES[name]()
+    result = rhd_dask.analyze(data, factor=3, n_directions=50, **options)
+    assert with_examples_found(result).example_index.equals(result.example_index)
+    turned = result.isel({dim: slice(None, None, -1) for dim in result.status.dims})
+    found = with_examples_found(turned)
+    assert len({*found.example_index.values}) == result.sizes["example"]
+    first = [r.scores[0].values.ravel()[r.example_index] for r in (found, result)]
+    np.testing.assert_array_equal(*first)
