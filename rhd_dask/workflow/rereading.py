@@ -79,7 +79,6 @@ def _place(data: xr.DataArray, dim: str, labels: Mapping[str, xr.DataArray]) -> 
     """Where the curve lies along a dimension: by its label, which may be its position."""
     if data.sizes[dim] == 1:
         return 0
-    found = np.flatnonzero(data[dim].values == labels[dim].values) if dim in labels else []
-    if not len(found):
+    if dim not in labels or not (matches := data[dim].values == labels[dim].values).any():
         raise InputError(f"It has no curve with that {dim}.")
-    return int(found[0])
+    return int(matches.argmax())
