@@ -18,6 +18,7 @@ from rhd_dask.curves.grids.members import combine_members, member_label, selecte
 from rhd_dask.curves.grids.opening import open_grid, open_npy, with_dask_values
 from rhd_dask.curves.grids.overlaps import Overlap, OverlapRule
 from rhd_dask.curves.grids.variables import choose_variables, take_variable
+from rhd_dask.curves.notes import doubt
 from rhd_dask.curves.tables.assembly import read_tables
 from rhd_dask.curves.tables.opening import table_groups
 from rhd_dask.curves.unpacking import InputFile, Unpacker, with_names
@@ -58,6 +59,7 @@ def read(
         locations = [*expand([with_storage_options(p, options.storage_options) for p in inputs])]
         unpacker = Unpacker(options.member)
         files = unpacker.files(locations)
+        _warn_of_idle_choices(options, files, any_unpacked=unpacker.scratch is not None)
         origins = {file.path: file.origin for file in files}
         try:
             reader = _Reader(files, options, usual, conventions)
@@ -78,6 +80,25 @@ def read(
     parts = [replace(part, sources=[origins[path] for path in part.sources]) for part in parts]
     storage = Storage(tuple(reader.packings), read_once=time is not None)
     return Read(array, storage, parts, None if is_held else unpacker.scratch)
+
+
+def _warn_of_idle_choices(
+    options: InputOptions, files: Sequence[InputFile], any_unpacked: bool
+) -> None:
+    """An option that picks a part of another kind of file would leave all of this one in use."""
+    forms = {file.form for file in files}
+    kinds = {
+        "member": ("a zip", any_unpacked),
+        "sheet": ("a workbook", "workbook" in forms),
+        "group": ("NetCDF or Zarr", bool(forms - {*TABLE_FORMS, "npy"})),
+        "rows": ("a text table or a workbook", bool(forms & {"text", "workbook"})),
+    }
+    for name, (kind, is_there) in kinds.items():
+        if getattr(options, name) is not None and not is_there:
+            doubt(
+                f"--{name} has no effect, since the input is not {kind}. To keep one label of a "
+                "dimension, such as an ensemble's member, give --select DIM=LABEL."
+            )
 
 
 def _add_all(reader: "_Reader", time: str | None, overlap: str) -> None:

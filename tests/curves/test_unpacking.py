@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 from support import opened, sst_grid
 
-from rhd_dask import InputError, analyze
+from rhd_dask import DataWarning, InputError, analyze
 from rhd_dask.curves import reading, unpacking
 
 
@@ -108,3 +108,12 @@ def test_what_unpacks_to_a_huge_size_is_refused(read, tmp_path, monkeypatch):
 def test_what_is_not_read_is_named(read, content, message):
     with pytest.raises(InputError, match=message):
         read(content, "input")
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("member", "r1"), ("sheet", "Data"), ("group", "ocean"), ("rows", (2, 5))]
+)
+def test_a_choice_for_another_kind_of_file_gets_a_warning(tmp_path, name, value):
+    np.save(tmp_path / "curves.npy", np.arange(60.0).reshape(10, 6))
+    with pytest.warns(DataWarning, match=f"--{name} has no effect.*--select"):
+        assert opened(tmp_path / "curves.npy", **{name: value}).shape == (10, 6)
