@@ -14,7 +14,6 @@ from benchmarks.processes import RHD
 _DAYS = 3
 _JOB = """
 input: {path: data/*.nc, var: sst, along: [lat, lon]}
-preparation: {anomalies: true}
 output: {path: out, mode: monitor, report: true}
 """
 
