@@ -118,6 +118,7 @@ def damaged_values(job, name):
         lambda job, name: job.put(name, day(1) * 1e200),
     ],
 )
+@pytest.mark.slow
 def test_a_bad_file_is_named_once_and_holds_up_no_other(watch, spoil):
     watch.put("1.nc", day(0))
     spoil(watch, "2.nc")

@@ -160,6 +160,7 @@ def case(form, *more):
 
 
 @pytest.mark.parametrize("form", [*map(case, READS)])
+@pytest.mark.slow
 def test_every_command_leaves_the_values_to_the_workers(form, inputs, expected, cluster, rhd):
     location, reads = inputs(form), READS[form]
     joined = ["--scheduler", cluster.scheduler.address]
