@@ -7,6 +7,7 @@ RUN python -m venv /opt/rhd && /opt/rhd/bin/pip install --no-cache-dir "/src[exc
 RUN useradd --create-home --uid 10001 rhd
 
 USER rhd
-WORKDIR /home/rhd
+# Not the home folder: any user may run the image, and Dask's workers enter this folder.
+WORKDIR /tmp
 ENV PATH=/opt/rhd/bin:$PATH NUMBA_CACHE_DIR=/tmp/numba
 CMD ["rhd", "--help"]
