@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 import llvmlite.binding as llvm
 import numba
 import numpy as np
+from numba.core.codegen import get_host_cpu_features
 
 T = TypeVar("T")
 _SETTINGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -54,13 +55,39 @@ def kernel(function: Callable[..., T]) -> Callable[..., T]:
         except (OSError, EOFError, UnpicklingError):  # the cache is full, torn, or went away
             return uncached(*views)
 
-    function.__qualname__ += f"_{_SOURCES}"
+    function.__qualname__ += f"_{_SOURCES}_{_target()}"
     uncached = numba.njit(**_SETTINGS)(function)
     try:
         cached = numba.njit(cache=True, **_SETTINGS)(function)
     except RuntimeError:  # no cache folder is writable
         cached = uncached
+    else:
+        files = cached._cache._cache_file  # type: ignore[attr-defined]
+        files.save = functools.partial(_save_under_own_name, files)
     return call
+
+
+def _save_under_own_name(files: Any, key: Any, code: Any) -> None:
+    """Save machine code under a name made from its signature and its processor.
+
+    numba counts the files of a kernel up from 1, without a lock. Two processes that compile at one
+    moment take the same number, and one of them later loads the code of the other.
+    """
+    name = files._data_name(int(_digest(key), 16))
+    files._save_data(name, code)
+    files._save_index({**files._load_index(), key: name})
+
+
+@functools.cache
+def _target() -> str:
+    """What machine code is made by and for."""
+    name, features = os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES")
+    processor = name or llvm.get_host_cpu_name(), features or get_host_cpu_features()
+    return _digest((numba.__version__, sys.version, processor))
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:12]
 
 
 @functools.cache
@@ -71,12 +98,7 @@ def cache_stem() -> str | None:
         folder = numba.njit(cache=True)(_read_only).stats.cache_path
     except RuntimeError:
         return None
-    target = (
-        numba.__version__,
-        sys.version,
-        os.environ.get("NUMBA_CPU_NAME") or llvm.get_host_cpu_name(),
-    )
-    return f"{folder}/{_SOURCES}-{hashlib.sha256(repr(target).encode()).hexdigest()[:8]}"
+    return f"{folder}/{_SOURCES}-{_target()}"
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:
