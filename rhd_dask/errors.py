@@ -33,3 +33,19 @@ class InputChanged(JobError):
 
 class ClusterError(JobError):
     """The cluster cannot be reached, or cannot do the work."""
+
+
+class AccessFault(_Discreet):
+    """A disk or a server did not give what was asked. That says nothing of the data."""
+
+
+class AccessFailed(AccessFault, JobError):
+    """A fault that may pass: a busy server, a lost connection, a missing mount."""
+
+
+class AccessRefused(AccessFault, InputError):
+    """A fault that stays until a setting changes, such as wrong credentials."""
+
+
+class InputLost(AccessFailed, InputError):
+    """An input is no longer what was opened. Programs catch it as an ``InputError`` too."""

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _is_command = False
+_reads = 0
 
 
 def declare_command() -> None:
@@ -22,6 +23,17 @@ def declare_command() -> None:
 def is_command() -> bool:
     """Whether this process is the command, and not a user's program."""
     return _is_command
+
+
+def note_read() -> None:
+    """Record that a disk or a server has answered: a task that waits on it is slow, not stuck."""
+    global _reads
+    _reads += 1
+
+
+def reads_made() -> int:
+    """A number that grows with each such answer."""
+    return _reads
 
 
 def return_free_memory() -> None:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from rhd_dask.aliases import CurveKey, DataLike, ResultLike
 from rhd_dask.api.curve_values import from_given_curve, from_raw_data
 from rhd_dask.api.results import as_result
-from rhd_dask.errors import InputError
+from rhd_dask.errors import AccessFault, InputError
 from rhd_dask.results.examples import with_examples_found
 from rhd_dask.results.lookup import flat_index
 from rhd_dask.results.model import flat_values
@@ -69,8 +69,10 @@ def explain(
     elif data is not None or values is None:
         try:
             values = from_raw_data(result, index, data)
-        except (InputError, OSError) as error:
+        except (InputError, AccessFault, OSError) as error:
             lack = f"The curve at {label} cannot be had from the input. {error}"
+            if data is not None and isinstance(error, AccessFault):
+                raise
             if data is not None:
                 raise InputError(f"{lack} Pass the data that was analysed.") from None
 

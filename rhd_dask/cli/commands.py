@@ -16,6 +16,7 @@ from rhd_dask.clusters.cluster import Cluster, expected_resources
 from rhd_dask.errors import InputError, without_secrets
 from rhd_dask.files.atomic import new_file
 from rhd_dask.files.locations import absolute
+from rhd_dask.files.streams import show
 from rhd_dask.graphs.resources import Resources
 from rhd_dask.jobs.config import SECTIONS, load_job
 from rhd_dask.log import printable, stage
@@ -65,7 +66,7 @@ def run(arguments: Namespace) -> None:
             resources = Resources.available() if cluster.started else expected_resources(options)
             plan = describe_plan(analysis, resources, sees_disks=not options.batch_system)
             if arguments.dry_run:
-                print(plan)
+                show(plan)
                 return
         cluster.start_for_data(source.array.nbytes)
         result = fit_sample(analysis, NoCache())
@@ -102,7 +103,7 @@ def simulate(arguments: Namespace) -> None:
         with stage("Writing"):
             store = data.assign_attrs(software=SOFTWARE, kind="curves")
             write_store(store, absolute(arguments.output), arguments.overwrite)
-    print(f"Wrote {arguments.n:,} curves to {without_secrets(arguments.output)}")
+    show(f"Wrote {arguments.n:,} curves to {without_secrets(arguments.output)}")
 
 
 def report(arguments: Namespace) -> None:
@@ -120,7 +121,7 @@ def _inputs_of(result: xr.Dataset) -> list[str]:
 
 def _report(result: xr.Dataset, page: str) -> None:
     write_page(result, page)
-    print(f"Report      {without_secrets(page)}")
+    show(f"Report      {without_secrets(page)}")
 
 
 def ingest(arguments: Namespace) -> None:
@@ -133,7 +134,7 @@ def ingest(arguments: Namespace) -> None:
         cluster.start_for_data(0)
         ingest_curves(source, reading, absolute(arguments.output), arguments.overwrite)
     sizes = " x ".join(f"{size:,} {dim}" for dim, size in source.array.sizes.items())
-    print(printable(f"Wrote {sizes} to {without_secrets(arguments.output)}"))
+    show(printable(f"Wrote {sizes} to {without_secrets(arguments.output)}"))
 
 
 def export(arguments: Namespace) -> None:
@@ -145,7 +146,7 @@ def export(arguments: Namespace) -> None:
     _check_output(arguments, [arguments.result, *_inputs_of(result)], ())
     with new_file(absolute(arguments.output)) as path:
         n_rows = write_table(_tables(result, arguments), path, form)
-    print(f"Wrote {n_rows:,} rows to {without_secrets(arguments.output)}")
+    show(f"Wrote {n_rows:,} rows to {without_secrets(arguments.output)}")
 
 
 def _tables(result: xr.Dataset, arguments: Namespace) -> Iterable[pd.DataFrame]:
@@ -169,5 +170,5 @@ def _check_output(arguments: Namespace, inputs: list[str], kinds: tuple[str, ...
 def _deliver(result: xr.Dataset, arguments: Namespace) -> None:
     with stage("Writing"):
         write_store(result, absolute(arguments.output), arguments.overwrite)
-    print(summarize(result))
-    print(f"Result      {without_secrets(arguments.output)}")
+    show(summarize(result))
+    show(f"Result      {without_secrets(arguments.output)}")

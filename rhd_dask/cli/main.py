@@ -1,7 +1,6 @@
 """The entry point: parse, run, and turn errors into a message and an exit status."""
 
 import io
-import signal
 import sys
 import threading
 from argparse import Namespace
@@ -9,40 +8,65 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 
 from rhd_dask import process
+from rhd_dask.cli import signals
 from rhd_dask.cli.parser import build_parser, given
 from rhd_dask.clusters import fork_server
-from rhd_dask.errors import InputError, JobError
+from rhd_dask.errors import InputError, JobError, without_secrets
+from rhd_dask.files.file_locks import do_without_flock
+from rhd_dask.files.streams import show
 from rhd_dask.options import ClusterOptions
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status. With ``argv`` it changes no process setting."""
-    if argv is None and threading.current_thread() is threading.main_thread():
-        # A batch system ends a job with SIGTERM; unwinding removes half-written output.
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
-        if isinstance(sys.stdout, io.TextIOWrapper):  # cron's locale may lack a label's letters
-            sys.stdout.reconfigure(errors="backslashreplace")
-        process.declare_command()
+    if argv is not None or threading.current_thread() is not threading.main_thread():
+        return _status_of(argv)
+    signals.stop_on_signals()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # cron's locale may lack a label's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
+    process.declare_command()
+    status = _status_of(argv)
+    signals.exit_on_signals(status)
+    return status
+
+
+def _status_of(argv: Sequence[str] | None) -> int:
     try:
-        arguments = build_parser().parse_args(argv)
-        if _wants_local_workers(arguments):
-            fork_server.start()
-        from rhd_dask.cli.progress import showing_progress
-
-        with showing_progress(arguments.quiet):
-            if arguments.command == "reprocess":
-                return _reprocess(arguments)
-            with process.importing() if process.is_command() else nullcontext():
-                from rhd_dask.cli import commands
-
-            getattr(commands, arguments.command)(arguments)
-            return 0
-    except InputError as error:
-        return _fail(str(error), 2)
-    except (JobError, OSError) as error:
-        return _fail(str(error), 1)
+        try:
+            return _run(build_parser().parse_args(argv))
+        finally:
+            show("", end="")  # what argparse has left in the buffer
     except KeyboardInterrupt:
         return _fail("Interrupted.", 1)
+    except Exception as error:
+        if signals.signal_came():
+            return _fail("Interrupted.", 1)
+        if not isinstance(error, InputError | JobError | OSError):
+            raise
+        return _fail(str(error), 1 if isinstance(error, JobError | OSError) else 2)
+
+
+def _run(arguments: Namespace) -> int:
+    if arguments.command != "reprocess":
+        do_without_flock(_places(arguments))
+    if _wants_local_workers(arguments):
+        fork_server.start()
+    from rhd_dask.cli.progress import showing_progress
+
+    with showing_progress(arguments.quiet):
+        if arguments.command == "reprocess":
+            return _reprocess(arguments)
+        with process.importing() if process.is_command() else nullcontext():
+            from rhd_dask.cli import commands
+
+        getattr(commands, arguments.command)(arguments)
+        return 0
+
+
+def _places(arguments: Namespace) -> list[str]:
+    """Where the command reads and writes. A config file stands for what it names."""
+    single = [getattr(arguments, name, None) for name in ("output", "result", "config")]
+    return [*filter(None, single), *(getattr(arguments, "inputs", None) or ())]
 
 
 def _wants_local_workers(arguments: Namespace) -> bool:
@@ -58,15 +82,14 @@ def _reprocess(arguments: Namespace) -> int:
     from rhd_dask.jobs.reprocess import reprocess
 
     job = load_job(arguments.config, given(arguments, *SECTIONS.values()), [], arguments.output)
+    do_without_flock([*job.inputs, job.output])
     outcome = reprocess(job)
-    print(outcome.text)
+    show(outcome.text)
     if outcome.refusal:
         raise InputError(outcome.refusal)
     return 3 if job.options.alert and outcome.alerted else 0
 
 
 def _fail(message: str, status: int) -> int:
-    from rhd_dask.errors import without_secrets
-
-    print(f"rhd: error: {without_secrets(message)}", file=sys.stderr)
+    show(f"rhd: error: {without_secrets(message)}", sys.stderr)
     return status

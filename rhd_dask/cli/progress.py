@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from rhd_dask.errors import DataWarning, without_secrets
+from rhd_dask.files import streams
 from rhd_dask.log import log, share_listeners
 
 _REFRESH = 0.25  # seconds between updates of the live line
@@ -98,7 +99,7 @@ class _Display(logging.Handler):
 
     def _write(self, text: str, end: str) -> None:
         lead = "\r\x1b[K" if self.live else time.strftime("%Y-%m-%dT%H:%M:%SZ ", time.gmtime())
-        print(lead + text, end=end, file=sys.stderr, flush=True)
+        streams.show(lead + text, sys.stderr, end)
 
 
 @contextmanager
@@ -138,4 +139,4 @@ def showing_progress(quiet: bool) -> Iterator[None]:
         share_listeners.remove(display.advance)
         log.setLevel(level)
         if display.stages and display.live:
-            print(file=sys.stderr)
+            streams.show("", sys.stderr)

@@ -1,6 +1,7 @@
 """Choosing, starting and checking the Dask cluster that a command runs on."""
 
 import logging
+import math
 import os
 import time
 from collections.abc import Iterator
@@ -16,7 +17,8 @@ from rhd_dask.clusters import fork_server
 from rhd_dask.clusters.fork_server import WORKER_ENVIRONMENT
 from rhd_dask.errors import ClusterError, InputError
 from rhd_dask.files.small_files import read_json
-from rhd_dask.graphs.resources import Resources
+from rhd_dask.graphs.resources import Resources, planned_for
+from rhd_dask.graphs.scratch import scratch_settings
 from rhd_dask.log import log, stage
 from rhd_dask.options import ClusterOptions
 
@@ -74,18 +76,19 @@ def connect(options: ClusterOptions) -> Iterator[Any]:
         stack.enter_context(dask.config.set(_CLIENT_SETTINGS))
         client = _client(options, stack)
         check_scheduler_version(client)
-        try:
-            client.wait_for_workers(1, timeout=options.timeout)
-        except TimeoutError:
-            raise ClusterError(
-                f"No worker connected within {options.timeout:g} s. Check the workers or the "
-                "queue, or raise the timeout."
-            ) from None
-        with watched(client, options.timeout):
+        with watched(client, options.timeout), planned_for(_promised(options)):
             log.info(
                 "Cluster: %s, %d threads", client.scheduler.address, sum(client.nthreads().values())
             )
             yield client
+
+
+def _promised(options: ClusterOptions) -> int:
+    """The number of workers that a queue is to bring, sooner or later."""
+    if not options.batch_system:
+        return options.max_workers or 0
+    most = options.max_workers or options.workers or 1
+    return math.ceil(most / options.workers_per_job) * options.workers_per_job
 
 
 def _client(options: ClusterOptions, stack: ExitStack) -> Any:
@@ -146,16 +149,25 @@ def _security(options: ClusterOptions) -> Any:
 
 def expected_resources(options: ClusterOptions) -> Resources:
     """What a cluster that we start would offer, without starting it."""
-    threads = options.workers or CPU_COUNT
+    threads = _promised(options) or options.workers or CPU_COUNT
+    if not options.memory_limit:
+        return Resources(threads, psutil.virtual_memory().total // threads)
     try:
-        memory = parse_bytes(options.memory_limit or psutil.virtual_memory().total // threads)
-    except ValueError:
+        memory = parse_bytes(options.memory_limit)
+    except (ValueError, OverflowError):
         memory = 0
     if memory <= 0:
         raise InputError(
             f"memory_limit={options.memory_limit!r} is no size. Write it like 4GB or 1500MiB."
         )
-    return Resources(threads, memory)
+    return Resources(threads, memory if options.batch_system else min(memory, _most_memory()))
+
+
+def _most_memory() -> int:
+    """That of the machine, container or batch job. Dask gives no worker more, whatever is asked."""
+    from distributed.system import MEMORY_LIMIT
+
+    return MEMORY_LIMIT
 
 
 @contextmanager
@@ -164,7 +176,7 @@ def _local_cluster(options: ClusterOptions) -> Iterator[Any]:
     environment = dict(os.environ)  # Dask passes the workers' settings through our own
     try:
         method = {"distributed.worker.multiprocessing-method": "forkserver"}
-        settings = _LOCAL_SETTINGS | (method if fork_server.start() else {})
+        settings = _LOCAL_SETTINGS | scratch_settings() | (method if fork_server.start() else {})
         with dask.config.set(settings), _start_local(options) as cluster:
             yield cluster
     finally:
@@ -175,7 +187,6 @@ def _local_cluster(options: ClusterOptions) -> Iterator[Any]:
 def _start_local(options: ClusterOptions) -> Any:
     """Start single-threaded workers that listen on loopback."""
     from distributed import LocalCluster
-    from distributed.system import MEMORY_LIMIT  # that of the container or batch job, if less
 
     resources = expected_resources(options)
     return LocalCluster(
@@ -183,7 +194,7 @@ def _start_local(options: ClusterOptions) -> Any:
         threads_per_worker=1,
         memory_limit=resources.memory_per_thread
         if options.memory_limit
-        else MEMORY_LIMIT // resources.threads,
+        else _most_memory() // resources.threads,
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
         worker_dashboard_address="127.0.0.1:0",

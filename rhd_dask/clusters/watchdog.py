@@ -1,7 +1,5 @@
 """Watching a cluster, so that a job fails with a reason where Dask would wait for ever."""
 
-import functools
-import pkgutil
 import threading
 import time
 from collections.abc import Iterator
@@ -13,28 +11,17 @@ from distributed import KilledWorker
 from distributed.comm import CommClosedError
 
 from rhd_dask import __version__
+from rhd_dask.clusters.supervisor import LOOK_SECONDS, Report, installed_version, supervise
 from rhd_dask.errors import ClusterError
+from rhd_dask.log import log
 
-# Made of the standard library alone, so that it runs where rhd-dask is missing or different.
-_version = functools.partial(pkgutil.resolve_name, "rhd_dask:__version__")
-
-
-def check_versions(client: Any, workers: list[str]) -> None:
-    """Refuse workers that lack this version of rhd-dask."""
-    found = client.run(_version, workers=workers, on_error="return")
-    for address, version in found.items():
-        if version != __version__ and not isinstance(version, OSError):
-            has = f"rhd-dask {version}" if isinstance(version, str) else "no rhd-dask"
-            raise ClusterError(
-                f"The worker {address} has {has}, and this client has {__version__}. Install the "
-                "same version on all workers and on the scheduler."
-            )
+_SCHEDULER_LOST = "The scheduler was lost. Run the job again."
 
 
 def check_scheduler_version(client: Any) -> None:
     """Refuse a scheduler that lacks this version of rhd-dask."""
     try:
-        version = client.run_on_scheduler(_version)
+        version = client.run_on_scheduler(installed_version)
     except ImportError:
         version = "none"
     if version != __version__:
@@ -44,57 +31,71 @@ def check_scheduler_version(client: Any) -> None:
         )
 
 
+def _report(client: Any, timeout: float) -> Report:
+    ask = client.scheduler.rhd_report
+    return Report(*client.sync(ask, client=client.id, callback_timeout=max(timeout, 5)))
+
+
+def _wait_for_a_worker(client: Any, timeout: float) -> None:
+    """Wait until a worker can work, and those present have told that they have our version."""
+    start = time.monotonic()
+    while True:
+        report, waited = _report(client, timeout), time.monotonic() - start
+        if report.other_versions:
+            raise ClusterError(
+                f"{report.other_versions[0]}. Install the same version on all workers and on the "
+                "scheduler."
+            )
+        if report.n_able and (not report.n_unchecked or waited > timeout / 2):
+            return
+        if waited > timeout and (report.failure or not report.n_workers):
+            named = report.failure if report.n_workers else None
+            raise ClusterError(
+                named
+                or f"No worker connected within {timeout:g} s. Check the workers or the queue, or "
+                "raise the timeout."
+            )
+        time.sleep(min(0.01 + waited / 10, LOOK_SECONDS))
+
+
 @contextmanager
 def watched(client: Any, timeout: float) -> Iterator[None]:
-    """Check each worker that joins, and end the work if none has been able to work for a while."""
-    checked = set(client.nthreads())
-    check_versions(client, list(checked))
+    """Wait for a worker; then pass the supervisor's notices on, and end the work if it says so."""
     reasons: list[str] = []
     done = threading.Event()
 
     def watch() -> None:
-        last_able = time.monotonic()
-        while not done.wait(min(1, timeout / 4)) and not reasons:
-            workers = {}
+        answered = time.monotonic()
+        while not reasons and not done.wait(min(LOOK_SECONDS, timeout / 4)):
             try:
-                identity = client.sync(
-                    client.scheduler.identity, n_workers=-1, callback_timeout=timeout
-                )
-                workers = identity["workers"]
-                if joined := set(workers) - checked:
-                    check_versions(client, list(joined))
-                    checked.update(joined)
-            except ClusterError as error:
-                reasons.append(str(error))
-            except Exception:  # no answer counts as no worker
-                pass
-            if any(worker["status"] == "running" for worker in workers.values()):
-                last_able = time.monotonic()
-            elif time.monotonic() - last_able > timeout:
-                cause = (
-                    "every worker has been out of memory" if workers else "there has been no worker"
-                )
-                reasons.append(
-                    f"For {timeout:g} s {cause}. Check the cluster and its memory limit."
-                )
+                report = _report(client, timeout)
+            except Exception:
+                if time.monotonic() - answered > timeout:
+                    reasons.append(f"For {timeout:g} s there has been no answer. {_SCHEDULER_LOST}")
+                continue
+            answered = time.monotonic()
+            for notice in report.notices:
+                log.warning("%s", notice)
+            reasons.extend(filter(None, [report.failure]))
         if reasons and not done.is_set():
             with suppress(Exception):
                 client.close(timeout=5)
 
-    threading.Thread(target=watch, daemon=True).start()
     try:
+        client.run_on_scheduler(supervise, client.id, timeout)
+        _wait_for_a_worker(client, timeout)
+        threading.Thread(target=watch, daemon=True).start()
         yield
     except KilledWorker as error:
         raise ClusterError(
             f"The task {error.task} was running each time that {error.allowed_failures + 1} "
-            "workers died. They may be short of memory: raise the memory limit."
+            f"workers died, the last at {error.last_worker.address}. They may be short of memory: "
+            "raise the memory limit."
         ) from None
     except BaseException as error:
         lost = isinstance(error, CancelledError | CommClosedError) or client.status != "running"
         if isinstance(error, KeyboardInterrupt) or not (reasons or lost):
             raise
-        raise ClusterError(
-            reasons[0] if reasons else "The scheduler was lost. Run the job again."
-        ) from None
+        raise ClusterError(reasons[0] if reasons else _SCHEDULER_LOST) from None
     finally:
         done.set()

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-from rhd_dask.errors import InputError
+from rhd_dask.errors import AccessFailed, AccessFault, AccessRefused, InputError
 from rhd_dask.files.locations import (
     absolute,
     beside,
@@ -64,7 +64,24 @@ def is_web_store(location: str) -> bool:
         or location.endswith(NETCDF_SUFFIXES + TABLE_SUFFIXES)
     ):
         return False
-    return _is_zarr(*filesystem(location))
+    system, path = filesystem(location)
+    fault: AccessFault | None = None
+    for name in ZARR_METADATA:
+        try:
+            if system.exists(f"{path}/{name}"):
+                return True
+        except AccessRefused as error:  # as some servers answer for whatever they do not have
+            fault = error
+        except AccessFailed as error:
+            fault = error
+            break
+    if fault:  # which is of no account if the location is a file
+        with suppress(FileNotFoundError):
+            if system.info(path).get("mimetype") != "text/html":
+                return False
+        if isinstance(fault, AccessFailed) or not glob.has_magic(path):
+            raise fault
+    return False
 
 
 def _matches(system: Any, path: str, location: str) -> dict[str, Info]:

@@ -2,9 +2,11 @@
 
 import os
 import re
+import stat
 
 from rhd_dask.curves.discovery import NETCDF_SUFFIXES, is_web_store
 from rhd_dask.errors import InputError
+from rhd_dask.files.faults import reading
 from rhd_dask.files.locations import filesystem, is_remote
 
 NETCDF_FORMS = ("netcdf3", "netcdf4")
@@ -39,10 +41,8 @@ _NOT_READ = {
 
 def form_of(location: str) -> str:
     """One of the forms above, "npy" or "zarr". A format that is not read is named in an error."""
-    try:
+    with reading(location, (OSError,)):
         start = _first_bytes(location)
-    except OSError as error:
-        raise InputError(f"{location} cannot be read: {error}.") from None
     if start is None:
         return "zarr"
     if not start:
@@ -64,7 +64,7 @@ def is_named_netcdf(location: str) -> bool:
 def _first_bytes(location: str) -> bytes | None:
     """The start of a file; None for a folder or a store."""
     if not is_remote(location):  # fsspec would cost a tenth of the time that a catalogue takes
-        if not os.path.isfile(location):
+        if not stat.S_ISREG(os.stat(location).st_mode):
             return None
         with open(location, "rb", buffering=0) as file:
             return file.read(_JUDGED_BYTES)

@@ -22,7 +22,7 @@ from rhd_dask.curves.notes import doubt
 from rhd_dask.curves.tables.assembly import read_tables
 from rhd_dask.curves.tables.opening import table_groups
 from rhd_dask.curves.unpacking import InputFile, Unpacker, with_names
-from rhd_dask.errors import InputError
+from rhd_dask.errors import AccessFault, InputError
 from rhd_dask.files.locations import with_storage_options
 from rhd_dask.graphs.scratch import Scratch
 from rhd_dask.log import advance, stage
@@ -71,7 +71,7 @@ def read(
             array, parts = _combined(reader, options, OverlapRule(options.overlap, places, period))
             is_held = unpacker.scratch is not None and array.nbytes <= _HELD_BYTES
             array = array.compute(scheduler="synchronous") if is_held else array
-        except InputError as error:
+        except (InputError, AccessFault) as error:
             error.args = (with_names(str(error), files),)
             if isinstance(error, Overlap):
                 origins |= {file.name: file.origin for file in files}

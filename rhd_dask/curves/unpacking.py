@@ -18,6 +18,7 @@ from rhd_dask.curves.discovery import TABLE_SUFFIXES, ZARR_METADATA, expand, zip
 from rhd_dask.curves.forms import PACKED_FORMS, form_of, is_named_netcdf
 from rhd_dask.curves.notes import listed, note
 from rhd_dask.errors import InputError, without_secrets
+from rhd_dask.files.faults import reading, writing
 from rhd_dask.files.locations import filesystem
 from rhd_dask.graphs.scratch import Scratch
 
@@ -65,18 +66,12 @@ class Unpacker:
         if form not in PACKED_FORMS:
             return [InputFile(archive, archive, location, form)]
         system, path = filesystem(archive)
-        most = max(ANY_RATIO_BYTES, MOST_RATIO * (system.size(path) or 0))
-        try:
-            with system.open(path, "rb") as stream:
-                if form == "zip":
-                    names = self._unzip(stream, archive, member or self._member, most)
-                else:
-                    names = {self._decompress(stream, archive, form, most): archive}
-        except _DAMAGE as error:
-            raise InputError(
-                f"{archive} cannot be unpacked: {error}. If it is truncated or damaged, fetch it "
-                "again."
-            ) from None
+        with reading(archive, _DAMAGE, _not_unpacked), system.open(path, "rb") as stream:
+            most = max(ANY_RATIO_BYTES, MOST_RATIO * (system.size(path) or 0))
+            if form == "zip":
+                names = self._unzip(stream, archive, member or self._member, most)
+            else:
+                names = {self._decompress(stream, archive, form, most): archive}
         if not names:
             return [InputFile(archive, archive, location, "workbook")]
         return [
@@ -92,7 +87,7 @@ class Unpacker:
         stem, suffix = os.path.splitext(name)
         path = os.path.join(folder, stem if suffix in (".gz", ".bz2", ".xz") else name)
         free = shutil.disk_usage(folder).free
-        with _DECOMPRESSORS[form](stream) as source, open(path, "wb") as target:
+        with writing(path), _DECOMPRESSORS[form](stream) as source, open(path, "wb") as target:
             while block := source.read(2**22):
                 _require_within(location, target.tell() + len(block), most, free)
                 target.write(block)
@@ -117,10 +112,17 @@ class Unpacker:
             chosen, folder = _chosen(archive, location, member), self._new_folder()
             total = sum(sizes[name] for name in chosen)  # zipfile reads no more than is declared
             _require_within(location, total, most, shutil.disk_usage(folder).free)
-            paths = [archive.extract(name, folder) for name in chosen]
+            with writing(folder):
+                paths = [archive.extract(name, folder) for name in chosen]
         if _holds_zarr(chosen):
             paths = [*expand([folder])]
         return {path: without_secrets(location) + path.removeprefix(folder) for path in paths}
+
+
+def _not_unpacked(location: str, error: Exception) -> InputError:
+    return InputError(
+        f"{location} cannot be unpacked: {error}. If it is truncated or damaged, fetch it again."
+    )
 
 
 def with_names(text: str, files: Sequence[InputFile]) -> str:

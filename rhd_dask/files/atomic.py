@@ -11,7 +11,10 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 
 from filelock import FileLock, Timeout
 
+from rhd_dask.files.faults import writing
+from rhd_dask.files.file_locks import has_flock, is_dead, this_process
 from rhd_dask.files.locations import filesystem, is_remote
+from rhd_dask.files.small_files import make_folder, read_json, write_json
 
 _SUFFIX = ".rhd-partial"
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
@@ -25,13 +28,14 @@ def staged(output: str, recheck: Callable[[], None] = lambda: None) -> Iterator[
     """
     output = os.path.realpath(output)
     parent, name = os.path.split(output)
-    os.makedirs(parent, exist_ok=True)
+    make_folder(parent)
     _sweep(parent, name)
-    folder = tempfile.mkdtemp(_SUFFIX, f".{name}.", parent)
+    with writing(output):
+        folder = tempfile.mkdtemp(_SUFFIX, f".{name}.", parent)
     try:
         with suppress(OSError):
             shutil.copymode(parent, folder)  # workers may run as other members of the group
-        with _claim(folder):
+        with writing(output), _claimed(folder):
             scratch = os.path.join(folder, "new")
             yield scratch
             flush(scratch)
@@ -45,7 +49,7 @@ def staged(output: str, recheck: Callable[[], None] = lambda: None) -> Iterator[
 @contextmanager
 def remote_file(output: str) -> Iterator[str]:
     """Give a scratch path to write, and then upload it. An object appears whole or not at all."""
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, writing(folder):
         yield os.path.join(folder, "new")
         system, path = filesystem(output)
         system.put_file(os.path.join(folder, "new"), path)
@@ -56,8 +60,18 @@ def new_file(output: str) -> AbstractContextManager[str]:
     return remote_file(output) if is_remote(output) else staged(output)
 
 
-def _claim(folder: str) -> FileLock:
-    return FileLock(os.path.join(folder, "lock"), timeout=0)
+@contextmanager
+def _claimed(folder: str) -> Iterator[None]:
+    """Hold a scratch folder. Raises ``Timeout`` if a process that may be alive does."""
+    owner = read_json(os.path.join(folder, "owner"))
+    if owner and not is_dead(owner):
+        raise Timeout(folder)
+    if owner or not has_flock(folder):
+        write_json(os.path.join(folder, "owner"), this_process())
+        yield
+    else:
+        with FileLock(os.path.join(folder, "lock"), timeout=0):
+            yield
 
 
 def _sweep(parent: str, name: str) -> None:
@@ -66,7 +80,9 @@ def _sweep(parent: str, name: str) -> None:
         old, output = os.path.join(folder, "old"), os.path.join(parent, name)
         with suppress(Timeout, OSError):
             if os.path.exists(os.path.join(folder, "new")) or os.path.exists(old):
-                with _claim(folder):
+                if not has_flock(folder) and not os.path.exists(os.path.join(folder, "owner")):
+                    continue  # its writer may hold a lock that cannot be seen from here
+                with _claimed(folder):
                     if os.path.exists(old) and not os.path.lexists(output):
                         os.rename(old, output)
                     shutil.rmtree(folder)
@@ -76,7 +92,7 @@ def flush(path: str) -> None:
     """Have a file or a tree on the disk, so that a power cut cannot leave it named but empty."""
     files = [os.path.join(top, name) for top, _, names in os.walk(path) for name in names]
     for file in files if os.path.isdir(path) else [path]:
-        with open(file, "rb+") as handle:
+        with writing(file), open(file, "rb+") as handle:
             os.fsync(handle.fileno())
 
 

@@ -18,7 +18,7 @@ from urllib.parse import urlsplit
 
 import fsspec
 
-from rhd_dask.errors import InputError, without_secrets
+from rhd_dask.errors import AccessRefused, InputError, without_secrets
 
 _OPTIONS = re.compile(r"://options=([\w=-]+)@")
 
@@ -62,16 +62,37 @@ def absolute(location: str | os.PathLike[str]) -> str:
     return os.path.abspath(os.path.expanduser(text.removeprefix("file://")))
 
 
-def filesystem(location: str) -> tuple[Any, str]:
+def filesystem(location: str, asynchronous: bool = False) -> tuple[Any, str]:
     """The file system of a location, with no remembered listings, and the path on it."""
     plain, options = split_location(location)
+    options |= {"asynchronous": True} if asynchronous else {}
     try:
-        system, path = fsspec.core.url_to_fs(plain, **options)
+        if kind := _own_file_system(plain):
+            system = kind(**{**kind._get_kwargs_from_urls(plain), **options})
+            path = kind._strip_protocol(plain)
+        else:
+            system, path = fsspec.core.url_to_fs(plain, **options)
     except (ImportError, ValueError, TypeError) as error:
-        extra = " Install the extra 's3'." if urlsplit(location).scheme == "s3" else ""
+        brought = is_web(location) or urlsplit(location).scheme == "s3"  # s3fs brings aiohttp
+        extra = " Install the extra 's3'." if brought and isinstance(error, ImportError) else ""
         raise InputError(f"Cannot reach {without_secrets(location)}: {error}.{extra}") from None
     system.invalidate_cache()
     return system, path
+
+
+def _own_file_system(url: str) -> Any:
+    """The class that stands in for fsspec's for a URL, to report faults as faults; or None."""
+    if "::" in re.sub(r"\[[\da-f:]+]", "", url):  # a chain of file systems, which fsspec builds
+        return None
+    if is_web(url):
+        from rhd_dask.files.web import WebFileSystem
+
+        return WebFileSystem
+    if url.startswith(("s3://", "s3a://")):
+        from rhd_dask.files.s3 import S3FileSystem
+
+        return S3FileSystem
+    return None
 
 
 @contextmanager
@@ -86,7 +107,7 @@ def naming_refusals(location: str) -> Iterator[None]:
             unknown or bad_option or isinstance(error, PermissionError)
         ):
             raise
-        raise InputError(
+        raise AccessRefused(
             f"{location} cannot be reached: {error}. Check the credentials and storage_options; "
             "a public bucket needs --storage-options anon=true."
         ) from None

@@ -6,6 +6,7 @@ import os
 from contextlib import suppress
 from typing import Any
 
+from rhd_dask.files.faults import writing
 from rhd_dask.files.locations import filesystem, is_remote
 
 
@@ -18,10 +19,16 @@ def read_json(location: str) -> Any:
         return None
 
 
-def write_json(location: str, content: Any) -> None:
+def write_bytes(location: str, content: bytes) -> None:
     """Write a small file in one request."""
     system, path = filesystem(location)
-    system.pipe_file(path, json.dumps(content, indent=1).encode())
+    with writing(location):
+        system.pipe_file(path, content)
+
+
+def write_json(location: str, content: Any) -> None:
+    """Write values that JSON can hold."""
+    write_bytes(location, json.dumps(content, indent=1).encode())
 
 
 def names_in(location: str) -> list[str]:
@@ -45,7 +52,8 @@ def remove(location: str) -> None:
 def make_folder(location: str) -> None:
     """Make a local folder. An object store needs none."""
     if not is_remote(location):
-        os.makedirs(location, exist_ok=True)
+        with writing(location):
+            os.makedirs(location, exist_ok=True)
 
 
 def digest(*parts: Any) -> str:

@@ -1,5 +1,8 @@
 """The threads and the memory that the tasks will have."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 import dask
@@ -9,6 +12,7 @@ from dask.system import CPU_COUNT
 from rhd_dask.graphs.tasks import active_client
 
 MOST_STRIPE_BYTES = 2**25
+_promised = ContextVar("promised", default=0)
 
 
 @dataclass(frozen=True)
@@ -25,14 +29,29 @@ class Resources:
 
     @classmethod
     def available(cls) -> "Resources":
-        """Ask the active client's workers for theirs; without any, take this machine's."""
+        """Ask the active client's workers for theirs; without any, take this machine's.
+
+        Workers that are still to come count as like the poorest that is there.
+        """
         client = active_client()
         workers = client.scheduler_info(n_workers=-1)["workers"].values() if client else []
+        workers = [w for w in workers if w["status"] == "running"] or workers
         machine = psutil.virtual_memory().total
         if not workers:
-            threads = dask.config.get("num_workers", None) or CPU_COUNT
+            threads = _promised.get() or dask.config.get("num_workers", None) or CPU_COUNT
             return cls(threads, machine // threads)
+        threads_of = [worker["nthreads"] for worker in workers]
         return cls(
-            sum(worker["nthreads"] for worker in workers),
+            sum(threads_of) + max(_promised.get() - len(workers), 0) * min(threads_of),
             min((worker["memory_limit"] or machine) // worker["nthreads"] for worker in workers),
         )
+
+
+@contextmanager
+def planned_for(n_workers: int) -> Iterator[None]:
+    """Have plans made for at least so many workers, though some may still be in a queue."""
+    token = _promised.set(n_workers)
+    try:
+        yield
+    finally:
+        _promised.reset(token)

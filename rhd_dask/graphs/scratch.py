@@ -8,12 +8,19 @@ from typing import Any
 
 import dask
 
+from rhd_dask.files.faults import writing
+from rhd_dask.files.file_locks import has_flock
 from rhd_dask.graphs.tasks import active_client
 
 
 def scratch_parent() -> str:
     """The folder in which scratch folders are made."""
     return str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+
+
+def scratch_settings() -> dict[str, bool]:
+    """What Dask must be told before it makes a folder there."""
+    return {} if has_flock(scratch_parent()) else {"distributed.worker.use-file-locking": False}
 
 
 class Scratch:
@@ -25,8 +32,9 @@ class Scratch:
     def __init__(self) -> None:
         from distributed.diskutils import WorkSpace
 
-        space = WorkSpace(os.path.join(scratch_parent(), "dask-scratch-space"))
-        folder = space.new_work_dir(prefix="rhd-")
+        with dask.config.set(scratch_settings()), writing(scratch_parent()):
+            space = WorkSpace(os.path.join(scratch_parent(), "dask-scratch-space"))
+            folder = space.new_work_dir(prefix="rhd-")
         self.path = folder.dir_path
         weakref.finalize(self, folder.release)
 

@@ -8,10 +8,12 @@ import calendar
 import sys
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from rhd_dask.errors import without_secrets
+from rhd_dask.files.streams import show
 from rhd_dask.log import printable
 from rhd_dask.state.journal import Journal
 from rhd_dask.state.runs import Runs
@@ -50,13 +52,14 @@ def deliver(runs: Runs) -> bool:
     lines = runs.pointer.get("unsent")
     if not lines:
         return False
-    runs.amend({"unsent": []}, just_before=lambda: _print(lines))
+    with suppress(BrokenPipeError):  # the next run prints them
+        runs.amend({"unsent": []}, just_before=lambda: _print(lines))
     return any(line.startswith(_ALERT) for line in lines)
 
 
 def _print(lines: list[str]) -> None:
-    sys.stderr.write("".join(f"{line}\n" for line in lines))
-    sys.stderr.flush()
+    if not show("".join(f"{line}\n" for line in lines), sys.stderr, end=""):
+        raise BrokenPipeError
 
 
 def data_came() -> dict[str, Any]:

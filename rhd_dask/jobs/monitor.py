@@ -13,7 +13,7 @@ from rhd_dask.api.results import as_sample
 from rhd_dask.clusters.cluster import Cluster
 from rhd_dask.curves.source import Source
 from rhd_dask.errors import InputError, without_secrets
-from rhd_dask.files.locations import filesystem
+from rhd_dask.files.small_files import write_bytes
 from rhd_dask.jobs.alerts import data_came, queued
 from rhd_dask.jobs.findings import curve_alerts, file_alerts
 from rhd_dask.jobs.outcome import Outcome
@@ -205,8 +205,7 @@ class _Monitoring:
     def _put_by(self, history: xr.Dataset) -> str:
         """Keep a history that cannot go on as a file of its own, and say where."""
         location = self.work.runs.at(f"history-to-run-{run_number(self.pointer['path'])}.nc")
-        system, path = filesystem(location)
-        system.pipe_file(path, to_bytes(history))
+        write_bytes(location, to_bytes(history))
         return f"The history starts anew, and the one so far is in {without_secrets(location)}."
 
 

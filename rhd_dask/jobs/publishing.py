@@ -11,7 +11,7 @@ import xarray as xr
 
 from rhd_dask import __version__
 from rhd_dask.errors import without_secrets
-from rhd_dask.files.locations import filesystem
+from rhd_dask.files.small_files import write_bytes
 from rhd_dask.jobs.alerts import queued, utc
 from rhd_dask.jobs.config import Job
 from rhd_dask.jobs.fingerprints import Fingerprints
@@ -65,8 +65,7 @@ def publish(work: Work, run: Publication, check: Callable[[], None]) -> str:
             write_zarr(result, location)
             run.ledger.write(location)
             if job.options.report:
-                system, path = filesystem(f"{location}/report.html")
-                system.pipe_file(path, render(result))
+                write_bytes(f"{location}/report.html", render(result))
         groups = {"input": job.reading, "preparation": job.preparation, "method": job.method}
         return {
             "started": work.started,

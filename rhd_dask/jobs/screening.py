@@ -11,7 +11,7 @@ from rhd_dask.curves.axes import Axes
 from rhd_dask.curves.grids.overlaps import Overlap
 from rhd_dask.curves.labels import label_kind
 from rhd_dask.curves.source import Source
-from rhd_dask.errors import InputError, without_secrets
+from rhd_dask.errors import AccessFault, InputError, without_secrets
 from rhd_dask.results.schema import curve_dims
 from rhd_dask.state.journal import Journal
 from rhd_dask.state.snapshots import Snapshot
@@ -100,6 +100,8 @@ class Screening:
             except Overlap as error:
                 newcomers = [file for file in error.files if file in changed]
                 self.contested |= dict.fromkeys(newcomers or error.files, error)
+            except AccessFault:  # no fault of a file
+                raise
             except InputError as error:
                 if not self._set_aside_among(files):  # the rest may fail for lack of a bad file
                     raise next(iter(self.unusable.values()), error) from None
@@ -122,6 +124,8 @@ class Screening:
         """Find, by halving, the files that fail alone. False if none does."""
         try:
             self.try_alone(self._checked(files))
+        except AccessFault:
+            raise
         except InputError as error:
             if len(files) > 1:
                 middle = len(files) // 2

@@ -34,12 +34,16 @@ class ClusterOptions(Options):
     tls_ca_file: str | None = option(None, "FILE", "For TLS: the authority's certificate.")
     tls_cert: str | None = option(None, "FILE", "For TLS: our certificate.")
     tls_key: str | None = option(None, "FILE", "For TLS: our key, unless the certificate has it.")
-    timeout: Positive = option(120, "SECONDS", "Give up after this long without a worker.")
+    timeout: Positive = option(
+        120, "SECONDS", "Give up after this long without a worker, or with no task advancing."
+    )
     batch_system: Literal["slurm", "pbs"] | None = option(
         None, None, "Start the workers as jobs of this batch system."
     )
     max_workers: Count | None = option(
-        None, "N", "Let the batch cluster grow with the work, from workers (or 1) up to this many."
+        None,
+        "N",
+        "Plan for this many workers. A batch cluster grows to it as work demands.",
     )
     workers_per_job: Count = option(1, "N", "Workers, of one core each, in a batch job.")
     queue: Word | None = option(None, "NAME", "The partition or queue.")
@@ -63,6 +67,7 @@ class ClusterOptions(Options):
         self._one_of_rivals()
         fields = list(type(self).model_fields)
         for_batch = self.model_fields_set & set(fields[fields.index("max_workers") :])
+        for_batch -= {"max_workers"} if self.is_remote else set()
         if for_batch and not self.batch_system:
             raise ValueError(f"{min(for_batch)} has no effect without batch_system")
         if self.batch_system and not (self.interface and self.memory_limit):

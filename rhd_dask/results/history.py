@@ -15,6 +15,8 @@ import xarray as xr
 
 from rhd_dask.curves.axes import holds_dates
 from rhd_dask.curves.labels import label_kind, label_texts, with_positions
+from rhd_dask.files.small_files import write_bytes
+from rhd_dask.results.netcdf import with_own_names, write_netcdf
 from rhd_dask.results.schema import FORMAT_VERSION, HISTORY, LEVEL, SOFTWARE, VARIABLES, curve_dims
 from rhd_dask.results.selection import top_level
 from rhd_dask.stages.fpca.score_blocks import Status
@@ -137,10 +139,7 @@ def to_bytes(history: xr.Dataset) -> bytes:
     """A history as one NetCDF file, which an object store takes in one request."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "history.nc")
-        try:
-            history.drop_encoding().to_netcdf(path, engine="netcdf4")
-        except RuntimeError as error:  # how the NetCDF library reports a full disk
-            raise OSError(f"Cannot write the history: {error}. Is the disk full?") from None
+        write_netcdf(history.drop_encoding(), str(path), str(path))
         return path.read_bytes()
 
 
@@ -148,5 +147,6 @@ def from_bytes(content: bytes) -> xr.Dataset:
     """The history in the content of such a file."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "history.nc")
-        path.write_bytes(content)
-        return xr.load_dataset(path, engine="netcdf4", decode_timedelta=False).drop_encoding()
+        write_bytes(str(path), content)
+        history = xr.load_dataset(path, engine="netcdf4", decode_timedelta=False)
+        return with_own_names(history).drop_encoding()

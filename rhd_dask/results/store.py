@@ -8,10 +8,13 @@ import dask
 import xarray as xr
 import zarr
 
-from rhd_dask.errors import InputError, without_secrets
+from rhd_dask.errors import AccessFault, InputError, without_secrets
 from rhd_dask.files.atomic import remote_file, staged
+from rhd_dask.files.faults import reading, writing
 from rhd_dask.files.locations import filesystem, is_remote, require_place_for
 from rhd_dask.files.small_files import make_folder
+from rhd_dask.files.zarr_stores import checked_store, plain_store
+from rhd_dask.results.netcdf import with_own_names, write_netcdf
 from rhd_dask.results.schema import SOFTWARE, check_result, is_result
 
 RESULTS, CURVE_STORES = ("sample", "scored"), ("curves",)
@@ -26,15 +29,12 @@ def open_store(location: str) -> xr.Dataset:
     if not system.exists(root):
         raise InputError(f"{name} does not exist. Check the path.")
     single_file = system.isfile(root)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # metadata not consolidated
-            result = _open_netcdf(location) if single_file else xr.open_zarr(location)
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"{name} is no result of rhd-dask, or a damaged one ({error}). Pass the path that "
-            "`rhd run` wrote."
-        ) from None
+    with (
+        reading(location, (OSError, ValueError, KeyError, TypeError), _no_result),
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore", RuntimeWarning)  # metadata not consolidated
+        result = _open_netcdf(location) if single_file else _open_zarr(location)
     check_result(result, name)
     result = result.set_coords(_with_spaces(result.data_vars))
     if not single_file:
@@ -45,6 +45,20 @@ def open_store(location: str) -> xr.Dataset:
         if key not in result.indexes:
             result.variables[key].data = loaded
     result.encoding["source"] = location
+    return result
+
+
+def _no_result(location: str, error: Exception) -> InputError:
+    return InputError(
+        f"{location} is no result of rhd-dask, or a damaged one ({error}). Pass the path that "
+        "`rhd run` wrote."
+    )
+
+
+def _open_zarr(location: str) -> xr.Dataset:
+    store = checked_store(location)
+    result = xr.open_zarr(store)  # which reads the indexes, before anything is known to be whole
+    store.complete = True
     return result
 
 
@@ -60,9 +74,9 @@ def _plain(dataset: xr.Dataset) -> xr.Dataset:
 
 def _open_netcdf(location: str) -> xr.Dataset:
     if not is_remote(location):
-        return xr.open_dataset(location, engine="netcdf4", chunks="auto")
+        return with_own_names(xr.open_dataset(location, engine="netcdf4", chunks="auto"))
     system, path = filesystem(location)
-    return xr.open_dataset(system.open(path), engine="h5netcdf", chunks="auto")
+    return with_own_names(xr.open_dataset(system.open(path), engine="h5netcdf", chunks="auto"))
 
 
 def _require_every_chunk(location: str) -> None:
@@ -73,7 +87,7 @@ def _require_every_chunk(location: str) -> None:
         array, _, rest = path[len(root) + 1 :].partition("/")
         if rest[:1] in tuple("c0123456789") and info["size"] and not rest.endswith(".partial"):
             found[array] = found.get(array, 0) + 1
-    for name, array in zarr.open_group(location, mode="r").arrays():
+    for name, array in zarr.open_group(plain_store(location), mode="r").arrays():
         expected = array.nshards if array.shards else array.nchunks  # type: ignore[attr-defined]
         if array.size and found.get(name, 0) < expected:
             raise InputError(
@@ -118,9 +132,11 @@ def kind_of(location: str) -> str | None:
                 return (
                     dataset.attrs.get("kind") if dataset.attrs.get("software") == SOFTWARE else None
                 )
-        group = zarr.open_group(location, mode="r")
+        group = zarr.open_group(plain_store(location), mode="r")
         entries = {path.rstrip("/").rpartition("/")[2] for path in system.ls(root, detail=False)}
         ours = group.attrs.get("software") == SOFTWARE and entries <= {*_METADATA, *group}
+    except AccessFault:
+        raise
     except (OSError, ValueError, KeyError):
         return None
     return str(group.attrs.get("kind")) if ours else None
@@ -131,29 +147,20 @@ def write_store(dataset: xr.Dataset, output: str, overwrite: bool = False) -> No
     netcdf = output.lower().endswith((".nc", ".nc4"))
     if is_remote(output) and netcdf:
         with remote_file(output) as scratch:
-            _write_netcdf(dataset, scratch)
+            write_netcdf(_plain(dataset), scratch, scratch)
         return
     if is_remote(output):  # no renaming there; open_result refuses the store until it is whole
         write_zarr(dataset, output)
         return
     kinds = RESULTS if is_result(dataset) else CURVE_STORES
     with staged(output, lambda: check_output(output, [], overwrite, kinds)) as scratch:
-        (_write_netcdf if netcdf else write_zarr)(dataset, scratch)
+        if netcdf:
+            write_netcdf(_plain(dataset), scratch, output)
+        else:
+            write_zarr(dataset, scratch, output)
 
 
-def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
-    """Write a variable at a time, from this process: HDF5 takes one writer."""
-    plain = _plain(dataset)
-    lazy = [name for name, variable in plain.data_vars.items() if variable.chunks]
-    try:
-        plain.drop_vars(lazy).to_netcdf(path, engine="netcdf4")
-        for name in lazy:
-            plain[[name]].compute().to_netcdf(path, mode="a", engine="netcdf4")
-    except RuntimeError as error:  # how the NetCDF library reports a full disk
-        raise OSError(f"Cannot write the NetCDF file: {error}. Is the disk full?") from None
-
-
-def write_zarr(dataset: xr.Dataset, location: str) -> None:
+def write_zarr(dataset: xr.Dataset, location: str, known_as: str | None = None) -> None:
     """Write a new store where it is to be, and check that it arrived."""
     # Format 2 has a stable specification of strings and of consolidated metadata.
     options: dict[str, Any] = {"zarr_format": 2, "consolidated": True, "write_empty_chunks": True}
@@ -161,9 +168,11 @@ def write_zarr(dataset: xr.Dataset, location: str) -> None:
     if in_memory and (is_remote(location) or dataset.nbytes <= _SMALL_BYTES):
         files: dict[str, Any] = {}
         _plain(dataset).to_zarr(zarr.storage.MemoryStore(files), **options)
-        _put(files, location)
+        with writing(known_as or location):
+            _put(files, location)
         return
-    _plain(dataset).to_zarr(location, mode="w-", **options)
+    with writing(known_as or location):
+        _plain(dataset).to_zarr(plain_store(location, read_only=False), mode="w-", **options)
     try:
         _require_every_chunk(location)
     except InputError as error:

@@ -29,6 +29,9 @@ class StageCache(Protocol):
         The values are arrays, or of ``CACHED_CLASSES``.
         """
 
+    def discard(self) -> None:
+        """Forget what this run was given or has stored: its stages did not see the same curves."""
+
 
 class NoCache:
     """A ``StageCache`` that stores nothing."""
@@ -40,3 +43,6 @@ class NoCache:
         self, name: str, depends_on: Sequence[np.ndarray], run: Callable[[], list[Lazy[Any]]]
     ) -> list[Lazy[Any]]:
         return run()
+
+    def discard(self) -> None:
+        pass

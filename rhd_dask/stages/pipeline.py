@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rhd_dask.errors import DataWarning, InputError
+from rhd_dask.errors import DataWarning, InputError, InputLost
 from rhd_dask.graphs.tasks import Lazy, persist, task
 from rhd_dask.kernels.blocks import Block
 from rhd_dask.log import stage
@@ -105,13 +105,23 @@ def fit(
     warn_of_idle_options(options, choose_rule(options, basis.n_used), given is not None)
     directions = choose_directions(basis.eigenvalues, options, given)
     accepted = directions.accepted
+    if len(accepted.vectors) > plan.most_directions:
+        raise InputError(
+            f"The highest level accepts {len(accepted.vectors):,} directions, and the workers' "
+            f"memory has room to count on {plan.most_directions:,}. Raise the memory limit, or ask "
+            "for fewer directions or for levels closer together."
+        )
     with stage("Scores"):
         sizes = [_BLOCK_FORMAT, basis.summed_points, plan.block_rows, *stripes.sizes]
         scores_key = basis.eigenfunctions, np.array(sizes)
         parts = cache.blocks("scores", scores_key, lambda: compute_scores(matrix, basis).parts)
         scored = ScoreBlocks.of(parts)
     if scored.n_used != basis.n_used:
-        raise InputError("The input changed while it was being read. Run again once it is at rest.")
+        cache.discard()
+        raise InputLost(
+            "The input changed while it was being read, or the workers do not all see the same. "
+            "Run again once it is at rest."
+        )
     with stage("Counting"):
         counts_key = *scores_key, accepted.vectors, accepted.level
         counts = cache.blocks(

@@ -43,6 +43,7 @@ class Plan:
     subsample_size: int  # curves from which bins and brackets are laid out
     threads: int
     task_bytes: int  # the most that one task is expected to hold
+    most_directions: int = MOST_DIRECTIONS  # that the workers have room to count on
 
     def groups(self, blocks: Sequence[T]) -> list[list[T]]:
         """Blocks in the groups that one task serves."""
@@ -134,6 +135,7 @@ def make_plan(
         most_in_doubt=min(n / 200, 5000),
         subsample_size=2048,
         threads=threads,
+        most_directions=overall[0] // (8 * n_bins),
         task_bytes=max(task_bytes, read_bytes, training_bytes),
     )
 

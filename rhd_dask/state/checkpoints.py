@@ -10,12 +10,23 @@ import io
 import re
 import uuid
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from rhd_dask.errors import AccessFault
+from rhd_dask.files.faults import reading
 from rhd_dask.files.locations import filesystem
-from rhd_dask.files.small_files import digest, make_folder, names_in, read_json, remove, write_json
+from rhd_dask.files.small_files import (
+    digest,
+    make_folder,
+    names_in,
+    read_json,
+    remove,
+    write_bytes,
+    write_json,
+)
 from rhd_dask.graphs.tasks import Lazy, compute, literal, persist, task
 from rhd_dask.log import log
 from rhd_dask.stages.cache import CACHED_CLASSES
@@ -74,6 +85,10 @@ class Checkpoints:
         self._save(name, key, parts, {})
         return parts
 
+    def discard(self) -> None:
+        """Remove the checkpoints that this run read or wrote."""
+        self._remove(lambda manifest: manifest.get("name") in self._in_use)
+
     def remove_unused(self) -> None:
         """Remove the checkpoints that this run neither read nor wrote."""
         self._remove(lambda manifest: manifest.get("name") not in self._in_use)
@@ -119,8 +134,9 @@ class Checkpoints:
             self._unchanged()
             manifest = {"name": name, "curves": self._curves, "checksums": checksums, **facts}
             write_json(f"{folder}/manifest.json", manifest)
-        except OSError:
-            remove(folder)
+        except (OSError, AccessFault):
+            with suppress(OSError, AccessFault):
+                remove(folder)
             raise
         self._in_use.add(name)
 
@@ -133,15 +149,19 @@ def _store(value: Any, location: str) -> str:
     fields = {"array": value} if isinstance(value, np.ndarray) else vars(value)
     buffer = io.BytesIO()
     np.savez(buffer, kind=type(value).__name__, **fields)
-    system, path = filesystem(location)
-    system.pipe_file(path, buffer.getvalue())
+    write_bytes(location, buffer.getvalue())
     return _checksum(buffer.getbuffer())
 
 
 def _load(location: str, checksum: str) -> Any:
     """Read one file of a checkpoint, having checked its checksum."""
     system, path = filesystem(location)
-    content = system.cat_file(path) if system.exists(path) else b""
+    with reading(location):
+        try:
+            content = system.cat_file(path)
+        except FileNotFoundError:
+            system.cat_file(f"{path.rpartition('/')[0]}/manifest.json")  # is the folder in sight?
+            raise _Damaged from None
     if _checksum(content) != checksum:
         raise _Damaged
     with np.load(io.BytesIO(content), allow_pickle=False) as file:

@@ -1,12 +1,11 @@
 """The history in an output folder."""
 
 import json
-from contextlib import suppress
 from typing import Any
 
 import xarray as xr
 
-from rhd_dask.errors import InputError, without_secrets
+from rhd_dask.errors import AccessFault, InputError, without_secrets
 from rhd_dask.files.small_files import names_in, read_json
 from rhd_dask.results.history import Reason, can_join, from_bytes, history_of, joined
 from rhd_dask.results.schema import curve_dims
@@ -61,9 +60,13 @@ def history_of_runs(folder: str, pointer: dict[str, Any]) -> xr.Dataset | None:
 def _entries_of_run(run: str) -> xr.Dataset | None:
     """None for a fit, and for a run that is damaged."""
     if (read_json(f"{run}/{SUMMARY}") or {}).get("mode") == "monitor":
-        with suppress(InputError):
+        try:
             batch = open_store(run)
             status = batch["status"].values
             empty = (status == Status.ALL_MISSING) & (timeline_dim(batch) is not None)
             return history_of(batch, Reason.NOT_JUDGED * (empty | (status == Status.HAS_GAPS)))
+        except AccessFault:
+            raise
+        except InputError:
+            pass
     return None

@@ -12,7 +12,7 @@ import xarray as xr
 
 from rhd_dask.curves.labels import label_texts
 from rhd_dask.files.locations import filesystem
-from rhd_dask.files.small_files import read_json, write_json
+from rhd_dask.files.small_files import read_json, write_bytes, write_json
 from rhd_dask.results.schema import LEVEL, curve_dims
 from rhd_dask.results.selection import names_of, pick, top_level
 
@@ -83,9 +83,9 @@ class Ledger:
         """Write the ledger into a run's folder."""
         write_json(f"{run}/outliers.json", self.outliers)
         if self.curves is not None:
-            system, path = filesystem(f"{run}/curves.npy")
-            with system.open(path, "wb") as stream:
-                np.save(stream, self.curves, allow_pickle=False)
+            buffer = io.BytesIO()
+            np.save(buffer, self.curves, allow_pickle=False)
+            write_bytes(f"{run}/curves.npy", buffer.getvalue())
 
     @classmethod
     def read(cls, run: str) -> "Ledger":

@@ -2,44 +2,56 @@
 
 import json
 import os
-import socket
 import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
-import psutil
 from filelock import FileLock, Timeout
 
-from rhd_dask.errors import JobError
+from rhd_dask.errors import AccessFault, JobError
+from rhd_dask.files.faults import writing
+from rhd_dask.files.file_locks import has_flock, is_dead, this_process
 from rhd_dask.files.locations import filesystem, is_remote
-from rhd_dask.files.small_files import read_json
+from rhd_dask.files.small_files import make_folder, read_json
 from rhd_dask.log import log
 
 LEASE = 60.0
-"""Seconds without a sign of life after which a lock on an object store is taken over."""
+"""Seconds without a sign of life after which a lock without ``flock`` is taken over."""
+_LEASES = ".rhd-locks"
 
 
 @contextmanager
 def locked(folder: str, wait: float) -> Iterator[Callable[[], None]]:
     """Hold the folder's lock, and yield a check that raises if it has been lost."""
-    lock = _Lease(folder) if is_remote(folder) else _LocalLock(folder)
-    start = time.monotonic()
-    if not lock.acquire():
-        log.info("Another job is working on %s; waiting for up to %g s", folder, wait)
-        while not lock.acquire():
-            # Whether a lease is dead takes a lease to tell, however short the wait.
-            if time.monotonic() - start >= wait and not lock.in_doubt:
-                raise JobError(
-                    f"Another job is still working on {folder}. Try later, or raise lock_wait."
-                )
-            time.sleep(0.2)
-    try:
-        yield lock.check
-    finally:
-        lock.release()
+    deadline = time.monotonic() + wait
+    with ExitStack() as held:
+        locks = _locks_of(folder)
+        for lock in locks:
+            if not lock.acquire():
+                log.info("Another job is working on %s; waiting for up to %g s", folder, wait)
+                while not lock.acquire():
+                    # Whether a lease is dead takes a lease to tell, however short the wait.
+                    if time.monotonic() >= deadline and not lock.in_doubt:
+                        raise JobError(
+                            f"Another job is still working on {folder}. Try later, or raise "
+                            "lock_wait."
+                        )
+                    time.sleep(0.2)
+            held.callback(lock.release)
+        yield locks[-1].check
+
+
+def _locks_of(folder: str) -> list["_LocalLock | _Lease"]:
+    """Once a host without ``flock`` has used a folder, those with it take the lease as well."""
+    make_folder(folder)
+    if is_remote(folder) or not has_flock(folder):
+        return [_Lease(folder)]
+    leased = os.path.isdir(f"{folder}/{_LEASES}")
+    return [_LocalLock(folder), _Lease(folder)] if leased else [_LocalLock(folder)]
 
 
 class _LocalLock:
@@ -48,7 +60,6 @@ class _LocalLock:
     in_doubt = False
 
     def __init__(self, folder: str) -> None:
-        os.makedirs(folder, exist_ok=True)
         self._lock = FileLock(os.path.join(folder, ".rhd-lock"), timeout=0)
 
     def acquire(self) -> bool:
@@ -64,13 +75,15 @@ class _LocalLock:
 
 
 class _Lease:
-    """A lock on an object store: numbered objects, each made only if absent.
+    """A lock on an object store, or a disk without ``flock``: numbered files.
 
-    The highest is the lock. Its holder keeps rewriting it, and no clocks are compared.
+    Each is made only if absent, and the highest is the lock. Its holder keeps rewriting it, and no
+    clocks are compared.
     """
 
     def __init__(self, folder: str) -> None:
-        self._folder = f"{folder}/.rhd-locks"
+        self._folder = f"{folder}/{_LEASES}"
+        make_folder(self._folder)
         self._system, self._root = filesystem(self._folder)
         self._number = 0
         self._seen: tuple[Any, float] = None, 0.0
@@ -91,7 +104,8 @@ class _Lease:
         if self._numbers()[-1] != self._number:  # the number was an old one, cleared meanwhile
             return False
         for number in numbers:
-            self._system.rm_file(f"{self._root}/{number}")
+            with suppress(FileNotFoundError):
+                self._system.rm_file(f"{self._root}/{number}")
         self._beat.start()
         return True
 
@@ -102,7 +116,7 @@ class _Lease:
     def release(self) -> None:
         self._done.set()
         self._beat.join()
-        with suppress(OSError):
+        with suppress(OSError, AccessFault):
             self._write(released=True)
 
     def _numbers(self) -> list[int]:
@@ -112,10 +126,8 @@ class _Lease:
 
     def _is_held(self, number: int) -> bool:
         """Whether the holder is alive: not released, not a dead local process, and not silent."""
-        holder = read_json(f"{self._folder}/{number}")
-        if not holder or holder["released"]:
-            return False
-        if holder["machine"] == _machine() and not psutil.pid_exists(holder["pid"]):
+        holder = read_json(f"{self._folder}/{number}") or {}  # on a disk, it is first made empty
+        if holder.get("released") or is_dead(holder):
             return False
         if holder != self._seen[0]:
             self.in_doubt = self._seen[0] is None
@@ -123,23 +135,20 @@ class _Lease:
         return time.monotonic() - self._seen[1] < LEASE
 
     def _write(self, mode: str = "overwrite", released: bool = False) -> None:
-        holder = {
-            "machine": _machine(),
-            "pid": os.getpid(),
-            "beat": uuid.uuid4().hex,
-            "released": released,
-        }
-        self._system.pipe_file(
-            f"{self._root}/{self._number}", json.dumps(holder).encode(), mode=mode
-        )
+        holder = {**this_process(), "beat": uuid.uuid4().hex, "released": released}
+        path, content = f"{self._root}/{self._number}", json.dumps(holder).encode()
+        if is_remote(self._folder):
+            self._system.pipe_file(path, content, mode=mode)
+            return
+        with writing(path):
+            if mode == "create":
+                with open(path, "xb") as file:
+                    file.write(content)
+            else:
+                Path(f"{path}.new").write_bytes(content)
+                os.replace(f"{path}.new", path)
 
     def _keep_alive(self) -> None:
         while not self._done.wait(LEASE / 12):
             with suppress(Exception):  # a missed beat is made up for by the next
                 self._write()
-
-
-def _machine() -> str:
-    """Where a process id means the same: this host, and on Linux this container."""
-    namespace = "/proc/self/ns/pid"
-    return socket.gethostname() + (os.readlink(namespace) if os.path.exists(namespace) else "")

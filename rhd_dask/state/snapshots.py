@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any
 
 from rhd_dask.curves.discovery import Info, expand
-from rhd_dask.errors import InputChanged, InputError, without_secrets
+from rhd_dask.errors import AccessFault, InputChanged, InputError, without_secrets
 from rhd_dask.files.locations import filesystem, is_remote
 from rhd_dask.files.small_files import digest
 
@@ -53,6 +53,8 @@ class Snapshot:
         if members is None or any(map(is_remote, members)):
             try:
                 found = expand(self.locations)
+            except AccessFault:
+                raise
             except (InputError, FileNotFoundError):
                 found = {}
         else:

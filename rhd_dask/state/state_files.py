@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 from rhd_dask.files.atomic import flush
 from rhd_dask.files.locations import filesystem, is_remote
-from rhd_dask.files.small_files import make_folder, names_in, remove
+from rhd_dask.files.small_files import make_folder, names_in, remove, write_bytes
 
 _NAME = re.compile(r"(journal|history)-[0-9a-f]{32}\.(json|nc)")
 
@@ -19,8 +19,7 @@ def write_state(folder: str, name: str, content: bytes) -> str:
     relative = f"state/{name.replace('.', f'-{_checksum(content)}.')}"
     if read_state(folder, relative) is None:  # the published one is never written over
         make_folder(f"{folder}/state")
-        system, path = filesystem(f"{folder}/{relative}")
-        system.pipe_file(path, content)
+        write_bytes(f"{folder}/{relative}", content)
     if not is_remote(folder):
         flush(f"{folder}/{relative}")
     return relative

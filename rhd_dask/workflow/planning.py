@@ -23,6 +23,7 @@ from rhd_dask.results.schema import (
     COMPONENT,
 )
 from rhd_dask.results.summary import extent, reading_lines
+from rhd_dask.stages.depth.directions import planned_directions
 from rhd_dask.stages.gaps.estimation import FIT_BYTES
 from rhd_dask.stages.matrix import Matrix
 from rhd_dask.stages.outliers.rules import choose_rule
@@ -70,7 +71,8 @@ class Analysis:
                 f"{asked:,} components were asked for, but {n:,} curves of {p:,} points have rank "
                 f"{min(n - 1, p):,} at most. Ask for fewer."
             )
-        return asked or min(20, n, p), self.method.n_directions if given is None else len(given)
+        n_directions = planned_directions(self.method) if given is None else len(given)
+        return asked or min(20, n, p), n_directions
 
 
 def describe_plan(analysis: Analysis, resources: Resources, *, sees_disks: bool) -> str:

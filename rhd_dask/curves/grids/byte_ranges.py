@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rhd_dask.files.faults import whole_range, without_ranges
 from rhd_dask.files.locations import filesystem, is_remote
 from rhd_dask.graphs.chunking import Region
 
@@ -29,6 +30,9 @@ class _RemoteFile(io.RawIOBase):
     def __init__(self, location: str) -> None:
         self._system, self._path = filesystem(location)
         self._size, self._position = self._system.size(self._path), 0
+        if self._size is None:
+            raise without_ranges(location)
+        self._location = location
         self._blocks: dict[int, bytes] = {}
 
     def readable(self) -> bool:
@@ -63,7 +67,9 @@ class _RemoteFile(io.RawIOBase):
         return self._blocks[number]
 
     def _fetch(self, start: int, stop: int) -> bytes:
-        return self._system.cat_file(self._path, start=start, end=min(stop, self._size))
+        stop = min(stop, self._size)
+        content = self._system.cat_file(self._path, start=start, end=stop)
+        return whole_range(self._location, content, stop - start)
 
 
 def region_shape(region: Region) -> tuple[int, ...]:
@@ -98,8 +104,7 @@ def read_region(
     for index, raw in zip(outer, ranges, strict=True):
         if isinstance(raw, Exception):
             raise raw
-        if len(raw) < span(split):
-            raise ValueError("it ends before its last value")
+        whole_range(location, raw, span(split))
         out[index] = np.ndarray(shape[split:], dtype, raw, strides=strides[split:])
     return out
 

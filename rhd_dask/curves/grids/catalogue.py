@@ -6,6 +6,7 @@ checked through xarray, and stands for the others, which differ from it in times
 
 import hashlib
 import itertools
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -23,6 +24,8 @@ from rhd_dask.curves.grids.decoding import ATTRIBUTES, VALIDITY, Decoding, with_
 from rhd_dask.curves.grids.netcdf import RawVariable, raw_variables
 from rhd_dask.curves.grids.opening import stored_chunks
 from rhd_dask.curves.grids.stored import NetcdfArray, NetcdfFile
+from rhd_dask.errors import AccessFault
+from rhd_dask.files.faults import reading
 from rhd_dask.graphs.chunking import runs_up_to
 from rhd_dask.graphs.tasks import compute, task
 
@@ -60,8 +63,11 @@ def _scan(locations: Sequence[str], names: Sequence[str], time: str) -> list[Ent
     undecoded: dict[tuple[str, Decoding, str, str], list[int]] = {}
     for location in locations:
         try:
-            entry, rules = _read_entry(location, names, time)
-        except Exception:  # each library has its own for a damaged file
+            with reading(location):
+                entry, rules = _read_entry(location, names, time)
+        except Exception as error:  # each library has its own for a damaged file
+            if isinstance(error, AccessFault) and not os.path.islink(location):
+                raise
             entry, rules = Entry(location), {}
         for name, rule in rules.items():
             undecoded.setdefault((name, *rule), []).append(len(entries))

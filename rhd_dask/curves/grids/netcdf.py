@@ -5,7 +5,7 @@ import itertools
 import math
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +23,8 @@ from rhd_dask.curves.grids.byte_ranges import (
     region_shape,
 )
 from rhd_dask.curves.grids.classic import ClassicVariable, read_header
+from rhd_dask.errors import AccessFault
+from rhd_dask.files.faults import changed
 from rhd_dask.files.locations import is_remote
 from rhd_dask.graphs.chunking import Region
 
@@ -101,7 +103,7 @@ def read_raw(
     group, _, name = name.rpartition("/")
     with raw_variables(location, form, group) as variables:
         if name not in variables or variables[name].shape != shape:
-            raise ValueError("it changed after it was opened")
+            raise changed(location, f"it has no {name} of the shape {shape}")
         return np.asarray(variables[name].read(region))
 
 
@@ -110,9 +112,13 @@ def _inflated(location: str, name: str, shape: tuple[int, ...], region: Region) 
 
     ISA-L inflates twice as fast as the HDF5 library, and outside the lock that HDF5 needs.
     """
-    found = None
-    with NETCDF4_PYTHON_LOCK, suppress(KeyError, OSError, RuntimeError, ValueError):
-        found = _deflated_chunks(location, name, shape, region)  # fails on an unwritten chunk too
+    try:
+        with NETCDF4_PYTHON_LOCK:
+            found = _deflated_chunks(location, name, shape, region)
+    except AccessFault:
+        raise
+    except (KeyError, OSError, RuntimeError, ValueError):  # as for a chunk that was never written
+        return None
     if found is None:
         return None
     dtype, sizes, shuffled, chunks = found

@@ -19,28 +19,25 @@ from rhd_dask.curves.grids.stored import (
     NpyArray,
     StoredArray,
     ZarrArray,
-    damaged,
 )
 from rhd_dask.curves.grids.variables import variables_in
 from rhd_dask.curves.notes import listed, note
 from rhd_dask.errors import InputError
-from rhd_dask.files.locations import is_remote, is_web, split_location
+from rhd_dask.files.faults import reading
+from rhd_dask.files.locations import is_remote, is_web
+from rhd_dask.files.zarr_stores import checked_array, checked_store
 
 _NO_TIMES: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
 
 
 def open_grid(location: str, form: str, group: str | None = None) -> xr.Dataset:
     """The dataset in a file or store. No values are read but those of its coordinates."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            dataset = _open_root(location, form) if not group else None
-            if dataset is None or not variables_in(dataset):
-                dataset = _open_group(location, form, group, dataset)
-    except InputError:
-        raise
-    except Exception as error:  # each library has its own for a damaged file
-        raise damaged(location, error) from None
+    # Each library has its own errors for a damaged file.
+    with reading(location, (Exception,)), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        dataset = _open_root(location, form) if not group else None
+        if dataset is None or not variables_in(dataset):
+            dataset = _open_group(location, form, group, dataset)
     positions = [name for name, variable in dataset.data_vars.items() if is_position(variable)]
     if dataset.attrs.get("kind") == "curves":  # `rhd ingest` stores a label with a space so
         positions += [
@@ -57,8 +54,8 @@ def _open_group(location: str, form: str, group: str | None, root: xr.Dataset | 
     """A group, with the coordinates of those above it; with none named, the empty ``root``."""
     groups: dict[str, xr.Dataset] = {}
     if form == "zarr":
-        store, whole = _zarr_store(location), is_web(location)
-        groups = xr.open_groups(store, engine="zarr", consolidated=whole, **_NO_TIMES)
+        store: Any = checked_store(location)
+        groups = xr.open_groups(store, engine="zarr", consolidated=is_web(location), **_NO_TIMES)
     elif form == "netcdf4":
         remote = is_remote(location)
         source, engine = (open_stream(location), "h5netcdf") if remote else (location, "netcdf4")
@@ -92,17 +89,19 @@ def _open_group(location: str, form: str, group: str | None, root: xr.Dataset | 
 
 def open_npy(location: str) -> xr.Dataset:
     """The (curves, points) array of a .npy file, as a lazy dataset."""
-    try:
+    with reading(location, (ValueError,), _no_plain_numbers):
         stored = NpyArray.open(location)
-    except ValueError as error:
-        raise InputError(f"{location} cannot be read: {error}. Save plain numbers.") from None
     whole_columns = stored.fortran_order and stored.ndim == 2
     return _unlabelled(stored, location, (stored.shape[0] if whole_columns else 1, 1))
 
 
+def _no_plain_numbers(location: str, error: Exception) -> InputError:
+    return InputError(f"{location} cannot be read: {error}. Save plain numbers.")
+
+
 def _open_zarr(location: str) -> xr.Dataset:
     """Open a Zarr group, or a bare array of curves by points."""
-    store = _zarr_store(location)
+    store = checked_store(location)
     node = zarr.open(store, mode="r")
     if isinstance(node, zarr.Group):
         # Consolidated metadata can be stale, so it is used only where nothing can be listed.
@@ -112,14 +111,8 @@ def _open_zarr(location: str) -> xr.Dataset:
                 "arrays. Run zarr.consolidate_metadata on it, or download it."
             )
         return xr.open_zarr(store, chunks=None, consolidated=is_web(location), **_NO_TIMES)
-    stored = ZarrArray(node.shape, node.dtype, location, node, Decoding())
+    stored = ZarrArray(node.shape, node.dtype, location, checked_array(node, location), Decoding())
     return _unlabelled(stored, location, node.chunks)
-
-
-def _zarr_store(location: str) -> Any:
-    """What Zarr opens for a location, which may carry storage options."""
-    url, options = split_location(location)
-    return zarr.storage.FsspecStore.from_url(url, options, read_only=True) if options else url
 
 
 def _unlabelled(stored: StoredArray, location: str, stored_chunks: Sequence[int]) -> xr.Dataset:
@@ -164,7 +157,9 @@ def with_dask_values(
         note(f"{name} holds bytes and declares no fill value; --fill-values can name one")
     stored: StoredArray
     if form == "zarr":
-        node = zarr.open_array(_zarr_store(location), path=name, mode="r")
+        with reading(location):
+            node = zarr.open_array(checked_store(location), path=name, mode="r")
+            node = checked_array(node, location)
         stored = ZarrArray(array.shape, decoding.dtype(raw), location, node, decoding)
     else:
         file = NetcdfFile(location, form, array.shape, decoding)

@@ -7,8 +7,7 @@ import itertools
 import math
 import uuid
 import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -23,28 +22,13 @@ from rhd_dask.curves.grids.byte_ranges import (
 )
 from rhd_dask.curves.grids.decoding import Decoding
 from rhd_dask.curves.grids.netcdf import read_raw
-from rhd_dask.errors import InputError
+from rhd_dask.files.faults import reading
 from rhd_dask.graphs.chunking import Region
 from rhd_dask.graphs.scratch import Scratch
 
 READ_BYTES = 2**25
 """The values that one task reads, unless a stored chunk is larger."""
-
-
-def damaged(source: str, error: Exception) -> InputError:
-    """The error for a file that cannot be read."""
-    return InputError(
-        f"{source} cannot be read: {error}. If it is truncated or damaged, fetch it again."
-    )
-
-
-@contextmanager
-def _naming(source: str) -> Iterator[None]:
-    """Name the source in the errors of the decompressors."""
-    try:
-        yield
-    except (RuntimeError, ValueError, EOFError, zlib.error) as error:
-        raise damaged(source, error) from None
+_DAMAGE = (RuntimeError, ValueError, EOFError, OSError, zlib.error)  # as the decompressors tell it
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +91,7 @@ class ZarrArray(StoredArray):
     decoding: Decoding
 
     def read(self, region: Region) -> np.ndarray:
-        with _naming(self.location):
+        with reading(self.location, _DAMAGE):
             return self.decoding.apply(np.asarray(self.array[region]))
 
 
@@ -138,7 +122,7 @@ class NetcdfArray(StoredArray):
             if first < last:
                 along = () if stacked else (slice(first, last),)
                 own = (*region[: self.axis], *along, *region[self.axis + 1 :])
-                with _naming(file.location):
+                with reading(file.location, _DAMAGE):
                     raw = read_raw(file.location, file.form, self.name, file.shape, own)
                 parts.append((file.decoding, np.expand_dims(raw, self.axis) if stacked else raw))
         runs = itertools.groupby(parts, key=lambda part: part[0])
@@ -178,6 +162,6 @@ class NpyArray(StoredArray):
     def read(self, region: Region) -> np.ndarray:
         order = slice(None, None, -1 if self.fortran_order else 1)
         strides = c_strides(self.shape[order], self.stored_dtype)
-        with _naming(self.location):
+        with reading(self.location, _DAMAGE):
             part = read_region(self.location, self.begin, strides, self.stored_dtype, region[order])
         return part.T if self.fortran_order else part

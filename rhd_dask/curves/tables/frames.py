@@ -11,6 +11,7 @@ from rhd_dask.curves.tables.columns import Columns
 from rhd_dask.curves.tables.table import Expected, Table
 from rhd_dask.curves.unpacking import InputFile
 from rhd_dask.errors import InputError
+from rhd_dask.files.faults import reading
 from rhd_dask.files.locations import filesystem
 
 _BATCH_CELLS, _FEWEST_ROWS = 2**20, 256
@@ -69,21 +70,16 @@ def parquet_table(file: InputFile) -> Table:
 
     (system, path), location = filesystem(file.path), file.name
 
-    def unreadable(error: Exception) -> InputError:
+    def unreadable(_: str, error: Exception) -> InputError:
         return InputError(f"{location} cannot be read: {error}. Fetch it again.")
 
     def batches(size: int) -> Iterator[pa.RecordBatch]:
-        try:
-            with system.open(path) as stream:
-                yield from pq.ParquetFile(stream).iter_batches(size)
-        except (pa.ArrowException, OSError) as error:
-            raise unreadable(error) from None
+        with reading(file.path, damage, unreadable), system.open(path) as stream:
+            yield from pq.ParquetFile(stream).iter_batches(size)
 
-    try:
-        with system.open(path) as stream:
-            return _arrow_table(location, pq.read_schema(stream), batches)
-    except (pa.ArrowException, OSError) as error:
-        raise unreadable(error) from None
+    damage = (pa.ArrowException, OSError)
+    with reading(file.path, damage, unreadable), system.open(path) as stream:
+        return _arrow_table(location, pq.read_schema(stream), batches)
 
 
 def is_frame(data: Any) -> bool:

@@ -19,6 +19,7 @@ from rhd_dask.curves.tables.framing import Shortcut, find_table
 from rhd_dask.curves.tables.table import Table
 from rhd_dask.curves.unpacking import InputFile
 from rhd_dask.errors import InputError
+from rhd_dask.files.faults import reading
 from rhd_dask.files.locations import filesystem
 from rhd_dask.options import InputOptions
 
@@ -42,7 +43,8 @@ def text_table(file: InputFile, options: InputOptions) -> Table:
     location, encoding = file.name, options.encoding or _encoding(file)
     first_row, last_row = options.row_range
     system, path = filesystem(file.path)
-    n_bytes = system.size(path) or 0
+    with reading(file.path):
+        n_bytes = system.size(path) or 0
 
     @contextmanager
     def opened() -> Iterator[_Lines]:
@@ -131,7 +133,11 @@ def _text(file: InputFile, encoding: str) -> Iterator[TextIO]:
     """Open a file as text, and word the error of a wrong encoding."""
     system, path = filesystem(file.path)
     try:
-        with system.open(path, "rb") as stream, closing(io.TextIOWrapper(stream, encoding)) as text:
+        with (
+            reading(file.path),
+            system.open(path, "rb") as stream,
+            closing(io.TextIOWrapper(stream, encoding)) as text,
+        ):
             yield text
     except (UnicodeError, LookupError) as error:
         raise InputError(
@@ -142,7 +148,7 @@ def _text(file: InputFile, encoding: str) -> Iterator[TextIO]:
 def _encoding(file: InputFile) -> str:
     """Guess the encoding: by a byte-order mark, then UTF-16, UTF-8, and cp1252 with a warning."""
     (system, path), location = filesystem(file.path), file.name
-    with system.open(path, "rb") as stream:
+    with reading(file.path), system.open(path, "rb") as stream:
         block = stream.read(2**20)
         if marked := next((name for bom, name in _BOMS.items() if block.startswith(bom)), None):
             return marked

@@ -12,6 +12,7 @@ from rhd_dask.curves.tables.cells import Cells, Row
 from rhd_dask.curves.tables.framing import Shortcut, find_table
 from rhd_dask.curves.tables.table import Table
 from rhd_dask.errors import InputError
+from rhd_dask.files.faults import reading
 from rhd_dask.files.locations import filesystem
 from rhd_dask.options import InputOptions
 
@@ -49,19 +50,18 @@ def _workbook(location: str) -> Iterator[Any]:
             f"{location} is an Excel workbook. Install the extra 'excel', or save it as CSV."
         ) from None
     system, path = filesystem(location)
-    try:
-        with system.open(path, "rb") as stream:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # of styles and extensions that it does not read
-                book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-            yield book
-    except InputError:
-        raise
-    except Exception as error:  # the zip, the XML and the library each have their own
-        raise InputError(
-            f"{location} is an Excel workbook that cannot be read: {error}. Save it again, or as "
-            "CSV."
-        ) from None
+    # The zip, the XML and the library each have their own errors.
+    with reading(location, (Exception,), _unreadable), system.open(path, "rb") as stream:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of styles and extensions that it does not read
+            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        yield book
+
+
+def _unreadable(location: str, error: Exception) -> InputError:
+    return InputError(
+        f"{location} is an Excel workbook that cannot be read: {error}. Save it again, or as CSV."
+    )
 
 
 def _rows(sheet: Any, first: int, last: int) -> Iterator[Row]:

@@ -75,6 +75,14 @@ def choose_directions(
     return regularize(drawn, eigenvalues, levels, lambdas)
 
 
+def planned_directions(options: MethodOptions) -> int:
+    """How many directions to plan for. Of several lambdas, the higher may yet accept more."""
+    if options.count_directions == "drawn" or options.regularization is not None:
+        return options.n_directions
+    levels = options.quantile_levels
+    return math.floor(draws_for(options.n_directions, min(levels)) * max(levels) + 0.5)
+
+
 def of_another_seed(eigenvalues: np.ndarray, options: MethodOptions) -> Directions | None:
     """The directions of the next seed; None if a given lambda is too small for them."""
     try:
@@ -96,7 +104,13 @@ def draw(eigenvalues: np.ndarray, size: int, rng: np.random.Generator) -> np.nda
 
 def draws_for(n_accepted: int, level: float) -> int:
     """The fewest draws of which Hazen's ``level``-quantile accepts ``n_accepted``."""
-    return max(math.ceil((n_accepted - 0.5) / level + 1e-6), n_accepted)
+    draws = (n_accepted - 0.5) / level + 1e-6
+    if draws > MOST_DIRECTIONS:
+        raise InputError(
+            f"To accept {n_accepted:,} directions at the quantile level {level:g}, {draws:,.0f} "
+            f"would be drawn; the limit is {MOST_DIRECTIONS:,}. Raise the level, or ask for fewer."
+        )
+    return max(math.ceil(draws), n_accepted)
 
 
 def draw_until_accepted(

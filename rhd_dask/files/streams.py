@@ -1,0 +1,26 @@
+"""Printing to a reader who may have left, as ``head`` does."""
+
+import os
+import sys
+from typing import TextIO
+
+from rhd_dask import process
+from rhd_dask.files.faults import writing
+
+_unread: list[TextIO] = []
+
+
+def show(text: str, stream: TextIO | None = None, end: str = "\n") -> bool:
+    """Print, by default to the standard output. False if nobody reads it, which is no error."""
+    stream = stream or sys.stdout
+    try:
+        with writing("The standard output" if stream is sys.stdout else "The log"):
+            print(text, end=end, file=stream, flush=True)
+    except OSError as error:
+        if process.is_command():  # Python would fail again as it flushes at exit
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+            _unread.append(stream)
+        if not isinstance(error, BrokenPipeError):
+            raise
+        return False
+    return stream not in _unread
