@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from rhd_dask.api.simulate import simulate
     from rhd_dask.report.writing import write_report
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "DataWarning",
     "InputError",

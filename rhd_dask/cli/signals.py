@@ -3,16 +3,19 @@
 Both raise ``KeyboardInterrupt``, so that unwinding removes half-written output.
 """
 
+import logging
 import os
 import signal
 import sys
 import threading
+import time
 import traceback
 from types import FrameType
 from typing import Any
 
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)
-_came = False
+_CLUSTER_SECONDS = 10.0  # for which a signal waits for a cluster to start or close
+_came = 0.0  # the time of the first signal
 
 
 def stop_on_signals() -> None:
@@ -33,7 +36,7 @@ def stop_on_signals() -> None:
 
 def signal_came() -> bool:
     """Whether a signal came. A library may have made another error of it, as in an import."""
-    return _came
+    return bool(_came)
 
 
 def exit_on_signals(status: int) -> None:
@@ -45,11 +48,16 @@ def exit_on_signals(status: int) -> None:
 
 def _interrupt(number: int, frame: FrameType | None) -> None:
     global _came
-    _came = True
+    _came = _came or time.monotonic()
+    # LLVM calls back into Python, and crashes if such a call is cut short. A worker that is just
+    # starting would outlive us.
+    is_patient = time.monotonic() - _came < _CLUSTER_SECONDS
+    to_finish = ("llvmlite", "distributed.deploy") if is_patient else ("llvmlite",)
     modules = (caller.f_globals.get("__name__", "") for caller, _ in traceback.walk_stack(frame))
-    if any(name.startswith("llvmlite") for name in modules):
-        _signal_again()  # LLVM calls back into Python, and crashes if such a call is cut short
+    if any(name.startswith(to_finish) for name in modules):
+        _signal_again()
     else:
+        logging.getLogger("asyncio").disabled = True  # it would report each wait that is given up
         raise KeyboardInterrupt
 
 

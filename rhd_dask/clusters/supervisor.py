@@ -24,7 +24,7 @@ installed_version = functools.partial(pkgutil.resolve_name, "rhd_dask:__version_
 LOOK_SECONDS = 1.0
 """How often a command asks for a report."""
 _PAUSE_SECONDS = 3.0  # most pauses end sooner, once the worker has spilled
-_LEAST_SILENCE = 10.0  # two heartbeats of a worker in a large cluster
+_LEAST_PATIENCE = 10.0  # a sound worker is silent for seconds while it imports
 _BUSY_SHARE = 0.05  # of a core; Dask's own threads take less while a task waits
 _STATUS_CHANGE = "worker-status-change"
 
@@ -84,6 +84,11 @@ class _Command:
     stalled: float = 0.0
     notices: list[str] = field(default_factory=list)
     lost: list[str] = field(default_factory=list)  # since a task last advanced
+
+    @property
+    def patience(self) -> float:
+        """The seconds after which a worker's work moves. As many are left for others to do it."""
+        return max(self.timeout / 2, _LEAST_PATIENCE)
 
 
 class Report(NamedTuple):
@@ -203,7 +208,7 @@ class _Supervisor(SchedulerPlugin):
         command, now = self._commands[client], time.monotonic()
         # A gap between looks is no worker's fault: the scheduler was busy, or the machine slept.
         seconds, self._looked = min(now - self._looked, 2 * LOOK_SECONDS), now
-        patience = min(each.timeout for each in self._commands.values()) / 2
+        patience = min(each.patience for each in self._commands.values())
         for address in list(self._workers):
             if address in self._workers:
                 await self._look_at(address, seconds, patience)
@@ -215,10 +220,11 @@ class _Supervisor(SchedulerPlugin):
                 each.stalled += seconds
         self._advanced = False
         notices, command.notices = command.notices, []
+        limit = 2 * command.patience if self._scheduler.running else command.timeout
         return tuple(
             Report(
                 notices,
-                self._failure(command) if command.stalled >= command.timeout else None,
+                self._failure(command, limit) if command.stalled >= limit else None,
                 len(self._workers),
                 len(able),
                 sum(w.version is None and w.wants_to_run for w in self._workers.values()),
@@ -233,15 +239,15 @@ class _Supervisor(SchedulerPlugin):
         worker.silent = worker.silent + seconds if is_silent else 0.0
         worker.paused = worker.paused + seconds if is_paused else 0.0
         worker.still = worker.still + seconds if state.executing else 0.0
-        if worker.version is None or worker.hangs or worker.still > min(LOOK_SECONDS, patience / 4):
+        if worker.version is None or worker.hangs or worker.still > patience / 8:
             self._ask(address)
-        if worker.silent >= max(patience, _LEAST_SILENCE):
+        if worker.silent >= patience:
             fault = f"{self._name(address)} gave no sign of life for {worker.silent:.0f} s"
             self._tell(f"The worker {fault}, and is dropped")
             for command in self._commands.values():
                 command.lost.append(fault)
             await self._scheduler.remove_worker(address, stimulus_id=_stimulus())
-        elif worker.still >= max(patience, 3 * LOOK_SECONDS) and not worker.hangs:
+        elif worker.still >= patience and not worker.hangs:
             if self._able() - {address} and all(map(self._is_ours, state.executing)):
                 worker.hangs = True
                 self._run_or_bench(address, False)
@@ -256,7 +262,7 @@ class _Supervisor(SchedulerPlugin):
         return {
             address
             for address, worker in self._workers.items()
-            if address in running and not worker.is_benched and worker.silent < _LEAST_SILENCE
+            if address in running and not worker.is_benched and worker.silent < _LEAST_PATIENCE
         }
 
     def _move(self, state: Any, tasks: list[Any], why: str) -> None:
@@ -290,7 +296,7 @@ class _Supervisor(SchedulerPlugin):
             state.executing and not any(map(self._is_ours, state.executing)) for state in able
         )
 
-    def _failure(self, command: _Command) -> str:
+    def _failure(self, command: _Command, seconds: float) -> str:
         faults = list(command.lost)
         for address, worker in self._workers.items():
             name, state = self._name(address), self._scheduler.workers[address]
@@ -311,9 +317,9 @@ class _Supervisor(SchedulerPlugin):
         else:
             cause = "no task has advanced"
         named = "".join(f" The worker {fault}." for fault in faults[:8])
-        more = f" So do {len(faults) - 8} more." if len(faults) > 8 else ""
+        more = f" {len(faults) - 8} more have such faults." if len(faults) > 8 else ""
         return (
-            f"For {command.timeout:g} s {cause}.{named}{more} Check the cluster and its memory "
+            f"For {seconds:g} s {cause}.{named}{more} Check the cluster and its memory "
             "limit, or raise the timeout."
         )
 

@@ -1,5 +1,7 @@
 """Watching a cluster, so that a job fails with a reason where Dask would wait for ever."""
 
+import asyncio
+import logging
 import threading
 import time
 from collections.abc import Iterator
@@ -81,6 +83,7 @@ def watched(client: Any, timeout: float) -> Iterator[None]:
             with suppress(Exception):
                 client.close(timeout=5)
 
+    logging.getLogger("distributed.client").addFilter(_is_no_cancellation)
     try:
         client.run_on_scheduler(supervise, client.id, timeout)
         _wait_for_a_worker(client, timeout)
@@ -99,3 +102,8 @@ def watched(client: Any, timeout: float) -> Iterator[None]:
         raise ClusterError(reasons[0] if reasons else _SCHEDULER_LOST) from None
     finally:
         done.set()
+
+
+def _is_no_cancellation(record: logging.LogRecord) -> bool:
+    """A client that is closed while it tries to reconnect logs that, with a traceback."""
+    return not (record.exc_info and record.exc_info[0] is asyncio.CancelledError)

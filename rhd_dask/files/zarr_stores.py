@@ -8,6 +8,7 @@ import asyncio
 import math
 import os
 import re
+import uuid
 from collections.abc import AsyncIterator, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -83,6 +84,7 @@ class CheckedStore(Store):
         super().__init__(read_only=True)
         self._store, self._location = store, location
         self._listing, self._witness, self.complete = listing, witness, False
+        self._token = uuid.uuid4().hex  # a rewritten store is not what the cluster still holds
 
     @property
     def supports_listing(self) -> bool:
@@ -90,6 +92,9 @@ class CheckedStore(Store):
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, CheckedStore) and self._store == other._store
+
+    def __dask_tokenize__(self) -> str:
+        return self._token
 
     def __str__(self) -> str:
         return str(self._store)

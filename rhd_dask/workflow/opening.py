@@ -13,6 +13,7 @@ from rhd_dask.curves.conversion import as_data_array
 from rhd_dask.curves.dating import Conventions, with_real_time
 from rhd_dask.curves.grids.combining import Part, stack_variables, with_time_dimension
 from rhd_dask.curves.grids.decoding import packings_of, without_invalid
+from rhd_dask.curves.grids.lazy_zarr import with_checked_stores
 from rhd_dask.curves.grids.members import selected
 from rhd_dask.curves.grids.positions import seam_repeats, with_own_positions, without_seam_repeats
 from rhd_dask.curves.grids.variables import choose_variables, take_variable
@@ -104,6 +105,7 @@ def _from_memory(
     else:
         array = data if isinstance(data, xr.DataArray) else as_data_array(data, conventions.literal)
         arrays = [array if conventions.literal else with_own_positions(array)]
+    arrays = [*map(with_checked_stores, arrays)]
     storage = Storage(tuple(packing for array in arrays for packing in packings_of(array)))
     arrays = [without_invalid(as_data_array(array, conventions.literal)) for array in arrays]
     arrays = [selected(array, reading.select) for array in arrays]
