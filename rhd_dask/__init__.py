@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from rhd_dask.api.drift import choose_quantile_level, drift_test
     from rhd_dask.api.explain import explain
     from rhd_dask.api.findings import outliers, regions, summary
+    from rhd_dask.api.report import write_report
     from rhd_dask.api.results import open_result, save_result
     from rhd_dask.api.simulate import simulate
-    from rhd_dask.report.writing import write_report
 
 __version__ = "0.4.0"
 __all__ = [
@@ -49,7 +49,7 @@ _HOMES = {
     "regions": "api.findings",
     "summary": "api.findings",
     "save_result": "api.results",
-    "write_report": "report.writing",
+    "write_report": "api.report",
 }
 
 

@@ -16,9 +16,9 @@ from rhd_dask.aliases import DataLike, ResultLike
 from rhd_dask.api.drift import choose_quantile_level, drift_test
 from rhd_dask.api.explain import explain
 from rhd_dask.api.findings import outliers, regions, summary
+from rhd_dask.api.report import write_report
 from rhd_dask.api.results import open_result, save_result
 from rhd_dask.errors import DataWarning, InputError
-from rhd_dask.report.writing import write_report
 
 __version__: str
 __all__ = [

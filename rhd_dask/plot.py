@@ -16,9 +16,7 @@ from rhd_dask.api.results import as_result
 from rhd_dask.curves.axes import Axes as InputAxes
 from rhd_dask.curves.labels import label_texts
 from rhd_dask.curves.shaping import VARIABLE, VARIABLE_UNITS
-from rhd_dask.drawing.legends import KIND_COLOURS, LAND_COLOUR, MEDIAN_COLOUR, quantity_name
-from rhd_dask.drawing.lines import line_of
-from rhd_dask.drawing.rasters import Raster, per_cell, raster_of
+from rhd_dask.detect.flags import OutlierKind
 from rhd_dask.errors import InputError
 from rhd_dask.results.examples import with_examples_found
 from rhd_dask.results.schema import LEVEL, curve_dims
@@ -29,7 +27,16 @@ from rhd_dask.results.selection import (
     strangest,
     timeline_dim,
 )
-from rhd_dask.stages.outliers.flags import OutlierKind
+from rhd_dask.view.drawing import (
+    KIND_COLOURS,
+    LAND_COLOUR,
+    MEDIAN_COLOUR,
+    Raster,
+    line_of,
+    per_cell,
+    quantity_name,
+    raster_of,
+)
 
 try:
     import matplotlib as mpl

@@ -10,7 +10,7 @@ from typing import Any
 import rhd_dask
 from rhd_dask import estimator, plot
 from rhd_dask.cli.parser import build_parser
-from rhd_dask.jobs.config import SECTIONS
+from rhd_dask.ops.jobs.config import SECTIONS
 from rhd_dask.options import Options, SimulationOptions
 
 PAGE = Path(__file__).parents[1] / "docs/reference.md"

@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from rhd_dask.graphs.tasks import run_context
+from rhd_dask.engine import plan
+from rhd_dask.engine.tasks import run_context
+from rhd_dask.io.opening import open_source
+from rhd_dask.model.preparing import prepare_sample
 from rhd_dask.options import InputOptions, PreparationOptions
-from rhd_dask.stages import plan
-from rhd_dask.workflow.opening import open_source
-from rhd_dask.workflow.preparing import prepare_sample
 
 ROOT = Path(__file__).parents[1]
 IRIS = Path(iris_sample_data.path)

@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from rhd_dask.aliases import DataLike
 from rhd_dask.api.results import as_sample
 from rhd_dask.curves.axes import Axes
-from rhd_dask.curves.conversion import as_data_array
 from rhd_dask.curves.shaping import onto_grid
 from rhd_dask.errors import DataWarning, InputError
+from rhd_dask.io.conversion import as_data_array
+from rhd_dask.model.rereading import prepared_again
 from rhd_dask.results.examples import is_curve_at
 from rhd_dask.results.schema import avoid_reserved_names
-from rhd_dask.workflow.rereading import prepared_again
 
 
 def from_raw_data(result: xr.Dataset, row: int, data: DataLike | None = None) -> np.ndarray:

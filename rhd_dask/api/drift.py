@@ -6,20 +6,14 @@ import xarray as xr
 from rhd_dask.aliases import DataLike, ResultLike
 from rhd_dask.api.analysis import score
 from rhd_dask.api.results import as_sample
-from rhd_dask.curves.axes import holds_dates
-from rhd_dask.errors import InputError
-from rhd_dask.results.schema import LEVEL, curve_dims, is_result, with_level_dimension
-from rhd_dask.stages.rank_test import (
+from rhd_dask.depth.rank_test import (
     count_frequencies,
-    independent_p_value,
-    is_serial,
     rank_test,
     rank_test_power,
-    serial_p_value,
 )
-
-_P_VALUE_STEPS = 2**20  # p-values are tabulated as counts out of this
-_LONGEST_SERIES = 2**20
+from rhd_dask.errors import InputError
+from rhd_dask.model.drift import drift_statistics
+from rhd_dask.results.schema import LEVEL, is_result, with_level_dimension
 
 
 def drift_test(result: ResultLike, new_data: DataLike, *, serial: bool | None = None) -> xr.Dataset:
@@ -52,24 +46,7 @@ def drift_test(result: ResultLike, new_data: DataLike, *, serial: bool | None = 
     """
     result = as_sample(result)
     scored = _scored(result, new_data)
-    dims = curve_dims(result)
-    if serial and len(dims) > 1:
-        raise InputError(
-            f"The sample's curves lie along {', '.join(dims)}, and a series has one dimension. "
-            "Leave serial out."
-        )
-    is_dated = len(dims) == 1 and holds_dates(result[dims[0]])
-    if serial is None:
-        serial = len(dims) == 1 and (is_dated or is_serial(_series(result["depth"][-1])))
-    name = "p_value" if serial and is_dated and "p_value_limit" in result else "depth"
-    found = [
-        _test(result[name][level], scored[name][level], result.attrs["n_sample"], serial)
-        for level in range(result.sizes[LEVEL])
-    ]
-    statistic, p_value = np.transpose(found)
-    variables = {"statistic": (LEVEL, statistic), "p_value": (LEVEL, p_value)}
-    attrs = {"form": "serial" if serial else "independent", "ordered_by": name}
-    return xr.Dataset(variables, {LEVEL: result[LEVEL].variable}, attrs)
+    return drift_statistics(result, scored, serial)
 
 
 def choose_quantile_level(
@@ -129,23 +106,3 @@ def _scored(result: xr.Dataset, new_data: DataLike) -> xr.Dataset:
     if scored.attrs["kind"] != "scored" or not same:
         raise InputError("The new batch was not scored against this result. Pass its curves.")
     return scored
-
-
-def _test(old: xr.DataArray, new: xr.DataArray, n: int, serial: bool) -> tuple[float, float]:
-    """Q and the p-value, from the depths or the p-values of the sample and of the batch."""
-    is_depth = old.name == "depth"
-    sample, batch = (
-        count_frequencies(each.data, n if is_depth else _P_VALUE_STEPS) for each in (old, new)
-    )
-    statistic, z = rank_test(sample.less_own() if is_depth else sample, batch)
-    if serial:
-        return statistic, serial_p_value(z, _series(old), int(batch.frequencies.sum()))
-    return statistic, independent_p_value(z)
-
-
-def _series(values: xr.DataArray) -> np.ndarray:
-    """The last values along the one dimension, in the order of its dates if it has any."""
-    last = values[-_LONGEST_SERIES:]
-    labels = last[last.dims[0]]
-    series = last.values[np.argsort(labels.values)] if holds_dates(labels) else last.values
-    return series[~np.isnan(series)]

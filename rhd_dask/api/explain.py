@@ -9,11 +9,9 @@ from rhd_dask.api.curve_values import from_given_curve, from_raw_data
 from rhd_dask.api.results import as_result
 from rhd_dask.errors import AccessFault, InputError
 from rhd_dask.results.examples import with_examples_found
-from rhd_dask.results.lookup import flat_index
-from rhd_dask.results.model import flat_values
-from rhd_dask.results.reasons import Reasons, departure_text, place_text
-from rhd_dask.results.schema import LEVEL
-from rhd_dask.results.selection import level_index, names_of, pick
+from rhd_dask.results.schema import LEVEL, flat_values
+from rhd_dask.results.selection import flat_index, level_index, names_of, pick
+from rhd_dask.view.reasons import Reasons, departure_text, place_text
 
 
 def explain(

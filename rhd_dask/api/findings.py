@@ -9,11 +9,11 @@ from rhd_dask.errors import InputError
 from rhd_dask.results.arrangement import in_declared_order
 from rhd_dask.results.examples import with_examples_found
 from rhd_dask.results.history import at_highest_level
-from rhd_dask.results.regions import FlaggedRegions, has_regions
 from rhd_dask.results.schema import LEVEL, curve_dims, is_history
 from rhd_dask.results.selection import level_index, require_whole
-from rhd_dask.results.summary import summarize
-from rhd_dask.results.table import outlier_table
+from rhd_dask.view.regions import FlaggedRegions, has_regions
+from rhd_dask.view.summary import summarize
+from rhd_dask.view.table import outlier_table
 
 
 def outliers(result: ResultLike, *, quantile_level: float | None = None) -> pd.DataFrame:

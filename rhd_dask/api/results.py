@@ -8,12 +8,12 @@ import xarray as xr
 from rhd_dask.aliases import PathLike, ResultLike
 from rhd_dask.errors import InputError
 from rhd_dask.files.locations import absolute, lies_within
-from rhd_dask.results.arrangement import in_declared_order
+from rhd_dask.ops.state.history import open_history
+from rhd_dask.ops.state.pointer import latest_run
+from rhd_dask.results.arrangement import whole_sample
 from rhd_dask.results.examples import with_examples_found
 from rhd_dask.results.schema import check_result, with_level_dimension
 from rhd_dask.results.store import check_output, open_store, write_store
-from rhd_dask.state.history import open_history
-from rhd_dask.state.pointer import latest_run
 
 
 def open_result(path: PathLike, *, history: bool = False) -> xr.Dataset:
@@ -65,10 +65,4 @@ def as_result(result: ResultLike) -> xr.Dataset:
 
 def as_sample(result: ResultLike) -> xr.Dataset:
     """As ``as_result``, but refuse scored curves: the result must hold its sample."""
-    result = as_result(result)
-    if result.attrs["kind"] != "sample":
-        raise InputError(
-            "This result holds scored curves, not the sample that they were scored against. "
-            "Pass the result of analyze or `rhd run`."
-        )
-    return in_declared_order(result)
+    return whole_sample(as_result(result))

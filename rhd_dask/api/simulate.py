@@ -2,11 +2,11 @@
 
 import xarray as xr
 
+from rhd_dask.engine.plan import MOST_CURVES
 from rhd_dask.errors import InputError
 from rhd_dask.options import SimulationOptions, split_options
 from rhd_dask.options.signatures import with_options
 from rhd_dask.simulation.dataset import simulated
-from rhd_dask.stages.plan import MOST_CURVES
 
 
 @with_options(SimulationOptions)

@@ -9,17 +9,24 @@ import pandas as pd
 import xarray as xr
 
 from rhd_dask.api.findings import outliers, regions
+from rhd_dask.api.report import check_page, stores_of, write_page
 from rhd_dask.api.results import as_sample, open_result
 from rhd_dask.api.simulate import simulate as simulate_curves
 from rhd_dask.cli.parser import given
-from rhd_dask.clusters.cluster import Cluster, expected_resources
+from rhd_dask.engine.resources import Resources
 from rhd_dask.errors import InputError, without_secrets
 from rhd_dask.files.atomic import new_file
 from rhd_dask.files.locations import absolute
 from rhd_dask.files.streams import show
-from rhd_dask.graphs.resources import Resources
-from rhd_dask.jobs.config import SECTIONS, load_job
+from rhd_dask.io.ingest import ingest as ingest_curves
+from rhd_dask.io.opening import open_source
 from rhd_dask.log import printable, stage
+from rhd_dask.model.cache import NoCache
+from rhd_dask.model.fitting import fit_sample
+from rhd_dask.model.planning import Analysis
+from rhd_dask.model.scoring import score_source
+from rhd_dask.ops.clusters.cluster import Cluster, expected_resources
+from rhd_dask.ops.jobs.config import SECTIONS, load_job
 from rhd_dask.options import (
     ClusterOptions,
     InputOptions,
@@ -27,19 +34,13 @@ from rhd_dask.options import (
     SimulationOptions,
     split_options,
 )
-from rhd_dask.report.writing import check_page, stores_of, write_page
 from rhd_dask.results.history import at_highest_level
 from rhd_dask.results.schema import LEVEL, SOFTWARE, with_level_dimension
 from rhd_dask.results.selection import level_index
 from rhd_dask.results.store import CURVE_STORES, RESULTS, check_output, write_store
-from rhd_dask.results.summary import summarize
-from rhd_dask.results.table import batches, dates_as_text, write_table
-from rhd_dask.stages.cache import NoCache
-from rhd_dask.workflow.fitting import fit_sample
-from rhd_dask.workflow.ingest import ingest as ingest_curves
-from rhd_dask.workflow.opening import open_source
-from rhd_dask.workflow.planning import Analysis, describe_plan
-from rhd_dask.workflow.scoring import score_source
+from rhd_dask.view.plan import describe_plan
+from rhd_dask.view.summary import summarize
+from rhd_dask.view.table import batches, dates_as_text, write_table
 
 
 def run(arguments: Namespace) -> None:

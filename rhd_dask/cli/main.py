@@ -10,10 +10,10 @@ from contextlib import nullcontext
 from rhd_dask import process
 from rhd_dask.cli import signals
 from rhd_dask.cli.parser import build_parser, given
-from rhd_dask.clusters import fork_server
 from rhd_dask.errors import InputError, JobError, without_secrets
 from rhd_dask.files.file_locks import do_without_flock
 from rhd_dask.files.streams import show
+from rhd_dask.ops.clusters import fork_server
 from rhd_dask.options import ClusterOptions
 
 
@@ -78,8 +78,8 @@ def _wants_local_workers(arguments: Namespace) -> bool:
 
 def _reprocess(arguments: Namespace) -> int:
     """Run ``rhd reprocess``. It is not in ``commands``, so that an idle job never loads Dask."""
-    from rhd_dask.jobs.config import SECTIONS, load_job
-    from rhd_dask.jobs.reprocess import reprocess
+    from rhd_dask.ops.jobs.config import SECTIONS, load_job
+    from rhd_dask.ops.jobs.reprocess import reprocess
 
     job = load_job(arguments.config, given(arguments, *SECTIONS.values()), [], arguments.output)
     do_without_flock([*job.inputs, job.output])

@@ -76,7 +76,7 @@ class _Display(logging.Handler):
     def _follow_dask(self) -> None:
         """Start to follow Dask's tasks, at the first stage: an idle job never imports Dask."""
         if self._share_done is None:
-            from rhd_dask.graphs.progress import TaskProgress
+            from rhd_dask.engine.progress import TaskProgress
 
             self._share_done = self._exits.enter_context(TaskProgress()).share_done
 

@@ -1,1 +1,1 @@
-"""From files and labelled arrays to curves: reading, preparing, and the inner product's weights."""
+"""Labelled curves, and what their coordinates mean: times, positions, areas and weights."""

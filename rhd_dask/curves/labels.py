@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from rhd_dask.curves.axes import holds_dates
@@ -51,3 +52,15 @@ def number_text(value: float, sign: str = "") -> str:
     return (
         f"{float(f'{value:.3g}'):{sign},.0f}" if 1e2 <= abs(value) < 1e9 else f"{value:{sign}.3g}"
     )
+
+
+def curve_keys(labelled: xr.DataArray | xr.Dataset, dims: Sequence[str]) -> np.ndarray:
+    """A 64-bit hash of each curve's labels (or position), in any order of the dimensions."""
+    keys = np.zeros((), np.uint64)
+    for dim in dims:
+        labels = labelled[dim]
+        whole = labels.dtype.kind in "iu"
+        values = labels.values.astype(np.int64) if whole else np.array(label_texts(labels), object)
+        salt = pd.util.hash_array(np.array([dim], object))
+        keys = keys[..., None] + pd.util.hash_array(pd.util.hash_array(values) ^ salt)
+    return keys

@@ -12,9 +12,9 @@ from rhd_dask.curves.alignment import align_points, require_same_units
 from rhd_dask.curves.axes import Axes
 from rhd_dask.curves.labels import label_texts
 from rhd_dask.curves.notes import doubt, listed
+from rhd_dask.engine.stripe import Stripes
+from rhd_dask.engine.view import Storage
 from rhd_dask.errors import InputError
-from rhd_dask.stripes.stripe import Stripes
-from rhd_dask.stripes.view import Storage
 
 VARIABLE, VARIABLE_UNITS = "variable", "variable_units"
 _VERTICAL = re.compile(r"depth.?|z|z_t|[zp]?lev|(pressure_)?level|height|altitude", re.I)

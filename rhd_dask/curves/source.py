@@ -1,7 +1,7 @@
 """An input once it is opened, and once it is prepared."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -9,12 +9,11 @@ import numpy as np
 import xarray as xr
 
 from rhd_dask.curves.axes import Axes
-from rhd_dask.curves.grids.combining import Part
 from rhd_dask.curves.notes import READING
 from rhd_dask.curves.shaping import Curves
-from rhd_dask.graphs.scratch import Scratch
-from rhd_dask.stages.fpca.score_blocks import Status
-from rhd_dask.stripes.view import RowView, Storage
+from rhd_dask.engine.scratch import Scratch
+from rhd_dask.engine.view import RowView, Storage
+from rhd_dask.fpca.score_blocks import Status
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,17 +24,9 @@ class Source:
     axes: Axes
     storage: Storage = field(default_factory=Storage)
     attrs: dict[str, Any] = field(default_factory=dict)  # what a result records of it
-    parts: Sequence[Part] = ()  # of the files, before they were joined
+    times_by_file: Callable[[], dict[str, list[str]]] = dict
     notes: Sequence[str] = ()  # on how it was read
     unpacked: Scratch | None = None  # the folder that the array is read from, if it was packed
-
-    def times_by_file(self) -> dict[str, list[str]]:
-        """The labels of the times that each file holds, whether or not it won an overlap."""
-        times: dict[str, dict[str, None]] = {}
-        for part in self.parts:
-            for file, own in part.times_by_file().items():
-                times.setdefault(file, {}).update(dict.fromkeys(own))
-        return {file: [*own] for file, own in times.items()}
 
 
 class BaseTimes(NamedTuple):

@@ -13,10 +13,10 @@ from sklearn.neighbors import KNeighborsClassifier
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from rhd_dask.depth.classes import class_samples, pooled_axes
 from rhd_dask.errors import InputError
 from rhd_dask.estimator.seeding import seed_of
 from rhd_dask.options import MethodOptions
-from rhd_dask.stages.classes import class_samples, pooled_axes
 
 _OUTSIDER_RULES = ("lda", "nearest")
 

@@ -1,1 +1,1 @@
-"""The result: its layout as an xarray Dataset, its Zarr store, and what is read off it."""
+"""The result: its variables, its store, older formats, and selecting its curves."""

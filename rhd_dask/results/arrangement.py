@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from rhd_dask.detect.bulk import TESTS
 from rhd_dask.errors import InputError
 from rhd_dask.results.schema import (
     ALONG,
@@ -15,7 +16,6 @@ from rhd_dask.results.schema import (
     along_dims,
     curve_dims,
 )
-from rhd_dask.stages.outliers.bulk import TESTS
 
 _SUBTRACTED = {"climatology": "season", "trend": "trend_term"}
 
@@ -58,3 +58,13 @@ def _with_own_labels_sorted(result: xr.Dataset) -> xr.Dataset:
             if (np.diff(order) < 0).any():
                 result = result.isel({dim: order})
     return result
+
+
+def whole_sample(result: xr.Dataset) -> xr.Dataset:
+    """A result in its declared order. One of scored curves is refused: it lacks its sample."""
+    if result.attrs["kind"] != "sample":
+        raise InputError(
+            "This result holds scored curves, not the sample that they were scored against. "
+            "Pass the result of analyze or `rhd run`."
+        )
+    return in_declared_order(result)

@@ -1,14 +1,15 @@
 """The variables of a result, declared once."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from rhd_dask.detect.flags import OutlierKind
 from rhd_dask.errors import InputError
-from rhd_dask.stages.fpca.score_blocks import Status
-from rhd_dask.stages.outliers.flags import OutlierKind
+from rhd_dask.fpca.score_blocks import Status
 
 FORMAT_VERSION = 2
 SOFTWARE = "rhd-dask"
@@ -192,3 +193,12 @@ def with_level_dimension(result: xr.Dataset) -> xr.Dataset:
     return result.drop_vars([*names, LEVEL]).merge(
         result[names].expand_dims(LEVEL), compat="override"
     )
+
+
+def flat_values(result: xr.Dataset, name: str) -> np.ndarray:
+    """A variable that is not per curve, in the declared order, with the points flat."""
+    dims = VARIABLES[name].dims
+    if ALONG not in dims:
+        return result[name].variable.transpose(*dims).values
+    values = result[name].variable.transpose(*dims[:-1], *along_dims(result)).values
+    return values.reshape(*values.shape[: len(dims) - 1], math.prod(result["weights"].shape))

@@ -1,13 +1,21 @@
-"""Selecting curves of a result, by rank, label or position, and naming them."""
+"""Selecting curves of a result, by rank, label or position, and naming them.
+
+From the labels that a user gives to one curve of a result.
+"""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from rhd_dask.curves.axes import CELL_AREA, Axes
+from rhd_dask.aliases import CurveKey
+from rhd_dask.curves.areas import on_sphere
+from rhd_dask.curves.axes import CELL_AREA, Axes, Positions
 from rhd_dask.curves.labels import COVARIATE, label_texts, with_positions
 from rhd_dask.errors import InputError
-from rhd_dask.results.schema import LEVEL, curve_dims
-from rhd_dask.stages.fpca.score_blocks import Status
+from rhd_dask.fpca.score_blocks import Status
+from rhd_dask.results.schema import LEVEL, avoid_reserved_name, curve_dims
 
 
 def top_level(result: xr.Dataset) -> int:
@@ -78,3 +86,85 @@ def timeline_dim(result: xr.Dataset) -> str | None:
     """The dimension of the curves, if they are enumerated by time or by year alone."""
     dim, *others = curve_dims(result)
     return dim if not others and dim in ("year", Axes.of(result["status"]).time) else None
+
+
+_BREAK = 2.5  # steps between two longitudes, beyond which the grid does not cover the gap
+
+
+def flat_index(result: xr.Dataset, which: CurveKey | None) -> int:
+    """One curve's position, from its labels or its position; by default the most outlying."""
+    status = result["status"]
+    if which is None:
+        return _most_outlying(result)
+    if not isinstance(which, Mapping):
+        if not (isinstance(which, int | np.integer) and 0 <= which < status.size):
+            raise InputError(f"Give a curve's labels as a dict, or a position under {status.size}.")
+        return int(which)
+    labels, axes = {avoid_reserved_name(k): value for k, value in which.items()}, Axes.of(status)
+    where, positions = {}, axes.positions(status)
+    if positions and all(c.name in labels and c.name not in status.dims for c in positions):
+        where = _nearest_cell(positions, *(labels.pop(str(c.name)) for c in positions))
+    if {*labels} != {*status.dims} - {*where}:
+        raise InputError(f"Give one label for each of: {', '.join(curve_dims(result))}.")
+    where |= {dim: _place(status[dim], labels[dim], dim in axes.longitudes) for dim in labels}
+    return int(np.ravel_multi_index([where[dim] for dim in curve_dims(result)], status.shape))
+
+
+def _most_outlying(result: xr.Dataset) -> int:
+    outlyingness = result["outlyingness"].values.max(axis=0).ravel()
+    flagged = result["outlier"].values.any(axis=0).ravel()
+    if np.isnan(outlyingness).all():
+        raise InputError("The result has no curve that was judged.")
+    return int(
+        np.nanargmax(np.where(flagged, outlyingness, np.nan) if flagged.any() else outlyingness)
+    )
+
+
+def _place(coordinate: xr.DataArray, label: Any, is_longitude: bool) -> int:
+    dim = str(coordinate.name)
+    try:
+        if coordinate.dtype.kind == "f" or is_longitude:
+            return _nearest(coordinate.values.astype(float), float(label), dim, is_longitude)
+        places = xr.DataArray(np.arange(coordinate.size), {dim: coordinate}, dim)
+        return int(places.sel({dim: label}).item())
+    except InputError:
+        raise
+    except (KeyError, ValueError, TypeError):
+        raise InputError(f"No single curve has {dim}={label!r}.") from None
+
+
+def _nearest(values: np.ndarray, label: float, dim: str, is_longitude: bool) -> int:
+    """The nearest value, if the label lies among the values or within half a step of them."""
+    offsets = (values - label + 180) % 360 - 180 if is_longitude else values - label
+    k, ordered = int(np.nanargmin(np.abs(offsets))), np.unique(offsets[~np.isnan(offsets)])
+    place = int(ordered.searchsorted(offsets[k]))
+    steps = np.diff(ordered[max(place - 1, 0) : place + 2])
+    reach = 0.51 * steps.min() if len(steps) else 0.01 * max(abs(label), 1)
+    if ordered[0] < 0 < ordered[-1]:
+        gap = ordered[ordered > 0][0] - ordered[ordered <= 0][-1]
+        if not is_longitude or gap < min(_BREAK * 2 * reach, 180):
+            return k
+    if not abs(offsets[k]) <= reach:
+        raise InputError(
+            f"{dim}={label:g} is off the grid: the nearest is {values[k]:g}. Name a place within "
+            "the result."
+        )
+    return k
+
+
+def _nearest_cell(positions: Positions, latitude: Any, longitude: Any) -> dict[str, int]:
+    """On a curvilinear grid or among stations: no farther than that cell's own neighbours are."""
+    north, east = xr.broadcast(*positions)
+    cells = np.nan_to_num(on_sphere(north.values.ravel(), east.values.ravel()))
+    try:
+        nearness = cells @ on_sphere(np.array(float(latitude)), np.array(float(longitude)))
+    except (ValueError, TypeError):
+        raise InputError(f"Give {north.name} and {east.name} as numbers, in degrees.") from None
+    k = int(nearness.argmax())
+    around = np.sort(cells @ cells[k])[-(5 if north.ndim > 1 else 2) :]
+    if not (abs(float(latitude)) <= 90 and nearness[k] >= around[0] - 1e-9):
+        raise InputError(
+            f"{north.name}={latitude}, {east.name}={longitude} is off the grid: the nearest is "
+            f"{north.values.flat[k]:g}, {east.values.flat[k]:g}. Name a place within the result."
+        )
+    return dict(zip(map(str, north.dims), map(int, np.unravel_index(k, north.shape)), strict=True))

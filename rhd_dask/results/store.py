@@ -1,10 +1,11 @@
 """A result on disk: a Zarr store or NetCDF file that appears complete or not at all."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import dask
+import numpy as np
 import xarray as xr
 import zarr
 
@@ -20,6 +21,18 @@ from rhd_dask.results.schema import SOFTWARE, check_result, is_result
 RESULTS, CURVE_STORES = ("sample", "scored"), ("curves",)
 _SMALL_BYTES = 2**25
 _METADATA = {".zattrs", ".zgroup", ".zmetadata", "zarr.json", ".DS_Store"}
+_POINTERS = (
+    "bounds",
+    "climatology",
+    "coordinates",
+    "grid_mapping",
+    "cell_measures",
+    "actual_range",
+    "valid_min",
+    "valid_max",
+    "_FillValue",
+    "missing_value",
+)
 
 
 def open_store(location: str) -> xr.Dataset:
@@ -189,3 +202,23 @@ def _put(files: dict[str, Any], location: str) -> None:
     for last in (False, True):  # what makes it a store comes last
         names = [name for name in files if ("/" not in name) == last]
         system.pipe({f"{root}/{name}": files[name].to_bytes() for name in names})
+
+
+def plain_coordinate(coordinate: xr.Variable) -> xr.Variable:
+    """A coordinate without the input's packing, codecs, chunks or references to other variables."""
+    values = coordinate.values
+    if values.dtype == object and not all(
+        isinstance(v, str) or hasattr(v, "calendar") for v in values.flat
+    ):
+        typed = np.array(values.tolist()) if all(np.isscalar(v) for v in values.flat) else values
+        values = typed if typed.dtype != object else np.vectorize(str, [object])(values)
+    return xr.Variable(coordinate.dims, values, plain_attrs(coordinate.attrs))
+
+
+def plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """The attributes that are plain text or numbers, and refer to no other variable."""
+    return {
+        key: value
+        for key, value in attrs.items()
+        if key not in _POINTERS and isinstance(value, str | int | float | np.number)
+    }

@@ -6,7 +6,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from rhd_dask.graphs.blas import one_blas_thread
+from rhd_dask.engine.blas import one_blas_thread
 from rhd_dask.options import OUTLIER_KINDS, SimulationOptions
 from rhd_dask.simulation import models
 

@@ -12,13 +12,13 @@ import xarray as xr
 
 import rhd_dask
 from benchmarks import rivals
-from rhd_dask.graphs.resources import Resources
-from rhd_dask.graphs.tasks import compute
-from rhd_dask.results.model import stored_model
-from rhd_dask.stages.depth.counting import least_counts
-from rhd_dask.stages.fpca.score_blocks import restore_scores
-from rhd_dask.stages.matrix import Matrix
-from rhd_dask.stages.plan import make_plan
+from rhd_dask.depth.counting import least_counts
+from rhd_dask.engine.matrix import Matrix
+from rhd_dask.engine.plan import make_plan
+from rhd_dask.engine.resources import Resources
+from rhd_dask.engine.tasks import compute
+from rhd_dask.fpca.score_blocks import restore_scores
+from rhd_dask.model.stored import stored_model
 
 Rows = Iterator[tuple[str, str, str, bool | None]]
 MILLION = 1_000_000

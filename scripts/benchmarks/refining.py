@@ -11,7 +11,7 @@ from benchmarks import rivals
 from benchmarks.commands import SAME_MEMORY, SIX, stored
 from benchmarks.in_process import MILLION, Rows, analysis, inliers, once, race
 from benchmarks.processes import run
-from rhd_dask.stages import pipeline
+from rhd_dask.model import pipeline
 
 SOLVERS = "refinedrandom", "neldermead", "coordinatedescent"
 

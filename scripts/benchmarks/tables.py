@@ -8,8 +8,8 @@ import pandas as pd
 
 import rhd_dask
 from benchmarks.in_process import Rows, inliers, race
+from rhd_dask.io.opening import open_source
 from rhd_dask.options import InputOptions
-from rhd_dask.workflow.opening import open_source
 
 
 def wide(n: int, p: int) -> pd.DataFrame:

@@ -135,6 +135,6 @@ def test_an_interrupted_command_exits_1_and_writes_nothing(rhd, tmp_path, monkey
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("rhd_dask.stages.pipeline.compute_scores", interrupt)
+    monkeypatch.setattr("rhd_dask.model.pipeline.compute_scores", interrupt)
     assert rhd("run", OSTIA, "-o", "out", status=1).err.endswith("rhd: error: Interrupted.\n")
     assert not list(tmp_path.iterdir())

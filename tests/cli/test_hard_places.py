@@ -19,7 +19,7 @@ import rhd_dask
 from rhd_dask.errors import JobError
 from rhd_dask.files.atomic import staged
 from rhd_dask.files.file_locks import this_process
-from rhd_dask.state.locks import locked
+from rhd_dask.ops.state.locks import locked
 
 RUN = ["run", "in.npy", "-o", "out", "--factor", "3"]
 
@@ -45,7 +45,7 @@ def without_flock(monkeypatch):
 
 
 def test_without_flock_jobs_still_take_turns(without_flock, tmp_path, monkeypatch):
-    monkeypatch.setattr("rhd_dask.state.locks.LEASE", 3.0)
+    monkeypatch.setattr("rhd_dask.ops.state.locks.LEASE", 3.0)
     with locked(str(tmp_path), 0) as check:
         for _ in ("a host without flock", "a host with it"):
             with pytest.raises(JobError, match="still working"), locked(str(tmp_path), 0):
@@ -82,7 +82,7 @@ def test_a_job_on_netcdf_runs_where_the_kernel_gives_no_flock(job):
 def test_machine_code_has_its_own_file_for_each_processor_and_signature():
     """Each process sees an empty cache, as when several compile at one moment."""
     code = (
-        "import sys, numpy as np; from rhd_dask.kernels.projection import project\n"
+        "import sys, numpy as np; from rhd_dask.engine.kernels.projection import project\n"
         "project(np.ones((2, 1), sys.argv[1]), np.ones((1, 2)))"
     )
     names = []
@@ -103,11 +103,11 @@ def test_machine_code_has_its_own_file_for_each_processor_and_signature():
         "find = E._find_module_ptr\n"
         "E._find_module_ptr = lambda *a: (once(), find(*a))[1]",
         # in a finalizer
-        "from rhd_dask.stages import pipeline\n"
+        "from rhd_dask.model import pipeline\n"
         "fit = pipeline.fit_basis; Gone = type('Gone', (), {'__del__': lambda _: once()})\n"
         "pipeline.fit_basis = lambda *a: (Gone() and None, time.sleep(5), fit(*a))[2]",
         # where a library makes another error of it
-        "from rhd_dask.stages import pipeline\n"
+        "from rhd_dask.model import pipeline\n"
         "def fit(*_):\n"
         "    try: once()\n"
         "    except BaseException: raise ImportError from None\n"
@@ -119,7 +119,7 @@ def test_sigterm_at_an_awkward_moment_stops_the_run_cleanly(moment):
     code = (
         "import signal, sys, time\nsent = []\n"
         "def once():\n    if not sent: sent.append(1); signal.raise_signal(signal.SIGTERM)\n"
-        "from rhd_dask.workflow import fitting; fitting.compile_ahead = lambda _: None\n"
+        "from rhd_dask.model import fitting; fitting.compile_ahead = lambda _: None\n"
         f"{moment}\nfrom rhd_dask.cli.main import main\nsys.exit(main())"
     )
     done = python("-c", code, *RUN, "--quiet")

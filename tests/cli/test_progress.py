@@ -9,8 +9,8 @@ import pytest
 from distributed import Client
 
 from rhd_dask.cli import progress
-from rhd_dask.graphs.progress import TaskProgress
-from rhd_dask.graphs.tasks import compute, task
+from rhd_dask.engine.progress import TaskProgress
+from rhd_dask.engine.tasks import compute, task
 from rhd_dask.log import advance, stage
 
 reached, resume = threading.Event(), threading.Event()

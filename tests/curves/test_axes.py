@@ -8,12 +8,12 @@ from support import IRIS, sst_grid
 import rhd_dask
 from rhd_dask import InputError
 from rhd_dask.curves.axes import Axes
+from rhd_dask.io.opening import open_source
+from rhd_dask.model import preparing
+from rhd_dask.model.cache import NoCache
+from rhd_dask.model.fitting import fit_sample
+from rhd_dask.model.planning import Analysis
 from rhd_dask.options import InputOptions, MethodOptions, PreparationOptions
-from rhd_dask.stages.cache import NoCache
-from rhd_dask.workflow import preparing
-from rhd_dask.workflow.fitting import fit_sample
-from rhd_dask.workflow.opening import open_source
-from rhd_dask.workflow.planning import Analysis
 
 
 def test_the_axes_of_nemo():

@@ -18,7 +18,7 @@ from web_server import serving
 import rhd_dask
 from rhd_dask.errors import AccessFailed, AccessRefused
 from rhd_dask.files import faults, web, zarr_stores
-from rhd_dask.stages import pipeline
+from rhd_dask.model import pipeline
 
 VALUES = walks(300, 40)
 LAZY = ["v2.zarr", "v3.zarr", "sharded.zarr", "classic.nc", "deflated.nc", "plain.nc", "c.npy"]
@@ -190,7 +190,7 @@ def test_no_checkpoint_keeps_what_two_passes_disagree_on(job, tmp_path, monkeypa
         with monkeypatch.context() as patch:
             other = VALUES.copy()
             other[:100] = np.nan
-            patch.setattr("rhd_dask.curves.grids.stored.NpyArray.read", lambda _, at: other[at])
+            patch.setattr("rhd_dask.io.grids.stored.NpyArray.read", lambda _, at: other[at])
             return original(matrix, basis)
 
     with monkeypatch.context() as patch:

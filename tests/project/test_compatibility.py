@@ -9,7 +9,7 @@ import xarray as xr
 from support import ROOT
 
 import rhd_dask
-from rhd_dask.report.page import render
+from rhd_dask.view.report.page import render
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ import yaml
 from support import OSTIA, ROOT
 
 import rhd_dask
-from rhd_dask.jobs.config import load_job
+from rhd_dask.ops.jobs.config import load_job
 from rhd_dask.results.schema import VARIABLES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -9,8 +9,8 @@ from support import IRIS, OSTIA, ROOT, assert_same, sst_grid, walks
 
 import rhd_dask
 from rhd_dask import InputError, explain
-from rhd_dask.report.page import render
 from rhd_dask.results.examples import with_examples_found
+from rhd_dask.view.report.page import render
 
 CHANGES = {
     "sorted": lambda r: r.sortby("lat", ascending=False),

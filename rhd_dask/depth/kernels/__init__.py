@@ -1,0 +1,1 @@
+"""Compiled loops for exact halfspace counts, and for the search that refines them."""

@@ -1,0 +1,132 @@
+"""How sure a ranking is: what another seed would change, and how many curves tie at the bottom.
+
+Counting again would double the cost. Instead a subsample is ranked within itself, under the run's
+directions and under those of another seed. Both rankings are given the ties of the real counts, and
+compared.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rhd_dask.depth.directions import Directions, rkhs_norms
+from rhd_dask.depth.kernels.descent import nearest_allowed
+from rhd_dask.depth.search import SearchSpace
+from rhd_dask.engine.tasks import Lazy, compute, task
+from rhd_dask.fpca.kernels.blocks import Block
+from rhd_dask.fpca.score_blocks import ScoreBlocks
+
+LOW_SHARE = 0.05
+_SUBSAMPLE_SIZES = 512, 4096
+_ROW_BITS = 4095  # the last bits of a projection, which carry its row through a sort
+_BATCH_VALUES = 2**16
+
+
+class Stability(NamedTuple):
+    """For each level, as the user gave them. The first two are NaN where no seed was used."""
+
+    seed_correlation: np.ndarray  # Spearman's, of the depths under two seeds
+    seed_overlap: np.ndarray  # the share of the least deep ``LOW_SHARE`` that both seeds name
+    tied_share: np.ndarray  # of the curves, at the least depth
+
+
+def estimate_stability(
+    scored: ScoreBlocks,
+    counts: list[Lazy[np.ndarray]],
+    least: np.ndarray,
+    directions: Directions,
+    other: Directions | None,
+    all_refined: bool,
+) -> Stability:
+    """From the final counts and their ``least`` at each level; ``other`` is another seed's draw."""
+    subsample = scored.subsample(int(np.clip(scored.n_used // 80, *_SUBSAMPLE_SIZES)))
+    starts = np.cumsum([0, *scored.sizes]).tolist()
+    parts = zip(scored.blocks, counts, starts, strict=False)
+    found = compute([task(_survey, *part, subsample.rows, least) for part in parts])
+    picked, tied = zip(*found, strict=True)
+    level_rank = directions.accepted.level_rank
+    tied_share = np.sum(tied, axis=0)[level_rank] / scored.n_used
+    if other is None:
+        unknown = np.full(len(level_rank), np.nan)
+        return Stability(unknown, unknown, tied_share)
+    stand_in = _on_own_directions if all_refined else _on_drawn_directions
+    space = SearchSpace.of(subsample.scores, directions.eigenvalues, np.inf)
+    real = np.hstack(picked)[level_rank]
+    if len(subsample.rows) == scored.n_used and not all_refined:
+        one = -real[:, subsample.rows.argsort().argsort()]
+    else:
+        one = stand_in(space, subsample.scores, directions)
+    two = stand_in(space, subsample.scores, other)
+    correlation, overlap = np.transpose([*map(_agreement, one, two, np.sort(real))])
+    return Stability(correlation, overlap, tied_share)
+
+
+def _survey(
+    block: Block, counts: np.ndarray, start: int, rows: np.ndarray, least: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The counts of those ``rows`` that are in a block, and its curves at the least count."""
+    own = np.sort(rows[(rows >= start) & (rows < start + len(block.slot))]) - start
+    tied = [block.multiplicity[at].sum() for at in counts == least[:, None]]
+    return counts[:, block.slot[own]], np.array(tied)
+
+
+def _on_drawn_directions(
+    space: SearchSpace, scores: np.ndarray, directions: Directions
+) -> np.ndarray:
+    """(levels, curves) values that rise as the count within the subsample falls.
+
+    The outermost curves are told apart by their lead over the others.
+    """
+    points = np.ascontiguousarray(space.scaled(scores).T, np.float32)
+    vectors = directions.drawn * space.scale
+    vectors = (vectors / np.abs(vectors).max(axis=1, keepdims=True)).astype(np.float32)
+    norms, n = rkhs_norms(directions.drawn, directions.eigenvalues), len(scores)
+    step, half = _BATCH_VALUES // n, n // 2
+    falling = np.tile(np.arange(n - half, 0, -1, dtype=np.int32), step)
+    least, lead, below = np.full(n, n, np.int32), np.zeros(n), -np.inf
+    copies = np.unique(scores[:, 0], return_inverse=True)[1]
+    out = np.empty((len(directions.regularization), n))
+    for level in np.argsort(directions.regularization):
+        added = vectors[(norms > below) & (norms <= directions.regularization[level])]
+        for first in range(0, len(added), step):
+            projections = added[first : first + step] @ points
+            rows = _upper_rows(projections, half)
+            np.minimum.at(least, rows.ravel(), falling[: rows.size])
+            top, tail, upper = projections[:, [-1, -2 - n // 100, -2 - n // 4]].T.astype(float)
+            np.maximum.at(lead, rows[:, -1], (top - tail) / (tail - upper + 1e-9))
+        of_copies = np.zeros(n)
+        np.maximum.at(of_copies, copies, least + 0.5 / (1 + lead))
+        out[level], below = -of_copies[copies], directions.regularization[level]
+    return out
+
+
+def _upper_rows(projections: np.ndarray, start: int) -> np.ndarray:
+    """Nearly ``argsort()[:, start:]``, but quicker. It sorts its input."""
+    bits = projections.view(np.int32)
+    bits &= ~_ROW_BITS
+    bits |= np.arange(bits.shape[1], dtype=np.int32)
+    projections.sort()
+    return bits[:, start:] & _ROW_BITS
+
+
+def _on_own_directions(
+    space: SearchSpace, scores: np.ndarray, directions: Directions
+) -> np.ndarray:
+    """The greatest projection on any direction that lambda allows. A seed moves lambda alone."""
+    points = space.scaled(scores)
+    spaces = [
+        SearchSpace(space.centre, space.scale, space.eigenvalues, lambda_)
+        for lambda_ in directions.regularization
+    ]
+    return np.array([(nearest_allowed(points, each.costs) * points).sum(axis=1) for each in spaces])
+
+
+def _agreement(one: np.ndarray, two: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
+    """Compare two stand-ins, each in the place of the sorted ``counts``."""
+    middle_ranks = (counts.searchsorted(counts) + counts.searchsorted(counts, "right")) / 2
+    ranks = np.empty((2, len(counts)))
+    for row, stand_in in zip(ranks, (one, two), strict=True):
+        row[np.argsort(-stand_in.astype(np.float32), kind="stable")] = middle_ranks
+    low = ranks <= float(middle_ranks[int(LOW_SHARE * (len(counts) - 1))])
+    correlation = np.corrcoef(ranks).flat[1] if counts[0] < counts[-1] else 1.0
+    return correlation, low.all(axis=0).sum() / low.sum() * 2

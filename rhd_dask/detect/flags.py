@@ -1,0 +1,99 @@
+"""What both rules have in common: the fence distance, the kinds of outlier, and their output."""
+
+import enum
+from dataclasses import dataclass
+
+import numpy as np
+
+from rhd_dask.depth.directions import AcceptedDirections
+from rhd_dask.detect.kernels.boxplots import excess
+from rhd_dask.detect.kernels.distances import axis_distances
+from rhd_dask.engine.kernels.intrinsics import LANES
+from rhd_dask.engine.kernels.projection import project
+from rhd_dask.engine.kernels.vectors import in_groups, padded
+from rhd_dask.fpca.kernels.blocks import Block
+
+SUBSAMPLE_SIZE = 50_000
+"""The most curves that a rule's distributions are estimated from."""
+
+
+class OutlierKind(enum.IntEnum):
+    """Why a curve was flagged. The values are stored in results."""
+
+    NONE = 0
+    MAGNITUDE = 1  # mostly along the leading component
+    SHAPE = 2  # within the J components, and mostly off the leading one
+    RESIDUAL = 3  # a pattern outside the J components
+
+
+@dataclass(frozen=True, eq=False)
+class Flags:
+    """What a rule finds in a block. Each array is (levels, rows), with the levels rising."""
+
+    outlyingness: np.ndarray
+    kind: np.ndarray
+    p_value: np.ndarray | None = None  # a rule from format version 1 gives none
+    test: np.ndarray | None = None  # of the bulk rule: the test that tells most against a curve
+
+    def __sizeof__(self) -> int:
+        return sum(array.nbytes for array in vars(self).values() if array is not None)
+
+
+@dataclass(frozen=True, eq=False)
+class Boxplots:
+    """The boxplot of the projections on each direction of ``AcceptedDirections``."""
+
+    quartiles: np.ndarray  # (2, directions)
+    resolution: float  # differences below this are rounding; it stands in for an IQR of zero
+
+    @property
+    def per_iqr(self) -> np.ndarray:
+        return 1 / np.maximum(self.quartiles[1] - self.quartiles[0], self.resolution)
+
+    def distance(self, block: Block, directions: AcceptedDirections) -> np.ndarray:
+        """(levels, slots): how many IQRs beyond the box a curve lies, on its worst direction."""
+        out = [np.zeros(len(block.multiplicity))]
+        for level in range(directions.n_levels):
+            new = directions.level == level
+            low, high = self.quartiles[:, new]
+            out.append(
+                excess(block, directions.vectors[new], low, high, self.per_iqr[new], out[-1])
+            )
+        return np.array(out[1:])
+
+
+@dataclass(frozen=True, eq=False)
+class Ellipsoid:
+    """A centre and principal axes in the space of the scores."""
+
+    centre: np.ndarray  # (J,)
+    axes: np.ndarray  # (J, J) rows, the longest first, each divided by its standard deviation
+
+    def standardize(self, scores: np.ndarray) -> np.ndarray:
+        """(J, k) from (k, J) scores. Equal rows give equal bits."""
+        return project((scores - self.centre).T, self.axes)
+
+    def distances(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Per curve, the distance along the leading axis and Mahalanobis' distance."""
+        along, whole = self.slot_distances(in_groups(padded(scores), LANES))[:, : len(scores)]
+        return along, whole
+
+    def slot_distances(self, slot_scores: np.ndarray) -> np.ndarray:
+        """The same two distances, as (2, slots), for a block's ``slot_scores``."""
+        return axis_distances(slot_scores, self.centre, self.axes)
+
+
+def magnitude_or_shape(along: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """Magnitude where the leading axis makes up half the squared distance or more, else shape."""
+    return np.where(
+        along >= np.sqrt(0.5) * whole, np.int8(OutlierKind.MAGNITUDE), np.int8(OutlierKind.SHAPE)
+    )
+
+
+def among_common(block: Block, common: np.ndarray) -> np.ndarray:
+    """Which rows of a block have one of the (k, J) ``common`` scores."""
+    marked = np.zeros(len(block.multiplicity), bool)
+    for scores in common:
+        slots = np.flatnonzero(block.slot_scores[:, 0] == scores[0])
+        marked[slots] |= (block.at(slots) == scores).all(axis=1)
+    return block.per_row(marked, False)

@@ -1,0 +1,219 @@
+"""A model of the ordinary curves for each fold, fitted to training curves of the other folds."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rhd_dask.detect.kernels.held_out import NEIGHBOURS, FoldArrays
+from rhd_dask.detect.tails import TailSearch
+from rhd_dask.detect.windows import Windows
+
+CORE = 0.75
+"""The share of the curves that a robust fit starts from."""
+
+_REFERENCE = 128  # training curves among which neighbours are sought
+_FEWEST_AXES = 12  # along which they are sought
+_DIRECT_POINTS, _DIRECT_CURVES = 256, 420  # up to these, a Gram matrix is quicker than iterating
+_TRIM = 3.5  # no curve within so many robust standard deviations is left out of the training
+_BATCH_VALUES = 2**18
+
+
+class FoldModels(NamedTuple):
+    """K models of coarse curves of q points, with J components each."""
+
+    mean: np.ndarray  # (K, q)
+    components: np.ndarray  # (K, J, q) orthonormal rows; zeros beyond the rank of the curves
+    deviations: np.ndarray  # (K, J) of the scores
+    spreads: np.ndarray  # (K, q) the standard deviation of each point
+    scales: np.ndarray  # (K, q + windows) the usual size of the residual in each
+    neighbours: np.ndarray  # (K, k, J) scores of training curves
+    tested: int  # the tests use so many components, and the neighbours all
+    resolution: float  # lengths below this are rounding
+
+    def arrays(self, fold: int) -> FoldArrays:
+        """One fold's model, as the kernel takes it.
+
+        Neighbours are sought halfway between the plain scores and the standardized ones, in units
+        of the first deviation.
+        """
+        components, deviations = self.components[fold], self.deviations[fold]
+        stretch = 1 / np.sqrt(deviations[0]) / np.sqrt(deviations)
+        tested = components[: self.tested].T
+        standard = 1 / deviations, 1 / self.spreads[fold], 1 / self.scales[fold]
+        neighbours = (self.neighbours[fold] * stretch).clip(-1e18, 1e18).astype(np.float32)
+        return FoldArrays(self.mean[fold], components, tested, *standard, stretch, neighbours)
+
+    def residuals(self, curves: np.ndarray, fold: int) -> np.ndarray:
+        """What one fold's model leaves of (k, q) coarse curves."""
+        centred, tested = curves - self.mean[fold], self.components[fold, : self.tested]
+        return centred - centred @ tested.T @ tested
+
+
+class Training(NamedTuple):
+    """What is known of each training curve besides its values."""
+
+    folds: np.ndarray
+    n_folds: int
+    gains: np.ndarray
+    cycles: np.ndarray | None  # curves of one cycle have lost the same mean of a climatology
+
+
+def fit_fold_models(
+    curves: np.ndarray, training: Training, n_components: int, windows: Windows, spread: float
+) -> FoldModels:
+    """Fit the models to (N, q) coarse curves, which are changed in place.
+
+    ``spread`` is the root of the sample's total variance.
+    """
+    curves *= training.gains[:, None]
+    size = max(min(max(n_components, _FEWEST_AXES), len(curves) // 4, curves.shape[1] // 2), 1)
+    tested = min(n_components, size)
+    distances = _norms(curves - np.median(curves, axis=0))
+    resolution = 1e-6 * np.median(distances) + 1e-13 * (np.median(_norms(curves)) or spread)
+    ordinary = _ordinary(curves, distances, tested, resolution)
+
+    fits = []
+    for fold in range(training.n_folds):
+        others, kept = _other_folds(curves, training, ordinary, fold, size + 1)
+        centred = others[kept]
+        mean, components, deviations = _pca(centred, size)
+        variances = _norms(centred.T) ** 2 / len(centred)
+        spreads = np.sqrt(variances + 0.02 * variances.mean()) + resolution
+        components[deviations < resolution] = 0
+        scores = others @ components.T - components @ mean
+        fits.append((mean, components, deviations + resolution, spreads, scores))
+    *arrays, all_scores = zip(*fits, strict=True)
+    k = max(min(_REFERENCE, *map(len, all_scores)), NEIGHBOURS)
+    neighbours = [s[np.argsort(s[:, 0], kind="stable")[evenly(len(s), k)]] for s in all_scores]
+    mean, components, deviations, spreads = map(np.array, arrays)
+    rest = np.array(neighbours), tested, float(resolution)
+    models = FoldModels(mean, components, deviations, spreads, np.empty(0), *rest)
+    return models._replace(scales=_window_scales(curves, training.folds, ordinary, models, windows))
+
+
+def evenly(n: int, k: int) -> np.ndarray:
+    """``k`` places spread evenly over ``n``."""
+    return ((np.arange(k) + 0.5) * n / k).astype(int)
+
+
+def _norms(rows: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("ij,ij->i", rows, rows))
+
+
+def _pca(curves: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean, leading components and their deviations. ``curves`` are centred in place.
+
+    Large problems take three rounds of subspace iteration: any fixed axes give a valid test.
+    """
+    mean = curves.mean(axis=0)
+    curves -= mean
+    if curves.shape[1] <= min(len(curves), _DIRECT_POINTS):
+        axes = _leading(curves, size)
+    elif len(curves) <= min(curves.shape[1], _DIRECT_CURVES):
+        axes = np.linalg.qr(curves.T @ _leading(curves.T, size))[0]
+    else:
+        axes = np.random.default_rng(0).normal(size=(curves.shape[1], 2 * size + 10))
+        for _ in range(3):
+            axes = np.linalg.qr(curves.T @ (curves @ axes))[0]
+        axes = axes @ _leading(curves @ axes, size)
+    return mean, axes.T.copy(), _norms((curves @ axes).T) / np.sqrt(max(len(curves) - 1, 1))
+
+
+def _leading(rows: np.ndarray, size: int) -> np.ndarray:
+    """The leading right singular vectors, as columns."""
+    return np.linalg.eigh(rows.T @ rows)[1][:, ::-1][:, :size]
+
+
+def _ordinary(
+    curves: np.ndarray, distances: np.ndarray, size: int, resolution: float
+) -> np.ndarray:
+    """Which curves are fit to train on: all but those clear of a PCA of the most concentrated.
+
+    It starts from the least ``distances``, and refits to the closest curves a few times, as the
+    C-steps of Rousseeuw and Van Driessen do.
+    """
+    n_core = int(np.ceil(CORE * len(curves)))
+    for _ in range(4):
+        core = np.argsort(distances, kind="stable")[:n_core]
+        mean, components, _ = _pca(curves[core], size)
+        residuals = curves - mean
+        scores = residuals @ components.T
+        residuals -= scores @ components
+        scores = np.abs(scores - np.median(scores[core], axis=0))
+        scores /= 1.4826 * np.median(scores[core], axis=0) + resolution
+        measures = (
+            _standardized(_norms(scores), 1e-3),
+            _standardized(_norms(residuals), resolution),
+            0.8 * scores[:, :2].max(axis=1),
+        )
+        distances = np.max(measures, axis=0)
+    limits = [max(TailSearch(0.1).greatest_ordinary(values), _TRIM) for values in measures]
+    ordinary = np.logical_and.reduce(np.transpose(measures) <= limits, axis=1)
+    ordinary[np.argsort(distances, kind="stable")[:n_core]] = True
+    return ordinary
+
+
+def _standardized(norms: np.ndarray, resolution: float) -> np.ndarray:
+    """Norms as about standard normal values, judged by their lower part, which outliers spare."""
+    values = norms ** (2 / 3)  # Wilson and Hilferty's transform
+    low, middle = np.quantile(values, [0.1, 0.4])
+    return (values - middle) / (0.9 * (middle - low) + 0.02 * middle + resolution ** (2 / 3))
+
+
+def _other_folds(
+    curves: np.ndarray, training: Training, ordinary: np.ndarray, fold: int, fewest: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The curves of the other folds, and which of them to fit to: at least ``fewest``.
+
+    The anomalies of one cycle sum to zero, so the others give a held-out curve away. Taking their
+    own mean out of them refits the climatology without it.
+    """
+    outside = training.folds != fold
+    if outside.sum() < fewest:
+        outside[:] = True
+    others, kept = curves[outside], ordinary[outside]
+    if kept.sum() < fewest:
+        kept[:] = True
+    if training.cycles is None:
+        return others, kept
+    _, cycle = np.unique(training.cycles[outside], return_inverse=True)
+    sizes = np.bincount(cycle, kept)
+    paired = sizes[cycle] > 1
+    if (paired & kept).sum() < fewest:
+        return others, kept
+    for number in np.flatnonzero(sizes > 1):
+        own = cycle == number
+        others[own] -= others[own & kept].mean(axis=0)
+        others[own] *= np.sqrt(sizes[number] / (sizes[number] - 1))
+    return others[paired], kept[paired]
+
+
+def _window_scales(
+    curves: np.ndarray,
+    folds: np.ndarray,
+    ordinary: np.ndarray,
+    models: FoldModels,
+    windows: Windows,
+) -> np.ndarray:
+    """For each fold, the root mean square in each window of the other folds' held-out residuals.
+
+    No curve weighs more than the median one. Some of the mean over windows of the same size is
+    added, which steadies the scale for few curves, and keeps a window that never varied, as under
+    ice, from flagging the least change.
+    """
+    squares = np.zeros((len(models.mean), windows.ends[-1]))
+    step = max(_BATCH_VALUES // windows.ends[-1], 1)
+    for fold, total in enumerate(squares):
+        residuals = models.residuals(curves[ordinary & (folds == fold)], fold)
+        if len(residuals):
+            norms = _norms(residuals) + models.resolution
+            residuals *= np.minimum(np.median(norms) / norms, 1)[:, None]
+        for first in range(0, len(residuals), step):
+            sums = windows.sums(residuals[first : first + step])
+            total += np.einsum("ij,ij->i", sums, sums)
+    others = 1 - np.eye(len(squares))
+    sizes = others @ np.bincount(folds[ordinary], minlength=len(squares))[:, None]
+    variances = others @ squares / np.maximum(sizes, 1)
+    for family in np.split(variances, windows.ends[:-1], axis=1):
+        family += (0.1 + 10 / (10 + sizes)) * family.mean(axis=1, keepdims=True)
+    return np.sqrt(variances) + models.resolution

@@ -1,0 +1,1 @@
+"""Compiled loops for the statistics of the outlier tests."""

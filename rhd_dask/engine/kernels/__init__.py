@@ -1,0 +1,1 @@
+"""How kernels are compiled, and the vectors and loops that all topics share."""

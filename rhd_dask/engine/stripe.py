@@ -1,0 +1,211 @@
+"""A matrix in stripes of whole rows. A task takes one stripe, and reads it a panel at a time.
+
+A stripe may be held packed, and may have steps of preparation still to be applied. Both happen
+panel by panel, in the cache, so the prepared values are never held or stored whole.
+"""
+
+import bisect
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import dask.array as da
+import numpy as np
+
+from rhd_dask.engine.chunking import run_chunks, run_sizes
+from rhd_dask.engine.records import float_type, unpack_rows
+from rhd_dask.engine.regroup import ScratchStripe
+from rhd_dask.engine.tasks import Lazy, as_array, inlined, task
+
+T = TypeVar("T")
+Step = Callable[[np.ndarray], np.ndarray]
+"""From (rows, length) series to as many new ones. A row's result depends on that row alone."""
+
+
+@dataclass(frozen=True, eq=False)
+class StripeFormat:
+    """How the rows of a matrix come from what its stripes hold."""
+
+    stored_width: int
+    dtype: np.dtype
+    step_rows: int  # series that the steps are given at once
+    packed: bool = False  # a stripe is a buffer of records, not an array
+    steps: tuple[Step, ...] = ()
+    rows_per_series: int = 1  # above 1 where each series is cut into years
+
+
+@dataclass(frozen=True, eq=False)
+class Stripe:
+    """Rows ``start`` to ``stop`` of a matrix, as a task reads them."""
+
+    held: np.ndarray
+    start: int
+    stop: int
+    width: int
+    stripe_format: StripeFormat
+
+    def spans(self, size: int) -> Iterator[tuple[int, int]]:
+        """The first and the end row of each panel. Panels begin at multiples of ``size``."""
+        inner = range(self.start - self.start % size + size, self.stop, size)
+        return itertools.pairwise([self.start, *inner, self.stop])
+
+    def panels(self, size: int) -> Iterator[tuple[int, np.ndarray]]:
+        """The first row and the values of each panel."""
+        return ((first, self.rows(first, last)) for first, last in self.spans(size))
+
+    def weighted_rows(
+        self, first: int, last: int, table: np.ndarray
+    ) -> tuple[int, np.ndarray, np.ndarray]:
+        """A panel without the rows of weight 0 at its ends, which are land and need no decoding.
+
+        ``table`` has a row for each of the stripe's, with the weight second. Returns the first row
+        that is left, and the values and the table from there on; at least one row is left.
+        """
+        weighted = first + np.flatnonzero(table[first - self.start : last - self.start, 1])
+        first, last = (
+            (int(weighted[0]), int(weighted[-1]) + 1) if len(weighted) else (first, first + 1)
+        )
+        return first, self.rows(first, last), table[first - self.start : last - self.start]
+
+    def rows(self, first: int, last: int) -> np.ndarray:
+        """The prepared rows ``first`` to ``last`` of the matrix, in float32 or float64."""
+        if not self.stripe_format.steps:
+            return self._stored(first, last)
+        per_series, step = self.stripe_format.rows_per_series, self.stripe_format.step_rows
+        begin, end = first // per_series, math.ceil(last / per_series)
+        edges = [*range(begin, end, step), end]
+        parts = [self._prepared(*pair) for pair in itertools.pairwise(edges)]
+        whole = (parts[0] if len(parts) == 1 else np.concatenate(parts)).reshape(-1, self.width)
+        return np.ascontiguousarray(whole[first - begin * per_series : last - begin * per_series])
+
+    def _prepared(self, first: int, last: int) -> np.ndarray:
+        series = self._stored(first, last)
+        for step in self.stripe_format.steps:
+            series = step(series)
+        return series
+
+    def _stored(self, first: int, last: int) -> np.ndarray:
+        """Some series as they are held, before any step."""
+        stripe_format = self.stripe_format
+        if stripe_format.packed:
+            return unpack_rows(
+                self.held, first, last, stripe_format.stored_width, stripe_format.dtype
+            )
+        start = self.start // stripe_format.rows_per_series
+        return as_rows(self.held[first - start : last - start], stripe_format.stored_width)
+
+
+def rows_at(stripe: Stripe, rows: np.ndarray) -> np.ndarray:
+    """Some single rows of a stripe."""
+    if not (stripe.stripe_format.packed or stripe.stripe_format.steps):
+        return as_rows(stripe.held[rows - stripe.start], stripe.width)
+    return np.concatenate([stripe.rows(row, row + 1) for row in rows.tolist()])
+
+
+def as_rows(part: np.ndarray, width: int) -> np.ndarray:
+    """An array as (rows, width), in float32 where it was so and otherwise in float64."""
+    values = np.ma.filled(part.astype(float_type(part.dtype), copy=False), np.nan)
+    return np.ascontiguousarray(values).reshape(-1, width)
+
+
+@dataclass(frozen=True, eq=False)
+class Stripes:
+    """Consecutive stripes of ``sizes`` rows each."""
+
+    parts: Sequence[Lazy[np.ndarray] | ScratchStripe]
+    sizes: list[int]
+    width: int
+    stripe_format: StripeFormat
+
+    @property
+    def starts(self) -> list[int]:
+        return [0, *itertools.accumulate(self.sizes)]
+
+    @property
+    def spans(self) -> list[slice]:
+        return [slice(*pair) for pair in itertools.pairwise(self.starts)]
+
+    def split(self, rows: np.ndarray) -> dict[int, np.ndarray]:
+        """Rising row numbers, by the stripe that holds them."""
+        groups = np.split(rows, np.searchsorted(rows, self.starts[1:-1]))
+        return {k: group for k, group in enumerate(groups) if len(group)}
+
+    def task(self, k: int, function: Callable[..., T], *args: Any) -> Lazy[T]:
+        """The task ``function(stripe, *args)`` for the ``Stripe`` number ``k``."""
+        part = self.parts[k]
+        part = inlined(part) if isinstance(part, Lazy) else part
+        return task(_on_stripe, function, part, self._extent(k), *args, name=function.__name__)
+
+    def _extent(self, k: int) -> "_Extent":
+        start = sum(self.sizes[:k])
+        return _Extent(start, start + self.sizes[k], self.width, self.stripe_format)
+
+    def map(self, function: Callable[..., T], *args: Any) -> list[Lazy[T]]:
+        """A task ``function(stripe, *args)`` for each ``Stripe``."""
+        return [self.task(k, function, *args) for k in range(len(self.parts))]
+
+    def with_step(self, step: Step, length: int) -> "Stripes":
+        """With one more step, which makes series of that length."""
+        stripe_format = replace(self.stripe_format, steps=(*self.stripe_format.steps, step))
+        return replace(self, width=length, stripe_format=stripe_format)
+
+    def split_rows(self, n: int) -> "Stripes":
+        """With each row, as the steps made it, cut into ``n`` rows."""
+        stripe_format = replace(self.stripe_format, rows_per_series=n)
+        return Stripes(
+            self.parts, [n * size for size in self.sizes], self.width // n, stripe_format
+        )
+
+    def to_array(self, shape: tuple[int, ...], n_row_axes: int, chunk_bytes: int) -> da.Array:
+        """The matrix as a Dask array of that shape, whose chunks hold whole rows."""
+        dtype = np.dtype(float) if self.stripe_format.steps else self.stripe_format.dtype
+        tail = shape[n_row_axes:]
+        chunks = run_chunks(
+            shape[:n_row_axes], max(chunk_bytes // (self.width * dtype.itemsize), 1)
+        )
+        starts, parts, first = self.starts, [], 0
+        for block, size in zip(itertools.product(*chunks), run_sizes(chunks), strict=True):
+            reached = range(
+                bisect.bisect_right(starts, first) - 1, bisect.bisect_left(starts, first + size)
+            )
+            stored, extents = [self.parts[k] for k in reached], tuple(map(self._extent, reached))
+            parts.append(task(_chunk, stored, extents, first, first + size, (*block, *tail)))
+            first += size
+        return as_array(parts, (*chunks, *((size,) for size in tail)), dtype)
+
+
+@dataclass(frozen=True)
+class _Extent:
+    """What a task is told of its stripe, besides the values."""
+
+    start: int
+    stop: int
+    width: int
+    stripe_format: StripeFormat
+
+    def open(self, part: np.ndarray | ScratchStripe) -> Stripe:
+        held = part.load() if isinstance(part, ScratchStripe) else part
+        if not self.stripe_format.packed:
+            held = held.reshape(-1, self.stripe_format.stored_width)
+        return Stripe(held, self.start, self.stop, self.width, self.stripe_format)
+
+
+def _on_stripe(
+    function: Callable[..., T], part: np.ndarray | ScratchStripe, extent: _Extent, *args: Any
+) -> T:
+    return function(extent.open(part), *args)
+
+
+def _chunk(
+    stored: list[np.ndarray | ScratchStripe],
+    extents: tuple[_Extent, ...],
+    first: int,
+    last: int,
+    shape: tuple[int, ...],
+) -> np.ndarray:
+    """Rows ``first`` to ``last``, from the stripes that hold them, one stripe at a time."""
+    stripes = (extent.open(part) for part, extent in zip(stored, extents, strict=True))
+    parts = [stripe.rows(max(first, stripe.start), min(last, stripe.stop)) for stripe in stripes]
+    return (parts[0] if len(parts) == 1 else np.concatenate(parts)).reshape(shape)

@@ -1,0 +1,139 @@
+"""The mean and the leading eigenfunctions of the curves."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rhd_dask.engine.matrix import Matrix
+from rhd_dask.engine.storing import Saved, Stored
+from rhd_dask.errors import DataWarning, InputError
+from rhd_dask.fpca.fill_values import warn_of_fill_values
+from rhd_dask.fpca.moments import DataSummary
+from rhd_dask.fpca.spectrum import Truncation
+from rhd_dask.fpca.tall import Tall
+from rhd_dask.fpca.wide import Wide
+
+FEWEST_CURVES = 3
+_SUMMED_POINTS = 256
+
+Weigh = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""From which points are present (p,) and their variances (p,) to weights and scales (p,).
+
+The scales make points of different units comparable; the weights include their squares.
+"""
+
+
+class TooFewCurves(InputError):
+    """The remedy depends on the labels, and is added by who knows them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The mean, the leading eigenpairs, and the weights of the inner product.
+
+    At a point that no curve has, the weight is 0 and the mean and eigenfunctions are NaN.
+    """
+
+    weights: np.ndarray  # (p,)
+    scales: np.ndarray  # (p,)
+    mean: np.ndarray  # (p,)
+    eigenvalues: np.ndarray  # (J,)
+    eigenfunctions: np.ndarray  # (J, p)
+    total_variance: float
+    n_used: int
+    solver: str
+    summed_points: int = 0
+    """Scores are sums over panels of this many points, added along a fixed tree; or, with 0, one
+    running sum. That fixes their last bits, so a result keeps it for the curves that it scores."""
+
+    def save(self) -> Saved:
+        variables = {
+            "eigenvalue": self.eigenvalues,
+            "explained_variance_ratio": self.eigenvalues / self.total_variance,
+            "eigenfunction": self.eigenfunctions,
+            "mean_curve": self.mean,
+            "weights": self.weights,
+            "point_scale": self.scales,
+        }
+        attrs = {
+            "n_components": len(self.eigenvalues),
+            "solver": self.solver,
+            "summed_points": self.summed_points,
+            "total_variance": self.total_variance,
+            "n_sample": self.n_used,
+        }
+        return Saved(variables, attrs)
+
+    @classmethod
+    def load(cls, stored: Stored) -> "Basis":
+        return cls(
+            weights=stored.read("weights"),
+            scales=stored.read("point_scale"),
+            mean=stored.read("mean_curve"),
+            eigenvalues=stored.read("eigenvalue"),
+            eigenfunctions=stored.read("eigenfunction"),
+            total_variance=stored.attrs["total_variance"],
+            n_used=int(stored.attrs["n_sample"]),
+            solver=stored.attrs["solver"],
+            summed_points=int(stored.attrs["summed_points"]),
+        )
+
+
+def fit_basis(matrix: Matrix, weigh: Weigh, truncation: Truncation) -> Basis:
+    """FPCA of the complete curves, with divisor n - 1."""
+    svd = Wide(matrix) if matrix.plan.transposed else Tall(matrix)
+    summary = svd.summary
+    _check(summary)
+    present, n = summary.present, summary.n_used
+    weights, scales = weigh(present, summary.squares / (n - 1))
+    weights = np.where(present, weights, 0)
+    total = float(weights @ summary.squares)
+    root = np.sqrt(weights[present])
+    singular, vectors, solver = svd.spectrum(root, total, truncation)
+
+    # Rounding in the data grows with its size before centring; in the SVD, with its shape.
+    offset = np.sqrt(n * (weights @ summary.mean**2))
+    growth = min(n, len(root)) + 8 * np.sqrt(max(n, len(root)))
+    noise = np.finfo(float).eps * (growth * singular[0] + 4 * offset)
+    kept = truncation.choose(singular[: n - 1], total, noise)
+    functions = svd.right_vectors(singular[:kept], vectors[:, :kept])
+    functions /= np.where(present, np.sqrt(weights), np.nan)
+    for function in functions:
+        size = np.abs(function) * scales
+        function *= np.sign(function[np.argmax(size >= np.nanmax(size) * (1 - 1e-9))])
+    mean = np.where(present, summary.mean, np.nan)
+    eigenvalues = singular[:kept] ** 2 / (n - 1)
+    summed = _SUMMED_POINTS if matrix.plan.transposed else 0
+    return Basis(weights, scales, mean, eigenvalues, functions, total / (n - 1), n, solver, summed)
+
+
+def _check(summary: DataSummary) -> None:
+    """Refuse data that has no FPCA, and warn of values that look like undeclared fills."""
+    if summary.n_used < FEWEST_CURVES:
+        raise TooFewCurves(
+            f"Too few curves: {summary.n_used} without missing values, and at least "
+            f"{FEWEST_CURVES} are needed."
+        )
+    if summary.present.sum() < 2:
+        raise InputError("The curves have values at one point only; a curve needs at least two.")
+    largest = max(summary.lowest, summary.highest, key=abs)
+    if abs(largest) > 1e140:
+        raise InputError(
+            f"The value {largest:g} is too large to square. Declare it as a fill value, or "
+            "rescale the data."
+        )
+    if not summary.squares.any():
+        raise InputError(
+            f"All {summary.n_used:,} curves are equal, so none is more typical than another. "
+            "Check the variable and the dimension that the curves run along."
+        )
+    warn_of_fill_values(summary.lowest, summary.highest)
+    if summary.n_infinite:
+        warnings.warn(
+            f"{summary.n_infinite:,} values are infinite (inf) and were treated as missing. "
+            "Declare them with fill_values=[inf, -inf] or --fill-values=inf,-inf.",
+            DataWarning,
+            stacklevel=2,
+        )

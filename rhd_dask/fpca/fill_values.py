@@ -1,0 +1,48 @@
+"""Warning of values that look like fill values which nothing declared."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from rhd_dask.engine.stripe import Stripe, Stripes
+from rhd_dask.engine.tasks import compute
+from rhd_dask.errors import DataWarning
+
+_USUAL = (-99, -99.9, -99.99, -999, -999.9, -999.99, -1000, -8888, -9999, -9999.9, -99999, -999999)
+_USUAL_HIGH = (999.9, 9999, 9999.9, 99999, 999999)
+_OF_INTEGERS = (-127, -32767, -32768, 32767, 65535, -(2**31), 1 - 2**31)
+_HUGE = (1e20, 1e30, 1e34, 1e36, 9.97e36, 3.4e38)
+_PANEL_VALUES = 2**17
+
+
+def warn_of_fill_values(lowest: float, highest: float) -> None:
+    """Warn if the least or the greatest value of the data is a usual fill value."""
+    for value in {lowest, highest}:
+        is_usual = np.isclose(value, _USUAL + _USUAL_HIGH + _OF_INTEGERS, rtol=1e-7, atol=0).any()
+        if is_usual or np.isclose(abs(value), _HUGE, rtol=1e-3).any():
+            text = f"{value:g}" if abs(value) > 1e10 else f"{value:.7g}"
+            warnings.warn(
+                f"The data holds {text}, which is often a fill value, and was used as a number. If "
+                f"it means missing, declare it: fill_values=[{text}] or --fill-values={text}.",
+                DataWarning,
+                stacklevel=1,
+            )
+
+
+def check_fill_values(values: Stripes | np.ndarray) -> None:
+    """Look for fill values before a step of the preparation blurs them."""
+    if isinstance(values, Stripes):
+        warn_of_fill_values(*value_range(compute(values.map(_range_of_stripe))))
+    else:
+        warn_of_fill_values(*value_range(values))
+
+
+def value_range(values: np.ndarray | Sequence[tuple[float, float]]) -> tuple[float, float]:
+    """The least and the greatest value that is not NaN; NaN if there is none."""
+    return float(np.fmin.reduce(values, axis=None)), float(np.fmax.reduce(values, axis=None))
+
+
+def _range_of_stripe(stripe: Stripe) -> tuple[float, float]:
+    panels = stripe.panels(max(_PANEL_VALUES // stripe.width, 1))
+    return value_range([value_range(panel) for _, panel in panels])

@@ -1,0 +1,131 @@
+"""One pass over the curves: which points and curves can be used, their mean and their scatter."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from dask.sizeof import sizeof
+
+from rhd_dask.engine.reduction import reduce_panels
+from rhd_dask.engine.stripe import Stripes
+from rhd_dask.engine.tasks import compute
+from rhd_dask.fpca.kernels import qr
+from rhd_dask.fpca.kernels.moments import centre, extremes
+
+ScatterForm = Literal["diagonal", "gram", "qr"]
+"""How the scatter ``X'X`` is held: its diagonal, itself, or the R of ``X = QR``."""
+
+
+@dataclass(frozen=True, eq=False)
+class DataSummary:
+    """What the data holds. A point is *present* if any curve has a value there, and a curve is
+    used if it has a value at every present point."""
+
+    present: np.ndarray  # (p,) bool
+    n_used: int
+    mean: np.ndarray  # (p,) of the curves used; 0 where absent
+    squares: np.ndarray  # (p,) sums of squared deviations from the mean
+    lowest: float
+    highest: float
+    n_infinite: int
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """The summary of some curves, and their centred scatter in one of its forms."""
+
+    summary: DataSummary
+    form: ScatterForm
+    scatter: np.ndarray | None
+
+    def __sizeof__(self) -> int:
+        return sizeof(self.scatter) + 3 * self.summary.mean.nbytes
+
+
+def panel_rows(width: int, form: ScatterForm | Literal["product"]) -> int:
+    """Rows that fit the cache, yet enough to outweigh the merging of two summaries.
+
+    A power of two, like the rows of a packed stripe, which then gives one summary.
+    """
+    fewest = {
+        "diagonal": 64,
+        "gram": min(2**20 // width, 2048),
+        "qr": 2 * width,
+        "product": 64,
+    }[form]
+    most = max(2 ** (19 if form == "product" else 17) // width, fewest)
+    return 2 ** int(math.log2(most))
+
+
+def scatter_of(rows: np.ndarray, form: ScatterForm) -> np.ndarray:
+    """The Gram matrix of some rows, or the R of their QR factorization."""
+    if form == "gram":
+        return rows.T @ rows
+    if rows.shape[1] <= qr.WIDEST:
+        return qr.qr_r(rows)
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
+def compute_moments(curves: Stripes, form: ScatterForm) -> Moments:
+    """Read the curves once, and return their summary and scatter."""
+    size = panel_rows(curves.width, form)
+    return compute([reduce_panels(curves, size, _summarize, _merge, form)])[0]
+
+
+def _summarize(panel: np.ndarray, form: ScatterForm) -> Moments:
+    """The moments of the complete curves of one panel."""
+    low, high, filled, n_infinite = extremes(panel)
+    present = low <= high
+    rows = np.flatnonzero((filled == present.sum()) & (filled > 0))
+    zeros = np.zeros(len(present))
+    summary = DataSummary(present, len(rows), zeros, zeros, low.min(), high.max(), n_infinite)
+    if not len(rows):
+        return Moments(summary, form, None)
+    mean, centred = centre(panel, rows, present)
+    with np.errstate(over="ignore", invalid="ignore"):  # reported from the summary
+        scatter = None if form == "diagonal" else scatter_of(centred, form)
+        if scatter is not None and form == "gram":
+            squares = scatter.diagonal().copy()
+        else:
+            squares = np.einsum("ik,ik->k", centred, centred)
+    return Moments(replace(summary, mean=mean, squares=squares), form, scatter)
+
+
+def _merge(left: Moments, right: Moments) -> Moments:
+    """Combine the moments of two neighbouring sets of curves, by Chan's update.
+
+    A side that lacks a point which the other has holds no complete curve, and drops out. That is
+    how one pass can tell a missing time step from a gap.
+    """
+    a, b = left.summary, right.summary
+    present = a.present | b.present
+    both = replace(
+        a,
+        present=present,
+        n_used=0,
+        lowest=min(a.lowest, b.lowest),
+        highest=max(a.highest, b.highest),
+        n_infinite=a.n_infinite + b.n_infinite,
+    )
+    sides = [s for s in (left, right) if s.summary.n_used and (s.summary.present == present).all()]
+    if not sides:
+        return Moments(both, left.form, None)
+    if len(sides) == 1:
+        only = sides[0].summary
+        summary = replace(both, n_used=only.n_used, mean=only.mean, squares=only.squares)
+        return replace(sides[0], summary=summary)
+
+    n = a.n_used + b.n_used
+    with np.errstate(over="ignore", invalid="ignore"):
+        shift = (b.mean - a.mean) * np.sqrt(a.n_used * b.n_used / n)
+        mean = a.mean + (b.mean - a.mean) * (b.n_used / n)
+        summary = replace(both, n_used=n, mean=mean, squares=a.squares + b.squares + shift**2)
+        if left.scatter is None or right.scatter is None:
+            scatter = None
+        elif left.form == "gram":
+            scatter = left.scatter + right.scatter
+            scatter += shift[:, None] * shift
+        else:
+            scatter = scatter_of(np.vstack([left.scatter, right.scatter, shift]), "qr")
+    return Moments(summary, left.form, scatter)

@@ -1,0 +1,152 @@
+"""The SVD over stripes of points, for few curves of many points, such as maps.
+
+The scatter is that of the curves (n x n). Its vectors are the left singular vectors, and one more
+pass turns them into the right ones.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rhd_dask.engine.matrix import Matrix
+from rhd_dask.engine.reduction import reduce_panels
+from rhd_dask.engine.stripe import Stripe
+from rhd_dask.engine.tasks import compute, compute_into, literal, persist
+from rhd_dask.fpca.iterative import SUMMARY_SHARE, iterative_spectrum, starting_vectors
+from rhd_dask.fpca.kernels.moments import centre_points, extremes, row_moments, row_products
+from rhd_dask.fpca.moments import DataSummary, ScatterForm, panel_rows, scatter_of
+from rhd_dask.fpca.spectrum import Truncation, direct_spectrum, first_form
+from rhd_dask.log import advance
+
+
+class _StripeSummary(NamedTuple):
+    present: np.ndarray  # per point
+    moments: np.ndarray  # (2, points) the mean and the sum of squared deviations
+    complete: np.ndarray  # per curve
+    lowest: float
+    highest: float
+    n_infinite: int
+
+
+class Wide:
+    """The SVD of a matrix that is read in stripes of points. It is used as ``Tall`` is."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self._points = points = matrix.columns
+        self._direct = matrix.plan.solver == "direct"
+        advance(0.2 if self._direct else SUMMARY_SHARE)
+        parts = compute(points.map(_summarize_stripe, np.ones(points.width, bool)))
+        self._used = np.logical_and.reduce([part.complete for part in parts])
+        if self._used.any() and not self._used.all():  # the moments were of too many curves
+            parts = compute(points.map(_summarize_stripe, self._used))
+        present = np.concatenate([part.present for part in parts])
+        mean, squares = np.hstack([part.moments for part in parts])
+        self.summary = DataSummary(
+            present,
+            int(self._used.sum()) if present.any() else 0,
+            mean,
+            squares,
+            min(part.lowest for part in parts),
+            max(part.highest for part in parts),
+            sum(part.n_infinite for part in parts),
+        )
+
+    def spectrum(
+        self, root_weights: np.ndarray, total: float, truncation: Truncation
+    ) -> tuple[np.ndarray, np.ndarray, str]:
+        """Singular values, left singular vectors as (curves used, k), and the solver's name."""
+        table = np.column_stack([self.summary.mean, np.zeros(len(self.summary.mean))])
+        table[self.summary.present, 1] = root_weights
+        if not self._direct:  # constant points, such as ice, add nothing to its many passes
+            table[self.summary.squares == 0, 1] = 0
+        self._tables = persist([literal(table[span]) for span in self._points.spans])
+        n = self.summary.n_used
+        if not self._direct:
+
+            def centre(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+                return centre_points(_of_used(points, self._used), table[rows])
+
+            present, size = np.flatnonzero(table[:, 1]), np.sqrt(total / len(root_weights))
+            start = starting_vectors(self._points, present, centre, size, truncation)
+            return iterative_spectrum(self._multiply, n, total, truncation, start)
+        advance(0.8)
+        form = first_form(len(table), n)
+        qr_factor = lambda: self._scatter("qr")  # noqa: E731
+        return direct_spectrum(self._scatter(form), form, qr_factor, truncation)
+
+    def right_vectors(self, singular: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """Turn left singular vectors into (k, all points) right ones, in one more read."""
+        advance(1)
+        points, left = self._points, literal((vectors / singular).T.copy())
+        parts = persist(
+            [
+                points.task(k, _right_vectors, table, self._used, left)
+                for k, table in enumerate(self._tables)
+            ]
+        )
+        out = np.empty((len(singular), sum(points.sizes)))
+        compute_into([out[:, span] for span in points.spans], parts)
+        return out
+
+    def _scatter(self, form: ScatterForm) -> np.ndarray:
+        merge = np.add if form == "gram" else _stack
+        return self._reduce(panel_rows(self._points.width, form), _scatter, merge, form)
+
+    def _multiply(self, block: np.ndarray) -> np.ndarray:
+        size = panel_rows(self._points.width, "product")
+        return self._reduce(size, _product, np.add, literal(block)).T
+
+    def _reduce(self, size: int, summarize: Callable, merge: Callable, extra: Any) -> np.ndarray:
+        context = self._used, extra
+        total = reduce_panels(self._points, size, summarize, merge, *context, tables=self._tables)
+        return compute([total])[0]
+
+
+def _summarize_stripe(stripe: Stripe, used: np.ndarray) -> _StripeSummary:
+    """What some points hold, with their moments over the curves ``used``."""
+    present, moments, complete = [], [], np.ones(stripe.width, bool)
+    lowest, highest, n_infinite = np.inf, -np.inf, 0
+    for _, panel in stripe.panels(panel_rows(stripe.width, "diagonal")):
+        low, high, filled, infinite = extremes(panel)
+        present.append(filled > 0)
+        complete &= np.isfinite(panel[present[-1] & (filled < stripe.width)]).all(axis=0)
+        lowest, highest = min(lowest, low.min()), max(highest, high.max())
+        n_infinite += infinite
+        moments.append(row_moments(_of_used(panel, used), present[-1]))
+    return _StripeSummary(
+        np.concatenate(present), np.hstack(moments), complete, lowest, highest, n_infinite
+    )
+
+
+def _of_used(panel: np.ndarray, used: np.ndarray) -> np.ndarray:
+    return panel if used.all() else panel.compress(used, axis=1)
+
+
+def _scatter(
+    panel: np.ndarray, table: np.ndarray, used: np.ndarray, form: ScatterForm
+) -> np.ndarray:
+    return scatter_of(centre_points(_of_used(panel, used), table), form)
+
+
+def _stack(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return scatter_of(np.vstack([left, right]), "qr")
+
+
+def _product(
+    panel: np.ndarray, table: np.ndarray, used: np.ndarray, block: np.ndarray
+) -> np.ndarray:
+    centred = centre_points(_of_used(panel, used), table)
+    return (centred @ block).T @ centred
+
+
+def _right_vectors(
+    stripe: Stripe, table: np.ndarray, used: np.ndarray, left: np.ndarray
+) -> np.ndarray:
+    """(k, points) right vectors. BLAS would make their bits depend on where a stripe begins."""
+    out = np.zeros((len(left), len(table)))
+    for span in stripe.spans(panel_rows(stripe.width, "diagonal")):
+        first, panel, own = stripe.weighted_rows(*span, table)
+        centred = centre_points(_of_used(panel, used), own)
+        out[:, first - stripe.start + np.flatnonzero(own[:, 1])] = row_products(centred, left)
+    return out

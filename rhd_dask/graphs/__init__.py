@@ -1,1 +1,0 @@
-"""Building and running Dask graphs. Nothing here knows of curves or of the method."""

@@ -1,0 +1,181 @@
+"""Many files as one array, and several variables as one multivariate curve."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from rhd_dask.curves.alignment import align_points, require_same_units
+from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.labels import label_kind, label_texts
+from rhd_dask.curves.shaping import VARIABLE, VARIABLE_UNITS
+from rhd_dask.errors import InputError
+from rhd_dask.io.dating import UNDECODED_UNITS
+from rhd_dask.io.grids.overlaps import OverlapRule
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A variable of one file, or of several that are joined along time already."""
+
+    array: xr.DataArray
+    axes: Axes
+    sources: list[str]
+    places: list[np.ndarray] | None = None  # of each source's times, if there are several
+    member: tuple[str, Any] | None = None  # of an ensemble: what labels it, and its label
+
+    def times_by_file(self) -> dict[str, list[str]]:
+        """The labels of the times that each source holds."""
+        part = with_time_dimension(self)
+        labels = label_texts(part.array[part.axes.time]) if part.axes.time else []
+        times: dict[str, list[str]] = {}
+        for file, own in zip(self.sources, self.places or [np.arange(len(labels))], strict=True):
+            times.setdefault(file, []).extend(labels[k] for k in own if k < len(labels))
+        return times
+
+    def origins(self, dim: str) -> np.ndarray:
+        """For each step along a dimension, a source that holds it."""
+        origins = np.full(self.array.sizes[dim], self.sources[0], object)
+        if dim == self.axes.time:
+            for file, own in zip(self.sources, self.places or (), strict=False):
+                origins[own] = file
+        return origins
+
+
+def combine(parts: Sequence[Part], overlaps: OverlapRule) -> xr.DataArray:
+    """Join parts along time, or, where they share their times, along the curves.
+
+    Grids are compared with a tolerance and never merged; time comes out sorted.
+    """
+    if len(parts) > 1:
+        parts = [with_time_dimension(part) for part in parts]
+    first, axes, first_source = parts[0].array, parts[0].axes, parts[0].sources[0]
+    dim = axes.time if len(parts) == 1 else _joining_dimension(parts)
+    if dim is None:
+        return first
+    arrays = [first]
+    for part in parts[1:]:
+        array, source = part.array, part.sources[0]
+        remedy = f"Leave it out, or put it on the grid of {first_source}."
+        if set(array.dims) != set(first.dims):
+            raise InputError(
+                f"{source} has the dimensions {array.dims}, not {first.dims}. {remedy}"
+            )
+        require_same_units(first.attrs.get("units"), array.attrs.get("units"), source)
+        others = [str(other) for other in first.dims if other != dim]
+        arrays.append(
+            align_points(array, first, axes, others, source, remedy).transpose(*first.dims)
+        )
+    if dim not in first.indexes:
+        return _concatenate(arrays, dim)
+
+    calendars = [_calendar(array, dim) for array in arrays]
+    for part, calendar in zip(parts, calendars, strict=True):
+        if calendar != calendars[0]:
+            raise InputError(
+                f"{part.sources[0]} gives {dim} as {calendar}, and {first_source} as "
+                f"{calendars[0]}. Convert one of them."
+            )
+    is_time = dim == axes.time
+    starts = [array.indexes[dim].min() if is_time else k for k, array in enumerate(arrays)]
+    order = sorted(range(len(arrays)), key=starts.__getitem__)
+    whole = _concatenate([arrays[k] for k in order], dim)
+    if not whole.indexes[dim].is_unique:
+        origins = np.concatenate([parts[k].origins(dim) for k in order])
+        whole = whole.isel({dim: overlaps.kept(whole[dim], origins)})
+    index = whole.indexes[dim]
+    named = pd.api.types.is_string_dtype(index) and not isinstance(index, xr.CFTimeIndex)
+    return (
+        whole.sortby(dim) if is_time and not named and not index.is_monotonic_increasing else whole
+    )
+
+
+def with_time_dimension(part: Part) -> Part:
+    """Make a scalar time a dimension: a file of one time step may give it so."""
+    if part.axes.time is None:
+        for name, coordinate in part.array.coords.items():
+            if not coordinate.ndim and "time" in (name, coordinate.attrs.get("standard_name")):
+                array = part.array.expand_dims(name)
+                return replace(part, array=array, axes=Axes.of(array))
+    return part
+
+
+def _joining_dimension(parts: Sequence[Part]) -> str:
+    """Time; or the dimension of the curves, where the files are batches of them."""
+    first, time = parts[0].array, parts[0].axes.time
+    others = [str(dim) for dim in first.dims if dim != time]
+    batches = len(others) == 1 and time is not None and first.sizes[time] > 1
+    if batches and all(
+        time in p.array.dims and p.array[time].variable.equals(first[time].variable) for p in parts
+    ):
+        return others[0]
+    if time is None or parts[0].axes.time_coordinate is None:
+        raise InputError(
+            f"{parts[0].sources[0]} has no time coordinate, so the order of the files is unknown. "
+            "Join them with xarray, and pass the result."
+        )
+    return time
+
+
+def _calendar(array: xr.DataArray, dim: str) -> str:
+    if dim not in array.indexes:
+        return "nothing"
+    return array[dim].attrs.get(UNDECODED_UNITS) or label_kind(array[dim])
+
+
+def _concatenate(arrays: list[xr.DataArray], dim: str) -> xr.DataArray:
+    """Join arrays that are aligned already, keeping the first one's other coordinates."""
+    first = arrays[0]
+    if len(arrays) == 1:
+        return first
+    coords = {}
+    for name, coordinate in first.coords.items():
+        if dim not in coordinate.dims:
+            coords[name] = coordinate.variable
+        elif all(name in array.coords for array in arrays):
+            parts = [array[name].variable.to_base_variable() for array in arrays]
+            coords[name] = xr.Variable.concat(parts, dim)
+    join = da.concatenate if any(array.chunks for array in arrays) else np.concatenate
+    values = join([array.data for array in arrays], first.dims.index(dim))
+    return xr.DataArray(values, coords, first.dims, first.name, first.attrs)
+
+
+def stack_variables(arrays: Sequence[xr.DataArray], axes: Axes) -> xr.DataArray:
+    """Stack variables of one grid along a new first dimension. ``axes`` are the first one's."""
+    first = arrays[0]
+    if len(arrays) == 1:
+        return first
+    names = [str(array.name) for array in arrays]
+    if len(set(names)) < len(names):
+        raise InputError(f"The variables {', '.join(names)} repeat a name. Give each once.")
+    remedy = "The variables of one curve need the same dimensions and coordinates."
+    layers = []
+    for array in arrays:
+        if set(array.dims) != set(first.dims):
+            raise InputError(
+                f"{array.name} has the dimensions {array.dims}, not {first.dims}. {remedy}"
+            )
+        same = align_points(
+            array, first, axes, [*map(str, first.dims)], f"The variable {array.name}", remedy
+        )
+        layers.append(same.transpose(*first.dims).data)
+    units = [str(array.attrs.get("units", "")) for array in arrays]
+    coords = {
+        **first.coords,
+        VARIABLE: np.array(names, object),
+        VARIABLE_UNITS: (VARIABLE, np.array(units, object)),
+    }
+    return xr.DataArray(np.stack(layers), coords, (VARIABLE, *first.dims), ",".join(names))
+
+
+def times_by_file(parts: Sequence[Part]) -> dict[str, list[str]]:
+    """The labels of the times that each file holds, whether or not it won an overlap."""
+    times: dict[str, dict[str, None]] = {}
+    for part in parts:
+        for file, own in part.times_by_file().items():
+            times.setdefault(file, {}).update(dict.fromkeys(own))
+    return {file: [*own] for file, own in times.items()}

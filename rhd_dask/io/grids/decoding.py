@@ -1,0 +1,191 @@
+"""From a variable's stored numbers to its values: CF's fill values, valid range, scale and
+offset."""
+
+import functools
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from netCDF4 import default_fillvals
+
+from rhd_dask.curves.notes import doubt, note
+from rhd_dask.engine.records import Packing
+
+ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+VALIDITY = ("valid_range", "valid_min", "valid_max")
+_UNWRITTEN = "default_fill"  # what NetCDF gives where nothing was written; no attribute of CF's
+_TABLE_SIZE = 2**16
+
+
+@dataclass(frozen=True)
+class Decoding:
+    """The attributes that decode a variable, as (name, dtype, bytes), so that they are hashable."""
+
+    encoded: tuple[tuple[str, str, bytes], ...] = ()
+
+    @classmethod
+    def of(cls, attrs: Mapping[Any, Any], keys: tuple[str, ...] = ATTRIBUTES) -> "Decoding":
+        """Take the decoding from a variable's attributes."""
+        arrays = {key: np.asarray(attrs[key]) for key in keys if attrs.get(key) is not None}
+        return cls(tuple((key, a.dtype.str, a.tobytes()) for key, a in arrays.items()))
+
+    @classmethod
+    def of_values(cls, attrs: Mapping[Any, Any], stored: np.dtype, is_netcdf: bool) -> "Decoding":
+        """The decoding of data, which unlike a coordinate has a valid range and a default fill."""
+        limits = [key for key in VALIDITY if np.asarray(attrs.get(key)).dtype.kind in "fiu"]
+        # NetCDF gives bytes no default fill, as all their few values may be needed.
+        fill = default_fillvals.get(stored.str[1:]) if is_netcdf and stored.itemsize > 1 else None
+        if fill is not None and attrs.get("_FillValue") is None and "_Unsigned" not in attrs:
+            attrs = {**attrs, _UNWRITTEN: np.array(fill, stored.str[1:])}
+        return cls.of(attrs, (*ATTRIBUTES, *limits, _UNWRITTEN))
+
+    def dtype(self, stored: np.dtype) -> np.dtype:
+        """The type of the decoded values."""
+        return self.apply(np.zeros(1, stored)).dtype
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """The attributes again."""
+        arrays = {key: np.frombuffer(raw, dtype) for key, dtype, raw in self.encoded}
+        return {key: array[0] if len(array) == 1 else array for key, array in arrays.items()}
+
+    def apply(self, raw: np.ndarray) -> np.ndarray:
+        """The values that xarray gives, less the invalid. Many 16-bit ones go through a table."""
+        raw = raw.astype(raw.dtype.newbyteorder("="), copy=False)
+        if not self.encoded:
+            return raw
+        if not (_is_short(raw.dtype) and raw.size > 2 * _TABLE_SIZE):
+            return _valid(_decoded(raw, self.attrs), _validity(self, raw.dtype))
+        table, codes = _table(self, raw.dtype), raw.view(np.uint16).ravel()
+        out = np.empty(raw.size, table.dtype)
+        for first in range(0, raw.size, _TABLE_SIZE):  # take widens its indices, best in the cache
+            where = slice(first, first + _TABLE_SIZE)
+            table.take(codes[where], out=out[where], mode="wrap")
+        return out.reshape(raw.shape)
+
+    def packing(self, stored: np.dtype) -> Packing | None:
+        """How the values could be held in 16 bits again; None unless they were stored so."""
+        if stored.kind not in "iu" or stored.itemsize > 2:
+            return None
+        attrs = self.attrs
+        unsigned = {"true": True, "false": False}.get(
+            attrs.get("_Unsigned", ""), stored.kind == "u"
+        )
+        lowest = 0 if unsigned and stored.itemsize == 2 else -(2**15)
+        fill = np.ravel(
+            attrs.get("_FillValue", attrs.get("missing_value", attrs.get(_UNWRITTEN, lowest)))
+        )[0]
+        scale, offset = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
+        if not all(
+            isinstance(x, int | np.number) and np.isfinite(x) for x in (fill, scale, offset)
+        ):
+            return None
+        return Packing(float(scale), float(offset), lowest, (int(fill) - lowest) % 2**16)
+
+
+def packings_of(array: xr.DataArray) -> list[Packing]:
+    """The packing, if any, of the file that xarray read an array from."""
+    stored = np.dtype(array.encoding.get("dtype", array.dtype))
+    packing = Decoding.of({**array.attrs, **array.encoding}).packing(stored)
+    return [packing] if packing else []
+
+
+def with_decoded_values(array: xr.DataArray, values: Any) -> xr.DataArray:
+    """An array with new values, and without the valid range that they have been held to."""
+    for key in {*VALIDITY} & {*array.attrs}:
+        note(f"values beyond {key} ({array.attrs[key]}) are missing")
+    array = array.copy(deep=False, data=values)
+    array.attrs = {key: value for key, value in array.attrs.items() if key not in VALIDITY}
+    return array
+
+
+def without_invalid(array: xr.DataArray) -> xr.DataArray:
+    """Apply the valid range and the default fill to what xarray has read and decoded.
+
+    Arithmetic keeps the attributes and drops the encoding, so without that a range is not trusted.
+    """
+    encoding, values = array.encoding, array.data
+    stored = np.dtype(encoding.get("dtype", array.dtype)).newbyteorder("=")
+    is_netcdf = "source" in encoding and "compressors" not in encoding
+    validity = _validity(Decoding.of_values({**array.attrs, **encoding}, stored, is_netcdf), stored)
+    if validity == (None, None, None):
+        return array
+    if "source" in encoding or "dtype" in encoding:
+        if isinstance(values, da.Array):
+            values = values.map_blocks(_valid, validity, meta=_valid(values._meta, validity))
+        return with_decoded_values(array, values if array.chunks else _valid(values, validity))
+    if array.chunks:
+        note("the valid range in the attributes was not applied, as the data is not as stored")
+    elif (np.isnan(_valid(values, validity)) & ~np.isnan(values)).any():
+        doubt(
+            "Some values lie beyond the valid_range, valid_min or valid_max in the attributes, and "
+            "were used, as the data is not as a file stored it. Mask them, or drop the attribute."
+        )
+    return array
+
+
+def _is_short(dtype: np.dtype) -> bool:
+    return dtype.kind in "iu" and dtype.itemsize == 2
+
+
+@functools.lru_cache(16)
+def _table(decoding: Decoding, dtype: np.dtype) -> np.ndarray:
+    codes = np.arange(_TABLE_SIZE, dtype=np.uint16).view(dtype)
+    return _valid(_decoded(codes, decoding.attrs), _validity(decoding, dtype))
+
+
+@functools.lru_cache(64)
+def _validity(decoding: Decoding, stored: np.dtype) -> tuple[Any, Any, Any]:
+    """The least and the greatest valid value, and the default fill, decoded; None for none.
+
+    CF gives a range in stored numbers. Fractions on packed integers can only be unpacked ones.
+    """
+    attrs = decoding.attrs
+    scaling: dict[str, Any] = {
+        k: attrs[k] for k in ("scale_factor", "add_offset", "_Unsigned") if k in attrs
+    }
+    scale = float(scaling.get("scale_factor", 1))
+
+    def decoded(value: Any) -> Any:
+        with np.errstate(over="ignore"):
+            return _decoded(np.array([value]).astype(stored), scaling)[0]
+
+    limits: list[Any] = [attrs.get("valid_min"), attrs.get("valid_max")]
+    if np.size(attrs.get("valid_range", ())) == 2:
+        limits = [*attrs["valid_range"]]
+    ends: dict[float, Any] = {-1: None, 1: None}
+    for side, limit in zip((-1, 1), limits, strict=True):
+        if limit is None or np.ndim(limit):
+            continue
+        if stored.kind in "iu" and limit.dtype.kind == "f":
+            ends[side] = float(limit) + side * abs(scale) / 4
+        elif stored.kind == "f" or "_Unsigned" in attrs or limit == limit.astype(stored):
+            ends[side * np.sign(scale)] = decoded(limit)
+    return ends[-1], ends[1], decoded(attrs[_UNWRITTEN]) if _UNWRITTEN in attrs else None
+
+
+def _valid(values: np.ndarray, validity: tuple[Any, Any, Any]) -> np.ndarray:
+    """Decoded values with NaN for the invalid ones."""
+    tests = zip((np.less, np.greater, np.equal), validity, strict=True)
+    if not (masks := [test(values, limit) for test, limit in tests if limit is not None]):
+        return values
+    invalid = functools.reduce(np.logical_or, masks)
+    values = values.astype(np.result_type(values.dtype, np.float32), copy=False)
+    return np.where(invalid, np.nan, values) if invalid.any() else values
+
+
+def _decoded(raw: np.ndarray, attrs: dict[str, Any]) -> np.ndarray:
+    """Decode through xarray."""
+    if not (attrs := {key: attrs[key] for key in ATTRIBUTES if key in attrs}):
+        return raw
+    variable = xr.Variable("value", raw.ravel(), attrs)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of several fill values
+        decoded = xr.conventions.decode_cf_variable(
+            "values", variable, decode_times=False, decode_timedelta=False
+        )
+        return decoded.values.reshape(raw.shape)

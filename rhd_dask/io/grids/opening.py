@@ -1,0 +1,172 @@
+"""Opening one NetCDF file, Zarr store or .npy file lazily."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import PurePosixPath
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from rhd_dask.curves.axes import is_position
+from rhd_dask.curves.notes import listed, note
+from rhd_dask.errors import InputError
+from rhd_dask.files.faults import reading
+from rhd_dask.files.locations import is_remote, is_web
+from rhd_dask.files.zarr_stores import checked_array, checked_store
+from rhd_dask.io.grids.byte_ranges import open_stream
+from rhd_dask.io.grids.decoding import Decoding, with_decoded_values
+from rhd_dask.io.grids.netcdf import classic_header
+from rhd_dask.io.grids.stored import (
+    NetcdfArray,
+    NetcdfFile,
+    NpyArray,
+    StoredArray,
+    ZarrArray,
+)
+from rhd_dask.io.grids.variables import variables_in
+
+_NO_TIMES: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+
+
+def open_grid(location: str, form: str, group: str | None = None) -> xr.Dataset:
+    """The dataset in a file or store. No values are read but those of its coordinates."""
+    # Each library has its own errors for a damaged file.
+    with reading(location, (Exception,)), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        dataset = _open_root(location, form) if not group else None
+        if dataset is None or not variables_in(dataset):
+            dataset = _open_group(location, form, group, dataset)
+    positions = [name for name, variable in dataset.data_vars.items() if is_position(variable)]
+    if dataset.attrs.get("kind") == "curves":  # `rhd ingest` stores a label with a space so
+        positions += [
+            k for k, v in dataset.data_vars.items() if " " in str(k) and v.dtype.kind in "OUT"
+        ]
+    return dataset.set_coords(positions)
+
+
+def _open_root(location: str, form: str) -> xr.Dataset:
+    return _open_zarr(location) if form == "zarr" else _open_netcdf(location, form)
+
+
+def _open_group(location: str, form: str, group: str | None, root: xr.Dataset | None) -> xr.Dataset:
+    """A group, with the coordinates of those above it; with none named, the empty ``root``."""
+    groups: dict[str, xr.Dataset] = {}
+    if form == "zarr":
+        store: Any = checked_store(location)
+        groups = xr.open_groups(store, engine="zarr", consolidated=is_web(location), **_NO_TIMES)
+    elif form == "netcdf4":
+        remote = is_remote(location)
+        source, engine = (open_stream(location), "h5netcdf") if remote else (location, "netcdf4")
+        groups = xr.open_groups(source, engine=engine, cache=False, **_NO_TIMES)
+    filled = [path.strip("/") for path, dataset in groups.items() if variables_in(dataset)]
+    if root is not None and not filled:
+        return root
+    if group is None or group.strip("/") not in filled:
+        problem = f"has no group {group} of variables" if group else "has its variables in groups"
+        remedy = (
+            f"Choose with --group from: {listed(filled, 30)}"
+            if any(filled)
+            else "Leave --group out"
+        )
+        raise InputError(f"{location} {problem}. {remedy}.")
+    path = PurePosixPath("/", group)
+    dataset = groups[str(path)]
+    for above in (groups[str(parent)] for parent in path.parents):
+        inherited = {
+            name: variable
+            for name, variable in above.variables.items()
+            if name not in dataset.variables
+            and (name in above.coords or is_position(above[name]))
+            and variable.sizes.items() <= dataset.sizes.items()
+        }
+        bounds = {variable.attrs.get("bounds") for variable in inherited.values()}
+        inherited |= {name: above.variables[name] for name in bounds if name in above.variables}
+        dataset = dataset.assign_coords(inherited)
+    return dataset
+
+
+def open_npy(location: str) -> xr.Dataset:
+    """The (curves, points) array of a .npy file, as a lazy dataset."""
+    with reading(location, (ValueError,), _no_plain_numbers):
+        stored = NpyArray.open(location)
+    whole_columns = stored.fortran_order and stored.ndim == 2
+    return _unlabelled(stored, location, (stored.shape[0] if whole_columns else 1, 1))
+
+
+def _no_plain_numbers(location: str, error: Exception) -> InputError:
+    return InputError(f"{location} cannot be read: {error}. Save plain numbers.")
+
+
+def _open_zarr(location: str) -> xr.Dataset:
+    """Open a Zarr group, or a bare array of curves by points."""
+    store = checked_store(location)
+    node = zarr.open(store, mode="r")
+    if isinstance(node, zarr.Group):
+        # Consolidated metadata can be stale, so it is used only where nothing can be listed.
+        if is_web(location) and node.metadata.consolidated_metadata is None:
+            raise InputError(
+                f"{location} has no consolidated metadata, and a web server cannot list its "
+                "arrays. Run zarr.consolidate_metadata on it, or download it."
+            )
+        return xr.open_zarr(store, chunks=None, consolidated=is_web(location), **_NO_TIMES)
+    stored = ZarrArray(node.shape, node.dtype, location, checked_array(node, location), Decoding())
+    return _unlabelled(stored, location, node.chunks)
+
+
+def _unlabelled(stored: StoredArray, location: str, stored_chunks: Sequence[int]) -> xr.Dataset:
+    if stored.ndim != 2:
+        raise InputError(
+            f"{location} holds an array of shape {stored.shape}, not curves by points."
+        )
+    return xr.Dataset({"curves": (("curve", "time"), stored.to_dask(stored_chunks))})
+
+
+def _open_netcdf(location: str, form: str) -> xr.Dataset:
+    """Open a NetCDF file. No library reads a remote classic one lazily, so that is done here."""
+    if form == "netcdf3":
+        variables, attrs = classic_header(location)  # which refuses a truncated file
+    if not is_remote(location):
+        return xr.open_dataset(location, engine="netcdf4", cache=False, **_NO_TIMES)
+    if form == "netcdf4":
+        return xr.open_dataset(open_stream(location), engine="h5netcdf", cache=False, **_NO_TIMES)
+    encoded = {}
+    for name, raw in variables.items():
+        file = NetcdfFile(location, form, raw.shape, Decoding())
+        stored = NetcdfArray(raw.shape, raw.dtype.newbyteorder("="), name, (file,))
+        values = stored.to_dask([1] * stored.ndim) if stored.ndim > 1 else raw.values
+        encoded[name] = xr.Variable(raw.dims, values.astype(stored.dtype), raw.attrs)
+    return xr.decode_cf(xr.Dataset(encoded, attrs=attrs), **_NO_TIMES)
+
+
+def with_dask_values(
+    array: xr.DataArray, location: str, form: str, group: str | None = None
+) -> xr.DataArray:
+    """A variable of ``open_grid``, with its values read by Dask's tasks."""
+    if form == "zarr" and array.chunks is not None:
+        return array
+    name = f"{group or ''}/{array.name}".strip("/")
+    raw = np.dtype(array.encoding.get("dtype", array.dtype))
+    decoding = Decoding.of_values({**array.attrs, **array.encoding}, raw, form != "zarr")
+    if (
+        form != "zarr"
+        and raw.itemsize == 1
+        and not {*decoding.attrs} - {"scale_factor", "add_offset"}
+    ):
+        note(f"{name} holds bytes and declares no fill value; --fill-values can name one")
+    stored: StoredArray
+    if form == "zarr":
+        with reading(location):
+            node = zarr.open_array(checked_store(location), path=name, mode="r")
+            node = checked_array(node, location)
+        stored = ZarrArray(array.shape, decoding.dtype(raw), location, node, decoding)
+    else:
+        file = NetcdfFile(location, form, array.shape, decoding)
+        stored = NetcdfArray(array.shape, decoding.dtype(raw), name, (file,))
+    return with_decoded_values(array, stored.to_dask(stored_chunks(array)))
+
+
+def stored_chunks(array: xr.DataArray) -> list[int]:
+    """The shape of a chunk in the file; 1 along a dimension where any slice is as cheap."""
+    return [array.encoding.get("preferred_chunks", {}).get(dim, 1) for dim in array.dims]

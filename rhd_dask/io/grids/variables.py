@@ -1,0 +1,233 @@
+"""Choosing a dataset's variables, and giving each the times, positions and areas that are its.
+
+The latitudes and longitudes that are a variable's own: one pair, in degrees, each place once.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from rhd_dask.curves.areas import areas_from_corners, areas_from_edges
+from rhd_dask.curves.axes import (
+    CELL_AREA,
+    Axes,
+    Labelled,
+    area_named_in,
+    holds_dates,
+    is_named_time,
+)
+from rhd_dask.curves.notes import note
+from rhd_dask.errors import InputError
+from rhd_dask.io.dating import Conventions, dated_by_bounds, with_real_time
+
+
+def variables_in(dataset: xr.Dataset) -> list[str]:
+    """The variables that could be curves: no bounds, cell areas, text or scalars."""
+    helpers = {
+        word
+        for variable in dataset.variables.values()
+        for key in ("bounds", "climatology", "cell_measures")
+        for word in str(variable.attrs.get(key, variable.encoding.get(key, ""))).split()
+    }
+    return [
+        str(name)
+        for name, variable in dataset.data_vars.items()
+        if variable.ndim
+        and variable.dtype.kind in "fiub"
+        and name not in helpers
+        and not str(name).endswith(("_bnds", "_bounds"))
+        and variable.attrs.get("standard_name") != CELL_AREA
+    ]
+
+
+def choose_variables(
+    dataset: xr.Dataset, asked: Sequence[str] | None, usual: Sequence[str], source: str
+) -> list[str]:
+    """Those ``asked`` for; else the ``usual`` ones; else the only one of the most dimensions."""
+    if asked:
+        return list(asked)
+    choices = variables_in(dataset)
+    if usual and (len(usual) > 1 or usual[0] in choices):
+        return list(usual)
+    fullest = [n for n in choices if dataset[n].ndim == max(dataset[c].ndim for c in choices)]
+    if not fullest:
+        raise InputError(f"{source} holds no variable of numbers. Check the path.")
+    if len(fullest) > 1:
+        along = next((d for d in dataset[fullest[0]].dims if str(d).lower() == "time"), None)
+        single = along is not None and dataset.sizes[along] == 1
+        raise InputError(
+            f"{source} holds several variables: {', '.join(choices)}. Choose with var (--var)."
+            + (" Note too that one time step makes no curve: pass several files." if single else "")
+        )
+    return fullest
+
+
+def take_variable(
+    dataset: xr.Dataset,
+    name: str,
+    source: str,
+    conventions: Conventions = Conventions(),  # noqa: B008
+    areas: bool = True,
+) -> tuple[xr.DataArray, Axes]:
+    """A variable with its dates decoded and, where the dataset gives them, its cells' areas."""
+    if name not in dataset.data_vars:
+        raise InputError(
+            f"{source} has no variable {name!r}. Choose with var (--var) from: "
+            f"{', '.join(variables_in(dataset))}."
+        )
+    array = dataset[name]
+    if not conventions.literal:
+        array = with_own_positions(_dated_by_bounds(_with_dates(array, dataset), dataset))
+    array, axes = with_real_time(array, source, conventions)
+    area = _cell_area(dataset, array, axes) if areas else None
+    if area is not None and set(area.dims) <= set(array.dims):
+        array = array.assign_coords({CELL_AREA: area})
+        axes = replace(axes, cell_area=CELL_AREA)
+    return array, axes
+
+
+def _gives_dates(variable: xr.DataArray) -> bool:
+    return " since " in str(variable.attrs.get("units")) or holds_dates(variable)
+
+
+def _with_dates(array: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray:
+    """With the dates that WRF and others keep in a variable that nothing points to."""
+    if any(c.ndim == 1 and _gives_dates(c) for c in array.coords.values()):
+        return array
+    along = {
+        str(name): variable
+        for name, variable in dataset.data_vars.items()
+        if is_named_time(name) and variable.ndim == 1 and variable.dims[0] in array.dims
+    }
+    for name, variable in along.items():
+        if _gives_dates(variable):
+            return array.assign_coords({name: variable.variable})
+    if "Times" in along and along["Times"].dtype.kind in "SUO":
+        texts = along["Times"].values.astype(str)
+        dates = pd.to_datetime(texts, format="%Y-%m-%d_%H:%M:%S", errors="coerce")
+        if not dates.hasnans:
+            return array.assign_coords({along["Times"].dims[0]: dates})
+    return array
+
+
+def _bounds_of(coordinate: xr.DataArray, dataset: xr.Dataset) -> xr.Variable | None:
+    """The edges or corners of a coordinate's cells, with those last."""
+    bounds = dataset.variables.get(
+        coordinate.attrs.get("bounds", coordinate.encoding.get("bounds"))
+    )
+    if bounds is None or bounds.ndim <= coordinate.ndim or {*coordinate.dims} - {*bounds.dims}:
+        return None
+    # Joining files with xarray repeats the bounds along time.
+    repeated = [dim for dim in bounds.dims[:-1] if dim not in coordinate.dims][
+        : bounds.ndim - coordinate.ndim - 1
+    ]
+    return bounds.isel(dict.fromkeys(repeated, 0)).transpose(*coordinate.dims, ...)
+
+
+def _dated_by_bounds(array: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray:
+    for name, time in array.coords.items():
+        bounds = _bounds_of(time, dataset) if time.ndim <= 1 and _gives_dates(time) else None
+        units = time.attrs.get("units")
+        if bounds is None or bounds.attrs.get("units", units) != units:
+            continue
+        stamps = time.values.ravel()
+        if (moved := dated_by_bounds(stamps, bounds.values)) is not stamps:
+            note("the times end their bounds, so each step is dated by its middle")
+            array = array.assign_coords({name: (time.dims, moved.reshape(time.shape), time.attrs)})
+    return array
+
+
+def _cell_area(dataset: xr.Dataset, array: xr.DataArray, axes: Axes) -> xr.Variable | None:
+    """The dataset's variable of cell areas, or areas from the bounds of the positions."""
+    named = area_named_in({**array.encoding, **array.attrs})
+    marked = [k for k, v in dataset.variables.items() if v.attrs.get("standard_name") == CELL_AREA]
+    for name in [*named, *marked]:
+        if name in dataset.variables and {*dataset[name].dims} <= {*array.dims}:
+            return dataset.variables[name].to_base_variable()
+    if (positions := axes.positions(array)) is None:
+        return None
+    edges = []
+    for position in positions:
+        if (bounds := _bounds_of(position, dataset)) is None or not np.isfinite(
+            bounds.values
+        ).any():
+            return None
+        edges.append(in_degrees(bounds, dataset[position.name].attrs))
+    north, east = edges
+    if north.dims == east.dims and north.shape[-1] >= 3:
+        return areas_from_corners(north, east)
+    is_regular = north.ndim == east.ndim == north.shape[-1] == east.shape[-1] == 2
+    return (
+        areas_from_edges(positions, north, east)
+        if is_regular and north.dims[0] != east.dims[0]
+        else None
+    )
+
+
+def with_own_positions(array: xr.DataArray) -> xr.DataArray:
+    """Drop the positions of other grids, turn radians into degrees, and drop repeats in time."""
+    own = str(array.attrs.get("coordinates", array.encoding.get("coordinates", ""))).split()
+    axes = Axes.of(array)
+    for names, units in ((axes.latitudes, "degrees_north"), (axes.longitudes, "degrees_east")):
+        names = tuple(name for name in names if array[name].ndim)
+        if not names:
+            continue
+        name = next((name for name in names if name in own and name not in array.dims), names[0])
+        if rivals := [other for other in names if other != name and other not in array.dims]:
+            note(f"the positions are in {name}, not {', '.join(rivals)}")
+            array = array.drop_vars(rivals)
+        position = _at_one_time(array[name].variable, axes.time)
+        if _is_in_radians(position.attrs):
+            position = in_degrees(position, position.attrs)
+            position.attrs["units"] = units
+        if position is not array[name].variable:
+            array = array.assign_coords({name: position})
+    return array
+
+
+def in_degrees(variable: xr.Variable, attrs: Mapping[Any, Any]) -> xr.Variable:
+    """Positions or their bounds, given the attributes of the positions."""
+    if not _is_in_radians(attrs):
+        return variable
+    return xr.Variable(variable.dims, np.degrees(variable.values, dtype=float), {**variable.attrs})
+
+
+def _is_in_radians(attrs: Mapping[Any, Any]) -> bool:
+    return str(attrs.get("units", "")).lower() in ("rad", "radian", "radians")
+
+
+def _at_one_time(position: xr.Variable, time: str | None) -> xr.Variable:
+    """WRF gives its positions at every time, though they move only in a moving nest."""
+    dim = next((dim for dim in position.dims if dim == time or is_named_time(dim)), None)
+    if dim is None or position.ndim < (2 if position.sizes[dim] > 1 else 3):
+        return position
+    first, *others = (position.isel({dim: k}).compute() for k in (0, position.sizes[dim] // 2, -1))
+    return first if all(first.equals(other) for other in others) else position
+
+
+def seam_repeats(data: Labelled, axes: Axes) -> dict[str, np.ndarray]:
+    """Which longitudes lie a whole turn east of another, by their dimension, if any do."""
+    positions = axes.positions(data)
+    if positions is None or positions.longitude.ndim > 1 or positions.longitude.size < 3:
+        return {}
+    if positions.longitude.dims == positions.latitude.dims:
+        return {}
+    east = positions.longitude.values.astype(float)
+    ordered, beyond = np.sort(east), np.flatnonzero(east - east.min() > 360 - 1e-3)
+    twins = ordered[np.searchsorted(ordered, east[beyond] - 360 - 1e-3)]
+    repeats = beyond[np.abs(east[beyond] - 360 - twins) < 1e-3]
+    return {str(positions.longitude.dims[0]): repeats} if len(repeats) else {}
+
+
+def without_seam_repeats(array: xr.DataArray, axes: Axes) -> xr.DataArray:
+    """Count a cell once where a grid has it at both 0 and 360 degrees east."""
+    for dim, repeats in seam_repeats(array, axes).items():
+        note(f"left out {len(repeats)} of {dim}, which repeat the longitudes 360 degrees west")
+        kept = np.setdiff1d(np.arange(array.sizes[dim]), repeats)
+        is_run = (np.diff(kept) == 1).all()
+        array = array.isel({dim: slice(kept[0], kept[-1] + 1) if is_run else kept})
+    return array

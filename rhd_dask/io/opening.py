@@ -1,0 +1,124 @@
+"""Whatever a user passes as data, opened lazily and described."""
+
+import json
+import os
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import pandas as pd
+import xarray as xr
+
+from rhd_dask.aliases import DataLike
+from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.labels import label_texts
+from rhd_dask.curves.notes import READING, taking_notes
+from rhd_dask.curves.shaping import VARIABLE, VARIABLE_UNITS, without_levels
+from rhd_dask.curves.source import Source
+from rhd_dask.engine.view import Storage
+from rhd_dask.errors import without_secrets
+from rhd_dask.files.locations import absolute
+from rhd_dask.io.conversion import as_data_array
+from rhd_dask.io.dating import Conventions, with_real_time
+from rhd_dask.io.grids.combining import Part, stack_variables, times_by_file, with_time_dimension
+from rhd_dask.io.grids.decoding import packings_of, without_invalid
+from rhd_dask.io.grids.lazy_zarr import with_checked_stores
+from rhd_dask.io.grids.members import selected
+from rhd_dask.io.grids.variables import (
+    choose_variables,
+    seam_repeats,
+    take_variable,
+    with_own_positions,
+    without_seam_repeats,
+)
+from rhd_dask.io.reading import read
+from rhd_dask.io.tables.frames import is_frame
+from rhd_dask.io.tables.opening import read_frame
+from rhd_dask.options import InputOptions
+from rhd_dask.results.schema import avoid_reserved_name, avoid_reserved_names
+
+
+def open_source(
+    data: DataLike,
+    reading: InputOptions,
+    sample: xr.Dataset | None = None,
+    before_catalogue: Callable[[int], None] | None = None,
+    *,
+    period: tuple[str, ...] | None = None,
+    as_series: bool = False,
+    keeps_seam: bool = False,
+) -> Source:
+    """Open the data. New curves are by default the variables that ``sample`` was fitted to.
+
+    ``before_catalogue`` is told the number of NetCDF files before tasks read their headers.
+    ``period`` is the time range that will be used. ``as_series`` makes the scalar time of a single
+    file a dimension, as that of several is. ``keeps_seam`` keeps both 0 and 360 degrees east.
+    """
+    usual = [] if sample is None else json.loads(sample.attrs["variables"])
+    conventions = Conventions(
+        reading.time_units, sample is not None and READING not in sample.attrs
+    )
+    inputs, parts, unpacked = _locations(data), list[Part](), None
+    with taking_notes() as notes:
+        if inputs:
+            found = read(inputs, reading, usual, conventions, period, before_catalogue)
+            array, storage, parts, unpacked = found
+            if as_series:
+                array = with_time_dimension(Part(array, Axes.of(array), inputs)).array
+            array = as_data_array(array)
+        else:
+            if isinstance(data, pd.Series) and sample is not None and _is_one_curve(sample):
+                data = data.to_numpy()
+            array, storage = _from_memory(data, reading, usual, conventions)
+        array, axes = with_real_time(avoid_reserved_names(array), "the data", conventions)
+        if not (keeps_seam or (sample is not None and seam_repeats(sample, Axes.of(sample)))):
+            array = without_seam_repeats(array, axes)
+    array = without_levels(array, axes, along_dims_asked(reading))
+    attrs = {
+        "inputs": json.dumps([*map(without_secrets, inputs)]),
+        "input_options": reading.model_dump_json(exclude_defaults=True),
+        "variables": json.dumps(_variable_names(array)),
+    }
+    return Source(array, axes, storage, attrs, partial(times_by_file, parts), notes, unpacked)
+
+
+def _is_one_curve(sample: xr.Dataset) -> bool:
+    """Whether a Series is one new curve, point by point, and no record that is to be prepared."""
+    return not {*json.loads(sample.attrs["preparation"])} & {"fold", "monthly", "anomalies"}
+
+
+def along_dims_asked(reading: InputOptions) -> list[str]:
+    """The dimensions of the option ``along``, under the names that an opened input gives them."""
+    return [avoid_reserved_name(dim) for dim in reading.along or ()]
+
+
+def _locations(data: object) -> list[str]:
+    """The absolute locations that the argument names; none where it holds values."""
+    if isinstance(data, str | os.PathLike):
+        return [absolute(data)]
+    if isinstance(data, list | tuple) and data and isinstance(data[0], str | os.PathLike):
+        return [absolute(path) for path in data]
+    return []
+
+
+def _from_memory(
+    data: object, reading: InputOptions, usual: Sequence[str], conventions: Conventions
+) -> tuple[xr.DataArray, Storage]:
+    """The array of a frame, a Dataset or an array of any kind."""
+    data = read_frame(data, reading, usual) if is_frame(data) else data
+    if isinstance(data, xr.Dataset):
+        names = choose_variables(data, reading.var, usual, "The dataset")
+        arrays = [take_variable(data, name, "The dataset", conventions)[0] for name in names]
+    else:
+        array = data if isinstance(data, xr.DataArray) else as_data_array(data, conventions.literal)
+        arrays = [array if conventions.literal else with_own_positions(array)]
+    arrays = [*map(with_checked_stores, arrays)]
+    storage = Storage(tuple(packing for array in arrays for packing in packings_of(array)))
+    arrays = [without_invalid(as_data_array(array, conventions.literal)) for array in arrays]
+    arrays = [selected(array, reading.select) for array in arrays]
+    return stack_variables(arrays, Axes.of(arrays[0])), storage
+
+
+def _variable_names(array: xr.DataArray) -> list[str]:
+    if VARIABLE_UNITS in array.coords:
+        return label_texts(array[VARIABLE])
+    return [str(array.name)] if array.name else []

@@ -1,0 +1,214 @@
+"""From paths, globs, folders and URLs to one lazy array."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from rhd_dask.curves.notes import doubt
+from rhd_dask.engine.records import Packing
+from rhd_dask.engine.scratch import Scratch
+from rhd_dask.engine.view import Storage
+from rhd_dask.errors import AccessFault, InputError
+from rhd_dask.files.locations import with_storage_options
+from rhd_dask.io.dating import Conventions
+from rhd_dask.io.discovery import expand
+from rhd_dask.io.forms import NETCDF_FORMS, PACKED_FORMS, TABLE_FORMS, form_of
+from rhd_dask.io.grids.catalogue import Entry, catalogue, joined
+from rhd_dask.io.grids.combining import Part, stack_variables, with_time_dimension
+from rhd_dask.io.grids.decoding import packings_of
+from rhd_dask.io.grids.members import combine_members, member_label, selected_parts
+from rhd_dask.io.grids.opening import open_grid, open_npy, with_dask_values
+from rhd_dask.io.grids.overlaps import Overlap, OverlapRule
+from rhd_dask.io.grids.variables import choose_variables, take_variable
+from rhd_dask.io.tables.assembly import read_tables
+from rhd_dask.io.tables.opening import table_groups
+from rhd_dask.io.unpacking import InputFile, Unpacker, with_names
+from rhd_dask.log import advance, stage
+from rhd_dask.options import InputOptions
+
+_HELD_BYTES = 2**28  # an unpacked input up to this size is loaded, and needs no shared folder
+
+
+class Read(NamedTuple):
+    """The array that some files hold."""
+
+    array: xr.DataArray
+    storage: Storage
+    parts: list[Part]
+    unpacked: Scratch | None  # the array can be read for as long as this is referred to
+
+
+def read(
+    inputs: Sequence[str],
+    options: InputOptions,
+    usual: Sequence[str],
+    conventions: Conventions,
+    period: tuple[str, ...] | None = None,
+    before_catalogue: Callable[[int], None] | None = None,
+) -> Read:
+    """Open some paths, globs, folders or URLs.
+
+    ``usual`` are the variables to take where the options name none and the files have them. Files
+    may overlap outside the ``period``.
+    """
+    with stage("Opening"):
+        locations = [*expand([with_storage_options(p, options.storage_options) for p in inputs])]
+        unpacker = Unpacker(options.member)
+        files = unpacker.files(locations)
+        _warn_of_idle_choices(options, files, any_unpacked=unpacker.scratch is not None)
+        origins = {file.path: file.origin for file in files}
+        try:
+            reader = _Reader(files, options, usual, conventions)
+            time = reader.time_of_first() if len(files) > 1 and not unpacker.scratch else None
+            if time is not None and before_catalogue:
+                before_catalogue(len(files))
+            _add_all(reader, time, options.overlap)
+            places = {file.path: k for k, file in enumerate(files)}
+            array, parts = _combined(reader, options, OverlapRule(options.overlap, places, period))
+            is_held = unpacker.scratch is not None and array.nbytes <= _HELD_BYTES
+            array = array.compute(scheduler="synchronous") if is_held else array
+        except (InputError, AccessFault) as error:
+            error.args = (with_names(str(error), files),)
+            if isinstance(error, Overlap):
+                origins |= {file.name: file.origin for file in files}
+                error.files = tuple(origins[file] for file in error.files)
+            raise
+    parts = [replace(part, sources=[origins[path] for path in part.sources]) for part in parts]
+    storage = Storage(tuple(reader.packings), read_once=time is not None)
+    return Read(array, storage, parts, None if is_held else unpacker.scratch)
+
+
+def _warn_of_idle_choices(
+    options: InputOptions, files: Sequence[InputFile], any_unpacked: bool
+) -> None:
+    """An option that picks a part of another kind of file would leave all of this one in use."""
+    forms = {file.form for file in files}
+    kinds = {
+        "member": ("a zip", any_unpacked),
+        "sheet": ("a workbook", "workbook" in forms),
+        "group": ("NetCDF or Zarr", bool(forms - {*TABLE_FORMS, "npy"})),
+        "rows": ("a text table or a workbook", bool(forms & {"text", "workbook"})),
+    }
+    for name, (kind, is_there) in kinds.items():
+        if getattr(options, name) is not None and not is_there:
+            doubt(
+                f"--{name} has no effect, since the input is not {kind}. To keep one label of a "
+                "dimension, such as an ensemble's member, give --select DIM=LABEL."
+            )
+
+
+def _add_all(reader: "_Reader", time: str | None, overlap: str) -> None:
+    """Open all the files, through a catalogue if ``time`` is given."""
+    groups = [] if time is None else catalogue(reader.paths, reader.names, time)
+    if time is None or overlap == "stack" or _share_their_times(groups, time, reader.has_member):
+        groups = [[Entry(path)] for path in reader.paths]
+    for k, group in enumerate(groups, 1):
+        advance(k / len(groups))
+        if time is None or len(group) == 1 or not reader.add_joined(group, time):
+            for entry in group:
+                reader.add(entry.location)
+    for name in set(reader.names) - set(reader.parts):
+        take_variable(reader.first, name, "The input")
+
+
+def _combined(
+    reader: "_Reader", options: InputOptions, overlaps: OverlapRule
+) -> tuple[xr.DataArray, list[Part]]:
+    """The variables as one array, and the parts that it was made of."""
+    for parts in reader.parts.values():  # batches of curves are joined in the order given
+        parts.sort(key=lambda part: min(map(overlaps.places.__getitem__, part.sources)))
+    variables = [selected_parts(reader.parts[name], options.select) for name in reader.names]
+    arrays = [combine_members(parts, overlaps) for parts in variables]
+    array = stack_variables(arrays, variables[0][0].axes)
+    return array, [part for parts in variables for part in parts]
+
+
+def _share_their_times(groups: list[list[Entry]], time: str, are_members: bool) -> bool:
+    """Whether the files may be batches of curves, or several members of an ensemble."""
+    first, *others = (entry.times.get(time, np.empty(0)) for group in groups for entry in group)
+    if len(first) > 1 and all(np.array_equal(first, times) for times in others):
+        return True
+    if not (are_members and len(first)):
+        return False
+    alike = [own for own in (first, *others) if own.dtype == first.dtype]
+    return pd.Index(np.concatenate(alike)).duplicated(keep=False).mean() > 0.5
+
+
+class _Reader:
+    """Collects the parts of each variable. The first file decides which variables are read."""
+
+    def __init__(
+        self,
+        files: Sequence[InputFile],
+        options: InputOptions,
+        usual: Sequence[str],
+        conventions: Conventions,
+    ) -> None:
+        self._options, self._usual, self._conventions = options, usual, conventions
+        self._forms = {file.path: file.form for file in files if file.form}
+        self._table_paths = {file.name: file.path for file in files if file.form in TABLE_FORMS}
+        tables = [file for file in files if file.form in TABLE_FORMS]
+        self._tables = {
+            min(self._table_paths[table.location] for table in group): group
+            for group in table_groups(tables, options, usual)
+        }
+        self._places: dict[str, dict[str, np.ndarray]] = {}
+        self.paths = [f.path for f in files if f.form not in TABLE_FORMS or f.path in self._tables]
+        self.first = self._open(self.paths[0])
+        self.names = choose_variables(self.first, options.var, usual, self.paths[0])
+        self.has_member = member_label(self.first) is not None
+        self.parts: dict[str, list[Part]] = {}
+        self.packings: dict[Packing, None] = {}
+
+    def time_of_first(self) -> str | None:
+        """The time dimension, if the first file is NetCDF and the catalogue can read the times."""
+        if self._forms[self.paths[0]] not in NETCDF_FORMS:
+            return None
+        if self._options.group or self._options.time_units:
+            return None
+        return with_time_dimension(next(self._variables(self.paths[0], areas=False))).axes.time
+
+    def add(self, path: str) -> None:
+        for part in self._variables(path):
+            self.packings |= dict.fromkeys(packings_of(part.array))
+            if (form := self._forms[path]) in (*NETCDF_FORMS, "zarr"):
+                array = with_dask_values(part.array, path, form, self._options.group)
+                part = replace(part, array=array)
+            self.parts.setdefault(str(part.array.name), []).append(part)
+
+    def add_joined(self, entries: list[Entry], time: str) -> bool:
+        """Add files of one signature by opening one of them; false if that does not suffice."""
+        firsts = [*self._variables(entries[0].location)]
+        parts = [part for first in firsts if (part := joined(first, entries, time))]
+        if len(parts) < len(firsts):
+            return False
+        for first, part in zip(firsts, parts, strict=True):
+            name, stored = str(first.array.name), np.dtype(first.array.encoding["dtype"])
+            self.parts.setdefault(name, []).append(part)
+            decodings = dict.fromkeys(entry.variables[name].decoding for entry in entries)
+            self.packings |= dict.fromkeys(filter(None, (d.packing(stored) for d in decodings)))
+        return True
+
+    def _variables(self, path: str, areas: bool = True) -> Iterator[Part]:
+        """Each variable wanted. Of several, each may have its own files."""
+        dataset = self.first if path == self.paths[0] else self._open(path)
+        places = self._places.get(path, {})
+        for name in [name for name in self.names if name in dataset.data_vars] or self.names:
+            wants_areas = areas and name not in self.parts
+            array, axes = take_variable(dataset, name, path, self._conventions, wants_areas)
+            member = member_label(dataset)
+            yield Part(array, axes, [*places] or [path], [*places.values()] or None, member)
+
+    def _open(self, path: str) -> xr.Dataset:
+        if path in self._tables:
+            dataset, places = read_tables(self._tables[path], self._options, self._usual)
+            self._places[path] = {self._table_paths[k]: own for k, own in (places or {}).items()}
+            return dataset
+        form = self._forms[path] = self._forms.get(path) or form_of(path)
+        if form in (*PACKED_FORMS, *TABLE_FORMS):
+            raise InputError(f"{path} is named as NetCDF, and is {form}. Unpack it, or rename it.")
+        return open_npy(path) if form == "npy" else open_grid(path, form, self._options.group)

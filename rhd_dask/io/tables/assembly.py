@@ -1,0 +1,122 @@
+"""Tables of one layout, read as one dataset of curves."""
+
+import tempfile
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from rhd_dask.curves.notes import listed, note
+from rhd_dask.curves.weights import FOLDED
+from rhd_dask.errors import InputError
+from rhd_dask.io.tables.dates import Unreadable
+from rhd_dask.io.tables.evidence import covariates, explain_layout
+from rhd_dask.io.tables.ids import curve_coordinates
+from rhd_dask.io.tables.layout import find_layout
+from rhd_dask.io.tables.names import variable_name
+from rhd_dask.io.tables.numbers import NumberFormat, decimal_mark
+from rhd_dask.io.tables.sample import Sample
+from rhd_dask.io.tables.spool import Spool, fill
+from rhd_dask.io.tables.table import Table
+from rhd_dask.io.tables.times import TimeAxis, axis_of_columns, axis_of_header
+from rhd_dask.options import InputOptions
+
+_MOST_EMPTY = 20  # slots of the grid for each row of a long table
+
+
+class Assembled(NamedTuple):
+    """The curves of some tables."""
+
+    dataset: xr.Dataset
+    places: dict[str, np.ndarray] | None  # of each table's times, if there are several tables
+
+
+def read_tables(tables: Sequence[Table], options: InputOptions, usual: Sequence[str]) -> Assembled:
+    """Read tables that have the same columns as if they were one."""
+    missing_text = options.missing_text or ()
+    sample = Sample.of(tables, missing_text)
+    layout = find_layout(sample, options, usual)
+    written = sample.written(layout.values)
+    decimal = options.decimal or decimal_mark(written, tables[0].delimiter, sample.location)
+    with tempfile.TemporaryFile() as one, tempfile.TemporaryFile() as other:
+        spool = Spool(tables, layout, NumberFormat(decimal, missing_text), (one, other))
+        curve, coords = curve_coordinates(spool, options, covariates(sample, layout))
+        axis = _time_axis(spool, decimal, options.date_order)
+        values = fill(spool, axis, options.overlap)
+        places = _places_by_table(spool, axis) if len(tables) > 1 else None
+    explain_layout(sample, layout, options)
+
+    named = len(layout.times) == 1 and layout.has_header
+    point = variable_name(layout.names[layout.times[0]]) if named else ""
+    point = "day" if FOLDED in axis.attrs else point
+    point = point if point and point not in coords and point != curve else "time"
+    if point in coords:  # a wide table's label
+        coords["time_label"] = coords.pop(point)
+        curve = "time_label" if curve == point else curve
+        coords = {name: (curve, *rest) for name, (_, *rest) in coords.items()}
+    if layout.has_header or layout.times:
+        coords[point] = (point, axis.values, {"axis": "T", **axis.attrs})
+    if layout.form == "long":
+        asked = options.var or [variable_name(layout.names[k]) or "value" for k in layout.values]
+        arrays = {name: ((curve, point), values[k]) for k, name in enumerate(asked)}
+    else:
+        dims = (point, curve) if layout.form == "transposed" else (curve, point)
+        arrays = {"value": (dims, values[0])}
+    dataset = xr.Dataset(arrays, coords)
+    if FOLDED in axis.attrs and "02-29" in axis.values:
+        note("29 February was dropped, as most years lack it")
+        dataset = dataset.drop_sel({point: "02-29"})
+    is_one_series = layout.form == "long" and not layout.ids
+    return Assembled(dataset.squeeze(curve) if is_one_series else dataset, places)
+
+
+def _time_axis(spool: Spool, decimal: str, date_order: str | None) -> TimeAxis:
+    """The axis of the points, checked."""
+    layout, location = spool.layout, spool.tables[0].location
+    if layout.form == "wide":
+        return _header_axis([layout.names[k] for k in layout.values], spool, decimal, date_order)
+    parts = spool.stamps.parts()
+    try:
+        axis = axis_of_columns(parts, [layout.names[k] for k in layout.times], decimal, date_order)
+    except Unreadable as error:
+        label = "-".join(part[error.place].as_py() for part in parts)[:60]
+        problem = (
+            f"{label!r} is no number or date like the other times" if label else "the cell is empty"
+        )
+        remedy = "Mend it, leave the row out with --rows, or name other --time-columns."
+        address = spool.first_address(spool.stamps, error.place)
+        raise spool.error(address, layout.times, f"{problem}. {remedy}") from None
+    if len(spool.ids) * len(axis.values) > _MOST_EMPTY * spool.n_rows:
+        raise InputError(
+            f"{location}: {spool.n_rows:,} rows for {len(spool.ids):,} curves at "
+            f"{len(axis.values):,} times, so the curves share no grid. Check the columns of ids "
+            "and times (--id-columns, --time-columns), or round the times."
+        )
+    return axis
+
+
+def _header_axis(names: list[str], spool: Spool, decimal: str, date_order: str | None) -> TimeAxis:
+    location = spool.tables[0].location
+    if not spool.layout.has_header:
+        return TimeAxis.as_given(names)
+    remedy = "Mend the header, or choose the columns with --value-columns."
+    try:
+        axis = axis_of_header(names, decimal, date_order)
+    except Unreadable as error:
+        problem = f"the column {names[error.place]!r} is no number or date like the other times."
+        raise InputError(f"{location}: {problem} {remedy}") from None
+    if len(axis.values) < len(names):
+        twice = [names[k] for k in np.flatnonzero(axis.places == np.bincount(axis.places).argmax())]
+        both = listed(twice).replace(", ", " and ")
+        raise InputError(f"{location}: the columns {both} are the same time. {remedy}")
+    return axis
+
+
+def _places_by_table(spool: Spool, axis: TimeAxis) -> dict[str, np.ndarray]:
+    places = {table.location: np.empty(0, int) for table in spool.tables}
+    for rows in spool.replay():
+        location = spool.table_at(rows.addresses[0]).location
+        own = axis.places[rows.stamps] if spool.layout.times else axis.places
+        places[location] = np.union1d(places[location], own)
+    return places

@@ -1,0 +1,266 @@
+"""Finding the table among rows of cells: below titles and comments, and above a footer."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow.compute as pc
+
+from rhd_dask.curves.notes import listed, note
+from rhd_dask.errors import InputError
+from rhd_dask.io.tables.cells import Cells, Row
+from rhd_dask.io.tables.columns import Columns
+from rhd_dask.io.tables.dates import is_clock, is_date
+from rhd_dask.io.tables.headers import find_header, is_units_row
+from rhd_dask.io.tables.numbers import as_number, is_missing, is_number, is_word
+from rhd_dask.io.tables.table import Expected, Table
+from rhd_dask.options import InputOptions
+
+_HEAD_ROWS, _HEAD_CELLS = 200, 2**13
+_FOOTER_CELLS = 2**12  # a smaller block joins the one before it, so that a footer is in one piece
+
+
+@dataclass(frozen=True)
+class _Frame:
+    """Where the rows of values lie."""
+
+    location: str
+    first_line: int
+    columns: range  # spreadsheets leave empty ones at either end
+    holds_numbers: list[bool]  # or dates; for each of those columns
+    is_aligned: bool  # by spaces, so that a sentence is many cells
+    gives_span: bool  # NOAA PSL's form: the years on top, and the missing value below
+
+
+class Shortcut(NamedTuple):
+    """What lets a block be parsed at once: it must be all rows of values, well before the end."""
+
+    first_line: int
+    width: int
+    expected: Expected
+
+
+def find_table(
+    location: str,
+    blocks: Callable[[Shortcut | None], Iterator[Cells | Columns]],
+    delimiter: str | None,
+    options: InputOptions,
+) -> Table:
+    """The table in a file's or a sheet's rows. What is skipped is noted."""
+    head = _head(block for block in blocks(None) if isinstance(block, Cells))
+    width = _usual_width(head)
+    if len(head) < 2 or width < 2:
+        raise InputError(
+            f"{location} holds no table: it needs two columns and two rows at least. If it has "
+            "them, name its delimiter (--delimiter) or its rows (--rows)."
+        )
+    is_aligned = delimiter in (" ", "  ")
+    n_titles = next(k for k in range(len(head)) if not _is_title(head, k, width))
+    titles, rows = head[:n_titles], head[n_titles:]
+    rows = [rows[0], *(row for row in rows[1:] if not _is_comment(row, width))]
+    whole = [row.cells for row in rows if len(row.cells) >= width] or [rows[0].cells]
+    filled = [k for k in range(width) if any(k < len(cells) and cells[k] for cells in whole)]
+    columns = range(filled[0], filled[-1] + 1)
+
+    regular = [_within(row, columns) for row in rows if len(row.cells) >= columns.stop]
+    above = _within(titles[-1], range(columns.start, width + 1)) if titles else None
+    header, names_line = find_header(location, above, rows[0], regular, is_aligned, options)
+    body = [row for row in regular if row.line > names_line]
+    holds_numbers = _which_hold_numbers(body, len(columns))
+    skipped = [row for row in titles if row.line != names_line]
+    last_skipped = max([names_line, *(row.line for row in skipped)])
+    while header and len(body) > 1 and is_units_row(body[0], holds_numbers):
+        skipped.append(body.pop(0))
+        last_skipped = skipped[-1].line
+    _note_skipped(skipped, "above")
+
+    gives_span = any(_is_span(head, k) for k in range(n_titles))
+    frame = _Frame(location, last_skipped + 1, columns, holds_numbers, is_aligned, gives_span)
+    missing: list[float] = []
+
+    def batches(expected: Expected | None) -> Iterator[Cells | Columns]:
+        is_plain = expected is not None and len(columns) == width
+        shortcut = Shortcut(frame.first_line, width, expected) if expected and is_plain else None
+        return _batches(blocks(shortcut), frame, missing)
+
+    return Table(location, header, len(columns), batches, delimiter, missing=missing)
+
+
+def _head(blocks: Iterator[Cells]) -> list[Row]:
+    """The first rows that are not empty. Of a long run of comments, the last ones."""
+    rows: list[Row] = []
+    n_plain = n_cells = 0
+    for block in blocks:
+        for k in np.flatnonzero(block.n_filled()):
+            rows.append(block.row(k))
+            if not _is_marked(rows[-1]) or len(rows) > 50 * _HEAD_ROWS:
+                n_plain, n_cells = n_plain + 1, n_cells + len(rows[-1].cells)
+            if n_plain == _HEAD_ROWS or (n_cells > _HEAD_CELLS and n_plain > 8):
+                return rows
+    return rows
+
+
+def _usual_width(rows: list[Row]) -> int:
+    """That of most rows; rows that end in a number count most, and comments least."""
+    votes = Counter[int]()
+    for row in rows:
+        weight = 1 if _is_marked(row) else 100
+        votes[len(row.cells)] += weight * (2 if is_number(row.filled[-1]) else 1)
+    return max(votes, key=lambda width: (votes[width], width), default=0)
+
+
+def _within(row: Row, columns: range) -> Row:
+    return Row(row.line, row.cells[columns.start : columns.stop])
+
+
+def _is_marked(row: Row) -> bool:
+    return row.filled[0].startswith("#") and not is_missing(row.filled[0])
+
+
+def _is_comment(row: Row, width: int) -> bool:
+    """Whether a row is a comment, and not one of values with an id such as #7."""
+    rest = row.filled[1:20]
+    has_values = len(row.cells) == width and 2 * sum(map(is_number, rest)) >= len(rest) > 0
+    return _is_marked(row) and (not has_values or row.filled[0].startswith("# "))
+
+
+def _is_title(rows: list[Row], k: int, width: int) -> bool:
+    """Whether the row at ``k``, with only titles above it, is one too."""
+    if k == len(rows) - 1:
+        return False
+    row, below = rows[k], rows[k + 1]
+    if _is_marked(row):
+        return _is_comment(row, width) or not _is_marked(below)
+    n_filled, n_numbers = len(row.filled), sum(map(is_number, row.filled[:50]))
+    if n_filled == 1 or _is_span(rows, k):
+        return not n_numbers or n_filled == 2
+    if len(row.cells) == width:  # a spreadsheet pads a title to the table's width
+        fullest = max(len(later.filled) for later in rows[k:])
+        return n_filled == 2 and not n_numbers and fullest > 4 and not is_number(below.filled[-1])
+    lacks_one_name = len(row.cells) == width - 1 and len(set(row.cells)) == width - 1 and width > 3
+    return 2 * n_numbers <= min(n_filled, 50) and not lacks_one_name
+
+
+def _is_span(rows: list[Row], k: int) -> bool:
+    """Whether a row gives the first and the last year of the rows below it."""
+    years, below = rows[k].filled, rows[k + 1].filled
+    are_years = len(years) == 2 and all(re.fullmatch(r"\d{4}", year) for year in years)
+    return are_years and len(below) > 3 and below[0] == years[0] <= years[1]
+
+
+def _which_hold_numbers(body: list[Row], width: int) -> list[bool]:
+    """For each column, whether most of a few rows have a number or a time there, or nothing."""
+    rows = [row.cells for row in body[: max(min(_HEAD_CELLS // width, 20), 3)]]
+    return [2 * sum(map(_is_prose, column)) <= len(rows) for column in zip(*rows, strict=True)]
+
+
+def _is_prose(cell: str) -> bool:
+    return is_word(cell) and not is_date(cell) and not is_clock(cell)
+
+
+def _note_skipped(rows: list[Row], side: str) -> None:
+    if rows := [row for row in rows if not row.filled[0].startswith("sep=")]:
+        text = listed([" ".join(rows[0].filled)])
+        count = "1 row" if len(rows) == 1 else f"{len(rows):,} rows"
+        note(f"skipped {count} {side} the values, from row {rows[0].line}: {text}")
+
+
+def _batches(
+    blocks: Iterator[Cells | Columns], frame: _Frame, missing: list[float]
+) -> Iterator[Cells | Columns]:
+    """The rows of values. A missing value that the footer declares is added to ``missing``."""
+    held = None
+    for block in blocks:
+        if isinstance(block, Columns):
+            if held is not None and len((regular := _regular(held, frame)).lines):
+                yield regular
+            held = None
+            yield block
+            continue
+        block = block.take((block.lines >= frame.first_line) & (block.n_filled() > 0))
+        if held is not None and block.widths.sum() < _FOOTER_CELLS:
+            block = held.merged(block)
+        elif held is not None and len((regular := _regular(held, frame)).lines):
+            yield regular
+        held = block
+    if held is not None:
+        last = _regular(_without_footer(held, frame, missing), frame)
+        if len(last.lines):
+            yield last
+
+
+def _regular(block: Cells, frame: _Frame) -> Cells:
+    """The rows, cut to the table's columns, without comments. A ragged one is an error."""
+    columns = frame.columns
+    fits = block.widths == columns.stop
+    if columns.start or not fits.all():
+        fits = (block.widths >= columns.stop) & (block.n_filled(columns) == block.n_filled())
+    marked = pc.starts_with(block.texts(0), "#").to_numpy(zero_copy_only=False)
+    mended = []
+    for k in np.flatnonzero(~fits | marked):
+        row = block.row(k)
+        if _is_comment(row, len(row.cells) if fits[k] else -1):
+            fits[k] = False
+        elif not fits[k]:
+            mended.append(_split_again(row, frame))
+    if not fits.all():
+        block = block.take(fits).merged(Cells.of_rows(mended))
+    return replace(block, starts=block.starts + columns.start)
+
+
+def _split_again(row: Row, frame: _Frame) -> Row:
+    """Part the numbers that fill their fixed width, as in 0.3-999.9; or refuse a ragged row."""
+    cells = re.sub(r"(\.\d+)-(?=\d)", r"\1 -", " ".join(row.cells)).split()
+    if frame.is_aligned and len(cells) == frame.columns.stop:
+        return Row(row.line, cells)
+    raise InputError(
+        f"{frame.location}, row {row.line}: {len(row.cells)} columns, where the others have "
+        f"{frame.columns.stop}; the row begins with {row.filled[0][:40]!r}. Mend or remove it; "
+        f"or, if the table ends there, pass --rows ,{row.line - 1}."
+    )
+
+
+def _without_footer(block: Cells, frame: _Frame, missing: list[float]) -> Cells:
+    """The last block without the notes at its end, and with a short last year filled up."""
+    end, footer = len(block.lines), list[Row]()
+    while end > 1 and _is_footer(row := block.row(end - 1), frame):
+        end, footer = end - 1, [row, *footer]
+    if frame.gives_span and footer and (value := as_number(footer[0].filled[0])) is not None:
+        note(f"{footer.pop(0).filled[0]} means missing, as the footer declares")
+        missing[:] = [value]
+    _note_skipped(footer, "below")
+    if end < 2 or block.widths[end - 1] >= frame.columns.stop:
+        return block.head(end)
+    before, last = block.row(end - 2), block.row(end - 1)
+    years = before.filled[0], last.filled[0]
+    if not all(re.fullmatch(r"\d{4}", y) for y in years) or int(years[1]) != int(years[0]) + 1:
+        return block.head(end)
+    cells = " ".join(last.cells).replace("-", " -").split() if frame.is_aligned else last.cells
+    if len(cells) < frame.columns.stop:
+        note(f"the last row, of {years[1]}, is short; the rest of it is missing")
+    padded = Row(last.line, cells + [""] * (frame.columns.stop - len(cells)))
+    return block.head(end - 1).merged(Cells.of_rows([padded]))
+
+
+def _is_footer(row: Row, frame: _Frame) -> bool:
+    """Whether a row at the end is a note. In doubt it is values, and so an error if it is none."""
+    filled, is_whole = row.filled, len(row.cells) >= frame.columns.stop
+    if _is_marked(row):
+        return _is_comment(row, len(row.cells) if is_whole else -1)
+    if len(filled) == 1 and is_number(filled[0]):
+        return frame.gives_span
+    if frame.is_aligned:
+        cells = row.cells
+        if is_whole:
+            cells = [c for c, numeric in zip(cells, frame.holds_numbers, strict=False) if numeric]
+        return 2 * sum(_is_prose(c) and any(map(str.isalpha, c)) for c in cells) > len(cells)
+    if not all(map(_is_prose, filled)):
+        return False
+    if not is_whole:
+        return True
+    # A spreadsheet pads a note to the table's width, which looks like a curve with no values.
+    is_sentence = re.search(r":|^(source|note|\*)|(\S+ ){5}", filled[0], re.I)
+    return len(filled) <= 2 and (frame.holds_numbers[0] or bool(is_sentence))

@@ -1,0 +1,236 @@
+"""Which columns hold ids, times and values. What is ambiguous is asked, never guessed."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rhd_dask.io.tables.names import (
+    DATE_PARTS,
+    DAY_OF_YEAR,
+    Points,
+    names_axis,
+    names_ids,
+    names_statistic,
+    point_columns,
+)
+from rhd_dask.io.tables.orientation import is_year_by_month, table_form
+from rhd_dask.io.tables.sample import Sample
+from rhd_dask.options import InputOptions
+
+
+@dataclass(frozen=True)
+class TableLayout:
+    """Which columns, by position, hold ids, times and values.
+
+    In a transposed table each column of values is a curve, and in a long one a variable.
+    """
+
+    form: str
+    has_header: bool
+    names: list[str]
+    ids: list[int]  # in a wide table, all that is kept beside the values
+    times: list[int]  # one column, or the parts of a date
+    values: list[int]
+
+
+def find_layout(sample: Sample, options: InputOptions, usual: Sequence[str]) -> TableLayout:
+    """Work out the layout from the options and the first rows, or ask for what is unclear."""
+    ids, times = sample.find(options.id_columns), sample.find(options.time_columns)
+    chosen = sample.find(options.value_columns)
+    variables = options.var or (usual if usual and set(usual) <= set(sample.names) else None)
+    named = {*(ids or []), *(times or [])}
+    free = [k for k in range(sample.width) if k not in named]
+    points = Points([])
+    if sample.header:
+        points = point_columns(
+            sample.given_names, chosen or [k for k in free if k not in sample.index]
+        )
+    form: str = options.layout
+    if form == "auto":
+        form = table_form(sample, points, ids, times, chosen, bool(variables))
+
+    if form == "wide":
+        times = []
+        ids, values = _wide_columns(sample, free, points, ids, chosen)
+    else:
+        times = _time_columns(sample, free, form) if times is None else times
+        free = [k for k in free if k not in times]
+        if form == "long":
+            ids, values = _long_columns(sample, free, ids, times, sample.find(variables) or chosen)
+        else:
+            ids, values = [], chosen or _curve_columns(sample, free, points)
+    occurrences = Counter(sample.given_names[k] for k in values)
+    repeat = next((name for name, count in occurrences.items() if count > 1), None)
+    if form != "long" and repeat is not None:
+        raise sample.error(
+            f"the column {repeat!r} is repeated. Choose one series with var (--var), or the "
+            f"columns to keep with --value-columns, from: {sample.listed(values)}."
+        )
+    if not values:
+        raise sample.error("no column holds values. Check the layout (--layout) and the header.")
+    return TableLayout(form, sample.header is not None, sample.names, ids, times, values)
+
+
+def _wide_columns(
+    sample: Sample, free: list[int], points: Points, ids: list[int] | None, chosen: list[int] | None
+) -> tuple[list[int], list[int]]:
+    """The columns of labels and of values in a wide table."""
+    if chosen:
+        values = chosen
+    elif points.columns:  # a column of numbers amid the points is one, whatever its name
+        family, first, last = {*points.columns}, points.columns[0], points.columns[-1]
+        between = [k for k in free if first <= k <= last]
+        is_amid = len(between) <= 1.5 * len(family)
+        values = [
+            k
+            for k in between
+            if k in family
+            or (is_amid and _is_plain_values(sample, k) and not names_statistic(sample.names[k]))
+        ]
+    else:
+        values = [k for k in free if not _is_label(sample, k, guess=ids is None)]
+    kept = {*values}
+    others = [k for k in free if k not in kept and (sample.names[k] or not sample.is_empty(k))]
+    if ids is None and not chosen and not others:
+        return _without_first_column(sample, values, points)
+    return [*(ids or []), *others], values
+
+
+def _is_plain_values(sample: Sample, k: int) -> bool:
+    return not sample.is_empty(k) and not sample.is_id(k)
+
+
+def _is_label(sample: Sample, k: int, guess: bool) -> bool:
+    """Whether a column of a wide table whose names follow no pattern holds no values."""
+    if sample.header is None:
+        at_an_end = k < sample.width // 2 or (k == sample.width - 1 and sample.is_text(k))
+        return at_an_end and (sample.is_id(k) if guess else sample.is_text(k))
+    return (sample.is_id(k) or sample.is_time(k)) if guess else sample.is_text(k)
+
+
+def _without_first_column(
+    sample: Sample, values: list[int], points: Points
+) -> tuple[list[int], list[int]]:
+    """Labels and values where nothing but its numbers can mark the first column as labels."""
+    if is_year_by_month(sample):
+        return [0], values[1:]
+    # A program that had no names to give numbers all the columns, the labels too.
+    is_numbered = points.stem.lower() in ("v", "x", "col", "column", "field")
+    if points.columns and not is_numbered and sample.names[0] not in ("0", "1"):
+        return [], values
+    varies = sample.n_distinct([0]) > 1
+    whole_alone = varies and sample.is_whole(0) and sample.whole.mean() <= 0.5
+    whole_and_distinct = sample.header is None and sample.is_whole(0) and sample.are_distinct([0])
+    rises = len(sample.values) > 1 and (np.diff(sample.values[:, 0]) > 0).all()
+    if whole_alone or (varies and whole_and_distinct) or rises:
+        raise sample.error(
+            "the first column may hold ids, classes, times or values. Pass --id-columns 1, "
+            "--id-columns none, or --layout transposed."
+        )
+    return [], values
+
+
+def _curve_columns(sample: Sample, free: list[int], points: Points) -> list[int]:
+    """The columns of a transposed table that are curves."""
+    by_year = points.kind == "number" and len(points.columns) > 0.8 * len(free)
+    return [
+        k
+        for k in free
+        if (sample.given_names[k] or not sample.is_empty(k))
+        and k not in sample.index
+        and not sample.is_row_numbers(k)
+        and not (sample.is_time(k) and (sample.is_text(k) or sample.is_whole(k)))
+        and not (by_year and names_statistic(sample.names[k]))
+    ]
+
+
+def _time_columns(sample: Sample, free: list[int], form: str) -> list[int]:
+    """The one column of times, or those of the parts of a date."""
+
+    def named(names: set[str]) -> list[int]:
+        return [k for k in free if sample.names[k].lower() in names][:1]
+
+    year, month, day, hour, minute = map(named, DATE_PARTS)
+    clock = [k for k in free if sample.is_clocks(k)][:1] or (hour and hour + minute)
+    choices = []
+    if year and month:
+        choices.append(year + month + (day and day + clock))
+    elif year and named(DAY_OF_YEAR):
+        choices.append(year + named(DAY_OF_YEAR) + clock)
+    elif not year and free[1:] and sample.is_months(free[0]) and sample.is_between(free[1], 1, 31):
+        choices.append(free[:2])
+    if len(dates := [k for k in free if sample.is_dates(k)]) == 1:
+        has_clock = any(":" in text and "00:00:00" not in text for text in sample.texts(dates[0]))
+        choices.append(dates if has_clock else dates + clock)
+    if choices:
+        return max(choices, key=sample.n_distinct)
+    clocks = [k for k in free if sample.is_time(k)]
+    clocks = clocks or [k for k in free[:-1] if names_axis(sample.names[k])][: sample.width]
+    if form == "transposed" and not (len(clocks) == 1 or any(map(sample.is_time, clocks))):
+        return [k for k in free if not sample.is_row_numbers(k) or not clocks][:1]
+    if len(clocks) == 1:
+        return clocks
+    raise sample.error(
+        f"it is not clear which of the columns {sample.listed(clocks or free)} holds the time. "
+        "Name it with --time-columns."
+    )
+
+
+def _long_columns(
+    sample: Sample,
+    free: list[int],
+    ids: list[int] | None,
+    times: list[int],
+    values: list[int] | None,
+) -> tuple[list[int], list[int]]:
+    """The columns of ids and of values in a long table."""
+    free = [k for k in free if k not in (values or [])]
+    if ids is None:
+        ids = _long_ids(sample, free, times, has_values=values is not None)
+    if values is None:
+        values = [k for k in free if k not in ids and _is_plain_values(sample, k)]
+        values = [k for k in values if not (sample.is_time(k) and sample.is_whole(k))] or values
+        if len(values) > 1:
+            raise sample.error(
+                f"several columns hold values: {sample.listed(values)}. Choose with var (--var)."
+            )
+    return ids, values
+
+
+def _long_ids(sample: Sample, free: list[int], times: list[int], has_values: bool) -> list[int]:
+    """The columns that name the curves of a long table; none if it holds one series."""
+    labels = [k for k in free if sample.is_id(k) and not sample.is_empty(k)]
+    clocks = [k for k in labels if sample.is_time(k) and (k in sample.index or sample.is_clocks(k))]
+    labels = [k for k in labels if k not in clocks]
+    one_series = sample.hardly_repeat(times)
+    # What differs from row to row names rows, unless the rows at hand are all of one time.
+    too_many = (0.9 if one_series else 1) * len(sample.values)
+    ids = [k for k in labels if sample.n_distinct([k]) < too_many]
+    if not ids and not one_series:
+        ids = [k for k in labels if not sample.is_row_numbers(k)]
+    named = [k for k in ids if k in sample.index or names_ids(sample.names[k])]
+    if named and _tell_rows_apart(sample, named, ids, times):
+        return named  # the other text is notes
+    others = [k for k in free if k not in labels]
+    if ids or one_series or len(others) <= 1 - has_values:
+        return ids
+    ids = [
+        k
+        for k in others
+        if sample.is_whole(k) and not sample.are_distinct([k]) and sample.are_distinct([k, *times])
+    ]
+    if len(ids) != 1 or len(others) > 2 - has_values:
+        raise sample.error(
+            f"times are repeated, and it is not clear which of the columns {sample.listed(free)} "
+            "names the curves. Name it with --id-columns, or remove the repeats."
+        )
+    return ids
+
+
+def _tell_rows_apart(sample: Sample, named: list[int], ids: list[int], times: list[int]) -> bool:
+    """Whether the ``named`` columns are filled in, and do all that the ``ids`` would."""
+    are_filled = all(map(any, zip(*map(sample.texts, named), strict=True)))
+    do_as_much = sample.n_distinct(named + times) == sample.n_distinct(ids + times)
+    return are_filled and do_as_much and sample.hardly_repeat(named + times)

@@ -1,0 +1,130 @@
+"""What the names of columns say: ids, times, or the points of a curve."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from rhd_dask.io.tables.dates import is_clock, is_date, month_number
+from rhd_dask.io.tables.numbers import is_number
+
+DATE_PARTS = (
+    {"year", "yr", "yyyy"},
+    {"month", "mon", "mo", "mm"},
+    {"day", "dy", "dd"},
+    {"hour", "hr", "hh"},
+    {"minute", "min", "mi", "mn"},
+)
+DAY_OF_YEAR = {"doy", "dayofyear", "day_of_year", "yday", "jday"}
+
+_UNNAMED = re.compile(r"|unnamed: \d+|__index_level_\d+__|index")
+_ID = re.compile(
+    r"(.*[\W_])?(id|ids|name|code|key|label)|curve|subject|station|site|country|entity|sample"
+    r"|cell|patient|sensor|series|unit|individual"
+)
+_TIME_WORDS = (
+    r"t|time|times|date|datetime|timestamp|years?|yr|months?|mon|weeks?|days?|hours?|minutes?"
+    r"|seconds?|step|age|wavelength"
+)
+_TIME = re.compile(rf"({_TIME_WORDS})(\s*[(\[].*)?")
+_AXIS = re.compile(
+    rf"({_TIME_WORDS}|wave ?numbers?|freq(uency)?|lambda|nm|hz|ppm|m/?z|energy|angle|2?theta"
+    r"|raman ?shift|depth|distance|position|lag|x)([\W_]\D*|\W.*)?"
+)
+_PLACE = re.compile(r"lat(itude)?|lon(g|gitude)?_?|lng|elev(ation)?|alt(itude)?")
+_STATISTIC = re.compile(r"(.*\W)?(mean|median|average|avg|total|sum|std|stdev|normal)(\W.*)?")
+_MARKED = re.compile(r"(.*\d)\s*(\*+|[†‡]|\(\w{1,12}\.?\))")
+
+
+def is_unnamed(name: str) -> bool:
+    """Whether a name is none, or one that pandas gives to an index."""
+    return bool(_UNNAMED.fullmatch(name.lower()))
+
+
+def names_ids(name: str) -> bool:
+    """Whether a column of that name would hold ids."""
+    return bool(is_unnamed(name) or _ID.fullmatch(name.lower()) or re.search("[a-z]I[dD]$", name))
+
+
+def names_time(name: str) -> bool:
+    """Whether a column of that name would hold times."""
+    return bool(_TIME.fullmatch(name.lower()))
+
+
+def names_axis(name: str) -> bool:
+    """Whether a curve could run along a column of that name. Values have such names too."""
+    return bool(_AXIS.fullmatch(name.lower()))
+
+
+def names_place(name: str) -> bool:
+    """Whether a column of that name would say where a curve was observed."""
+    return bool(_PLACE.fullmatch(name.lower()))
+
+
+def names_statistic(name: str) -> bool:
+    """Whether a column of that name would sum up other columns."""
+    return bool(_STATISTIC.fullmatch(name.lower()))
+
+
+def unmarked(name: str) -> str:
+    """A name without the mark of a footnote, as in 2022* or 2023 (p)."""
+    return match[1] if (match := _MARKED.fullmatch(name)) else name
+
+
+class Points(NamedTuple):
+    """The columns that are named like the points of a curve, and by what."""
+
+    columns: list[int]
+    kind: str = ""  # "number", "date", "clock", "month", or "stem" as in t1, t2
+    stem: str = ""
+
+    @property
+    def are_times(self) -> bool:
+        return self.kind in ("date", "clock", "month") or names_time(self.stem)
+
+
+def point_columns(names: Sequence[str], free: Sequence[int]) -> Points:
+    """The family of columns, among the ``free`` ones, whose names follow a pattern."""
+    bare = {k: unmarked(names[k]) for k in free}
+    for kind, is_named_so in (("number", is_number), ("date", is_date), ("clock", is_clock)):
+        if len(found := [k for k in free if is_named_so(bare[k])]) > 1:
+            return Points(found, kind)
+    # Other languages have months such as Set and Out, so a few of those prove nothing.
+    months = [k for k in free if month_number(bare[k])]
+    if len(months) >= 6 or sum(bool(month_number(bare[k], english=True)) for k in months) > 1:
+        return Points(months, "month")
+    stems = {k: re.sub(r"[+-]?\d+\.?\d*", "#", bare[k]) for k in free if re.search(r"\d", bare[k])}
+    stem, count = (Counter(stems.values()).most_common(1) or [("", 0)])[0]
+    if count < 2 or 2 * count < len(free):
+        return Points([])
+    return Points([k for k in stems if stems[k] == stem], "stem", re.sub(r"[\W_]+$", "", stem))
+
+
+def numbers_in(names: Sequence[str]) -> list[str] | None:
+    """The numbers in names that differ by a number alone, such as X1950 or t-3.
+
+    A hyphen that every name has is no minus sign.
+    """
+    for sign in ("", "[+-]?"):
+        pattern = re.compile(rf"(\D*?)({sign}\d+\.?\d*)(\D*)")
+        matches = [match for name in names if (match := pattern.fullmatch(name))]
+        if len(matches) == len(names) and len({(m[1], m[3]) for m in matches}) == 1:
+            return [match[2] for match in matches]
+    return None
+
+
+def numbered_repeats(names: Sequence[str]) -> list[str]:
+    """ANOM, ANOM become ANOM.1, ANOM.2, so that the bare name picks neither."""
+    totals, seen = Counter(names), Counter[str]()
+    out = []
+    for name in names:
+        seen[name] += 1
+        out.append(f"{name}.{seen[name]}" if totals[name] > 1 and name else name)
+    return out
+
+
+def variable_name(name: str) -> str:
+    """A column's name as one that Zarr and NetCDF take for a variable; empty if it has none."""
+    if name.startswith(("__", "Unnamed: ", "#")):
+        return ""
+    return re.sub(r"[^\w .+()-]", "_", name).strip("_ .+()-")

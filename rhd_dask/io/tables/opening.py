@@ -1,0 +1,126 @@
+"""Which table files are read as one, and whether a frame is read as a table at all."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+from urllib.parse import unquote
+
+import pandas as pd
+import xarray as xr
+
+from rhd_dask.curves.notes import note
+from rhd_dask.errors import InputError
+from rhd_dask.io.grids.overlaps import PRELIMINARY, file_labels
+from rhd_dask.io.tables.assembly import read_tables
+from rhd_dask.io.tables.evidence import doubt_values_alone
+from rhd_dask.io.tables.frames import as_arrow, frame_table, is_dask_frame, parquet_table
+from rhd_dask.io.tables.layout import find_layout
+from rhd_dask.io.tables.names import names_axis, names_ids, names_time
+from rhd_dask.io.tables.sample import Sample
+from rhd_dask.io.tables.table import Table
+from rhd_dask.io.tables.text import text_table
+from rhd_dask.io.tables.workbooks import sheet_table
+from rhd_dask.io.unpacking import InputFile
+from rhd_dask.options import InputOptions
+
+_JUDGED_ROWS = 200  # of a frame
+
+
+def _open_table(file: InputFile, options: InputOptions) -> Table:
+    if file.form == "workbook":
+        return sheet_table(file.path, options)
+    return parquet_table(file) if file.form == "parquet" else text_table(file, options)
+
+
+def table_groups(
+    files: Sequence[InputFile], options: InputOptions, usual: Sequence[str]
+) -> list[list[Table]]:
+    """Open the files, in groups that are each one table.
+
+    The parts of a long table may be cut anywhere, and those of a partitioned one lack the columns
+    that their paths give. Any other file stands alone, and is joined with the rest as grids are.
+    """
+    alike: dict[object, list[Table]] = {}
+    for table in (_open_table(file, options) for file in files):
+        alike.setdefault((*(table.header or ()), table.width), []).append(table)
+    groups = []
+    for tables in alike.values():
+        added = _partition_keys([table.location for table in tables], tables[0].header)
+        if len(tables) == 1 or not (added[0] or _may_be_long(tables[0], options, usual)):
+            groups += [[table] for table in tables]
+            continue
+        if options.overlap == "stack":
+            labels = file_labels([table.location for table in tables])
+            added = [own | {"file": label} for own, label in zip(added, labels, strict=True)]
+        tables = [t.with_keys(own) if own else t for t, own in zip(tables, added, strict=True)]
+        tables = tables[::-1] if options.overlap == "last" else tables
+        groups.append(sorted(tables, key=lambda t: PRELIMINARY in os.path.basename(t.location)))
+    return groups
+
+
+def _may_be_long(table: Table, options: InputOptions, usual: Sequence[str]) -> bool:
+    try:
+        return find_layout(Sample.of([table]), options, usual).form == "long"
+    except InputError:  # a part may have too few rows to tell
+        return True
+
+
+def _partition_keys(locations: Sequence[str], header: list[str] | None) -> list[dict[str, str]]:
+    """For each file, the folders named KEY=VALUE in its path that give a column it lacks."""
+    found = [
+        dict(unquote(folder).split("=", 1) for folder in path.split("/")[:-1] if "=" in folder)
+        for path in file_labels(locations)
+    ]
+    shared = [key for key in found[0] if all(key in own for own in found)]
+    return [{key: own[key] for key in shared if header and key not in header} for own in found]
+
+
+def read_frame(frame: Any, options: InputOptions, usual: Sequence[str]) -> Any:
+    """A frame as the dataset that the same table in a file would give.
+
+    One that holds only values, and comes with no option for tables, is an array of a curve per row.
+    """
+    lazy = is_dask_frame(frame)
+    frame = frame if lazy or isinstance(frame, pd.DataFrame) else as_arrow(frame)
+    if lazy:
+        head = frame.partitions[0].compute().head(_JUDGED_ROWS)
+    else:
+        head = (
+            frame[:_JUDGED_ROWS].to_pandas()
+            if hasattr(frame, "schema")
+            else frame.iloc[:_JUDGED_ROWS]
+        )
+    has_index = hasattr(frame, "schema") and head.shape[1] < frame.num_columns
+    if _asks_for_table(options, head) or has_index or not _holds_only_values(head):
+        return read_tables([frame_table(frame)], options, usual).dataset
+    note("a frame of values alone")
+    doubt_values_alone(head.to_numpy(float, na_value=float("nan")), [*head.columns])
+    if not lazy:
+        return frame if isinstance(frame, pd.DataFrame) else frame.to_pandas().to_numpy(float)
+    index, columns = frame.index.compute(), head.columns
+    dims = [str(index.name or "curve"), str(columns.name or "time")]
+    coords = {dims[1]: columns} | ({dims[0]: index} if index.is_unique else {})
+    return xr.DataArray(frame.astype(float).to_dask_array(lengths=True), coords, dims)
+
+
+def _asks_for_table(options: InputOptions, head: pd.DataFrame) -> bool:
+    columns = options.id_columns, options.time_columns, options.value_columns
+    names_column = any(name in map(str, head.columns) for name in options.var or ())
+    return options.layout != "auto" or any(columns) or names_column
+
+
+def _holds_only_values(head: pd.DataFrame) -> bool:
+    """Whether every column holds numbers, and none is ids or times by both name and content."""
+    if any(kind.kind not in "fiub" for kind in head.dtypes):
+        return False
+    for k, name in enumerate(head.columns):
+        if isinstance(name, str) and name and (names_ids(name) or names_axis(name)):
+            column = head.iloc[:, k].astype(float)
+            is_ordered = len(column) > 4 and (
+                column.is_monotonic_increasing or column.is_monotonic_decreasing
+            )
+            is_whole = (column % 1 == 0).all()
+            repeats = len(column) > 4 and 2 * column.nunique() <= len(column)
+            if is_ordered or ((is_whole or repeats) and (names_ids(name) or names_time(name))):
+                return False
+    return True

@@ -1,0 +1,191 @@
+"""Compressed files and zip archives, unpacked into a scratch folder, within limits."""
+
+import bz2
+import fnmatch
+import gzip
+import lzma
+import os
+import shutil
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Sequence
+from typing import IO, Any, NamedTuple
+
+from dask.utils import format_bytes
+
+from rhd_dask.curves.notes import listed, note
+from rhd_dask.engine.scratch import Scratch
+from rhd_dask.errors import InputError, without_secrets
+from rhd_dask.files.faults import reading, writing
+from rhd_dask.files.locations import filesystem
+from rhd_dask.io.discovery import TABLE_SUFFIXES, ZARR_METADATA, expand, zip_member
+from rhd_dask.io.forms import PACKED_FORMS, form_of, is_named_netcdf
+
+ANY_RATIO_BYTES, MOST_RATIO = 2**30, 200
+"""A file may unpack to the first size, or to so many times its own."""
+MOST_MEMBERS = 100_000
+
+_DECOMPRESSORS: dict[str, Any] = {"gzip": gzip.open, "bz2": bz2.open, "xz": lzma.open}
+_DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError)
+
+
+class InputFile(NamedTuple):
+    """A file or store that can be read as it is."""
+
+    path: str
+    name: str  # in messages
+    origin: str  # the location that the user's input stands for
+    form: str | None = None  # None until its first bytes are read
+
+
+class Unpacker:
+    """Owns what it unpacks, for as long as ``scratch`` is referred to."""
+
+    def __init__(self, member: str | None) -> None:
+        self._member = member
+        self.scratch: Scratch | None = None
+
+    def files(self, locations: Sequence[str]) -> list[InputFile]:
+        """The files that some locations hold.
+
+        After a first file that is not packed, those named as NetCDF are taken at their word: there
+        may be thousands, and the workers read their headers.
+        """
+        files: list[InputFile] = []
+        for location in locations:
+            if files and files[0].path == files[0].origin and is_named_netcdf(location):
+                files.append(InputFile(location, location, location))
+            else:
+                files += self._files_at(location)
+        return files
+
+    def _files_at(self, location: str) -> list[InputFile]:
+        archive, member = zip_member(location)
+        form = form_of(archive)
+        if form not in PACKED_FORMS:
+            return [InputFile(archive, archive, location, form)]
+        system, path = filesystem(archive)
+        with reading(archive, _DAMAGE, _not_unpacked), system.open(path, "rb") as stream:
+            most = max(ANY_RATIO_BYTES, MOST_RATIO * (system.size(path) or 0))
+            if form == "zip":
+                names = self._unzip(stream, archive, member or self._member, most)
+            else:
+                names = {self._decompress(stream, archive, form, most): archive}
+        if not names:
+            return [InputFile(archive, archive, location, "workbook")]
+        return [
+            InputFile(own, name, location, _inner_form(own, name)) for own, name in names.items()
+        ]
+
+    def _new_folder(self) -> str:
+        self.scratch = self.scratch or Scratch()
+        return tempfile.mkdtemp(dir=self.scratch.path)
+
+    def _decompress(self, stream: IO[bytes], location: str, form: str, most: int) -> str:
+        folder, name = self._new_folder(), os.path.basename(without_secrets(location))
+        stem, suffix = os.path.splitext(name)
+        path = os.path.join(folder, stem if suffix in (".gz", ".bz2", ".xz") else name)
+        free = shutil.disk_usage(folder).free
+        with writing(path), _DECOMPRESSORS[form](stream) as source, open(path, "wb") as target:
+            while block := source.read(2**22):
+                _require_within(location, target.tell() + len(block), most, free)
+                target.write(block)
+        return path
+
+    def _unzip(
+        self, stream: IO[bytes], location: str, member: str | None, most: int
+    ) -> dict[str, str]:
+        """The path and the name of each file wanted; none of a workbook, which is read as it is."""
+        with zipfile.ZipFile(stream) as archive:
+            sizes = {info.filename: info.file_size for info in archive.infolist()}
+            if len(sizes) > MOST_MEMBERS:
+                raise InputError(
+                    f"{location} has over {MOST_MEMBERS:,} members, which is the limit. Unpack "
+                    "it, and pass the folder."
+                )
+            if "xl/workbook.xml" in sizes:
+                _require_within(location, sum(sizes.values()), most, most)
+                return {}
+            if "xl/workbook.bin" in sizes or {"mimetype", "content.xml"} <= sizes.keys():
+                raise InputError(f"{location} is an .xlsb or .ods file. Save it as .xlsx or CSV.")
+            chosen, folder = _chosen(archive, location, member), self._new_folder()
+            total = sum(sizes[name] for name in chosen)  # zipfile reads no more than is declared
+            _require_within(location, total, most, shutil.disk_usage(folder).free)
+            with writing(folder):
+                paths = [archive.extract(name, folder) for name in chosen]
+        if _holds_zarr(chosen):
+            paths = [*expand([folder])]
+        return {path: without_secrets(location) + path.removeprefix(folder) for path in paths}
+
+
+def _not_unpacked(location: str, error: Exception) -> InputError:
+    return InputError(
+        f"{location} cannot be unpacked: {error}. If it is truncated or damaged, fetch it again."
+    )
+
+
+def with_names(text: str, files: Sequence[InputFile]) -> str:
+    """A message with the names of unpacked files in place of their paths."""
+    for file in files:
+        text = text.replace(file.path, file.name) if file.path != file.name else text
+    return text
+
+
+def _inner_form(path: str, name: str) -> str:
+    try:
+        form = form_of(path)
+    except InputError as error:
+        raise InputError(str(error).replace(path, name)) from None
+    if form in PACKED_FORMS:
+        raise InputError(f"{name} is a workbook or an archive inside an archive. Unpack the outer.")
+    return form
+
+
+def _require_within(location: str, size: int, most: int, free: int) -> None:
+    if size > most:
+        raise InputError(
+            f"{location} unpacks to over {format_bytes(most)}; the limit is "
+            f"{format_bytes(ANY_RATIO_BYTES)}, or {MOST_RATIO} times its size. If you trust it, "
+            "unpack it yourself."
+        )
+    if size > free:
+        raise InputError(
+            f"{location} unpacks to more than the {format_bytes(free)} that the scratch folder "
+            "has free. Name another with DASK_TEMPORARY_DIRECTORY."
+        )
+
+
+def _holds_zarr(names: Sequence[str]) -> bool:
+    return any(os.path.basename(name) in ZARR_METADATA for name in names)
+
+
+def _chosen(archive: zipfile.ZipFile, location: str, member: str | None) -> list[str]:
+    """The members asked for; else the grids, or else the tables if they have one header."""
+    names = sorted({n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n})
+    chosen = names
+    if member:
+        chosen = [n for n in names if member in (n, os.path.basename(n))] or [
+            n for n in names if fnmatch.fnmatch(n, member) or n.startswith(member.rstrip("/") + "/")
+        ]
+    if _holds_zarr(chosen):
+        return chosen
+    chosen = [name for name in chosen if not os.path.basename(name).startswith(".")]
+    if not member and len(chosen) > 1:
+        tables = [name for name in chosen if name.lower().endswith(TABLE_SUFFIXES)]
+        is_one_table = len({_header(archive, name) for name in tables}) == 1
+        chosen = [*filter(is_named_netcdf, chosen)] or (tables if is_one_table else [])
+    if not chosen:
+        problem = f"has no member {member}" if member else "holds several files, or none"
+        raise InputError(
+            f"{location} {problem}. Choose with --member, by name or by a pattern such as "
+            f"'*.csv', from: {listed(names, 30, 200)}."
+        )
+    if others := sorted({*names} - {*chosen}):
+        note(f"left out the members {listed(others, 4)}")
+    return chosen
+
+
+def _header(archive: zipfile.ZipFile, name: str) -> bytes:
+    with archive.open(name) as member:
+        return member.readline(2**16) if name.lower().endswith("sv") else member.read(4)

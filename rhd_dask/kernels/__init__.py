@@ -1,1 +1,0 @@
-"""Compiled loops over NumPy arrays. They release the GIL and know nothing of Dask."""

@@ -1,1 +1,0 @@
-"""Exact halfspace counts. ``docs/architecture.md`` works through an example."""

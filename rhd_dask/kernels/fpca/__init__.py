@@ -1,1 +1,0 @@
-"""Means, QR factors, scores and residuals, each summed in a fixed order."""

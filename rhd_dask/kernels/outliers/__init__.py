@@ -1,1 +1,0 @@
-"""Quartiles of the projections, and distances from the bulk of the curves."""

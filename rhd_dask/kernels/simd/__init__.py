@@ -1,1 +1,0 @@
-"""Explicit vectors for numba, and arrays laid out for them."""

@@ -1,0 +1,76 @@
+"""What to try when too few curves are complete."""
+
+import json
+
+import dask
+import numpy as np
+import xarray as xr
+
+from rhd_dask.curves.axes import holds_dates
+from rhd_dask.curves.calendars import days_since_1970
+from rhd_dask.curves.labels import label_texts
+from rhd_dask.curves.notes import READING, doubt
+from rhd_dask.curves.shaping import Curves
+from rhd_dask.curves.source import PreparedCurves
+from rhd_dask.fpca.basis import FEWEST_CURVES
+
+_FOR_GAPS = "estimate the gaps (--gaps estimate), or bridge short ones (--gaps interpolate)"
+
+
+def advice_on_too_few(prepared: PreparedCurves) -> str:
+    """How many curves were read, and the options that would give enough."""
+    curves, (n, p) = prepared.curves, prepared.curves.shape
+    notes = json.loads(prepared.attrs[READING])
+    read = (
+        f"{n:,} {'was' if n == 1 else 'were'} read, of {p:,} points along {', '.join(curves.along)}"
+    )
+    read += f" ({'; '.join(notes)})." if notes else "."
+    if n < FEWEST_CURVES:
+        return f"{read} {_to_make_more(curves)}"
+    has_value = np.isfinite(curves.data.data)
+    (counts,) = dask.compute(has_value.sum(axis=tuple(range(len(curves.dims)))))
+    if counts.max() < FEWEST_CURVES:
+        return f"{read} Nearly all values are missing. Check the variable and the box."
+    if curves.along == (curves.axes.time,) and (span := _common_span(curves, counts)):
+        return (
+            f"{read} Outside {span[0]} to {span[1]}, times are held by few of them. Keep those "
+            f"(--time-range {span[0]},{span[1]}), {_FOR_GAPS}."
+        )
+    return f"{read} To keep those with holes, {_FOR_GAPS}."
+
+
+def _to_make_more(curves: Curves) -> str:
+    time = curves.axes.times(curves.grid)
+    if time is None or not holds_dates(time):
+        return (
+            "Check which dimension the curves run along (--along), or a table's layout (--layout). "
+            "A series with dates can be cut into curves (--fold year, week or day)."
+        )
+    days = days_since_1970(time)
+    step = np.median(np.diff(days))
+    unit = "day" if step < 0.9 else "week" if step < 2 and np.ptp(days) < 3 * 365 else "year"
+    return f"To cut a series into a curve for each {unit}, pass --fold {unit}."
+
+
+def _common_span(curves: Curves, counts: np.ndarray) -> list[str] | None:
+    """The ends of the longest run of times that nearly all curves have, if that leaves some out."""
+    time = curves.axes.times(curves.grid)
+    held = np.flatnonzero(counts)
+    is_common = counts[held] >= 0.9 * counts.max()
+    run = np.cumsum(~is_common)
+    longest = held[is_common & (run == np.bincount(run, is_common).argmax())]
+    if time is None or is_common.all() or len(longest) < max(len(held) // 10, 2):
+        return None
+    if not (holds_dates(time) or time.dtype.kind in "fiu"):
+        return None
+    return [text.partition(" ")[0] for text in label_texts(time[longest[[0, -1]]])]
+
+
+def doubt_most_left_out(result: xr.Dataset) -> None:
+    """Warn if more curves have gaps than were ranked."""
+    n_gappy, n_used = result.attrs["n_has_gaps"], result.attrs["n_used"]
+    if n_gappy > n_used and "gaps" not in json.loads(result.attrs["preparation"]):
+        doubt(
+            f"{n_gappy:,} of {n_gappy + n_used:,} curves have gaps, and were left out. To rank "
+            f"them, narrow the times (--time-range), {_FOR_GAPS}."
+        )

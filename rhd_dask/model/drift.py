@@ -1,0 +1,62 @@
+"""The rank test for drift, from the result of a sample and that of a scored batch."""
+
+import numpy as np
+import xarray as xr
+
+from rhd_dask.curves.axes import holds_dates
+from rhd_dask.depth.rank_test import (
+    count_frequencies,
+    independent_p_value,
+    is_serial,
+    rank_test,
+    serial_p_value,
+)
+from rhd_dask.errors import InputError
+from rhd_dask.results.schema import LEVEL, curve_dims
+
+_P_VALUE_STEPS = 2**20  # p-values are tabulated as counts out of this
+_LONGEST_SERIES = 2**20
+
+
+def drift_statistics(
+    result: xr.Dataset, scored: xr.Dataset, serial: bool | None = None
+) -> xr.Dataset:
+    """The statistic and the p-value at each level, as ``rhd_dask.drift_test`` returns them."""
+    dims = curve_dims(result)
+    if serial and len(dims) > 1:
+        raise InputError(
+            f"The sample's curves lie along {', '.join(dims)}, and a series has one dimension. "
+            "Leave serial out."
+        )
+    is_dated = len(dims) == 1 and holds_dates(result[dims[0]])
+    if serial is None:
+        serial = len(dims) == 1 and (is_dated or is_serial(_series(result["depth"][-1])))
+    name = "p_value" if serial and is_dated and "p_value_limit" in result else "depth"
+    found = [
+        _test(result[name][level], scored[name][level], result.attrs["n_sample"], serial)
+        for level in range(result.sizes[LEVEL])
+    ]
+    statistic, p_value = np.transpose(found)
+    variables = {"statistic": (LEVEL, statistic), "p_value": (LEVEL, p_value)}
+    attrs = {"form": "serial" if serial else "independent", "ordered_by": name}
+    return xr.Dataset(variables, {LEVEL: result[LEVEL].variable}, attrs)
+
+
+def _test(old: xr.DataArray, new: xr.DataArray, n: int, serial: bool) -> tuple[float, float]:
+    """Q and the p-value, from the depths or the p-values of the sample and of the batch."""
+    is_depth = old.name == "depth"
+    sample, batch = (
+        count_frequencies(each.data, n if is_depth else _P_VALUE_STEPS) for each in (old, new)
+    )
+    statistic, z = rank_test(sample.less_own() if is_depth else sample, batch)
+    if serial:
+        return statistic, serial_p_value(z, _series(old), int(batch.frequencies.sum()))
+    return statistic, independent_p_value(z)
+
+
+def _series(values: xr.DataArray) -> np.ndarray:
+    """The last values along the one dimension, in the order of its dates if it has any."""
+    last = values[-_LONGEST_SERIES:]
+    labels = last[last.dims[0]]
+    series = last.values[np.argsort(labels.values)] if holds_dates(labels) else last.values
+    return series[~np.isnan(series)]

@@ -1,0 +1,327 @@
+"""The stages in order: fitting a sample, and scoring new curves against it."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rhd_dask.depth.counting import least_counts
+from rhd_dask.depth.directions import (
+    AcceptedDirections,
+    Directions,
+    choose_directions,
+    of_another_seed,
+)
+from rhd_dask.depth.ranks import count_range, multiplicities, rank_counts
+from rhd_dask.depth.refining import WHOLE_UP_TO, choose_bands, refine_counts, refined_marks
+from rhd_dask.depth.stability import Stability, estimate_stability
+from rhd_dask.detect.bulk import BulkRule
+from rhd_dask.detect.calibration import fit_bulk_rule
+from rhd_dask.detect.factor import choose_factor
+from rhd_dask.detect.flags import Flags
+from rhd_dask.detect.folds import Timeline
+from rhd_dask.detect.held_out import Structure, measure_curves
+from rhd_dask.detect.paper import fit_paper_rule
+from rhd_dask.detect.rules import (
+    Rule,
+    choose_rule,
+    flag_curves,
+    gives_p_values,
+    warn_of_idle_options,
+)
+from rhd_dask.engine.matrix import Matrix
+from rhd_dask.engine.stripe import Stripe, Stripes
+from rhd_dask.engine.tasks import Lazy, persist, task
+from rhd_dask.errors import DataWarning, InputError, InputLost
+from rhd_dask.fpca.basis import Basis, Weigh, fit_basis
+from rhd_dask.fpca.kernels.blocks import Block
+from rhd_dask.fpca.score_blocks import (
+    BlockResiduals,
+    ScoreBlocks,
+    compute_scores,
+    restore_scores,
+)
+from rhd_dask.fpca.scoring import reads_by_points
+from rhd_dask.fpca.spectrum import Truncation
+from rhd_dask.log import stage
+from rhd_dask.model import summary_curves
+from rhd_dask.model.cache import StageCache
+from rhd_dask.options import MethodOptions
+
+_BLOCK_FORMAT = 3  # raise it when a Block or its residuals change; older checkpoints then lapse
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """All that a fit learns which is not per curve."""
+
+    basis: Basis
+    directions: Directions
+    rule: Rule
+    central: summary_curves.CentralCurves
+    refines: bool = False
+    stability: Stability | None = None  # results of earlier releases lack it
+
+
+@dataclass(frozen=True)
+class PerCurve:
+    """For each result variable, one array per block of curves, with the rows on its last axis."""
+
+    parts: dict[str, list[Lazy[np.ndarray]]]
+    sizes: list[int]
+    tallies: np.ndarray  # curves of each status
+    examples: summary_curves.Examples
+
+
+class Depths(NamedTuple):
+    """For each block, (levels, slots) counts, and which of them were refined."""
+
+    counts: list[Lazy[np.ndarray]]
+    marks: list[Lazy[np.ndarray]] | None
+
+
+def fit(
+    matrix: Matrix,
+    weigh: Weigh,
+    structure: Structure,
+    options: MethodOptions,
+    given: np.ndarray | None,
+    cache: StageCache,
+    at_random: Matrix | None = None,
+    peaks: summary_curves.RegionPeaks | None = None,
+) -> tuple[Model, PerCurve]:
+    """Analyse a sample. ``given`` are directions to use in place of a draw.
+
+    Where gaps were estimated, ``at_random`` has the same curves with random draws in them.
+    """
+    plan = matrix.plan
+    n_components = options.n_components if given is None else given.shape[1]
+    stripes = matrix.columns if plan.transposed else matrix.rows  # a copy is a stage of its own
+    with stage("FPCA"):
+        truncation = Truncation(n_components, options.variance_fraction)
+        basis = cache.basis(truncation, lambda: fit_basis(matrix, weigh, truncation))
+    warn_of_idle_options(options, choose_rule(options, basis.n_used), given is not None)
+    directions = choose_directions(basis.eigenvalues, options, given)
+    accepted = directions.accepted
+    if len(accepted.vectors) > plan.most_directions:
+        raise InputError(
+            f"The highest level accepts {len(accepted.vectors):,} directions, and the workers' "
+            f"memory has room to count on {plan.most_directions:,}. Raise the memory limit, or ask "
+            "for fewer directions or for levels closer together."
+        )
+    with stage("Scores"):
+        sizes = [_BLOCK_FORMAT, basis.summed_points, plan.block_rows, *stripes.sizes]
+        scores_key = basis.eigenfunctions, np.array(sizes)
+        parts = cache.blocks("scores", scores_key, lambda: compute_scores(matrix, basis).parts)
+        scored = ScoreBlocks.of(parts)
+    if scored.n_used != basis.n_used:
+        cache.discard()
+        raise InputLost(
+            "The input changed while it was being read, or the workers do not all see the same. "
+            "Run again once it is at rest."
+        )
+    with stage("Counting"):
+        counts_key = *scores_key, accepted.vectors, accepted.level
+        counts = cache.blocks(
+            "counts", counts_key, lambda: least_counts(scored, None, accepted, plan)
+        )
+    depths = Depths(counts, None)
+    if options.refine:
+        with stage("Refining"):
+            bands = choose_bands(scored, directions, lambda: counts)
+            refined = cache.blocks(
+                "refined",
+                (*counts_key, np.array(directions.lambdas)),
+                lambda: refine_counts(scored, None, counts, bands, plan),
+            )
+            depths = Depths(refined, refined_marks(counts, bands))
+    with stage("Ranks"):
+        extent = count_range(depths.counts)
+        ranks = rank_counts(depths.counts, multiplicities(scored), extent, plan)
+        other = None if given is not None else of_another_seed(basis.eigenvalues, options)
+        all_refined = options.refine and basis.n_used <= WHOLE_UP_TO
+        stability = estimate_stability(
+            scored, depths.counts, extent.least.min(axis=1), directions, other, all_refined
+        )
+    with stage("Outliers"):
+        rule, block_flags = fit_rule(
+            matrix, basis, scored, accepted, counts, structure, options, at_random
+        )
+    with stage("Median and examples"):
+        candidates, greatest = _median_candidates(depths, extent.most.max(axis=1))
+        memberships = persist(
+            [
+                task(summary_curves.band_membership, *part, greatest, basis.n_used)
+                for part in zip(scored.blocks, candidates, ranks, block_flags, strict=True)
+            ]
+        )
+        chosen = summary_curves.choose_examples(scored, block_flags, len(basis.mean), peaks)
+        by_points = reads_by_points(matrix, basis)
+        central, examples = summary_curves.read_summary_curves(
+            matrix, by_points, scored, memberships, *chosen
+        )
+    model = Model(basis, directions, rule, central, options.refine, stability)
+    return model, _per_curve(model, scored, depths, ranks, block_flags, examples)
+
+
+def _median_candidates(
+    depths: Depths, greatest: np.ndarray
+) -> tuple[list[Lazy[np.ndarray]], np.ndarray]:
+    """The counts that choose the median, and their greatest: the refined ones, if there are any."""
+    if depths.marks is None:
+        return depths.counts, greatest
+    refined = [task(np.multiply, *pair) for pair in zip(depths.counts, depths.marks, strict=True)]
+    greatest_refined = count_range(refined).most.max(axis=1)
+    if (greatest_refined < greatest).any():
+        warnings.warn(
+            "Refining lowered the deepest curves below some that were not refined, so the top of "
+            "the ranking mixes the two. The median is the deepest refined curve. Lower the "
+            f"quantile level, or refine a sample of {WHOLE_UP_TO:,} curves and score the rest "
+            "against it.",
+            DataWarning,
+            stacklevel=2,
+        )
+    return refined, greatest_refined
+
+
+def score(
+    matrix: Matrix,
+    timeline: Timeline | None,
+    model: Model,
+    stored_scores: Stripes,
+    stored_depth: Stripes,
+    peaks: summary_curves.RegionPeaks | None = None,
+) -> PerCurve:
+    """Depth, rank and flags of new curves, against a sample's (n, J) scores and (n, levels) depths.
+
+    A new curve's rank is the one that its depth has in the sample.
+    """
+    plan, basis, accepted = matrix.plan, model.basis, model.directions.accepted
+    with stage("Scores"):
+        queries = compute_scores(matrix, basis)
+        sample = restore_scores(stored_scores, basis, plan.block_rows)
+    if sample.n_used != basis.n_used:
+        raise InputError(
+            f"The result holds {sample.n_used:,} of the {basis.n_used:,} curves that it was "
+            "fitted to. Pass it whole, not a selection."
+        )
+    with stage("Counting"):
+        counts = least_counts(sample, queries, accepted, plan)
+    depths = Depths(counts, None)
+    if model.refines:
+        with stage("Refining"):
+            bands = choose_bands(
+                sample, model.directions, lambda: least_counts(sample, None, accepted, plan)
+            )
+            refined = refine_counts(sample, queries, counts, bands, plan)
+            depths = Depths(refined, refined_marks(counts, bands))
+    with stage("Ranks"):
+        sample_counts = persist(
+            stored_depth.map(_stored_counts, accepted.level_order, basis.n_used)
+        )
+        everyone = [*depths.counts, *sample_counts]
+        # The new curves take ranks among the sample's, and do not count in them.
+        slot_multiplicities = [task(_each_slot, part, 0) for part in counts]
+        slot_multiplicities += [task(_each_slot, part, 1) for part in sample_counts]
+        ranks = rank_counts(everyone, slot_multiplicities, count_range(everyone), plan)[
+            : len(counts)
+        ]
+    with stage("Outliers"):
+        evidence = counts
+        if isinstance(model.rule, BulkRule):
+            evidence = measure_curves(model.rule.held_out, matrix, basis, queries, timeline)
+        block_flags = flag_curves(model.rule, accepted, queries, evidence)
+        chosen = summary_curves.choose_examples(queries, block_flags, len(basis.mean), peaks)
+        examples = summary_curves.read_examples(matrix, reads_by_points(matrix, basis), *chosen)
+    return _per_curve(model, queries, depths, ranks, block_flags, examples)
+
+
+def _stored_counts(depth: Stripe, levels: np.ndarray, n: int) -> np.ndarray:
+    rows = depth.rows(depth.start, depth.stop)[:, levels]
+    return np.ascontiguousarray(np.rint(rows[~np.isnan(rows[:, 0])].T * n), np.int32)
+
+
+def _each_slot(counts: np.ndarray, multiplicity: int) -> np.ndarray:
+    return np.full(counts.shape[1], multiplicity, np.int32)
+
+
+def fit_rule(
+    matrix: Matrix,
+    basis: Basis,
+    scored: ScoreBlocks,
+    directions: AcceptedDirections,
+    counts: list[Lazy[np.ndarray]],
+    structure: Structure,
+    options: MethodOptions,
+    at_random: Matrix | None = None,
+) -> tuple[Rule, list[Lazy[Flags]]]:
+    """Fit the outlier rule that the options call for, and flag the sample."""
+    if choose_rule(options, basis.n_used) == "bulk":
+        bulk, statistics = fit_bulk_rule(
+            matrix, basis, scored, directions, structure, options, at_random
+        )
+        return bulk, flag_curves(bulk, directions, scored, statistics)
+    eigenvalues, least_count = basis.eigenvalues, count_range(counts).least.min(axis=1)
+    factors = (
+        choose_factor(basis.n_used, eigenvalues, directions, options.factor_criterion, options.seed)
+        if options.factor == "auto"
+        else np.full(directions.n_levels, float(options.factor))
+    )
+    paper = fit_paper_rule(scored, eigenvalues, directions, least_count, factors, matrix.plan)
+    return paper, flag_curves(paper, directions, scored, counts)
+
+
+def _per_curve(
+    model: Model,
+    scored: ScoreBlocks,
+    depths: Depths,
+    ranks: list[Lazy[np.ndarray]],
+    block_flags: list[Lazy[Flags]],
+    examples: summary_curves.Examples,
+) -> PerCurve:
+    """Turn values per slot, at levels in rising order, into the result's variables per curve."""
+    level_rank, blocks = model.directions.accepted.level_rank, scored.blocks
+
+    def from_slots(values: list[Lazy[np.ndarray]], fill: float) -> list[Lazy[np.ndarray]]:
+        return [
+            task(_to_rows, *pair, level_rank, fill) for pair in zip(blocks, values, strict=True)
+        ]
+
+    kinds = [task(_field, flags, "kind", level_rank) for flags in block_flags]
+    parts = {
+        "depth": [task(_depth, part, model.basis.n_used) for part in from_slots(depths.counts, -1)],
+        "depth_rank": from_slots(ranks, 0),
+        "outlier": [task(np.not_equal, kind, 0) for kind in kinds],
+        "outlier_kind": kinds,
+        "outlyingness": [task(_field, flags, "outlyingness", level_rank) for flags in block_flags],
+        "status": [task(getattr, residuals, "status") for residuals in scored.residuals],
+        "scores": [task(Block.row_scores, block) for block in blocks],
+        "residual": [
+            task(_field, residuals, "residual", np.s_[:, 0]) for residuals in scored.residuals
+        ],
+        "residual_peak": [
+            task(_field, residuals, "residual", np.s_[:, 1]) for residuals in scored.residuals
+        ],
+    }
+    if depths.marks is not None:
+        parts["refined"] = from_slots(depths.marks, False)
+    if isinstance(model.rule, BulkRule):
+        parts["decisive_test"] = [task(_field, flags, "test", level_rank) for flags in block_flags]
+    if gives_p_values(model.rule):
+        parts["p_value"] = [task(_field, flags, "p_value", level_rank) for flags in block_flags]
+    return PerCurve(parts, scored.sizes, scored.tallies.sum(axis=0), examples)
+
+
+def _depth(counts: np.ndarray, n: int) -> np.ndarray:
+    depth = counts / n
+    depth[:, counts[0] < 0] = np.nan
+    return depth
+
+
+def _field(holder: Flags | BlockResiduals, name: str, where: Any) -> np.ndarray:
+    return getattr(holder, name)[where]
+
+
+def _to_rows(block: Block, values: np.ndarray, level_rank: np.ndarray, fill: float) -> np.ndarray:
+    return block.per_row(values[level_rank], fill)

@@ -1,0 +1,84 @@
+"""One curve of a result, prepared again from raw data."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from rhd_dask.aliases import DataLike
+from rhd_dask.curves.axes import holds_dates
+from rhd_dask.curves.source import Source
+from rhd_dask.engine.tasks import run_context
+from rhd_dask.errors import InputError
+from rhd_dask.io.opening import open_source
+from rhd_dask.model.coverage import coverage_of, with_gaps_filled
+from rhd_dask.model.estimating import with_stored_estimates
+from rhd_dask.model.preparing import prepare_new_data
+from rhd_dask.options import InputOptions, PreparationOptions
+from rhd_dask.results.examples import is_curve_at
+from rhd_dask.results.schema import curve_dims
+
+
+def prepared_again(result: xr.Dataset, sample: xr.Dataset, row: int, data: DataLike) -> np.ndarray:
+    """The flat values of the curve in that row, from data that holds it or is it.
+
+    ``sample`` has the climatology and the trend. Values that do not give the stored scores are
+    refused.
+    """
+    stored = json.loads(result.attrs.get("input_options", "{}"))
+    if isinstance(data, xr.DataArray | np.ndarray):  # read and selected already
+        stored = {}
+    steps = PreparationOptions.parse(json.loads(result.attrs["preparation"]))
+    places = np.unravel_index(row, result["status"].shape)
+    labels = {d: result[d][k] for d, k in zip(curve_dims(result), places, strict=True)}
+    if isinstance(data, xr.DataArray):  # one cell or one map has its labels as scalars
+        data = data.expand_dims([d for d in labels if d in data.coords and d not in data.dims])
+    source = open_source(data, InputOptions.parse(stored), sample, period=steps.time_range)
+    source, period = _narrowed(source, result, labels, steps)
+    own = {"time_range": period, "fill_values": steps.fill_values}
+    with run_context(source.array.size):
+        prepared = prepare_new_data(source, PreparationOptions.parse(own), sample)
+        prepared = with_stored_estimates(sample, prepared)
+        if result.attrs.get("n_filled") and steps.gaps != "estimate":
+            prepared = with_gaps_filled(sample, prepared, coverage_of(sample, prepared).missing)
+        curves = prepared.curves
+        where = {dim: _place(curves.data, dim, labels) for dim in curves.dims}
+        values = curves.data.isel(where).transpose(*result["mean_curve"].dims).values
+    values = np.where(result["weights"].values > 0, values, np.nan).astype(float).ravel()
+    if not is_curve_at(result, row, values):
+        raise InputError("Its values there are not those that were analysed.")
+    return values
+
+
+def _narrowed(
+    source: Source,
+    result: xr.Dataset,
+    labels: Mapping[str, xr.DataArray],
+    steps: PreparationOptions,
+) -> tuple[Source, tuple[str, ...] | None]:
+    """The part of the input that the curve is made from, and the time range to take of that."""
+    array, period = source.array, steps.time_range
+    joins_times = steps.monthly or steps.fold or steps.gaps == "interpolate"
+    for dim, label in labels.items():
+        is_period = dim == "year" or holds_dates(label)
+        if is_period and joins_times:
+            year = int(label.dt.year if holds_dates(label) else label)
+            period = period or (str(max(year - 1, 1)), str(year + 1))
+        elif dim in array.indexes and dim in result.indexes:
+            array = array.isel({dim: [_place(array, dim, labels)]})
+        elif dim in array.dims and not (
+            steps.box or steps.region or {"climatology", "trend"} & {*result}
+        ):
+            array = array.isel({dim: [_place(array, dim, labels)]}) if not period else array
+    return replace(source, array=array), period
+
+
+def _place(data: xr.DataArray, dim: str, labels: Mapping[str, xr.DataArray]) -> int:
+    """Where the curve lies along a dimension: by its label, which may be its position."""
+    if data.sizes[dim] == 1:
+        return 0
+    if dim not in labels or not (matches := data[dim].values == labels[dim].values).any():
+        raise InputError(f"It has no curve with that {dim}.")
+    return int(matches.argmax())

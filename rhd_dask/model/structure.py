@@ -1,0 +1,64 @@
+"""What the stages take from the labels: how the points lie, and when and where curves are."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from rhd_dask.curves.axes import Axes, holds_dates
+from rhd_dask.curves.calendars import as_years, season_keys
+from rhd_dask.curves.neighbours import find_regions, joining_dims
+from rhd_dask.curves.shaping import VARIABLE, Curves
+from rhd_dask.curves.source import BaseTimes
+from rhd_dask.detect.coarse import PointLayout
+from rhd_dask.detect.folds import Climatology, Timeline
+from rhd_dask.detect.held_out import Structure
+from rhd_dask.model.summary_curves import RegionPeaks
+from rhd_dask.options import PreparationOptions
+
+
+def point_layout(grid: xr.DataArray) -> PointLayout:
+    """The layout of an array that has the dimensions along a curve."""
+    axes = [axis for axis, dim in enumerate(grid.dims) if dim != VARIABLE and grid.sizes[dim] > 1]
+    return PointLayout(grid.shape, axes, np.arange(grid.size, dtype=np.int32))
+
+
+def timeline(data: xr.DataArray, dims: Sequence[str], axes: Axes) -> Timeline | None:
+    """The times of the curves that ``dims`` enumerate, if one of those holds dates or years."""
+    time = axes.times(data)
+    if time is not None and time.ndim == 1 and axes.time in dims and holds_dates(time):
+        dim, times = axes.time, as_years(time)
+    elif "year" in dims and "year" in data.coords and data["year"].dtype.kind in "iu":
+        dim, times = "year", data["year"].values.astype(float)
+    else:
+        return None
+    return Timeline(times, math.prod(data.sizes[later] for later in dims[dims.index(dim) + 1 :]))
+
+
+def sample_structure(
+    curves: Curves, base: BaseTimes | None, options: PreparationOptions
+) -> Structure:
+    """The structure of a sample that was prepared so."""
+    layout, found = point_layout(curves.grid), timeline(curves.data, curves.dims, curves.axes)
+    if found is None or base is None:
+        return Structure(layout, found)
+    seen = as_years(base.times)
+    n_years = len(seen) / len(np.unique(season_keys(*base)))
+    if options.fold or curves.axes.time not in curves.dims:
+        middles = found.times + (options.first_month + 5) / 12 * (options.fold != "week")
+        inside = (middles >= seen.min()) & (middles <= seen.max())
+        return Structure(layout, found, Climatology(found.times[inside], n_years))
+    keys = season_keys(curves.data[curves.axes.time], base.season_days)
+    return Structure(layout, Timeline(found.times, found.stride, keys), Climatology(seen, n_years))
+
+
+def region_peaks(curves: Curves) -> RegionPeaks | None:
+    """The function that finds the regions' most outlying curves, if curves have neighbours."""
+    coords = {k: c.variable for k, c in curves.data.coords.items() if {*c.dims} <= {*curves.dims}}
+    each = xr.DataArray(
+        np.broadcast_to(0, curves.data.shape[: len(curves.dims)]), coords, curves.dims
+    )
+    if not joining_dims(each, curves.axes):
+        return None
+    return lambda rows, outlyingness: find_regions(each, curves.axes, rows, outlyingness).peak

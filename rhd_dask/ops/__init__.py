@@ -1,0 +1,1 @@
+"""Running unattended: clusters, scheduled jobs, and their state."""

@@ -1,0 +1,45 @@
+"""Digests of a job's inputs and settings, which tell whether there is anything to do."""
+
+from dataclasses import dataclass
+
+from rhd_dask import __version__
+from rhd_dask.files.small_files import digest
+from rhd_dask.ops.jobs.config import Job
+from rhd_dask.ops.state.journal import Journal
+from rhd_dask.ops.state.pointer import latest_run
+from rhd_dask.ops.state.snapshots import Snapshot, take_snapshot
+
+
+@dataclass(frozen=True)
+class Fingerprints:
+    """Digests of all that a run depends on."""
+
+    snapshot: Snapshot
+    curves: str  # of the inputs, and of how they become curves
+    settings: str  # of all that decides a fit, but the inputs
+    reference: str | None  # of a reference that the config names
+    report: bool
+    names_factor: bool  # even at its default, which chooses the rule
+
+    def of_run(self, mode: str) -> str:
+        """One digest of them all, for a run in that mode."""
+        return digest(
+            self.curves, self.settings, mode, self.reference, self.report, self.names_factor
+        )
+
+
+def take_fingerprints(job: Job, journal: Journal) -> Fingerprints:
+    """Take the digests of a job as its inputs are now."""
+    snapshot = take_snapshot(job.locations, journal.files)
+    # Defaults are left out, so that an option which a later version adds changes nothing.
+    shaping = [group.model_dump(exclude_defaults=True) for group in (job.reading, job.preparation)]
+    overlap = shaping[0].pop("overlap", None)  # a monitor may settle one without a new reference
+    reference = job.options.reference and latest_run(job.options.reference)
+    return Fingerprints(
+        snapshot,
+        curves=digest(list(snapshot.public.items()), shaping, overlap, __version__),
+        settings=digest(shaping, job.method.model_dump(exclude_defaults=True)),
+        reference=digest(take_snapshot([reference]).public) if reference else None,
+        report=job.options.report,
+        names_factor=job.method.names_factor,
+    )

@@ -1,0 +1,103 @@
+"""Writing a run with its summary, and pointing to it."""
+
+import importlib.metadata
+import json
+import platform
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import xarray as xr
+
+from rhd_dask import __version__
+from rhd_dask.errors import without_secrets
+from rhd_dask.files.small_files import write_bytes
+from rhd_dask.fpca.score_blocks import Status
+from rhd_dask.log import stage
+from rhd_dask.ops.jobs.alerts import queued, utc
+from rhd_dask.ops.jobs.config import Job
+from rhd_dask.ops.jobs.fingerprints import Fingerprints
+from rhd_dask.ops.state.journal import Journal
+from rhd_dask.ops.state.ledger import Ledger
+from rhd_dask.ops.state.runs import Runs
+from rhd_dask.results.schema import LEVEL
+from rhd_dask.results.store import write_zarr
+from rhd_dask.view.report.page import render
+from rhd_dask.view.summary import summarize
+
+_LIBRARIES = ("dask", "distributed", "numba", "numpy", "xarray", "zarr")
+
+
+@dataclass(frozen=True)
+class Work:
+    """One attempt at a job."""
+
+    job: Job
+    runs: Runs
+    fingerprints: Fingerprints
+    seconds: dict[str, float]
+    started: str = field(default_factory=utc)
+
+
+@dataclass(frozen=True)
+class Publication:
+    """A run, and all that is published in one step with it."""
+
+    result: xr.Dataset
+    ledger: Ledger
+    earlier: Ledger  # against which outliers are new or gone
+    facts: dict[str, Any]  # for the summary
+    pointer: Callable[[str], dict[str, Any]]  # its changes, given the run's path in the folder
+    journal: Journal
+    alerts: list[str]
+    notices: list[str] = field(default_factory=list)
+
+
+def publish(work: Work, run: Publication, check: Callable[[], None]) -> str:
+    """Publish a run, unless ``check`` raises once it is written. Returns the text to print."""
+    job, runs, result = work.job, work.runs, run.result
+    now, before = run.ledger.outliers, run.earlier.outliers
+    new = [label for key, label in now.items() if key not in before]
+    gone = [label for key, label in before.items() if key not in now]
+
+    def write(location: str) -> dict[str, Any]:
+        with stage("Writing"):
+            write_zarr(result, location)
+            run.ledger.write(location)
+            if job.options.report:
+                write_bytes(f"{location}/report.html", render(result))
+        groups = {"input": job.reading, "preparation": job.preparation, "method": job.method}
+        return {
+            "started": work.started,
+            "previous": runs.latest,
+            **run.facts,
+            "curves": {s.name.lower(): result.attrs[s.count_attr] for s in Status},
+            "outliers": {"total": len(now), "new": new, "gone": gone},
+            "alerts": [*map(without_secrets, run.alerts)],
+            "seconds": {name: round(seconds, 3) for name, seconds in work.seconds.items()},
+            "settings": {
+                name: json.loads(group.model_dump_json()) for name, group in groups.items()
+            },
+            "versions": _versions(),
+            "inputs": work.fingerprints.snapshot.public,
+        }
+
+    def pointer(path: str) -> dict[str, Any]:
+        see = runs.at(f"{path}/report.html" if job.options.report else path)
+        return {**run.pointer(path), **queued(runs, run.journal, run.alerts, see, run.notices)}
+
+    place = without_secrets(runs.at(runs.publish(write, pointer, check)))
+    lines = [summarize(result), f"Changes     {len(new):,} new outliers, {len(gone):,} gone"]
+    lines += [
+        f"Drift       Q = {d['statistic']:.3f}, p = {d['p_value']:.2g} at u = {d[LEVEL]:.4g}"
+        for d in run.facts.get("drift", [])
+    ]
+    lines.append(f"Result      {place}")
+    if job.options.report:
+        lines.append(f"Report      {place}/report.html")
+    return "\n".join(lines)
+
+
+def _versions() -> dict[str, str]:
+    libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    return {"rhd-dask": __version__, "python": platform.python_version(), **libraries}

@@ -1,0 +1,58 @@
+"""One invocation of a scheduled job. Finding that nothing changed needs no heavy import."""
+
+from dataclasses import replace
+
+from rhd_dask.errors import InputError, without_secrets
+from rhd_dask.files.locations import filesystem, require_place_for
+from rhd_dask.io.discovery import expand
+from rhd_dask.ops.jobs.alerts import check_staleness, deliver
+from rhd_dask.ops.jobs.config import Job
+from rhd_dask.ops.jobs.fingerprints import Fingerprints, take_fingerprints
+from rhd_dask.ops.jobs.outcome import Outcome
+from rhd_dask.ops.state.journal import Journal
+from rhd_dask.ops.state.locks import locked
+from rhd_dask.ops.state.pointer import read_pointer, read_state
+from rhd_dask.ops.state.runs import Runs
+
+
+def reprocess(job: Job) -> Outcome:
+    """Bring a job's output folder up to date, under its lock, and remove old runs."""
+    require_place_for(job.output, job.inputs)
+    system, root = filesystem(job.output)
+    if system.isfile(root) or any(system.exists(f"{root}/{n}") for n in (".zgroup", "zarr.json")):
+        raise InputError(
+            f"The output {job.output} is a file or a store. Name a folder for the runs."
+        )
+    if job.options.reference and job.options.mode != "monitor":
+        raise InputError("reference has no effect unless mode is monitor. Give both or neither.")
+    read_pointer(job.output)
+    if not system.exists(root):
+        expand(job.locations)  # a misspelt input should not leave a folder behind
+
+    with locked(job.output, job.options.lock_wait) as still_ours:
+        runs = Runs(job.output, still_ours)
+        runs.clear_leftovers()
+        overdue = deliver(runs)  # what a killed job had yet to tell
+        fingerprints = take_fingerprints(job, Journal.read(runs.folder, runs.pointer))
+        if _is_up_to_date(runs, fingerprints, job.options.mode):
+            place = without_secrets(runs.at(runs.latest) if runs.latest else "the reference")
+            outcome = Outcome(f"Inputs and settings are unchanged; the result is still {place}")
+        else:
+            from rhd_dask.ops.jobs.attempt import attempt
+
+            outcome = attempt(job, runs, fingerprints)
+        check_staleness(runs, job.options.stale_after)
+        own = runs.pointer.get("reference")
+        try:
+            spared = filter(None, [own and runs.at(own), job.options.reference])
+            runs.retain(job.options.keep, spared)
+        finally:
+            alerted = deliver(runs)
+        return replace(outcome, alerted=alerted or overdue)
+
+
+def _is_up_to_date(runs: Runs, fingerprints: Fingerprints, mode: str) -> bool:
+    if runs.pointer.get("fingerprint") != fingerprints.of_run(mode) or not runs.latest_is_whole():
+        return False
+    history = mode == "monitor" and runs.pointer.get("history")
+    return not history or read_state(runs.folder, history) is not None

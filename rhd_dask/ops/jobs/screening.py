@@ -1,0 +1,140 @@
+"""Which files a monitoring run reads, and setting aside those that cannot be used."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
+
+import xarray as xr
+
+from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.labels import label_kind
+from rhd_dask.curves.source import Source
+from rhd_dask.errors import AccessFault, InputError, without_secrets
+from rhd_dask.io.grids.overlaps import Overlap
+from rhd_dask.ops.state.journal import Journal
+from rhd_dask.ops.state.snapshots import Snapshot
+from rhd_dask.results.schema import curve_dims
+
+T = TypeVar("T")
+_MOST_BAD = 200  # with more, the fault is taken to lie with the job and not with the files
+
+
+def is_stepwise(reference: xr.Dataset) -> bool:
+    """Whether each time step is a curve by itself, so that a file can be judged alone."""
+    steps, time = json.loads(reference.attrs["preparation"]), Axes.of(reference).time
+    mixing = {"monthly", "fold", "regional_mean"} & set(steps) or steps.get("gaps") == "interpolate"
+    return time in curve_dims(reference) and time in reference.coords and not mixing
+
+
+def form_of(source: Source) -> list[str]:
+    """What files must agree in to be joined, besides their grid and units."""
+    array, time = source.array, source.axes.time
+    dated = time is not None and time in array.coords
+    return [
+        f"the variables {', '.join(json.loads(source.attrs['variables']))}",
+        f"the dimensions {', '.join(sorted(map(str, array.dims)))}",
+        f"{label_kind(array[time])} for times" if dated else "no times",
+    ]
+
+
+def with_judged_files(
+    journal: Journal, source: Source, reference: xr.Dataset, overlap: str
+) -> Journal:
+    """The journal with the times of a source's files."""
+    if not is_stepwise(reference):
+        return journal
+    times = {without_secrets(file): own for file, own in source.times_by_file().items()}
+    return replace(journal, times=journal.times | times, form=form_of(source), overlap=overlap)
+
+
+@dataclass
+class Screening:
+    """The choice of files for one run.
+
+    ``journal`` has the times of the files that were judged before; none, to read them all.
+    """
+
+    snapshot: Snapshot
+    journal: Journal
+    open: Callable[[list[str]], Source]
+    try_alone: Callable[[Source], None]  # raises ``InputError`` if a source cannot be used
+    unusable: dict[str, InputError] = field(default_factory=dict)
+    contested: dict[str, Overlap] = field(default_factory=dict)
+    used: list[str] = field(default_factory=list)
+
+    @property
+    def unchanged(self) -> dict[str, list[str]]:
+        """The times of the files that were judged as they are now."""
+        now, files = self.snapshot.public, self.journal.files
+        return {k: own for k, own in self.journal.times.items() if now.get(k) == files[k][1]}
+
+    def judge(self, work: Callable[[Source, bool], T]) -> tuple[Source, T] | None:
+        """Apply ``work`` to the changed files, and to those that share a time with one.
+
+        It is told whether these are all the input. None if no file is left.
+        """
+        names, unchanged = self.snapshot.names, self.unchanged
+        changed = {member for member, name in names.items() if name not in unchanged}
+        # Where a file changed or went, another that it had won over may count again.
+        times = {
+            t for name, own in self.journal.times.items() if name not in unchanged for t in own
+        }
+
+        def wanted() -> list[str]:
+            return [
+                member
+                for member, name in names.items()
+                if member not in self.unusable and member not in self.contested
+                if member in changed or not times.isdisjoint(unchanged[name])
+            ]
+
+        while files := wanted():
+            try:
+                source = self._checked(files)
+                if unchanged:
+                    times.update(t for own in source.times_by_file().values() for t in own)
+                if wanted() == files:
+                    self.used = files
+                    return source, work(source, len(files) == len(names))
+            except Overlap as error:
+                newcomers = [file for file in error.files if file in changed]
+                self.contested |= dict.fromkeys(newcomers or error.files, error)
+            except AccessFault:  # no fault of a file
+                raise
+            except InputError as error:
+                if not self._set_aside_among(files):  # the rest may fail for lack of a bad file
+                    raise next(iter(self.unusable.values()), error) from None
+        self.used = []
+        if self.unusable and len(self.unusable) == len(names):
+            raise next(iter(self.unusable.values()))
+        return None
+
+    def _checked(self, files: list[str]) -> Source:
+        source = self.open(files)
+        for found, usual in zip(form_of(source), self.journal.form or (), strict=False):
+            if found != usual:
+                raise InputError(
+                    f"{files[0]} has {found}, and the files before it have {usual}. Convert it, "
+                    "or remove it."
+                )
+        return source
+
+    def _set_aside_among(self, files: list[str]) -> bool:
+        """Find, by halving, the files that fail alone. False if none does."""
+        try:
+            self.try_alone(self._checked(files))
+        except AccessFault:
+            raise
+        except InputError as error:
+            if len(files) > 1:
+                middle = len(files) // 2
+                return self._set_aside_among(files[:middle]) | self._set_aside_among(files[middle:])
+            if isinstance(error, Overlap):
+                self.contested[files[0]] = error
+            else:
+                self.unusable[files[0]] = error
+            if len(self.unusable) > _MOST_BAD:
+                raise
+            return True
+        return False

@@ -1,0 +1,71 @@
+"""The history in an output folder."""
+
+import json
+from typing import Any
+
+import xarray as xr
+
+from rhd_dask.errors import AccessFault, InputError, without_secrets
+from rhd_dask.files.small_files import names_in, read_json
+from rhd_dask.fpca.score_blocks import Status
+from rhd_dask.ops.state.journal import Journal
+from rhd_dask.ops.state.pointer import RUN_NAME, latest_run, read_pointer, read_state, run_number
+from rhd_dask.ops.state.runs import SUMMARY
+from rhd_dask.results.history import Reason, can_join, from_bytes, history_of, joined
+from rhd_dask.results.schema import curve_dims
+from rhd_dask.results.selection import timeline_dim
+from rhd_dask.results.store import open_store
+
+
+def open_history(folder: str) -> xr.Dataset:
+    """The published history, with the job's alerts as JSON in the attribute ``alerts``."""
+    name, pointer = without_secrets(folder), read_pointer(folder)
+    if pointer is None:
+        raise InputError(
+            f"{name} is no output folder of `rhd reprocess`, so it has no history. Name the folder "
+            "that holds latest.json."
+        )
+    history = stored_history(folder, pointer)
+    if history is None and pointer.get("history"):
+        raise InputError(f"The history in {name} is damaged. Run the job, which makes it again.")
+    if history is None:
+        history = history_of_runs(folder, pointer)
+    if history is None:
+        result = open_store(latest_run(folder))
+        history = history_of(result.isel(dict.fromkeys(curve_dims(result), slice(0))))
+    return history.assign_attrs(alerts=json.dumps(Journal.read(folder, pointer).alerts))
+
+
+def stored_history(folder: str, pointer: dict[str, Any]) -> xr.Dataset | None:
+    """The history that a pointer names; None if it names none, or that is lost."""
+    content = read_state(folder, pointer["history"]) if pointer.get("history") else None
+    return from_bytes(content) if content else None
+
+
+def history_of_runs(folder: str, pointer: dict[str, Any]) -> xr.Dataset | None:
+    """The history that the kept runs hold, which is all that format version 1 has."""
+    history, last = None, run_number(pointer["path"]) if pointer.get("path") else 0
+    for name in names_in(f"{folder}/runs"):
+        if RUN_NAME.fullmatch(name) and run_number(name) <= last:
+            entries = _entries_of_run(f"{folder}/runs/{name}")
+            if entries is not None:
+                entries["run"].values[...] = run_number(name)
+                if history is not None and can_join(history, entries):
+                    entries, _ = joined(history, entries)
+                history = entries
+    return history
+
+
+def _entries_of_run(run: str) -> xr.Dataset | None:
+    """None for a fit, and for a run that is damaged."""
+    if (read_json(f"{run}/{SUMMARY}") or {}).get("mode") == "monitor":
+        try:
+            batch = open_store(run)
+            status = batch["status"].values
+            empty = (status == Status.ALL_MISSING) & (timeline_dim(batch) is not None)
+            return history_of(batch, Reason.NOT_JUDGED * (empty | (status == Status.HAS_GAPS)))
+        except AccessFault:
+            raise
+        except InputError:
+            pass
+    return None

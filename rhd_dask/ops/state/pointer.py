@@ -1,0 +1,85 @@
+"""``latest.json``: the one small file that says which run of an output folder is published.
+
+Files in ``state/`` that the pointer names, so that they are published in one step with it.
+
+Each is written once, under a name that holds the checksum of its content.
+"""
+
+import hashlib
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from rhd_dask.errors import InputError, without_secrets
+from rhd_dask.files.atomic import flush
+from rhd_dask.files.locations import filesystem, is_remote
+from rhd_dask.files.small_files import make_folder, names_in, read_json, remove, write_bytes
+
+POINTER = "latest.json"
+RUN_NAME = re.compile(r"\d{6,}-\d{8}T\d{6}Z-[0-9a-f]{8}\.zarr")
+
+
+def read_pointer(folder: str) -> dict[str, Any] | None:
+    """The content of a folder's pointer; None where nothing has been published."""
+    system, path = filesystem(f"{folder}/{POINTER}")
+    if not system.exists(path):
+        return None
+    pointer = read_json(f"{folder}/{POINTER}")
+    target = pointer.get("path") if isinstance(pointer, dict) else None
+    if target is None and isinstance(pointer, dict) and "journal" in pointer:
+        return pointer  # of a monitoring job that has had nothing to judge yet
+    if not isinstance(target, str) or not RUN_NAME.fullmatch(target.removeprefix("runs/")):
+        raise InputError(
+            f"{without_secrets(folder)}/{POINTER} was not written by rhd-dask, or was edited. "
+            "Choose another folder, or remove the file."
+        )
+    return pointer
+
+
+def latest_run(location: str) -> str:
+    """The published run, where the location is a job's output folder; else the location itself."""
+    pointer = read_pointer(location)
+    if pointer is not None and pointer.get("path") is None:
+        raise InputError(f"The job in {location} has had no new curve yet, so it has no run.")
+    return location if pointer is None else f"{location}/{pointer['path']}"
+
+
+def run_number(run: str) -> int:
+    """The number of a run, from its name or its path in the folder."""
+    return int(run.removeprefix("runs/").partition("-")[0])
+
+
+_NAME = re.compile(r"(journal|history)-[0-9a-f]{32}\.(json|nc)")
+
+
+def write_state(folder: str, name: str, content: bytes) -> str:
+    """Write "journal.json" or "history.nc" into an output folder; return its path there."""
+    relative = f"state/{name.replace('.', f'-{_checksum(content)}.')}"
+    if read_state(folder, relative) is None:  # the published one is never written over
+        make_folder(f"{folder}/state")
+        write_bytes(f"{folder}/{relative}", content)
+    if not is_remote(folder):
+        flush(f"{folder}/{relative}")
+    return relative
+
+
+def read_state(folder: str, relative: str) -> bytes | None:
+    """The content of a state file; None if it is missing or damaged."""
+    system, path = filesystem(f"{folder}/{relative}")
+    try:
+        content = system.cat_file(path)
+    except FileNotFoundError:
+        return None
+    return content if _checksum(content) in relative else None
+
+
+def remove_state(folder: str, spared: Iterable[str | None]) -> None:
+    """Remove all state files but some."""
+    spared = set(spared)
+    for name in names_in(f"{folder}/state"):
+        if _NAME.fullmatch(name) and f"state/{name}" not in spared:
+            remove(f"{folder}/state/{name}")
+
+
+def _checksum(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:32]

@@ -1,0 +1,141 @@
+"""An output folder: immutable runs, the pointer to the newest, and what may be removed.
+
+A note in ``work/`` names every run that is being written or removed, so whatever a killed job
+leaves is known to be ours.
+"""
+
+import os
+import time
+import uuid
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Any
+
+from rhd_dask.files.atomic import flush
+from rhd_dask.files.locations import filesystem, is_remote, lies_within
+from rhd_dask.files.small_files import make_folder, names_in, read_json, remove, write_json
+from rhd_dask.ops.state.pointer import POINTER, RUN_NAME, read_pointer, remove_state, run_number
+
+SUMMARY = "summary.json"
+
+
+class Runs:
+    """The runs in an output folder. Use it only under the folder's lock, whose check is
+    ``still_ours``.
+    """
+
+    def __init__(self, folder: str, still_ours: Callable[[], None]) -> None:
+        self.folder, self._still_ours = folder, still_ours
+        self.pointer = read_pointer(folder) or {}
+        self._first_pointer = self.pointer
+
+    @property
+    def latest(self) -> str | None:
+        """The path of the published run in the folder."""
+        return self.pointer.get("path")
+
+    def at(self, relative: str) -> str:
+        """The location of something in the folder."""
+        return f"{self.folder}/{relative}"
+
+    def latest_is_whole(self) -> bool:
+        """Whether the published run, if there is one, still has all its files at their sizes."""
+        if self.latest is None:
+            return True
+        files = self._files(self.latest)
+        listed = read_json(self.at(f"{self.latest}/{SUMMARY}")) or {}
+        return "files" in listed and listed["files"].items() <= files.items()
+
+    def clear_leftovers(self) -> None:
+        """Remove every run that a note names, but the published one."""
+        self._still_ours()
+        for note in names_in(self.at("work")):
+            name = note.removesuffix(".note")
+            if note != name and RUN_NAME.fullmatch(name):
+                if self.latest != f"runs/{name}":
+                    remove(self.at(f"runs/{name}"))
+                remove(self.at(f"work/{name}"))
+                remove(self.at(f"work/{note}"))
+
+    def next_number(self) -> int:
+        """The number that the next run gets."""
+        return max(map(run_number, [*self._names(), self.latest or "0"])) + 1
+
+    def publish(
+        self,
+        write: Callable[[str], dict[str, Any]],
+        changes: Callable[[str], dict[str, Any]],
+        check: Callable[[], None],
+    ) -> str:
+        """Write a new run and point to it; return its path within the folder.
+
+        ``write(location)`` makes the store and returns its summary, and ``check`` may call it off.
+        ``changes(path)`` gives what else changes in the pointer.
+        """
+        stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
+        name = f"{self.next_number():06}-{stamp}-{uuid.uuid4().hex[:8]}.zarr"
+        run = f"runs/{name}"
+        draft = run if is_remote(self.folder) else f"work/{name}"
+        try:
+            self._note(name)
+            summary = {"run": run, **write(self.at(draft))}
+            write_json(self.at(f"{draft}/{SUMMARY}"), {**summary, "files": self._files(draft)})
+            pointer = {"path": run, "summary": f"{run}/{SUMMARY}", **changes(run)}
+            check()
+            if draft != run:
+                flush(self.at(draft))
+                make_folder(self.at("runs"))
+                os.rename(self.at(draft), self.at(run))
+            self.amend(pointer)
+        except BaseException:
+            # The note stays: writes that were under way may still land after this.
+            with suppress(Exception):
+                if (read_pointer(self.folder) or {}).get("path") != run:
+                    remove(self.at(run))
+                    remove(self.at(draft))
+            raise
+        self.clear_leftovers()
+        return run
+
+    def amend(self, changes: dict[str, Any], just_before: Callable[[], None] | None = None) -> None:
+        """Change the pointer in one step. ``just_before`` is called as late as it can be."""
+        self._still_ours()
+        pointer, draft = self.pointer | changes, self.at(f"work/{POINTER}")
+        if not is_remote(self.folder):
+            make_folder(self.at("work"))
+            write_json(draft, pointer)
+            flush(draft)
+        if just_before:
+            just_before()
+        if is_remote(self.folder):
+            write_json(self.at(POINTER), pointer)
+        else:
+            os.replace(draft, self.at(POINTER))
+        self.pointer = pointer
+
+    def retain(self, keep: int, spared: Iterable[str]) -> None:
+        """Remove all but the last runs. A run that holds a file of someone else's stays."""
+        spared = [*spared, *([self.at(self.latest)] if self.latest else [])]
+        for name in self._names()[:-keep]:
+            summary = read_json(self.at(f"runs/{name}/{SUMMARY}")) or {}
+            ours = summary.get("run") == f"runs/{name}" and (
+                self._files(f"runs/{name}").keys() <= {SUMMARY, *summary["files"]}
+            )
+            if ours and not any(lies_within(path, self.at(f"runs/{name}")) for path in spared):
+                self._note(name)
+        self.clear_leftovers()
+        # A reader may have taken the pointer just before this job replaced it.
+        pointers = self.pointer, self._first_pointer
+        remove_state(self.folder, [p.get(key) for p in pointers for key in ("journal", "history")])
+
+    def _names(self) -> list[str]:
+        return [name for name in names_in(self.at("runs")) if RUN_NAME.fullmatch(name)]
+
+    def _note(self, name: str) -> None:
+        make_folder(self.at("work"))
+        write_json(self.at(f"work/{name}.note"), {})
+
+    def _files(self, run: str) -> dict[str, int]:
+        system, root = filesystem(self.at(run))
+        found = system.find(root, detail=True)
+        return {path[len(root) + 1 :]: info["size"] for path, info in found.items()}

@@ -1,0 +1,1 @@
+"""Compiled loops for seasonal means and for filling gaps."""

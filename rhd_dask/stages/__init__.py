@@ -1,1 +1,0 @@
-"""The method as Dask graphs over unlabelled arrays: FPCA, then depth, then outliers."""

@@ -1,1 +1,0 @@
-"""Estimating the values that curves lack."""

@@ -1,1 +1,0 @@
-"""Outlier rules: the paper's Algorithm 2, and the bulk rule for large collections."""

@@ -1,1 +1,0 @@
-"""An array of any chunking as a matrix, which tasks read in stripes of whole rows."""

@@ -1,0 +1,1 @@
+"""Ways to see a result: the summary, tables, regions and the report."""

@@ -1,0 +1,142 @@
+"""A result in a few lines of text."""
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from rhd_dask.curves.labels import label_texts
+from rhd_dask.curves.notes import READING
+from rhd_dask.detect.flags import OutlierKind
+from rhd_dask.log import printable
+from rhd_dask.results.schema import LEVEL, curve_dims
+from rhd_dask.results.selection import names_of, pick, strangest, top_level
+from rhd_dask.view.reasons import Departure, Reasons, departure_text
+from rhd_dask.view.regions import FlaggedRegions, has_regions, size_text
+from rhd_dask.view.words import advice_on_anomalies, by_chance, certainty, noun_of
+
+_PER_LEVEL = ["regularization", "factor"]
+_REASONS = {
+    "n_all_missing": "with no values",
+    "n_has_gaps": "with gaps",
+    "n_constant": "constant",
+    "n_unchanged": "scored before",
+}
+
+
+def summarize(result: xr.Dataset, most: int = 5) -> str:
+    """The text that the commands print, with the ``most`` strangest curves."""
+    attrs = result.attrs
+    lines = reading_lines(attrs)
+    each = printable(", ".join(curve_dims(result)))
+    each = "" if each == "curve" else f"; one for each {each}"
+    lines.append(f"Curves      {attrs['n_used']:,} used, {left_out(result)}{each}")
+    if attrs.get("n_filled"):
+        lines.append(f"Gaps        {attrs['n_filled']:,} judged on the points that they have")
+    if attrs["partial_years"]:
+        lines.append(f"Years       {attrs['partial_years']} left out as partial")
+    if attrs["kind"] == "scored":
+        lines.append(f"Sample      {attrs['n_sample']:,} stored curves")
+    used = result["weights"] > 0
+    n_points, grid = int(used.sum()), used[used.values] if used.ndim == 1 else used
+    lines.append(f"Points      {n_points:,} along {extent(grid)}{dropped(result)}")
+    if "weights_origin" in attrs:
+        lines.append(f"Weights     {printable(attrs['weights_origin'])}")
+    lines += [
+        f"Components  {attrs['n_components']}, explaining "
+        f"{float(result['explained_variance_ratio'].sum()):.1%} of the variance",
+        *_headed("Ranking", certainty(result)),
+    ]
+    lines += [*_outlier_counts(result), *_headed("Advice", advice_on_anomalies(result))]
+    return "\n".join([*lines, *_leading_regions(result, most), *_most_outlying(result, most)])
+
+
+def reading_lines(attrs: Mapping[Any, Any]) -> list[str]:
+    """A line for each thing that was decided as the input was read."""
+    return _headed("Read", json.loads(attrs.get(READING, "[]")))
+
+
+def _headed(heading: str, texts: list[str]) -> list[str]:
+    return [f"{'' if k else heading:12}{printable(text)}" for k, text in enumerate(texts)]
+
+
+def extent(grid: xr.DataArray) -> str:
+    """The dimensions along a curve, each with its first and last label."""
+    parts = []
+    for dim in grid.dims:
+        labels = [c for c in grid.coords.values() if c.dims == (dim,)]
+        labels.sort(key=lambda coordinate: coordinate.name != dim)
+        is_named = dim in grid.coords or (labels and grid.ndim > 1)
+        parts.append(
+            f"{dim} ({' to '.join(label_texts(labels[0][[0, -1]]))})" if is_named else str(dim)
+        )
+    return printable(", ".join(parts))
+
+
+def _outlier_counts(result: xr.Dataset) -> Iterator[str]:
+    """A line for each level."""
+    flagged, rule = result["outlier"].sum(curve_dims(result)).values, result.attrs["rule"]
+    for k, count in enumerate(flagged):
+        at = result[_PER_LEVEL].isel({LEVEL: k})
+        chance = f"; {words}" if (words := by_chance(result, k)) else ""
+        yield (
+            f"Outliers    {count:,} at u = {float(at[LEVEL]):.4g} (lambda "
+            f"{float(at['regularization']):.4g}; rule {rule}, factor {float(at['factor']):.3g})"
+            f"{chance}"
+        )
+
+
+def _leading_regions(result: xr.Dataset, most: int) -> Iterator[str]:
+    """A line for each of the first regions, unless all are single curves."""
+    if not has_regions(result):
+        return
+    regions = FlaggedRegions(result, top_level(result))
+    if (n_regions := len(regions.found.peak)) == len(regions.rows):
+        return
+    yield f"Regions     {n_regions:,}{f'; the first {most}' if n_regions > most else ''}"
+    table = regions.table(most)
+    for row in table.itertuples():
+        departure = departure_text(Departure(row.departs_at, row.departure, row.against))
+        facts = [size_text(row, noun_of(result)), row.kind, departure]
+        name = f"{row.name:{table['name'].str.len().max()}}"
+        yield printable(f"  {name}  {'; '.join(filter(None, facts))}")
+
+
+def _most_outlying(result: xr.Dataset, most: int) -> Iterator[str]:
+    """A line for each of the strangest curves, which says where a local fault is."""
+    level, rows = top_level(result), strangest(result)[:most]
+    shown = ["depth", "outlyingness", "outlier_kind"]
+    picked = pick(result[[*shown, "status"]], rows).isel({LEVEL: level}).compute()
+    names = [printable(name) for name in names_of(result, picked)]
+    if names:
+        yield "Most outlying"
+    places = Reasons(result).places(rows[picked["outlier_kind"].values > 0], level, local_only=True)
+    values = (picked[name].values for name in shown)
+    for row, name, depth, outlyingness, kind in zip(rows, names, *values, strict=True):
+        finding = f"outlier ({OutlierKind(kind).name.lower()})" if kind else "not flagged"
+        place = f" {printable(places[row])}" if row in places else ""
+        figures = f"depth {depth:<8.3g} outlyingness {outlyingness:<6.3g}"
+        yield f"  {name:{max(map(len, names))}}  {figures} {finding}{place}"
+
+
+def left_out(result: xr.Dataset) -> str:
+    """How many curves were left out, and why."""
+    counts = {reason: result.attrs[key] for key, reason in _REASONS.items() if result.attrs[key]}
+    reasons = ", ".join(f"{count:,} {reason}" for reason, count in counts.items())
+    return f"{sum(counts.values()):,} left out ({reasons})" if counts else "none left out"
+
+
+def dropped(result: xr.Dataset) -> str:
+    """The points that no curve has; named, where a curve has one dimension."""
+    weights = result["weights"]
+    absent = np.flatnonzero(weights.values == 0)
+    if not len(absent):
+        return ""
+    if weights.ndim > 1:
+        return f"; {len(absent):,} dropped as missing everywhere"
+    names = label_texts(weights[weights.dims[0]][absent[:5]])
+    if len(absent) > 5:
+        names.append("...")
+    return f"; {len(absent):,} dropped as missing everywhere: {printable(', '.join(names))}"

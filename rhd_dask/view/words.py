@@ -1,0 +1,103 @@
+"""What the summary and the report both say of a result.
+
+How sure a ranking is, in words, and the remedy where it is not.
+"""
+
+import json
+import math
+
+import numpy as np
+import xarray as xr
+
+from rhd_dask.curves.axes import Axes, holds_dates
+from rhd_dask.curves.calendars import days_since_1970
+from rhd_dask.depth.stability import LOW_SHARE
+from rhd_dask.results.schema import LEVEL, along_dims, curve_dims, flat_values
+from rhd_dask.results.selection import top_level
+
+_MOSTLY_CLIMATE = 0.85
+
+
+def noun_of(result: xr.Dataset) -> str:
+    """What to call the curves: maps, years, cells or curves."""
+    axes = Axes.of(result)
+    if axes.positions(result["mean_curve"]) is not None:
+        return "maps"
+    if unit := json.loads(result.attrs["preparation"]).get("fold"):
+        kind = {"year": "yearly", "week": "weekly", "day": "daily"}[unit]
+        return f"{unit}s" if len(curve_dims(result)) == 1 else f"{kind} curves"
+    is_grid = {*curve_dims(result)} == {*axes.horizontal_dims(result["status"])}
+    return "cells" if is_grid else "curves"
+
+
+def by_chance(result: xr.Dataset, level: int) -> str:
+    """The most flags that ordinary curves would get on average; nothing under the paper's rule."""
+    if "p_value_limit" not in result:
+        return ""
+    expected = float(result["p_value_limit"].isel({LEVEL: level})) * result.attrs["n_used"]
+    return f"chance would give up to {expected:{',.0f' if expected >= 10 else '.2g'}}"
+
+
+def advice_on_anomalies(result: xr.Dataset) -> list[str]:
+    """A sentence, where the means of the calendar months hold nearly all the scores' variance."""
+    axes, steps = Axes.of(result), json.loads(result.attrs["preparation"])
+    time = axes.times(result)
+    if {"anomalies", "fold"} & {*steps} or result.attrs["kind"] != "sample" or time is None:
+        return []
+    if not (holds_dates(time) and np.ptp(days_since_1970(time)) > 690):
+        return []
+    if time.dims == along_dims(result):
+        series = flat_values(result, "eigenfunction") * result["eigenvalue"].values[:, None] ** 0.5
+    elif time.dims == curve_dims(result):
+        series = result["scores"].values
+    else:
+        return []
+    known = ~np.isnan(series).any(axis=0)
+    series, month = series[:, known], time.dt.month.values[known]
+    months = [series[:, month == k] for k in np.unique(month)]
+    within = sum(own.var(axis=1).sum() * own.shape[1] for own in months)
+    # Means of few values would hold much of any variance.
+    share = 1 - within * len(month) / max(len(month) - len(months), 1) / (series**2).sum()
+    if share < _MOSTLY_CLIMATE or len(month) < 2 * len(months):
+        return []
+    return [
+        f"The mean climate makes up {share:.1%} of what the depth sees. To rank the departures "
+        "from it, add --anomalies."
+    ]
+
+
+_LEAST_CORRELATION = 0.98
+_LEAST_OVERLAP = 0.8
+_MOST_TIED = 0.2
+
+
+def certainty(result: xr.Dataset) -> list[str]:
+    """Figures for the highest level, then any advice. Scored curves have their sample's figures."""
+    if "tied_share" not in result:
+        return []
+    at = result.isel({LEVEL: top_level(result)})
+    tied, correlation, overlap = (
+        float(at[name]) for name in ("tied_share", "seed_correlation", "seed_overlap")
+    )
+    figures = [f"{tied:.1%} of the sample tie at the least depth"]
+    if not math.isnan(correlation):
+        figures.append(
+            f"another seed would correlate at about {correlation:.3f}, and keep about "
+            f"{overlap:.0%} of the least deep {LOW_SHARE:.0%}"
+        )
+    n_refined = int(at["refined"].sum()) if "refined" in at else 0
+    if "refined" in at:
+        figures.append(f"{n_refined:,} refined")
+    lines = ["; ".join(figures)]
+    if correlation < _LEAST_CORRELATION or overlap < _LEAST_OVERLAP:
+        remedy = "Raise --directions tenfold, lower --quantile-levels, or try --refine."
+        if n_refined == result.attrs["n_used"]:
+            remedy = "It moves lambda; fix that with --regularization."
+        elif n_refined:
+            remedy = "Raise --directions tenfold, or lower --quantile-levels."
+        lines.append(f"The ranking depends on the seed. {remedy}")
+    if tied > _MOST_TIED:
+        lines.append(
+            "Depth cannot order the tied curves. Use outlyingness, or lower --quantile-levels."
+        )
+    return lines

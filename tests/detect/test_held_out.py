@@ -1,0 +1,141 @@
+"""The held-out statistics: against NumPy, and the same however the curves are read."""
+
+import itertools
+
+import numpy as np
+import pytest
+import xarray as xr
+from support import PER_CURVE, assert_same, planned, sst_grid, walks
+
+import rhd_dask
+from rhd_dask.detect import coarse
+from rhd_dask.detect.folds import Climatology, Folds, Timeline
+from rhd_dask.detect.held_out import Statistics, measure_curves
+from rhd_dask.detect.windows import Windows
+from rhd_dask.engine.matrix import Matrix
+from rhd_dask.engine.plan import make_plan
+from rhd_dask.engine.resources import Resources
+from rhd_dask.engine.tasks import compute
+from rhd_dask.fpca.score_blocks import compute_scores
+from rhd_dask.model.stored import stored_model
+
+JUDGED = [*PER_CURVE, "p_value", "decisive_test"]
+MAPS = {"along": ["lat", "lon"], "n_directions": 50}
+
+
+def grid_of(result):
+    model = stored_model(result)
+    held_out = model.rule.held_out
+    return model, coarse.CoarseGrid.of(held_out.layout, held_out.step, model.basis)
+
+
+@pytest.mark.parametrize("most", [4096, 40])
+def test_the_statistics_are_those_of_numpy(most, monkeypatch):
+    monkeypatch.setattr(coarse, "MOST_POINTS", most)
+    data = sst_grid(150, 9, 11).drop_vars("time")
+    model, grid = grid_of(rhd_dask.analyze(data, n_components=4, **MAPS))
+    held_out, basis, curves = model.rule.held_out, model.basis, data.values.reshape(150, -1)
+    assert (grid.step, grid.size) == ((1, 90) if most == 4096 else (2, 30))
+    matrix = Matrix(curves, 1, make_plan(curves.shape, 4, 50, 0, Resources(1, 2**30)))
+    scored = compute_scores(matrix, basis)
+    found = Statistics.of(*compute(measure_curves(held_out, matrix, basis, scored, None)))
+
+    used, models = basis.weights > 0, held_out.models
+    members = (grid.terms.columns[used] == np.arange(grid.size)[:, None]) * basis.weights[used]
+    values = (curves - basis.mean * (grid.step > 1))[:, used] @ members.T / members.sum(1) ** 0.5
+    first_scores = np.nansum((curves - basis.mean) * basis.weights * basis.eigenfunctions[0], 1)
+    spread = basis.total_variance**0.5
+    for row, rank in enumerate(np.argsort(np.argsort(first_scores))):
+        fold = rank % 5
+        centred, deviations = values[row] - models.mean[fold], models.deviations[fold]
+        scores = models.components[fold] @ centred
+        residual = centred - scores[:4] @ models.components[fold, :4]
+        heights = np.abs(Windows.of(grid).sums(residual[None])[:, 0]) / models.scales[fold]
+        gaps = (models.neighbours[fold] - scores) * np.sqrt(deviations[0] / deviations)
+        expected = Statistics(
+            magnitude=abs(scores[0]) / deviations[0],
+            ellipsoid=np.linalg.norm(scores[:4] / deviations[:4]),
+            residual=np.linalg.norm(residual) / spread,
+            local=heights.max() / np.sqrt((1 + np.mean(heights[: grid.size] ** 2)) / 2),
+            nearest=np.sort(np.linalg.norm(gaps, axis=1))[4] / deviations[0],
+            remainder=np.linalg.norm(centred - scores @ models.components[fold]) / spread,
+            distance=np.sqrt(np.mean((centred / models.spreads[fold]) ** 2)),
+            gain=1,
+        )
+        np.testing.assert_allclose([own[row] for own in found], expected, 1e-5, 3e-6)
+
+
+def test_the_windows_are_rectangles_of_the_sea_and_reach_every_patch():
+    _, grid = grid_of(rhd_dask.analyze(sst_grid(20, 13, 18), **MAPS))
+    windows, sea = Windows.of(grid), grid.numbers >= 0
+    members = windows.sums(np.eye(grid.size))
+    sums = np.flatnonzero((members >= 0).all(axis=1))
+    assert (members[sums] <= 1).all()
+    np.testing.assert_array_equal(np.delete(members, sums, axis=0).sum(axis=1), 0)
+    for window in sums:
+        np.testing.assert_array_equal(windows.points(window), np.flatnonzero(members[window]))
+        rows, columns = np.nonzero(np.isin(grid.numbers, windows.points(window)))
+        box = sea[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1]
+        assert box.sum() == len(rows)
+    for size, top, left in itertools.product((2, 5, 7), range(5), range(3, 9)):
+        patch = np.isin(range(grid.size), grid.numbers[top : top + size, left : left + size])
+        overlap = members[sums] @ patch / np.sqrt(members[sums].sum(axis=1) * size**2)
+        assert overlap.max() > 0.65
+
+
+def test_no_window_runs_from_one_variable_into_another():
+    data = xr.Dataset({name: (("curve", "time"), walks(40, 9, k)) for k, name in enumerate("ab")})
+    _, grid = grid_of(rhd_dask.analyze(data, var=["a", "b"], n_directions=50))
+    reach = np.abs(Windows.of(grid).sums(np.eye(18))).reshape(-1, 2, 9).any(axis=2)
+    np.testing.assert_array_equal(reach.sum(axis=1), 1)
+
+
+@pytest.mark.parametrize("shape", [(30, 50), (70, 90)])
+def test_maps_are_judged_alike_in_any_chunks_and_by_points_or_curves(shape):
+    data = sst_grid(60, *shape)
+    data[7, 20:24, 30:34] += 40
+    data[9, 3, 5] = np.nan
+    options = {"anomalies": True, **MAPS}
+    whole = rhd_dask.analyze(data, **options)
+    assert whole.outlier[0, 7] and np.isnan(whole.p_value[0, 9])
+    with planned(stripe_bytes=50_000, block_rows=25):
+        assert_same(rhd_dask.analyze(data.chunk(time=7, lat=11), **options), whole, JUDGED)
+    assert_same(rhd_dask.score(whole, data[5:12]), whole.isel(time=slice(5, 12)), JUDGED)
+    with planned(transposed=False):
+        assert_same(rhd_dask.score(whole, data), whole, JUDGED)
+
+
+def test_the_order_of_the_curves_and_missing_ones_change_no_flag():
+    curves = rhd_dask.simulate(3000, outlier_fraction=0.02, model="rough").curves.values
+    order = np.random.default_rng(0).permutation(3000)
+    one = rhd_dask.analyze(curves)
+    other = rhd_dask.analyze(np.vstack([np.full((40, 50), np.nan), curves[order]]))
+    np.testing.assert_allclose(other.outlyingness[0, 40:], one.outlyingness[0, order], atol=1e-3)
+
+
+def test_a_result_whose_points_were_reordered_judges_as_before():
+    data = sst_grid(60, 8, 10)
+    result = rhd_dask.analyze(data, **MAPS)
+    turned = result.sortby("lat", ascending=False).transpose("lon", ...)
+    np.testing.assert_allclose(rhd_dask.score(turned, data).p_value, result.p_value, 1e-6)
+    with pytest.raises(rhd_dask.InputError, match="cut along its points"):
+        rhd_dask.score(result.isel(lat=slice(4)), data.isel(lat=slice(4)))
+
+
+@pytest.mark.parametrize(
+    ("n_years", "anomalies", "n_folds", "same_a_year_on"),
+    [(7, True, 5, False), (3, False, 3, False), (2, True, 5, True), (0.5, False, 5, False)],
+)
+def test_days_are_folded_in_runs(n_years, anomalies, n_folds, same_a_year_on):
+    rows = np.arange(int(360 * n_years))
+    times = Timeline(2000 + rows / 360, 1)
+    climatology = Climatology(times.times, n_years * anomalies)
+    folds = Folds.of(rows * 1.0, rows, times, climatology).on(times).folds(rows, rows * 1.0)
+    assert set(folds) == set(range(n_folds)) and np.count_nonzero(np.diff(folds)) < 20
+    assert (n_years > 1 and (folds[360:] == folds[:-360]).all()) == same_a_year_on
+
+
+def test_a_stray_date_leaves_no_fold_without_training_curves():
+    rows, times = np.arange(50), Timeline(np.append(1990, 2000 + np.arange(49) / 365), 1)
+    folds = Folds.of(rows * 1.0, rows, times, Climatology()).on(times).folds(rows, rows * 1.0)
+    np.testing.assert_array_equal(np.bincount(folds), 10)

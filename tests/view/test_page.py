@@ -1,0 +1,212 @@
+"""The report page, in a headless browser."""
+
+import json
+import re
+import shutil
+
+import numpy as np
+import pytest
+import xarray as xr
+from playwright.sync_api import sync_playwright
+from support import IRIS, OSTIA, sst_grid, walks
+
+import rhd_dask
+from rhd_dask.view.report.page import render
+
+HOSTILE = '</script><img src=x onerror="document.title=1">$x &amp;'
+FLAGS = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = shutil.which("chromium") or shutil.which("chromium-browser")
+    if path is None:
+        pytest.skip("chromium is not on the PATH")
+    with sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=path, args=FLAGS)
+
+
+@pytest.fixture
+def show(browser, tmp_path):
+    page, problems = browser.new_page(), []
+    page.on("console", lambda message: problems.append(message.text))
+    page.on("pageerror", lambda error: problems.append(error))
+    page.on("request", lambda r: r.url.startswith(("file:", "data:")) or problems.append(r.url))
+
+    def run(result):
+        (tmp_path / "page.html").write_bytes(render(result))
+        page.goto((tmp_path / "page.html").as_uri())
+        return page
+
+    yield run
+    page.close()
+    assert not problems
+
+
+def column(page, number):
+    return page.locator(f"#rows td:nth-child({number})").all_inner_texts()
+
+
+def test_choosing_sorting_and_switching(show):
+    result = rhd_dask.analyze(OSTIA, quantile_levels=[0.95, 0.5], factor=1.7)
+    high, low = result.outlier.sum(["latitude", "longitude"]).values
+    page = show(result)
+    assert page.inner_text("h1") == f"{high} of 5,721 cells are unusual"
+    assert "2,055 with no values" in page.inner_text("#left-out")
+
+    drawn = page.inner_html("#chosen-charts")
+    page.locator("#rows tr").nth(3).click()
+    assert page.inner_text("#chosen-label") == column(page, 1)[3]
+    assert (
+        "departs most at 20" in page.inner_text("#why")
+        and page.inner_html("#chosen-charts") != drawn
+    )
+
+    page.get_by_role("button", name="Rank").click()
+    ranks = [int(text.replace(",", "")) for text in column(page, 5)]
+    assert ranks == sorted(ranks) and ranks[0] < ranks[-1]
+
+    page.get_by_label("u = 0.5").check()
+    assert low != high and page.inner_text("h1").startswith(f"{low} of")
+
+
+def test_labels_stay_text(show):
+    curves = walks(40)
+    curves[0] += 50
+    coords = {"id": [HOSTILE, *map(str, range(39))], "time": [f"{HOSTILE}{k}" for k in range(12)]}
+    data = xr.DataArray(curves, coords, name=HOSTILE, attrs={"units": HOSTILE})
+    page = show(rhd_dask.analyze(data, factor=3))
+    assert page.inner_text("#chosen-label") == f"id={HOSTILE}"
+    assert page.locator("img").count() == 0 and page.title() == "1 of 40 curves is unusual"
+
+
+CASES = {
+    "maps": lambda: rhd_dask.analyze(sst_grid(), along="lat,lon", factor=1),
+    "years": lambda: rhd_dask.analyze(sst_grid(240), regional_mean=True, fold="year", factor=99),
+    "cell years": lambda: rhd_dask.analyze(sst_grid(800, freq="D"), fold="year", factor=1),
+    "curvilinear": lambda: rhd_dask.analyze(IRIS / "NEMO", n_directions=50),
+    "variables": lambda: rhd_dask.analyze(
+        xr.Dataset({"a": sst_grid(), "b": sst_grid(seed=1)}), var="a,b", factor=1
+    ),
+    "one new curve": lambda: rhd_dask.score(rhd_dask.analyze(walks(30), factor=3), walks(1)),
+    "no usable curve": lambda: rhd_dask.score(
+        rhd_dask.analyze(walks(30), factor=3), walks(1) * np.nan
+    ),
+}
+
+
+NOUNS = {
+    "maps": "maps",
+    "years": "years",
+    "cell years": "yearly curves",
+    "curvilinear": "cells",
+    "variables": "cells",
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_every_kind_of_result_is_drawn(show, case):
+    result = CASES[case]()
+    page, n, flagged = show(result), result.attrs["n_used"], int(result.outlier.sum())
+    noun = NOUNS.get(case, "curves")
+    if flagged:
+        headline = f"{flagged:,} of {n:,} {noun} {'is' if flagged == 1 else 'are'} unusual"
+    else:
+        headline = f"None of the {n:,} {noun} is flagged as unusual"
+    assert page.inner_text("h1") == headline and page.locator("#overview svg").count()
+    assert "NaN" not in page.inner_html("#overview") + page.inner_html("#chosen")
+
+
+def test_long_curves_are_thinned_without_losing_a_spike():
+    curves = walks(300, 3000)
+    curves[7, 1234] = 900
+    page = render(rhd_dask.analyze(curves, rule="bulk", n_directions=50)).decode()
+    data = json.loads(re.search(r'id="data">(.*?)</script>', page)[1])
+    assert data["rows"][0]["curve"][0]["high"] == pytest.approx(900, abs=10)
+    assert any("400 points" in note for note in data["sampled"]) and len(page) < 2**20
+
+
+def test_the_commands(rhd, tmp_path):
+    sst_grid().to_netcdf("in.nc")
+    assert rhd("run", "in.nc", "-o", "out.zarr", "--factor", 3, "--report").out.endswith(
+        "out.html\n"
+    )
+    (tmp_path / "job.yaml").write_text(
+        "input: in.nc\noutput: {path: job, report: true}\nmethod: {factor: 3}"
+    )
+    rhd("reprocess", "job.yaml")
+    (tmp_path / "in.nc").unlink()
+    rhd("report", "job", "-o", "job/again.html")
+    pages = [path.read_bytes() for path in tmp_path.rglob("*.html")]
+    assert len(pages) == 3 and len(set(pages)) == 1
+    assert "--overwrite" in rhd("report", "out.zarr", "-o", "out.html", status=2).err
+
+
+def test_the_map_zooms_tells_values_and_switches_to_depth(show):
+    page = show(rhd_dask.analyze(OSTIA))
+    assert page.locator("#regions tr").count() == 3 and "chance would" in page.inner_text("#detail")
+    assert "--anomalies" in page.inner_text("#advice") and page.locator("#components svg").count()
+    page.locator("#regions tr").nth(2).click()
+    assert page.inner_text("#why").endswith(page.locator("#regions td").nth(11).inner_text())
+
+    image = page.locator("#overview image")
+    width, picture = (image.get_attribute(name) for name in ("width", "href"))
+    box = image.bounding_box()
+    page.mouse.move(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
+    assert re.match(r".*, 179\.\d°E: outlyingness 0\.\d\d, depth", page.inner_text("#tip"))
+    page.get_by_role("button", name="Zoom in").click()
+    page.get_by_label("depth", exact=True).check()
+    assert float(image.get_attribute("width")) == pytest.approx(2 * float(width))
+    assert image.get_attribute("href") != picture
+    before = float(image.get_attribute("x"))
+    page.mouse.move(box["x"] + 500, box["y"] + 50)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 400, box["y"] + 50, steps=4)
+    page.mouse.up()
+    assert float(image.get_attribute("x")) == pytest.approx(before - 100, abs=5)
+
+
+def test_a_table_has_all_its_rows_and_curves_and_can_be_searched(show):
+    page = show(rhd_dask.analyze(walks(105), factor=99))
+    assert len(column(page, 1)) == page.locator("#overview .other").count() == 105
+    assert page.inner_text("#sampled") == "Nothing: all is shown."
+    page = show(rhd_dask.analyze(walks(1500)))
+    page.get_by_label("Search by label").fill("CURVE=149")
+    assert sorted(column(page, 1)) == [f"curve=149{k}" for k in ["", *range(10)]]
+
+
+def test_a_flagged_map_is_outlined_and_dates_do_not_overprint(show):
+    data = sst_grid(400, freq="D").assign_coords(
+        time=xr.date_range("2003-01-01 12:00", periods=400)
+    )
+    data[77, 2, 4] += 50
+    page = show(rhd_dask.analyze(data, along="lat,lon"))
+    assert page.locator("#chosen .departure").count() == 1 and "2003-03-19" in page.inner_text(
+        "#regions"
+    )
+    ticks = show(rhd_dask.analyze(data)).locator("#chosen svg").first.locator(".tick").all()
+    edges = [
+        b["x"] + side * b["width"] for b in (t.bounding_box() for t in ticks) for side in (0, 1)
+    ]
+    assert len(ticks) > 3 and edges == sorted(edges)
+
+
+@pytest.mark.slow
+def test_the_page_of_a_large_grid_of_four_variables_is_under_5_mb():
+    values = np.random.default_rng(0).standard_normal((4, 420, 200, 300), np.float32)
+    coords = sst_grid(420, 200, 300).coords
+    data = xr.Dataset(
+        {k: (tuple(coords), own) for k, own in zip("abcd", values, strict=True)}, coords
+    )
+    options = {
+        "var": "a,b,c,d",
+        "n_components": 2,
+        "n_directions": 20,
+        "quantile_levels": [0.5, 0.7, 0.8, 0.9, 0.95, 1],
+    }
+    assert len(render(rhd_dask.analyze(data, **options))) < 5e6
