@@ -14,8 +14,8 @@ from rhd_dask.aliases import CurveKey, DataLike, ResultLike
 from rhd_dask.api.explain import explain
 from rhd_dask.api.results import as_result
 from rhd_dask.curves.axes import Axes as InputAxes
+from rhd_dask.curves.curves import VARIABLE, VARIABLE_UNITS
 from rhd_dask.curves.labels import label_texts
-from rhd_dask.curves.shaping import VARIABLE, VARIABLE_UNITS
 from rhd_dask.detect.flags import OutlierKind
 from rhd_dask.errors import InputError
 from rhd_dask.results.examples import with_examples_found

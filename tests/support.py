@@ -1,6 +1,8 @@
 """Data and settings that several test modules use."""
 
 import dataclasses
+import re
+import sys
 from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
@@ -10,11 +12,14 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from rhd_dask.detect.kernels import held_out
+from rhd_dask.detect.outlier_tests import TESTS
 from rhd_dask.engine import plan
 from rhd_dask.engine.tasks import run_context
-from rhd_dask.io.opening import open_source
-from rhd_dask.model.preparing import prepare_sample
+from rhd_dask.io.opening import open_curves
 from rhd_dask.options import InputOptions, PreparationOptions
+from rhd_dask.prepare.step import fit_steps
+from rhd_dask.prepare.steps import shaping_steps
 
 ROOT = Path(__file__).parents[1]
 IRIS = Path(iris_sample_data.path)
@@ -31,15 +36,15 @@ def shared(name):
 
 
 def opened(data, **options):
-    return open_source(data, InputOptions.parse(options)).array
+    return open_curves(data, InputOptions.parse(options)).data
 
 
 def prepared(data, reading=(), **options):
     """The curves that the stages would get."""
     reading, steps = InputOptions.parse(dict(reading)), PreparationOptions.parse(options)
     with run_context(0):
-        source = open_source(data, reading, period=steps.time_range)
-        return prepare_sample(source, reading, steps).curves.data.compute()
+        source = open_curves(data, reading, period=steps.time_range)
+        return fit_steps(shaping_steps(steps), source)[1].data.compute()
 
 
 def walks(n, p=12, seed=0):
@@ -82,3 +87,18 @@ def assert_same(one, other, names=PER_CURVE):
         if set(one[name].dims) == set(expected.dims):
             expected = expected.transpose(*one[name].dims)
         np.testing.assert_array_equal(one[name].values, expected.values, err_msg=name)
+
+
+def retune(monkeypatch):
+    """Change every number that the rules and the steps name, as a later release might.
+
+    Kernels keep theirs, which are compiled in; so do the numbers that define a unit.
+    """
+    for name, module in [*sys.modules.items()]:
+        if re.match(r"rhd_dask\.(detect\.|prepare\.|depth\.refining)(?!kernels)", name):
+            for constant, value in vars(module).copy().items():
+                is_number = isinstance(value, int | float) and constant.isupper()
+                if is_number and not hasattr(held_out, constant) and constant != "_DAY":
+                    monkeypatch.setattr(module, constant, type(value)(value * 0.7))
+    for name, test in TESTS.items():
+        monkeypatch.setitem(TESTS, name, dataclasses.replace(test, share=1 / len(TESTS)))

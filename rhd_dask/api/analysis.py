@@ -1,7 +1,4 @@
-"""``analyze`` and ``score``.
-
-The check of directions that a user passes in place of the random draw.
-"""
+"""``analyze`` and ``score``."""
 
 import numpy as np
 import xarray as xr
@@ -10,11 +7,11 @@ from numpy.typing import ArrayLike
 from rhd_dask.aliases import DataLike, ResultLike
 from rhd_dask.api.results import as_sample
 from rhd_dask.errors import InputError
-from rhd_dask.io.opening import open_source
+from rhd_dask.io.opening import open_curves
 from rhd_dask.model.cache import NoCache
 from rhd_dask.model.fitting import fit_sample
 from rhd_dask.model.planning import Analysis
-from rhd_dask.model.scoring import score_source
+from rhd_dask.model.scoring import score_curves
 from rhd_dask.options import (
     ANALYSIS_OPTIONS,
     InputOptions,
@@ -65,8 +62,8 @@ def analyze(
     method, reading, preparation = split_options(options, *ANALYSIS_OPTIONS)
     given = given_directions(directions, method)
     period, keeps_seam = preparation.time_range, weights is not None
-    source = open_source(data, reading, period=period, keeps_seam=keeps_seam)
-    analysis = Analysis.of(source, reading, preparation, method, given)
+    source = open_curves(data, reading, period=period, keeps_seam=keeps_seam)
+    analysis = Analysis.of(source, preparation, method, given)
     return fit_sample(analysis, NoCache(), weights)
 
 
@@ -87,8 +84,8 @@ def score(result: ResultLike, new_data: DataLike, **options: object) -> xr.Datas
     """
     reading, preparation = split_options(options, InputOptions, PreparationOptions)
     sample = as_sample(result)
-    source = open_source(new_data, reading, sample, period=preparation.time_range)
-    return score_source(sample, source, reading, preparation)
+    source = open_curves(new_data, reading, sample, period=preparation.time_range)
+    return score_curves(sample, source, preparation)
 
 
 def given_directions(directions: ArrayLike | None, method: MethodOptions) -> np.ndarray | None:

@@ -15,15 +15,15 @@ from rhd_dask.errors import DataWarning, InputError
 from rhd_dask.io.conversion import as_data_array
 from rhd_dask.model.rereading import prepared_again
 from rhd_dask.results.examples import is_curve_at
-from rhd_dask.results.schema import avoid_reserved_names
+from rhd_dask.results.schema import avoid_reserved_names, preparation_of
 
 
 def from_raw_data(result: xr.Dataset, row: int, data: DataLike | None = None) -> np.ndarray:
     """The prepared values, from ``data`` or else from the files that the result names."""
     if data is None and not (data := json.loads(result.attrs["inputs"])):
         raise InputError("The input was in memory.")
-    steps = json.loads(result.attrs["preparation"])
-    needs_sample = {"anomalies", "detrend", "regional_mean"} & {*steps}
+    steps = preparation_of(result)
+    needs_sample = steps.anomalies or steps.detrend or steps.regional_mean
     sample = result
     if result.attrs["kind"] == "scored" and needs_sample:
         if "sample_location" not in result.attrs:

@@ -12,7 +12,8 @@ from rhd_dask.ops.state.history import open_history
 from rhd_dask.ops.state.pointer import latest_run
 from rhd_dask.results.arrangement import whole_sample
 from rhd_dask.results.examples import with_examples_found
-from rhd_dask.results.schema import check_result, with_level_dimension
+from rhd_dask.results.formats import check_result
+from rhd_dask.results.schema import with_level_dimension
 from rhd_dask.results.store import check_output, open_store, write_store
 
 

@@ -19,12 +19,12 @@ from rhd_dask.files.atomic import new_file
 from rhd_dask.files.locations import absolute
 from rhd_dask.files.streams import show
 from rhd_dask.io.ingest import ingest as ingest_curves
-from rhd_dask.io.opening import open_source
+from rhd_dask.io.opening import open_curves
 from rhd_dask.log import printable, stage
 from rhd_dask.model.cache import NoCache
 from rhd_dask.model.fitting import fit_sample
 from rhd_dask.model.planning import Analysis
-from rhd_dask.model.scoring import score_source
+from rhd_dask.model.scoring import score_curves
 from rhd_dask.ops.clusters.cluster import Cluster, expected_resources
 from rhd_dask.ops.jobs.config import SECTIONS, load_job
 from rhd_dask.options import (
@@ -57,19 +57,19 @@ def run(arguments: Namespace) -> None:
     with Cluster(options) as cluster:
         submits_nothing = arguments.dry_run and options.batch_system
         for_files = None if submits_nothing else cluster.start_for_files
-        source = open_source(
+        source = open_curves(
             job.inputs, job.reading, None, for_files, period=job.preparation.time_range
         )
         if options.scheduler or options.scheduler_file:
-            cluster.start_for_data(source.array.nbytes)
-        analysis = Analysis.of(source, job.reading, job.preparation, job.method)
+            cluster.start_for_data(source.data.nbytes)
+        analysis = Analysis.of(source, job.preparation, job.method)
         if arguments.dry_run or not cluster.started:  # refuse before a cluster is started
             resources = Resources.available() if cluster.started else expected_resources(options)
             plan = describe_plan(analysis, resources, sees_disks=not options.batch_system)
             if arguments.dry_run:
                 show(plan)
                 return
-        cluster.start_for_data(source.array.nbytes)
+        cluster.start_for_data(source.data.nbytes)
         result = fit_sample(analysis, NoCache())
         _deliver(result, arguments)
         if page:
@@ -84,15 +84,15 @@ def score(arguments: Namespace) -> None:
     _check_output(arguments, [arguments.result, *arguments.inputs], RESULTS)
     sample = as_sample(arguments.result)
     with cluster:
-        source = open_source(
+        source = open_curves(
             arguments.inputs,
             reading,
             sample,
             cluster.start_for_files,
             period=preparation.time_range,
         )
-        cluster.start_for_data(source.array.nbytes + sample["scores"].nbytes)
-        _deliver(score_source(sample, source, reading, preparation), arguments)
+        cluster.start_for_data(source.data.nbytes + sample["scores"].nbytes)
+        _deliver(score_curves(sample, source, preparation), arguments)
 
 
 def simulate(arguments: Namespace) -> None:
@@ -131,10 +131,10 @@ def ingest(arguments: Namespace) -> None:
     cluster = Cluster(ClusterOptions.parse(given(arguments, ClusterOptions)))
     _check_output(arguments, arguments.inputs, CURVE_STORES)
     with cluster:
-        source = open_source(arguments.inputs, reading, before_catalogue=cluster.start_for_files)
+        source = open_curves(arguments.inputs, reading, before_catalogue=cluster.start_for_files)
         cluster.start_for_data(0)
-        ingest_curves(source, reading, absolute(arguments.output), arguments.overwrite)
-    sizes = " x ".join(f"{size:,} {dim}" for dim, size in source.array.sizes.items())
+        ingest_curves(source, absolute(arguments.output), arguments.overwrite)
+    sizes = " x ".join(f"{size:,} {dim}" for dim, size in source.data.sizes.items())
     show(printable(f"Wrote {sizes} to {without_secrets(arguments.output)}"))
 
 

@@ -3,68 +3,17 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
-import numpy as np
 import xarray as xr
 
 from rhd_dask.curves.alignment import align_points, require_same_units
 from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.curves import VARIABLE, VARIABLE_UNITS, Curves
 from rhd_dask.curves.labels import label_texts
 from rhd_dask.curves.notes import doubt, listed
-from rhd_dask.engine.stripe import Stripes
-from rhd_dask.engine.view import Storage
 from rhd_dask.errors import InputError
 
-VARIABLE, VARIABLE_UNITS = "variable", "variable_units"
 _VERTICAL = re.compile(r"depth.?|z|z_t|[zp]?lev|(pressure_)?level|height|altitude", re.I)
-
-
-@dataclass(frozen=True, eq=False)
-class Curves:
-    """Labelled curves. ``data`` has the dimensions that enumerate them, then those ``along``."""
-
-    data: xr.DataArray
-    axes: Axes
-    along: tuple[str, ...]
-    storage: Storage = field(default_factory=Storage)
-    # The same values, where the preparation left them in stripes of curves or of points.
-    rows: Stripes | None = None
-    columns: Stripes | None = None
-
-    @property
-    def dims(self) -> tuple[str, ...]:
-        return tuple(str(dim) for dim in self.data.dims if dim not in self.along)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The numbers of curves and of points."""
-        split = len(self.dims)
-        return math.prod(self.data.shape[:split]), math.prod(self.data.shape[split:])
-
-    @property
-    def grid(self) -> xr.DataArray:
-        """The coordinates along a curve, on an array that holds no data."""
-        shape = self.data.shape[len(self.dims) :]
-        coords = {
-            k: c.variable for k, c in self.data.coords.items() if set(c.dims) <= set(self.along)
-        }
-        return xr.DataArray(np.broadcast_to(0, shape), coords, self.along, attrs=self.data.attrs)
-
-    def without(self, mask: np.ndarray) -> "Curves":
-        """A copy in which the curves of a mask are missing."""
-        return self.with_data(self.data.where(~xr.Variable(self.dims, mask)))
-
-    def with_data(self, data: xr.DataArray) -> "Curves":
-        """A copy with a selection of the values, or with some of them missing."""
-        return Curves(data, self.axes, self.along, self.storage)
-
-    def constant(self) -> np.ndarray:
-        """Which curves have one value throughout, in each of their variables."""
-        points = [dim for dim in self.along if dim != VARIABLE]
-        values = self.data.variable
-        lowest, highest = values.fillna(np.inf).min(points), values.fillna(-np.inf).max(points)
-        return (lowest == highest).all([dim for dim in self.along if dim == VARIABLE]).values
 
 
 def without_levels(data: xr.DataArray, axes: Axes, along: Sequence[str]) -> xr.DataArray:

@@ -7,9 +7,9 @@ import xarray as xr
 
 from rhd_dask.curves.areas import cell_areas, cell_widths
 from rhd_dask.curves.axes import Axes, holds_dates
+from rhd_dask.curves.curves import VARIABLE
 from rhd_dask.curves.labels import label_texts
 from rhd_dask.curves.notes import doubt
-from rhd_dask.curves.shaping import VARIABLE
 from rhd_dask.errors import InputError
 
 FOLDED = "folded_by"  # marks the coordinate of the points that folding makes

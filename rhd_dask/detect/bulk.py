@@ -1,201 +1,156 @@
-"""The bulk rule: six tests, one p-value. It is this project's own, not the paper's.
+"""The bulk rule: several tests, one p-value. It is this project's own, not the paper's.
 
-- magnitude: the distance along the bulk's leading axis;
-- fence: the paper's boxplot distance, on the worst accepted direction;
-- ellipsoid: Mahalanobis' distance of the scores from the bulk;
-- residual: the norm of what the components leave out;
-- local: the worst window of that residual;
-- spike: its worst single point, for curves so long that the windows see coarse points.
-
-The tests' chances are joined by Bonferroni's bound. The curves that it does not put in the outer
-hundredth are ranked by their isolation, which is chiefly the distance to their neighbours.
+``held_out.py`` measures each curve under a model that has not seen it, ``outlier_tests.py`` lists
+the tests, ``calibration.py`` fits their tails, and ``p_values.py`` joins them.
 """
 
-import math
-from dataclasses import dataclass, fields
-from typing import NamedTuple
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from rhd_dask.depth.directions import AcceptedDirections
-from rhd_dask.detect.flags import (
-    Boxplots,
-    Ellipsoid,
-    Flags,
-    OutlierKind,
-    among_common,
-    magnitude_or_shape,
-)
-from rhd_dask.detect.held_out import HeldOut, Statistics
-from rhd_dask.detect.tails import Ranking, Tail
+from rhd_dask.depth.directions import AcceptedDirections, Directions
+from rhd_dask.detect.calibration import calibrate, discovery_limit
+from rhd_dask.detect.detector import Evidence, Explanation, JudgedCurve
+from rhd_dask.detect.flags import DETAILS, SUBSAMPLE_SIZE, Boxplots, Ellipsoid, Flags
+from rhd_dask.detect.folds import Timeline
+from rhd_dask.detect.geometry import distinct_curves, fit_geometry
+from rhd_dask.detect.held_out import HeldOut, fit_held_out, measure_curves
+from rhd_dask.detect.locality import Locator
+from rhd_dask.detect.outlier_tests import TESTS, ResidualScales, Suspect
+from rhd_dask.detect.p_values import OUTER, Battery, Calibration
+from rhd_dask.detect.tails import EmpiricalSurvival
+from rhd_dask.engine.storing import Saved, Stored
+from rhd_dask.engine.tasks import Lazy
+from rhd_dask.errors import InputError
 from rhd_dask.fpca.basis import Basis
-from rhd_dask.fpca.kernels.blocks import Block
-from rhd_dask.fpca.score_blocks import BlockResiduals
+from rhd_dask.options import MethodOptions
 
-SHARES = {
-    "magnitude": 0.1,
-    "fence": 0.35,
-    "ellipsoid": 0.2,
-    "residual": 0.13,
-    "spike": 0.02,
-    "local": 0.2,
-}
-"""Each test's share of the false flags. Results store a test as its place here."""
-
-TESTS = tuple(SHARES)
-OUTSIDE = TESTS[3:]  # the tests of what lies outside the components
-FENCE, RESIDUAL = TESTS.index("fence"), TESTS.index("residual")
-OUTER = 0.01  # p-values up to this come from the tests
+_FEWEST_PER_COMPONENT = 3  # with fewer curves, a sample's own residuals say too little of spikes
 
 
-class Units(NamedTuple):
-    """What relates the residuals of the sample's FPCA to the tests."""
+@dataclass(frozen=True, eq=False)
+class BulkRule:
+    """The calibrated tests, with the models that give their statistics."""
 
-    spread: float  # the root of the total variance
-    spike: float  # turns a norm into a root mean square; 0 where the spike test is not taken
+    calibration: Calibration
+    held_out: HeldOut
+    ellipsoid: Ellipsoid  # in the sample's scores; it gives ``explain`` its directions
+
+    per_curve = ("p_value", "decisive_test")
+
+    @staticmethod
+    def unused_options(options: MethodOptions) -> dict[str, str]:
+        return {"factor_criterion": "under the bulk rule. Pass rule paper"}
+
+    @staticmethod
+    def uses_seed(options: MethodOptions) -> bool:
+        return False
 
     @classmethod
-    def of(cls, basis: Basis, held_out: HeldOut) -> "Units":
-        """With under three curves to a component, a sample's own residuals say too little."""
-        taken = held_out.step > 1 and basis.n_used >= 3 * len(basis.eigenvalues)
-        used = basis.weights > 0
-        width = math.sqrt(np.sum(basis.weights[used] / basis.scales[used] ** 2))
-        return cls(math.sqrt(basis.total_variance), width if taken else 0.0)
-
-
-def statistics_of_tests(
-    boxplots: Boxplots,
-    units: Units,
-    block: Block,
-    residual: np.ndarray,
-    held_out: Statistics,
-    directions: AcceptedDirections,
-) -> list[np.ndarray]:
-    """One array for each test: (levels, rows) for the fence, and else (1, rows)."""
-    beyond = block.per_row(boxplots.distance(block, directions), np.nan)
-    norm, peak = residual.T
-    others = {**held_out._asdict(), "spike": units.spike * peak / (norm + boxplots.resolution)}
-    fence = (beyond + 0.5) * held_out.gain - 0.5  # the gain scales the distance from the middle
-    return [fence if test == "fence" else others[test][None] for test in TESTS]
-
-
-def log_chances(statistics: list[np.ndarray], tails: np.ndarray) -> list[np.ndarray]:
-    """For each test, the logarithm of its chance over its share, shaped as its statistic."""
-    return [
-        np.array([Tail(*tails[level, k]).log_chance(row) for level, row in enumerate(statistic)])
-        - math.log(SHARES[TESTS[k]])
-        for k, statistic in enumerate(statistics)
-    ]
-
-
-def isolation_terms(held_out: Statistics) -> np.ndarray:
-    """(3, rows) logarithms of the distances from the neighbours, the components and the mean."""
-    return np.log([held_out.nearest, held_out.remainder, held_out.distance])
-
-
-def isolation(held_out: Statistics, weights: np.ndarray) -> np.ndarray:
-    """How far curves lie from the others: the weighted sum of the three terms."""
-    return (isolation_terms(held_out) * weights[:, None]).sum(axis=0)
-
-
-@dataclass(frozen=True, eq=False)
-class BulkTests:
-    """What turns the statistics of curves into flags, as fitted to a sample."""
-
-    boxplots: Boxplots
-    units: Units
-    typical: np.ndarray  # (levels, tests) the median of each statistic
-    tails: np.ndarray  # (levels, tests, 4) the fields of each ``Tail``
-    isolation_weights: np.ndarray  # (3,)
-    ranking: Ranking  # of the isolation of the curves that are not in the outer hundredth
-    common: np.ndarray  # (k, J) scores that so many curves share that they are no outliers
-    p_limit: np.ndarray  # (levels,) a curve with a smaller p-value is flagged
-    given_factor: float | None  # it replaces the fence test's own limit
-
-    @property
-    def limit(self) -> np.ndarray:
-        """(levels, tests): the statistic at which each test gives a p-value of ``p_limit``."""
-        limit = np.array(
-            [
-                [
-                    Tail(*tail).limit(p * share)
-                    for tail, share in zip(of, SHARES.values(), strict=True)
-                ]
-                for of, p in zip(self.tails, self.p_limit, strict=True)
-            ]
+    def fit(cls, sample: Evidence, options: MethodOptions) -> tuple[Self, list[Lazy[Flags]]]:
+        """The models and the limits come from the curves ``at_random``, if there are such."""
+        basis, scored, structure = sample.basis, sample.scored, sample.structure
+        distinct, common = distinct_curves(scored.subsample(SUBSAMPLE_SIZE), scored.n_used)
+        boxplots, ellipsoid = fit_geometry(
+            distinct.scores, basis, sample.directions, sample.matrix.plan
         )
-        if self.given_factor is not None:
-            limit[:, FENCE] = self.given_factor
-        return limit
+        training = sample.at_random or sample.matrix
+        held_out, statistics = fit_held_out(training, basis, scored, distinct, structure)
+        has_enough = basis.n_used >= _FEWEST_PER_COMPONENT * len(basis.eigenvalues)
+        scales = ResidualScales.of(basis, takes_spike_test=held_out.step > 1 and has_enough)
+        shares = {name: test.share for name, test in TESTS.items()}
+        calibration = calibrate(
+            Battery(shares, OUTER, boxplots, scales),
+            sample,
+            distinct,
+            statistics,
+            common=common,
+            rounding=held_out.models.resolution / scales.spread,
+            false_flag_rate=options.false_flag_rate,
+        )
+        if sample.at_random:
+            statistics = measure_curves(held_out, sample.matrix, basis, scored, structure.timeline)
+        if (rate := options.false_discovery_rate) is not None:
+            flags = sample.flags_by(calibration.flag, statistics)
+            calibration = replace(calibration, p_limit=discovery_limit(flags, scored.n_used, rate))
+        if options.factor != "auto":
+            calibration = replace(calibration, given_factor=float(options.factor))
+        return cls(calibration, held_out, ellipsoid), sample.flags_by(calibration.flag, statistics)
 
-    @property
-    def factor(self) -> np.ndarray:
-        return self.limit[:, FENCE]
+    def apply(self, curves: Evidence) -> list[Lazy[Flags]]:
+        statistics = measure_curves(
+            self.held_out, curves.matrix, curves.basis, curves.scored, curves.structure.timeline
+        )
+        return curves.flags_by(self.calibration.flag, statistics)
 
-    def flag(
+    def explain(
         self,
-        block: Block,
-        residuals: BlockResiduals,
-        held_out_array: np.ndarray,
+        curves: Sequence[JudgedCurve],
+        basis: Basis,
         directions: AcceptedDirections,
-    ) -> Flags:
-        """Flag a block's curves. The outlyingness is 0 at a p-value of 1/2, and 1 at the limit."""
-        held_out = Statistics.of(held_out_array)
-        statistics = statistics_of_tests(
-            self.boxplots, self.units, block, residuals.residual, held_out, directions
+        timeline: Timeline | None,
+    ) -> list[Explanation]:
+        battery, locator = self.calibration.battery, Locator(self.held_out, basis, timeline)
+        local_limits = self.calibration.limits[:, battery.place("local")]
+        explanations = []
+        for curve in curves:
+            left = None
+            if curve.values is not None:
+                limit = local_limits[curve.level]
+                left = locator.residual(curve.values, curve.row, curve.scores[0], limit)
+            suspect = Suspect(curve, basis, directions, battery.boxplots, self.ellipsoid, left)
+            explanations.append(TESTS[curve.test or "fence"].explain(suspect))
+        return explanations
+
+    def save(self, directions: Directions, basis: Basis) -> Saved:
+        fitted, battery = self.calibration, self.calibration.battery
+        as_given, held_out = directions.accepted.level_rank, self.held_out.save()
+        variables = {
+            **battery.boxplots.save(directions),
+            **self.ellipsoid.save(),
+            **held_out.variables,
+            "outlier_test": np.array([*battery.shares], object),
+            "factor": fitted.limits[as_given, battery.place("fence")],
+            "test_median": fitted.medians[as_given],
+            "test_limit": fitted.limits[as_given],
+            "test_tail": fitted.tails[as_given],
+            "common_scores": fitted.common,
+            "p_value_knots": np.array([fitted.isolations.knots] * len(as_given)),
+            "p_value_limit": fitted.p_limit[as_given],
+        }
+        details = {
+            **held_out.attrs,
+            "shares": battery.shares,
+            "outer": battery.outer,
+            "takes_spike_test": bool(battery.scales.spike),
+            "ranked": fitted.isolations.size,
+            "isolation_weights": fitted.isolation_weights.tolist(),
+        }
+        return Saved(variables, {"rule": "bulk", DETAILS: json.dumps(details)})
+
+    @classmethod
+    def load(cls, stored: Stored, directions: Directions, basis: Basis) -> Self:
+        rising, details = directions.accepted.level_order, json.loads(stored.attrs[DETAILS])
+        if unknown := details["shares"].keys() - TESTS.keys():
+            raise InputError(
+                f"The result uses the outlier test {min(unknown)!r}, which this rhd-dask lacks. "
+                "Upgrade rhd-dask."
+            )
+        scales, factor = (
+            ResidualScales.of(basis, details["takes_spike_test"]),
+            stored.attrs["factor"],
         )
-        chances = log_chances(statistics, self.tails)
-        log_limit = np.log(2 * self.p_limit)[:, None]
-        if self.given_factor is not None:
-            chances[FENCE] = self._chance_by_factor(statistics[FENCE], log_limit)
-        inside, inside_test = _least(chances, range(RESIDUAL))
-        outside, outside_test = _least(chances, range(RESIDUAL, len(TESTS)))
-
-        tested = np.minimum(inside, outside)
-        rank = self.ranking.chance(isolation(held_out, self.isolation_weights))
-        log_p = np.where(tested <= math.log(OUTER), tested, np.log(OUTER + (1 - OUTER) * rank))
-        if self.given_factor is not None:
-            np.minimum(log_p, chances[FENCE], out=log_p)
-        if len(self.common):
-            log_p[:, among_common(block, self.common)] = 0
-        outlyingness = (log_p + math.log(2)) / log_limit
-
-        # A pattern that the other curves lack may still lie within the sample's own components.
-        absorbed = residuals.residual[:, 0] < math.sqrt(0.5) * self.units.spread * held_out.residual
-        within = (inside <= outside) | (absorbed & (inside + math.log(2) < log_limit))
-        test = np.where(within, inside_test, outside_test)
-        level, row = np.nonzero(outlyingness > 1)
-        kind = np.zeros(log_p.shape, np.int8)
-        of_scores = magnitude_or_shape(held_out.magnitude[row], held_out.ellipsoid[row])
-        kind[level, row] = np.where(within[level, row], of_scores, OutlierKind.RESIDUAL)
-        test[~(tested <= math.log(OUTER)) & (kind == 0)] = -1
-        return Flags(outlyingness, kind, np.exp(log_p), test)
-
-    def _chance_by_factor(self, fence: np.ndarray, log_limit: np.ndarray) -> np.ndarray:
-        """Stand-ins for the fence test's chances, which pass the limit at the given factor."""
-        factor = self.factor[:, None]
-        typical = np.minimum(self.typical[:, FENCE, None], factor / 2)
-        scaled = (fence - typical) / (factor - typical)
-        return np.where(fence > factor, scaled * log_limit - math.log(2), 0)
-
-
-@dataclass(frozen=True, eq=False)
-class BulkRule(BulkTests):
-    """The tests, with the models that give their statistics."""
-
-    ellipsoid: Ellipsoid  # in the sample's scores; it gives ``explain`` its directions
-    held_out: HeldOut
-
-    @property
-    def tests(self) -> BulkTests:
-        """The tests alone, which are far less to send to the workers."""
-        return BulkTests(**{field.name: getattr(self, field.name) for field in fields(BulkTests)})
-
-
-def _least(chances: list[np.ndarray], tests: range) -> tuple[np.ndarray, np.ndarray]:
-    """The least of some tests' chances, and the test that gives it."""
-    least, which = chances[tests[0]], np.full((1, 1), tests[0], np.int8)
-    for test in tests[1:]:
-        which = np.where(chances[test] < least, np.int8(test), which)
-        least = np.minimum(chances[test], least)
-    return least, which
+        calibration = Calibration(
+            Battery(details["shares"], details["outer"], Boxplots.load(stored, directions), scales),
+            medians=stored.read("test_median")[rising],
+            tails=stored.read("test_tail")[rising],
+            isolation_weights=np.array(details["isolation_weights"]),
+            isolations=EmpiricalSurvival(stored.read("p_value_knots")[0], details["ranked"]),
+            common=stored.read("common_scores"),
+            p_limit=stored.read("p_value_limit")[rising],
+            given_factor=None if factor == "auto" else float(factor),
+        )
+        return cls(calibration, HeldOut.load(Stored(stored.read, details)), Ellipsoid.load(stored))

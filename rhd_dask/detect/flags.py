@@ -1,16 +1,17 @@
-"""What both rules have in common: the fence distance, the kinds of outlier, and their output."""
+"""What the rules have in common: their output, the fence distance and the kinds of outlier."""
 
 import enum
 from dataclasses import dataclass
 
 import numpy as np
 
-from rhd_dask.depth.directions import AcceptedDirections
+from rhd_dask.depth.directions import AcceptedDirections, Directions
 from rhd_dask.detect.kernels.boxplots import excess
 from rhd_dask.detect.kernels.distances import axis_distances
 from rhd_dask.engine.kernels.intrinsics import LANES
 from rhd_dask.engine.kernels.projection import project
 from rhd_dask.engine.kernels.vectors import in_groups, padded
+from rhd_dask.engine.storing import Stored
 from rhd_dask.fpca.kernels.blocks import Block
 
 SUBSAMPLE_SIZE = 50_000
@@ -32,8 +33,8 @@ class Flags:
 
     outlyingness: np.ndarray
     kind: np.ndarray
-    p_value: np.ndarray | None = None  # a rule from format version 1 gives none
-    test: np.ndarray | None = None  # of the bulk rule: the test that tells most against a curve
+    p_value: np.ndarray | None = None
+    decisive_test: np.ndarray | None = None  # the test with the least p-value; -1 for none
 
     def __sizeof__(self) -> int:
         return sum(array.nbytes for array in vars(self).values() if array is not None)
@@ -61,6 +62,37 @@ class Boxplots:
             )
         return np.array(out[1:])
 
+    def worst_direction(
+        self, scores: np.ndarray, directions: AcceptedDirections, level: int
+    ) -> tuple[float, np.ndarray]:
+        """One curve's ``distance``, and the direction that gives it, turned towards the curve."""
+        in_level = directions.level <= level
+        values = project(scores[:, None], directions.vectors[in_level])[:, 0]
+        first, third = self.quartiles[:, in_level]
+        beyond = np.maximum(values - third, first - values) * self.per_iqr[in_level]
+        worst = beyond.argmax()
+        side = np.copysign(1, 2 * values[worst] - (first + third)[worst])
+        return beyond[worst], directions.vectors[worst] * side
+
+    def save(self, directions: Directions) -> dict[str, np.ndarray]:
+        return {
+            "lower_quartile": per_draw(self.quartiles[0], directions, np.nan),
+            "upper_quartile": per_draw(self.quartiles[1], directions, np.nan),
+            "resolution": np.array(self.resolution),
+        }
+
+    @classmethod
+    def load(cls, stored: Stored, directions: Directions) -> "Boxplots":
+        quartiles = np.array([stored.read("lower_quartile"), stored.read("upper_quartile")])
+        return cls(quartiles[:, directions.accepted.draw_index], float(stored.read("resolution")))
+
+
+def per_draw(values: np.ndarray, directions: Directions, fill: float) -> np.ndarray:
+    """Values of the accepted directions, on the last axis, placed among all that were drawn."""
+    out = np.full((*values.shape[:-1], len(directions.drawn)), fill, values.dtype)
+    out[..., directions.accepted.draw_index] = values
+    return out
+
 
 @dataclass(frozen=True, eq=False)
 class Ellipsoid:
@@ -82,6 +114,17 @@ class Ellipsoid:
         """The same two distances, as (2, slots), for a block's ``slot_scores``."""
         return axis_distances(slot_scores, self.centre, self.axes)
 
+    def kind_of(self, scores: np.ndarray) -> OutlierKind:
+        """Whether one curve's (J,) scores depart in magnitude or in shape."""
+        return OutlierKind(magnitude_or_shape(*self.distances(scores[None]))[0])
+
+    def save(self) -> dict[str, np.ndarray]:
+        return {"score_centre": self.centre, "score_axes": self.axes}
+
+    @classmethod
+    def load(cls, stored: Stored) -> "Ellipsoid":
+        return cls(stored.read("score_centre"), stored.read("score_axes"))
+
 
 def magnitude_or_shape(along: np.ndarray, whole: np.ndarray) -> np.ndarray:
     """Magnitude where the leading axis makes up half the squared distance or more, else shape."""
@@ -97,3 +140,7 @@ def among_common(block: Block, common: np.ndarray) -> np.ndarray:
         slots = np.flatnonzero(block.slot_scores[:, 0] == scores[0])
         marked[slots] |= (block.at(slots) == scores).all(axis=1)
     return block.per_row(marked, False)
+
+
+DETAILS = "rule_details"
+"""The attribute with a rule's single numbers, as one JSON text, which costs a store no files."""

@@ -29,6 +29,7 @@ class FoldModels(NamedTuple):
     neighbours: np.ndarray  # (K, k, J) scores of training curves
     tested: int  # the tests use so many components, and the neighbours all
     resolution: float  # lengths below this are rounding
+    n_neighbours: int  # isolation is the distance to the farthest of so many nearest curves
 
     def arrays(self, fold: int) -> FoldArrays:
         """One fold's model, as the kernel takes it.
@@ -86,7 +87,7 @@ def fit_fold_models(
     k = max(min(_REFERENCE, *map(len, all_scores)), NEIGHBOURS)
     neighbours = [s[np.argsort(s[:, 0], kind="stable")[evenly(len(s), k)]] for s in all_scores]
     mean, components, deviations, spreads = map(np.array, arrays)
-    rest = np.array(neighbours), tested, float(resolution)
+    rest = np.array(neighbours), tested, float(resolution), NEIGHBOURS
     models = FoldModels(mean, components, deviations, spreads, np.empty(0), *rest)
     return models._replace(scales=_window_scales(curves, training.folds, ordinary, models, windows))
 

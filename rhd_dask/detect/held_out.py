@@ -4,6 +4,7 @@ A fit lies closer to its own curves than to new ones, the more so where points o
 Limits that are set on held-out statistics hold for both.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -25,8 +26,10 @@ from rhd_dask.engine.chunking import resliced
 from rhd_dask.engine.kernels.intrinsics import LANES
 from rhd_dask.engine.kernels.vectors import padded
 from rhd_dask.engine.matrix import Matrix
+from rhd_dask.engine.storing import Saved, Stored
 from rhd_dask.engine.stripe import Stripe, Stripes, rows_at
 from rhd_dask.engine.tasks import Lazy, compute, literal, persist, task
+from rhd_dask.errors import InputError
 from rhd_dask.fpca.basis import Basis
 from rhd_dask.fpca.kernels.blocks import Block
 from rhd_dask.fpca.score_blocks import ScoreBlocks, Subsample
@@ -36,6 +39,7 @@ _TRAINING_CURVES = (512, 1024)  # the most, for the longest curves and for short
 _TRAINING_VALUES = 2**21
 _MOST_COMPONENTS = 50
 _PANEL_VALUES = 2**20
+_MODEL_ARRAYS = ("mean", "components", "deviations", "spreads", "scales", "neighbours")
 
 
 class Structure(NamedTuple):
@@ -72,6 +76,43 @@ class HeldOut:
     step: int
     folds: Folds
     models: FoldModels
+
+    def save(self) -> Saved:
+        variables = {
+            **{f"held_out_{name}": getattr(self.models, name) for name in _MODEL_ARRAYS},
+            "held_out_point": self.layout.positions,
+            "held_out_edges": self.folds.edges,
+            "climatology_times": self.folds.climatology.times,
+        }
+        numbers = {
+            "shape": self.layout.shape,
+            "axes": self.layout.axes,
+            "step": self.step,
+            "tested": self.models.tested,
+            "resolution": self.models.resolution,
+            "n_neighbours": self.models.n_neighbours,
+            "period": self.folds.period.tolist(),
+            "climatology_years": self.folds.climatology.n_years,
+        }
+        return Saved(variables, numbers)
+
+    @classmethod
+    def load(cls, stored: Stored) -> "HeldOut":
+        """The models, on the result's points in whatever order xarray has since put them."""
+        read, numbers = stored
+        layout = PointLayout(tuple(numbers["shape"]), numbers["axes"], read("held_out_point"))
+        if len(layout.positions) != math.prod(layout.shape):
+            raise InputError("The result has been cut along its points. Pass it whole.")
+        models = FoldModels(
+            **{name: read(f"held_out_{name}") for name in _MODEL_ARRAYS},
+            tested=numbers["tested"],
+            resolution=numbers["resolution"],
+            n_neighbours=numbers["n_neighbours"],
+        )
+        climatology = Climatology(read("climatology_times"), numbers["climatology_years"])
+        period = np.array(numbers["period"])
+        folds = Folds(len(models.mean), read("held_out_edges"), period, climatology)
+        return cls(layout, numbers["step"], folds, models)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,15 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rhd_dask.detect.bulk import TESTS, BulkRule
 from rhd_dask.detect.coarse import CoarseGrid
 from rhd_dask.detect.folds import Timeline
-from rhd_dask.detect.held_out import local_statistic
+from rhd_dask.detect.held_out import HeldOut, local_statistic
 from rhd_dask.detect.windows import Windows
 from rhd_dask.fpca.basis import Basis
 
 
-class Departure(NamedTuple):
+class HeldOutResidual(NamedTuple):
     """What its fold's model leaves of one curve."""
 
     residual: np.ndarray  # (p,) in the data's units; NaN at a point of weight 0
@@ -24,24 +23,26 @@ class Departure(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Locator:
-    """Finds the departures of the curves of one result."""
+    """Finds the held-out residuals of the curves of one result."""
 
-    rule: BulkRule
+    held_out: HeldOut
     basis: Basis
     timeline: Timeline | None
 
     @cached_property
     def _grid(self) -> CoarseGrid:
-        return CoarseGrid.of(self.rule.held_out.layout, self.rule.held_out.step, self.basis)
+        return CoarseGrid.of(self.held_out.layout, self.held_out.step, self.basis)
 
     @cached_property
     def _windows(self) -> Windows:
         return Windows.of(self._grid)
 
-    def departure(self, curve: np.ndarray, row: int, first_score: float, level: int) -> Departure:
-        """The departure of the (p,) curve in that row. The levels are counted in rising order."""
-        models, terms, rows = self.rule.held_out.models, self._grid.terms, np.array([row])
-        of_rows = self.rule.held_out.folds.on(self.timeline)
+    def residual(
+        self, curve: np.ndarray, row: int, first_score: float, local_limit: float
+    ) -> HeldOutResidual:
+        """The residual of the (p,) curve in that row."""
+        models, terms, rows = self.held_out.models, self._grid.terms, np.array([row])
+        of_rows = self.held_out.folds.on(self.timeline)
         fold = of_rows.folds(rows, np.array([first_score]))[0]
         used = terms.columns >= 0
         columns = terms.columns[used]
@@ -49,12 +50,12 @@ class Locator:
         residual = models.residuals(coarse[None] * of_rows.gains(rows), fold)
         heights = np.abs(self._windows.sums(residual)[:, 0]) / models.scales[fold]
         pointwise = np.sqrt(np.mean(heights[: len(coarse)] ** 2))
-        limit = self.rule.limit[level, TESTS.index("local")]
+        is_local = bool(local_statistic(heights.max(), pointwise) > local_limit)
 
         at_points = np.full(len(curve), np.nan)
         at_points[used] = (residual[0] / np.bincount(columns, terms.gains[used]))[columns]
         window = np.isin(terms.columns, self._windows.points(self._extent(heights)))
-        return Departure(at_points, window, bool(local_statistic(heights.max(), pointwise) > limit))
+        return HeldOutResidual(at_points, window, is_local)
 
     def _extent(self, heights: np.ndarray) -> int:
         """The window that shows a fault's extent.

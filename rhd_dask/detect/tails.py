@@ -28,7 +28,7 @@ class Tail(NamedTuple):
     scale: float  # their mean excess
     weight: float  # the number of values that the scale is trusted to rest on
 
-    def log_chance(self, values: np.ndarray) -> np.ndarray:
+    def logsf(self, values: np.ndarray) -> np.ndarray:
         """The logarithm of the chance of exceeding each value; below the start, of the share."""
         excess = np.maximum(values - self.start, 0) / (self.scale * self.weight)
         return math.log(self.share) - self.weight * np.log1p(excess)
@@ -106,30 +106,30 @@ def run_length(series: np.ndarray) -> float:
     return float(np.clip(0.8 * high.sum() / max(n_runs, 1), 1, 10))
 
 
-class Ranking(NamedTuple):
+class EmpiricalSurvival(NamedTuple):
     """The distribution of ``size`` values, by order statistics at even ranks."""
 
     knots: np.ndarray
     size: int
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "Ranking":
+    def of(cls, values: np.ndarray) -> "EmpiricalSurvival":
         """The distribution of some values."""
-        return cls(np.sort(values)[_knot_ranks(len(values))], len(values))
+        return cls(np.sort(values)[_knot_ranks(len(values), min(len(values), _KNOTS))], len(values))
 
-    def chance(self, values: np.ndarray) -> np.ndarray:
+    def sf(self, values: np.ndarray) -> np.ndarray:
         """The chance that one more such value is at least as large as each of ``values``.
 
         Beyond the largest it still falls, to keep the order, but never under 1 / (size + 1).
         """
         knots, first = np.unique(self.knots, return_index=True)
-        at_least = self.size - _knot_ranks(self.size)[first] + 0.5
+        at_least = self.size - _knot_ranks(self.size, len(self.knots))[first] + 0.5
         beyond = 0.5 - 0.5 / (1 + np.maximum(values - knots[-1], 0))
         return (np.interp(values, knots, at_least) - beyond) / (self.size + 1)
 
 
-def _knot_ranks(n: int) -> np.ndarray:
-    return np.linspace(0, n - 1, min(n, _KNOTS)).round().astype(int)
+def _knot_ranks(n: int, n_knots: int) -> np.ndarray:
+    return np.linspace(0, n - 1, n_knots).round().astype(int)
 
 
 def lesser_cluster(values: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 class Saved(NamedTuple):
     """What a part of a model puts into a result."""
 
-    variables: Mapping[str, np.ndarray]  # as ``results/schema.py`` declares them, the points flat
+    variables: Mapping[str, Any]  # arrays as ``results/schema.py`` declares them, with flat points
     attrs: Mapping[str, Any] = {}
 
 

@@ -6,34 +6,32 @@ import math
 import dask.array as da
 import xarray as xr
 
+from rhd_dask.curves.curves import VARIABLE, VARIABLE_UNITS, Curves
 from rhd_dask.curves.notes import READING
-from rhd_dask.curves.shaping import VARIABLE, VARIABLE_UNITS, as_curves
-from rhd_dask.curves.source import Source
+from rhd_dask.curves.shaping import as_curves
 from rhd_dask.engine.chunking import run_chunks
 from rhd_dask.engine.resources import Resources
 from rhd_dask.engine.tasks import run_context
 from rhd_dask.engine.view import RowView, Storage
 from rhd_dask.io.grids.stored import READ_BYTES
-from rhd_dask.io.opening import along_dims_asked
 from rhd_dask.log import stage
-from rhd_dask.options import InputOptions
 from rhd_dask.results.schema import SOFTWARE
 from rhd_dask.results.store import plain_attrs, plain_coordinate, write_store
 
 
-def ingest(source: Source, reading: InputOptions, output: str, overwrite: bool) -> None:
+def ingest(source: Curves, output: str, overwrite: bool) -> None:
     """Write a store in which each chunk holds whole curves."""
-    with run_context(source.array.size):
-        dataset = _well_chunked(source, reading)
+    with run_context(source.data.size):
+        dataset = _well_chunked(source)
         with stage("Writing"):
             write_store(dataset, output, overwrite)
 
 
-def _well_chunked(source: Source, reading: InputOptions) -> xr.Dataset:
+def _well_chunked(source: Curves) -> xr.Dataset:
     """The input as a lazy dataset of plain variables, in chunks of whole curves."""
-    array = source.array
+    array = source.data
     if array.ndim > 1:
-        curves = as_curves(array, source.axes, along_dims_asked(reading))
+        curves = as_curves(array, source.axes, source.along)
         array, split = curves.data, len(curves.dims)
         most = max(READ_BYTES // (math.prod(array.shape[split:]) * array.dtype.itemsize), 1)
         target = (*run_chunks(array.shape[:split], most), *((n,) for n in array.shape[split:]))
@@ -54,5 +52,9 @@ def _well_chunked(source: Source, reading: InputOptions) -> xr.Dataset:
         str(name).replace("/", "_"): (layer.dims, layer.data, attrs)
         for (name, layer), attrs in zip(layers.items(), described, strict=True)
     }
-    attrs = {"software": SOFTWARE, "kind": "curves", READING: json.dumps([*source.notes])}
-    return xr.Dataset(variables, coords, attrs | source.attrs)
+    attrs = {
+        "software": SOFTWARE,
+        "kind": "curves",
+        READING: json.dumps([*source.provenance.notes]),
+    }
+    return xr.Dataset(variables, coords, {**attrs, **source.provenance.attrs})

@@ -3,23 +3,23 @@
 import json
 import os
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import replace
 
 import pandas as pd
 import xarray as xr
 
 from rhd_dask.aliases import DataLike
 from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.curves import VARIABLE, VARIABLE_UNITS, Curves, Provenance
 from rhd_dask.curves.labels import label_texts
-from rhd_dask.curves.notes import READING, taking_notes
-from rhd_dask.curves.shaping import VARIABLE, VARIABLE_UNITS, without_levels
-from rhd_dask.curves.source import Source
+from rhd_dask.curves.notes import taking_notes
+from rhd_dask.curves.shaping import without_levels
 from rhd_dask.engine.view import Storage
 from rhd_dask.errors import without_secrets
 from rhd_dask.files.locations import absolute
 from rhd_dask.io.conversion import as_data_array
 from rhd_dask.io.dating import Conventions, with_real_time
-from rhd_dask.io.grids.combining import Part, stack_variables, times_by_file, with_time_dimension
+from rhd_dask.io.grids.combining import Part, stack_variables, with_time_dimension
 from rhd_dask.io.grids.decoding import packings_of, without_invalid
 from rhd_dask.io.grids.lazy_zarr import with_checked_stores
 from rhd_dask.io.grids.members import selected
@@ -34,10 +34,11 @@ from rhd_dask.io.reading import read
 from rhd_dask.io.tables.frames import is_frame
 from rhd_dask.io.tables.opening import read_frame
 from rhd_dask.options import InputOptions
-from rhd_dask.results.schema import avoid_reserved_name, avoid_reserved_names
+from rhd_dask.results.formats import upgraded
+from rhd_dask.results.schema import avoid_reserved_name, avoid_reserved_names, preparation_of
 
 
-def open_source(
+def open_curves(
     data: DataLike,
     reading: InputOptions,
     sample: xr.Dataset | None = None,
@@ -46,7 +47,7 @@ def open_source(
     period: tuple[str, ...] | None = None,
     as_series: bool = False,
     keeps_seam: bool = False,
-) -> Source:
+) -> Curves:
     """Open the data. New curves are by default the variables that ``sample`` was fitted to.
 
     ``before_catalogue`` is told the number of NetCDF files before tasks read their headers.
@@ -54,16 +55,15 @@ def open_source(
     file a dimension, as that of several is. ``keeps_seam`` keeps both 0 and 360 degrees east.
     """
     usual = [] if sample is None else json.loads(sample.attrs["variables"])
-    conventions = Conventions(
-        reading.time_units, sample is not None and READING not in sample.attrs
-    )
-    inputs, parts, unpacked = _locations(data), list[Part](), None
+    is_literal = sample is not None and upgraded(sample).attrs["literal_reading"]
+    conventions = Conventions(reading.time_units, is_literal)
+    inputs, provenance = _locations(data), Provenance()
     with taking_notes() as notes:
         if inputs:
             found = read(inputs, reading, usual, conventions, period, before_catalogue)
-            array, storage, parts, unpacked = found
+            array, storage, provenance = found.data, found.storage, found.provenance
             if as_series:
-                array = with_time_dimension(Part(array, Axes.of(array), inputs)).array
+                array = with_time_dimension(Part(array, found.axes, inputs)).array
             array = as_data_array(array)
         else:
             if isinstance(data, pd.Series) and sample is not None and _is_one_curve(sample):
@@ -72,23 +72,20 @@ def open_source(
         array, axes = with_real_time(avoid_reserved_names(array), "the data", conventions)
         if not (keeps_seam or (sample is not None and seam_repeats(sample, Axes.of(sample)))):
             array = without_seam_repeats(array, axes)
-    array = without_levels(array, axes, along_dims_asked(reading))
+    along = tuple(avoid_reserved_name(dim) for dim in reading.along or ())
+    array = without_levels(array, axes, along)
     attrs = {
         "inputs": json.dumps([*map(without_secrets, inputs)]),
         "input_options": reading.model_dump_json(exclude_defaults=True),
         "variables": json.dumps(_variable_names(array)),
     }
-    return Source(array, axes, storage, attrs, partial(times_by_file, parts), notes, unpacked)
+    return Curves(array, axes, along, storage, replace(provenance, attrs=attrs, notes=notes))
 
 
 def _is_one_curve(sample: xr.Dataset) -> bool:
     """Whether a Series is one new curve, point by point, and no record that is to be prepared."""
-    return not {*json.loads(sample.attrs["preparation"])} & {"fold", "monthly", "anomalies"}
-
-
-def along_dims_asked(reading: InputOptions) -> list[str]:
-    """The dimensions of the option ``along``, under the names that an opened input gives them."""
-    return [avoid_reserved_name(dim) for dim in reading.along or ()]
+    options = preparation_of(sample)
+    return not (options.fold or options.monthly or options.anomalies)
 
 
 def _locations(data: object) -> list[str]:

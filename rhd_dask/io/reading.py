@@ -2,15 +2,16 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.curves import Curves, Provenance
 from rhd_dask.curves.notes import doubt
 from rhd_dask.engine.records import Packing
-from rhd_dask.engine.scratch import Scratch
 from rhd_dask.engine.view import Storage
 from rhd_dask.errors import AccessFault, InputError
 from rhd_dask.files.locations import with_storage_options
@@ -18,7 +19,7 @@ from rhd_dask.io.dating import Conventions
 from rhd_dask.io.discovery import expand
 from rhd_dask.io.forms import NETCDF_FORMS, PACKED_FORMS, TABLE_FORMS, form_of
 from rhd_dask.io.grids.catalogue import Entry, catalogue, joined
-from rhd_dask.io.grids.combining import Part, stack_variables, with_time_dimension
+from rhd_dask.io.grids.combining import Part, stack_variables, times_by_file, with_time_dimension
 from rhd_dask.io.grids.decoding import packings_of
 from rhd_dask.io.grids.members import combine_members, member_label, selected_parts
 from rhd_dask.io.grids.opening import open_grid, open_npy, with_dask_values
@@ -33,15 +34,6 @@ from rhd_dask.options import InputOptions
 _HELD_BYTES = 2**28  # an unpacked input up to this size is loaded, and needs no shared folder
 
 
-class Read(NamedTuple):
-    """The array that some files hold."""
-
-    array: xr.DataArray
-    storage: Storage
-    parts: list[Part]
-    unpacked: Scratch | None  # the array can be read for as long as this is referred to
-
-
 def read(
     inputs: Sequence[str],
     options: InputOptions,
@@ -49,7 +41,7 @@ def read(
     conventions: Conventions,
     period: tuple[str, ...] | None = None,
     before_catalogue: Callable[[int], None] | None = None,
-) -> Read:
+) -> Curves:
     """Open some paths, globs, folders or URLs.
 
     ``usual`` are the variables to take where the options name none and the files have them. Files
@@ -79,7 +71,10 @@ def read(
             raise
     parts = [replace(part, sources=[origins[path] for path in part.sources]) for part in parts]
     storage = Storage(tuple(reader.packings), read_once=time is not None)
-    return Read(array, storage, parts, None if is_held else unpacker.scratch)
+    provenance = Provenance(
+        times_by_file=partial(times_by_file, parts), unpacked=None if is_held else unpacker.scratch
+    )
+    return Curves(array, Axes.of(array), storage=storage, provenance=provenance)
 
 
 def _warn_of_idle_choices(

@@ -1,26 +1,23 @@
 """What to try when too few curves are complete."""
 
-import json
-
 import dask
 import numpy as np
 import xarray as xr
 
 from rhd_dask.curves.axes import holds_dates
 from rhd_dask.curves.calendars import days_since_1970
+from rhd_dask.curves.curves import Curves
 from rhd_dask.curves.labels import label_texts
-from rhd_dask.curves.notes import READING, doubt
-from rhd_dask.curves.shaping import Curves
-from rhd_dask.curves.source import PreparedCurves
+from rhd_dask.curves.notes import doubt
 from rhd_dask.fpca.basis import FEWEST_CURVES
+from rhd_dask.results.schema import preparation_of
 
 _FOR_GAPS = "estimate the gaps (--gaps estimate), or bridge short ones (--gaps interpolate)"
 
 
-def advice_on_too_few(prepared: PreparedCurves) -> str:
+def advice_on_too_few(curves: Curves) -> str:
     """How many curves were read, and the options that would give enough."""
-    curves, (n, p) = prepared.curves, prepared.curves.shape
-    notes = json.loads(prepared.attrs[READING])
+    (n, p), notes = curves.shape, curves.provenance.notes
     read = (
         f"{n:,} {'was' if n == 1 else 'were'} read, of {p:,} points along {', '.join(curves.along)}"
     )
@@ -69,7 +66,7 @@ def _common_span(curves: Curves, counts: np.ndarray) -> list[str] | None:
 def doubt_most_left_out(result: xr.Dataset) -> None:
     """Warn if more curves have gaps than were ranked."""
     n_gappy, n_used = result.attrs["n_has_gaps"], result.attrs["n_used"]
-    if n_gappy > n_used and "gaps" not in json.loads(result.attrs["preparation"]):
+    if n_gappy > n_used and preparation_of(result).gaps == "omit":
         doubt(
             f"{n_gappy:,} of {n_gappy + n_used:,} curves have gaps, and were left out. To rank "
             f"them, narrow the times (--time-range), {_FOR_GAPS}."

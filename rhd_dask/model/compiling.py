@@ -21,7 +21,10 @@ from rhd_dask.depth.kernels.own_counts import own_counts
 from rhd_dask.depth.ranks import count_range, multiplicities, rank_counts
 from rhd_dask.depth.search import Search, SearchSpace
 from rhd_dask.detect.coarse import PointLayout
+from rhd_dask.detect.detector import Evidence
+from rhd_dask.detect.flags import Ellipsoid
 from rhd_dask.detect.held_out import Structure
+from rhd_dask.detect.rules import RULES
 from rhd_dask.engine.kernels import jit
 from rhd_dask.engine.matrix import Matrix
 from rhd_dask.engine.plan import make_plan
@@ -37,7 +40,6 @@ from rhd_dask.fpca.score_blocks import restore_scores
 from rhd_dask.fpca.scoring import score_matrix
 from rhd_dask.fpca.spectrum import Truncation
 from rhd_dask.log import stage
-from rhd_dask.model import pipeline
 from rhd_dask.options import MethodOptions
 from rhd_dask.prepare.gap_model import GapModel, filled
 from rhd_dask.prepare.kernels import seasons
@@ -74,8 +76,8 @@ def _in_new_process(warm_ups: Sequence[str]) -> None:
 def _warm_up(name: str) -> None:
     """Run some stages on a few random curves.
 
-    The names are "counting", "refining", "paper"; and "tall", "wide", "bulk", "copy", "seasons" or
-    "gaps" with the type of the values, as in "tall-float32".
+    The names are "counting", "refining", "paper", "none"; and "tall", "wide", "bulk", "copy",
+    "seasons" or "gaps" with the type of the values, as in "tall-float32".
     """
     stage_name, _, dtype = name.partition("-")
     values = np.random.default_rng(0).normal(size=_SHAPE).round(2).astype(dtype or float)
@@ -117,9 +119,10 @@ def _warm_up(name: str) -> None:
             layout = PointLayout(ones.shape, [0], np.arange(len(ones)))
             # The bulk rule takes values as they are, and as float64 after a step or coarsening.
             for array in (values, values.astype(float)):
-                fitted = Matrix(array, 1, plan), basis, scored, accepted, counts
-                rule, _ = pipeline.fit_rule(*fitted, Structure(layout), options)
-            rule.ellipsoid.distances(values.astype(float))  # for the reasons in the summary
+                matrix, structure = Matrix(array, 1, plan), Structure(layout)
+                sample = Evidence(matrix, structure, basis, accepted, scored, counts, counts)
+                RULES[stage_name].fit(sample, options)
+            Ellipsoid(ones, np.diag(ones)).kind_of(ones)  # for the explanations in the summary
 
 
 if __name__ == "__main__":

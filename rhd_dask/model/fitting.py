@@ -1,17 +1,14 @@
 """Fitting a sample: prepare, fit, label."""
 
 from contextlib import nullcontext
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from rhd_dask.curves.shaping import Curves
+from rhd_dask.curves.curves import Curves
 from rhd_dask.curves.weights import default_weights, given_weights, variable_scales, weights_origin
-from rhd_dask.engine.matrix import Matrix
-from rhd_dask.engine.resources import Resources
 from rhd_dask.engine.tasks import run_context
 from rhd_dask.errors import InputError
 from rhd_dask.fpca.basis import TooFewCurves, Weigh
@@ -20,12 +17,13 @@ from rhd_dask.model import pipeline
 from rhd_dask.model.advice import advice_on_too_few, doubt_most_left_out
 from rhd_dask.model.cache import StageCache
 from rhd_dask.model.compiling import compile_ahead
-from rhd_dask.model.estimating import with_gaps_estimated
 from rhd_dask.model.labelling import label
-from rhd_dask.model.planning import Analysis, planned_matrix, warm_ups_for
-from rhd_dask.model.preparing import prepare_sample
+from rhd_dask.model.model import Model
+from rhd_dask.model.planning import Analysis, warm_ups_for
 from rhd_dask.model.structure import region_peaks, sample_structure
 from rhd_dask.options import MethodOptions
+from rhd_dask.prepare.step import fit_steps
+from rhd_dask.prepare.steps import Preparation, gap_steps, shaping_steps
 from rhd_dask.results.schema import avoid_reserved_names
 
 
@@ -33,39 +31,33 @@ def fit_sample(
     analysis: Analysis, cache: StageCache, weights: ArrayLike | None = None
 ) -> xr.Dataset:
     """Run the analysis and return its result. What cannot fit is refused before data is read."""
-    source, method, prepared = analysis.source, analysis.method, analysis.preview
-
-    def planned(curves: Curves) -> Matrix:
-        # Workers may join while the input is prepared, so each plan asks anew.
-        return planned_matrix(curves, *analysis.upper_limits, Resources.available())
-
-    with run_context(source.array.size):
-        compile_ahead(warm_ups_for(analysis, planned(prepared.curves)))
-        if source.array.chunks:
-            with stage("Preparation") if analysis.preparation.model_fields_set else nullcontext():
-                prepared = prepare_sample(source, analysis.reading, analysis.preparation)
-        curves, weigh = _weighing(prepared.curves, weights)
-        prepared, at_random = replace(prepared, curves=curves), None
-        if analysis.preparation.gaps == "estimate":
-            prepared, at_random = with_gaps_estimated(prepared, planned(curves))
-        structure = sample_structure(curves, prepared.base, analysis.preparation)
+    options, method, workload = analysis.preparation, analysis.method, analysis.workload
+    steps, curves = analysis.steps, analysis.preview
+    with run_context(analysis.opened.data.size):
+        compile_ahead(warm_ups_for(analysis, workload.matrix(curves)))
+        if curves.dry_run:
+            with stage("Preparation") if options.model_fields_set else nullcontext():
+                steps, curves = fit_steps(shaping_steps(options), analysis.opened)
+        curves, weigh = _weighing(curves, weights)
+        last_steps, curves = fit_steps(gap_steps(options, workload), curves)
+        preparation = Preparation(options, [*steps, *last_steps])
         try:
             model, per_curve = pipeline.fit(
-                planned(prepared.curves),
+                workload.matrix(curves),  # planned anew: workers may have joined since
+                preparation,
                 weigh,
-                structure,
+                sample_structure(curves, preparation),
                 method,
                 analysis.directions,
                 cache,
-                None if at_random is None else planned(at_random),
+                workload.matrix(curves.at_random) if curves.at_random else None,
                 region_peaks(curves),
             )
         except TooFewCurves as error:
-            raise InputError(f"{error} {advice_on_too_few(prepared)}") from None
+            raise InputError(f"{error} {advice_on_too_few(curves)}") from None
         settings = _settings(method, model, analysis.directions is not None, weights is not None)
         origin = weights_origin(curves.grid, curves.axes) if weights is None else "given"
-        attrs = {"kind": "sample", **prepared.attrs, **settings, "weights_origin": origin}
-        result = label(prepared, model, per_curve, attrs)
+        result = label(curves, model, per_curve, {**settings, "weights_origin": origin})
         doubt_most_left_out(result)
         return result
 
@@ -88,13 +80,12 @@ def _weighing(curves: Curves, weights: ArrayLike | None) -> tuple[Curves, Weigh]
 
 
 def _settings(
-    method: MethodOptions, model: pipeline.Model, own_directions: bool, own_weights: bool
+    method: MethodOptions, model: Model, own_directions: bool, own_weights: bool
 ) -> dict[str, Any]:
     """The method's options, as a result records them."""
     settings = method.model_dump(exclude_none=True, exclude={"regularization"})
     return {
         **settings,
-        "refine": int(method.refine),
         "quantile_levels": model.directions.quantile_levels.tolist(),
         "n_directions": len(model.directions.drawn) if own_directions else method.n_directions,
         "directions": "given" if own_directions else "drawn",

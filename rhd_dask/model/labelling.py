@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import dask.array as da
@@ -9,25 +10,25 @@ import numpy as np
 import xarray as xr
 
 from rhd_dask import __version__
-from rhd_dask.curves.shaping import Curves
-from rhd_dask.curves.source import PreparedCurves
-from rhd_dask.detect.bulk import TESTS
+from rhd_dask.curves.curves import Curves
+from rhd_dask.curves.notes import READING
 from rhd_dask.engine.chunking import run_chunks, run_sizes
 from rhd_dask.engine.tasks import Lazy, active_client, as_array, compute_into
-from rhd_dask.errors import InputError
+from rhd_dask.errors import InputError, without_secrets
 from rhd_dask.fpca.score_blocks import Status
-from rhd_dask.model.pipeline import Model, PerCurve
-from rhd_dask.model.rules import rule_attrs
-from rhd_dask.model.stored import model_arrays
+from rhd_dask.model.model import Model
+from rhd_dask.model.pipeline import PerCurve
 from rhd_dask.model.summary_curves import CENTRAL_SHARES
+from rhd_dask.results.formats import FORMAT_VERSION
 from rhd_dask.results.schema import (
     ALONG,
     COMPONENT,
     CURVES,
-    FORMAT_VERSION,
     LEVEL,
+    SAMPLE_ONLY,
     SHARE,
     SOFTWARE,
+    SUBTRACTED,
     TEST,
     VARIABLES,
 )
@@ -38,25 +39,66 @@ IN_MEMORY_BYTES = 2**26
 """Per-curve results beyond this size stay on the cluster, as Dask arrays."""
 
 _CHUNK_CURVES = 2**19
+_SOFTWARE_ATTRS = {
+    "Conventions": "CF-1.11",
+    "software": SOFTWARE,
+    "software_version": __version__,
+    "format_version": FORMAT_VERSION,
+}
 
 
 def label(
-    prepared: PreparedCurves, model: Model, per_curve: PerCurve, attrs: dict[str, Any]
+    curves: Curves,
+    model: Model,
+    per_curve: PerCurve,
+    settings: Mapping[str, Any] | None = None,
+    sample: xr.Dataset | None = None,
 ) -> xr.Dataset:
-    """The result as ``docs/results.md`` describes it."""
-    basis, curves, data = model.basis, prepared.curves, prepared.curves.data
-    sizes = {LEVEL: len(model.directions.regularization), COMPONENT: len(basis.eigenvalues)}
-    values = {
-        **_per_curve_arrays(curves, per_curve, sizes),
-        **model_arrays(model),
-        **prepared.stored,
-    }
-    examples = per_curve.examples
-    values["example_curve"] = np.where(basis.weights > 0, examples.curves, np.nan)
+    """The result as ``docs/results.md`` describes it.
+
+    A fit gives its ``settings``. Scored curves take those, and the format, from their ``sample``.
+    """
+    saved = model.save()
+    if sample is None:
+        values = dict(saved.variables)
+        attrs = {**_SOFTWARE_ATTRS, "kind": "sample", **(settings or {}), **saved.attrs}
+    else:
+        values = {name: v for name, v in saved.variables.items() if name not in SAMPLE_ONLY}
+        attrs = {**sample.attrs, "kind": "scored"}
+        if location := sample.encoding.get("source"):
+            attrs["sample_location"] = without_secrets(location)
+    sizes = {LEVEL: len(model.directions.regularization), COMPONENT: len(model.basis.eigenvalues)}
+    examples, provenance = per_curve.examples, curves.provenance
+    values |= _per_curve_arrays(curves, per_curve, sizes)
+    values["example_curve"] = np.where(model.basis.weights > 0, examples.curves, np.nan)
     values["example_index"] = examples.index
     values["example_is_random"] = np.arange(len(examples.index)) >= examples.n_strangest
-    own = {CURVES: curves.dims, ALONG: curves.along}
-    variables = {}
+    if provenance.share_observed is not None:
+        values["share_observed"] = provenance.share_observed
+
+    result = _dataset(values, curves, model.directions.quantile_levels)
+    options = model.preparation.options
+    result.attrs = {
+        **attrs,
+        "partial_years": "",
+        **provenance.attrs,
+        READING: json.dumps([*provenance.notes]),
+        "preparation": json.dumps(options.model_dump(exclude_defaults=True)),
+        "runs_along_time": int(curves.axes.time in curves.along),
+        "along": ",".join(curves.along),
+        **{status.count_attr: int(per_curve.tallies[status]) for status in Status},
+    }
+    if options.gaps == "fail":
+        _require_no_gaps(result)
+    _mark_masked(result, provenance.masked)
+    for name in [name for name in SUBTRACTED if name in values]:
+        _add_subtracted(result, name, values[name])
+    return result
+
+
+def _dataset(values: Mapping[str, Any], curves: Curves, levels: np.ndarray) -> xr.Dataset:
+    """The declared variables, on the curves' own dimensions and coordinates."""
+    data, own, variables = curves.data, {CURVES: curves.dims, ALONG: curves.along}, {}
     for name, spec in VARIABLES.items():
         if name in values:
             array, dims = values[name], [d for dim in spec.dims for d in own.get(dim, [dim])]
@@ -66,42 +108,24 @@ def label(
             if spec.in_data_units and "units" in data.attrs:
                 described["units"] = str(data.attrs["units"])
             variables[name] = xr.Variable(dims, array, described)
+    components = np.arange(1, len(values["eigenvalue"]) + 1)
     coords = {
         **{name: plain_coordinate(coordinate.variable) for name, coordinate in data.coords.items()},
-        LEVEL: (LEVEL, model.directions.quantile_levels, {"long_name": "quantile level u"}),
-        COMPONENT: (COMPONENT, np.arange(1, sizes[COMPONENT] + 1), {"long_name": "component"}),
+        LEVEL: (LEVEL, levels, {"long_name": "quantile level u"}),
+        COMPONENT: (COMPONENT, components, {"long_name": "component"}),
+        SHARE: (SHARE, list(CENTRAL_SHARES), {"long_name": "share of the curves"}),
     }
-    coords[SHARE] = (SHARE, list(CENTRAL_SHARES), {"long_name": "share of the curves"})
-    if "test_limit" in variables:  # format version 1 lacks the last test
-        coords[TEST] = (TEST, np.array(TESTS[: len(values["test_limit"].T)], object))
+    if TEST in values:
+        coords[TEST] = (TEST, values[TEST])
     result = xr.Dataset(variables, coords)
     for variable in result.variables.values():
         # With every chunk written, a missing one proves a store incomplete.
         variable.encoding["write_empty_chunks"] = True
-    result.attrs = {
-        "Conventions": "CF-1.11",
-        "software": SOFTWARE,
-        "software_version": __version__,
-        "format_version": FORMAT_VERSION,
-        **attrs,
-        "runs_along_time": int(curves.axes.time in curves.along),
-        "along": ",".join(curves.along),
-        "n_components": sizes[COMPONENT],
-        "n_directions_drawn": len(model.directions.drawn),
-        **rule_attrs(model.rule),
-        "solver": basis.solver,
-        "summed_points": basis.summed_points,
-        "total_variance": basis.total_variance,
-        "n_sample": basis.n_used,
-        **{status.count_attr: int(per_curve.tallies[status]) for status in Status},
-    }
-    _require_gaps_allowed(result)
-    _add_preparation(result, prepared)
     return result
 
 
-def _require_gaps_allowed(result: xr.Dataset) -> None:
-    if result.attrs["n_has_gaps"] and json.loads(result.attrs["preparation"]).get("gaps") == "fail":
+def _require_no_gaps(result: xr.Dataset) -> None:
+    if result.attrs["n_has_gaps"]:
         first = np.argmax(result["status"].values.reshape(1, -1) == Status.HAS_GAPS, axis=1)
         raise InputError(
             f"{result.attrs['n_has_gaps']:,} curves have gaps, the first at "
@@ -109,19 +133,22 @@ def _require_gaps_allowed(result: xr.Dataset) -> None:
         )
 
 
-def _add_preparation(result: xr.Dataset, prepared: PreparedCurves) -> None:
-    """Give the masked curves their reason, and add the climatology and the trend, in place."""
-    for reason, mask in prepared.masked.items():
+def _mark_masked(result: xr.Dataset, masked: Mapping[Status, np.ndarray]) -> None:
+    """Give the masked curves their reason, in place."""
+    for reason, mask in masked.items():
         status = result["status"].variable
         result["status"] = status.copy(data=np.where(mask, np.int8(reason), status.data))
         result.attrs[reason.count_attr] = int(mask.sum())
         result.attrs["n_all_missing"] -= int(mask.sum())
-    for name, array in prepared.subtracted.items():
-        stays_lazy = result["status"].chunks or array.nbytes > IN_MEMORY_BYTES
-        values = array.data if stays_lazy else array.values
-        attrs = {"long_name": f"{name} that was subtracted"}
-        result[name] = xr.Variable(array.dims, values, attrs, {"write_empty_chunks": True})
-        result.coords[array.dims[-1]] = plain_coordinate(array[array.dims[-1]].variable)
+
+
+def _add_subtracted(result: xr.Dataset, name: str, array: xr.DataArray) -> None:
+    """Add the climatology or the trend, in place."""
+    stays_lazy = result["status"].chunks or array.nbytes > IN_MEMORY_BYTES
+    values = array.data if stays_lazy else array.values
+    attrs = {"long_name": f"{name} that was subtracted"}
+    result[name] = xr.Variable(array.dims, values, attrs, {"write_empty_chunks": True})
+    result.coords[array.dims[-1]] = plain_coordinate(array[array.dims[-1]].variable)
 
 
 def _per_curve_arrays(curves: Curves, per_curve: PerCurve, sizes: dict[str, int]) -> dict[str, Any]:

@@ -8,33 +8,21 @@ import numpy as np
 
 from rhd_dask.depth.counting import least_counts
 from rhd_dask.depth.directions import (
-    AcceptedDirections,
-    Directions,
     choose_directions,
     of_another_seed,
 )
 from rhd_dask.depth.ranks import count_range, multiplicities, rank_counts
 from rhd_dask.depth.refining import WHOLE_UP_TO, choose_bands, refine_counts, refined_marks
-from rhd_dask.depth.stability import Stability, estimate_stability
-from rhd_dask.detect.bulk import BulkRule
-from rhd_dask.detect.calibration import fit_bulk_rule
-from rhd_dask.detect.factor import choose_factor
+from rhd_dask.depth.stability import estimate_stability
+from rhd_dask.detect.detector import Evidence
 from rhd_dask.detect.flags import Flags
-from rhd_dask.detect.folds import Timeline
-from rhd_dask.detect.held_out import Structure, measure_curves
-from rhd_dask.detect.paper import fit_paper_rule
-from rhd_dask.detect.rules import (
-    Rule,
-    choose_rule,
-    flag_curves,
-    gives_p_values,
-    warn_of_idle_options,
-)
+from rhd_dask.detect.held_out import Structure
+from rhd_dask.detect.rules import RULES, choose_rule, warn_of_unused_options
 from rhd_dask.engine.matrix import Matrix
 from rhd_dask.engine.stripe import Stripe, Stripes
 from rhd_dask.engine.tasks import Lazy, persist, task
 from rhd_dask.errors import DataWarning, InputError, InputLost
-from rhd_dask.fpca.basis import Basis, Weigh, fit_basis
+from rhd_dask.fpca.basis import Weigh, fit_basis
 from rhd_dask.fpca.kernels.blocks import Block
 from rhd_dask.fpca.score_blocks import (
     BlockResiduals,
@@ -47,21 +35,11 @@ from rhd_dask.fpca.spectrum import Truncation
 from rhd_dask.log import stage
 from rhd_dask.model import summary_curves
 from rhd_dask.model.cache import StageCache
+from rhd_dask.model.model import Model
 from rhd_dask.options import MethodOptions
+from rhd_dask.prepare.steps import Preparation
 
 _BLOCK_FORMAT = 3  # raise it when a Block or its residuals change; older checkpoints then lapse
-
-
-@dataclass(frozen=True, eq=False)
-class Model:
-    """All that a fit learns which is not per curve."""
-
-    basis: Basis
-    directions: Directions
-    rule: Rule
-    central: summary_curves.CentralCurves
-    refines: bool = False
-    stability: Stability | None = None  # results of earlier releases lack it
 
 
 @dataclass(frozen=True)
@@ -83,6 +61,7 @@ class Depths(NamedTuple):
 
 def fit(
     matrix: Matrix,
+    preparation: Preparation,
     weigh: Weigh,
     structure: Structure,
     options: MethodOptions,
@@ -101,7 +80,8 @@ def fit(
     with stage("FPCA"):
         truncation = Truncation(n_components, options.variance_fraction)
         basis = cache.basis(truncation, lambda: fit_basis(matrix, weigh, truncation))
-    warn_of_idle_options(options, choose_rule(options, basis.n_used), given is not None)
+    rule = RULES[choose_rule(options, basis.n_used)]
+    warn_of_unused_options(options, rule, given is not None)
     directions = choose_directions(basis.eigenvalues, options, given)
     accepted = directions.accepted
     if len(accepted.vectors) > plan.most_directions:
@@ -145,9 +125,10 @@ def fit(
             scored, depths.counts, extent.least.min(axis=1), directions, other, all_refined
         )
     with stage("Outliers"):
-        rule, block_flags = fit_rule(
-            matrix, basis, scored, accepted, counts, structure, options, at_random
+        evidence = Evidence(
+            matrix, structure, basis, accepted, scored, counts, depths.counts, at_random
         )
+        detector, block_flags = rule.fit(evidence, options)
     with stage("Median and examples"):
         candidates, greatest = _median_candidates(depths, extent.most.max(axis=1))
         memberships = persist(
@@ -161,7 +142,7 @@ def fit(
         central, examples = summary_curves.read_summary_curves(
             matrix, by_points, scored, memberships, *chosen
         )
-    model = Model(basis, directions, rule, central, options.refine, stability)
+    model = Model(basis, directions, detector, central, options.refine, stability, preparation)
     return model, _per_curve(model, scored, depths, ranks, block_flags, examples)
 
 
@@ -187,7 +168,7 @@ def _median_candidates(
 
 def score(
     matrix: Matrix,
-    timeline: Timeline | None,
+    structure: Structure,
     model: Model,
     stored_scores: Stripes,
     stored_depth: Stripes,
@@ -228,10 +209,8 @@ def score(
             : len(counts)
         ]
     with stage("Outliers"):
-        evidence = counts
-        if isinstance(model.rule, BulkRule):
-            evidence = measure_curves(model.rule.held_out, matrix, basis, queries, timeline)
-        block_flags = flag_curves(model.rule, accepted, queries, evidence)
+        evidence = Evidence(matrix, structure, basis, accepted, queries, counts, depths.counts)
+        block_flags = model.detector.apply(evidence)
         chosen = summary_curves.choose_examples(queries, block_flags, len(basis.mean), peaks)
         examples = summary_curves.read_examples(matrix, reads_by_points(matrix, basis), *chosen)
     return _per_curve(model, queries, depths, ranks, block_flags, examples)
@@ -244,32 +223,6 @@ def _stored_counts(depth: Stripe, levels: np.ndarray, n: int) -> np.ndarray:
 
 def _each_slot(counts: np.ndarray, multiplicity: int) -> np.ndarray:
     return np.full(counts.shape[1], multiplicity, np.int32)
-
-
-def fit_rule(
-    matrix: Matrix,
-    basis: Basis,
-    scored: ScoreBlocks,
-    directions: AcceptedDirections,
-    counts: list[Lazy[np.ndarray]],
-    structure: Structure,
-    options: MethodOptions,
-    at_random: Matrix | None = None,
-) -> tuple[Rule, list[Lazy[Flags]]]:
-    """Fit the outlier rule that the options call for, and flag the sample."""
-    if choose_rule(options, basis.n_used) == "bulk":
-        bulk, statistics = fit_bulk_rule(
-            matrix, basis, scored, directions, structure, options, at_random
-        )
-        return bulk, flag_curves(bulk, directions, scored, statistics)
-    eigenvalues, least_count = basis.eigenvalues, count_range(counts).least.min(axis=1)
-    factors = (
-        choose_factor(basis.n_used, eigenvalues, directions, options.factor_criterion, options.seed)
-        if options.factor == "auto"
-        else np.full(directions.n_levels, float(options.factor))
-    )
-    paper = fit_paper_rule(scored, eigenvalues, directions, least_count, factors, matrix.plan)
-    return paper, flag_curves(paper, directions, scored, counts)
 
 
 def _per_curve(
@@ -306,10 +259,8 @@ def _per_curve(
     }
     if depths.marks is not None:
         parts["refined"] = from_slots(depths.marks, False)
-    if isinstance(model.rule, BulkRule):
-        parts["decisive_test"] = [task(_field, flags, "test", level_rank) for flags in block_flags]
-    if gives_p_values(model.rule):
-        parts["p_value"] = [task(_field, flags, "p_value", level_rank) for flags in block_flags]
+    for name in model.detector.per_curve:
+        parts[name] = [task(_field, flags, name, level_rank) for flags in block_flags]
     return PerCurve(parts, scored.sizes, scored.tallies.sum(axis=0), examples)
 
 

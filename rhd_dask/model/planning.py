@@ -1,66 +1,64 @@
 """From curves and options to a plan of tasks, and its description."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import xarray as xr
 from dask.utils import format_bytes
 
-from rhd_dask.curves.shaping import Curves
-from rhd_dask.curves.source import PreparedCurves, Source
+from rhd_dask.curves.curves import Curves, Workload
+from rhd_dask.curves.shaping import doubt_pooled_levels
 from rhd_dask.depth.directions import planned_directions
 from rhd_dask.detect.rules import choose_rule
 from rhd_dask.engine.matrix import Matrix
-from rhd_dask.engine.plan import make_plan
 from rhd_dask.engine.records import float_type
 from rhd_dask.engine.regroup import most_scratch_bytes, require_room
-from rhd_dask.engine.resources import Resources
 from rhd_dask.engine.scratch import free_space
 from rhd_dask.engine.tasks import run_context
 from rhd_dask.engine.view import RowView
 from rhd_dask.errors import InputError
-from rhd_dask.model.preparing import prepare_sample
 from rhd_dask.options import (
-    InputOptions,
     MethodOptions,
     PreparationOptions,
 )
-from rhd_dask.results.schema import (
-    COMPONENT,
-)
+from rhd_dask.prepare.step import Step, fit_steps
+from rhd_dask.prepare.steps import gap_steps, shaping_steps
 
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
     """An input with its options, checked as far as that can be done without reading values."""
 
-    source: Source
-    reading: InputOptions
+    opened: Curves
     preparation: PreparationOptions
     method: MethodOptions
     directions: np.ndarray | None  # (M, J) unit vectors to use in place of a draw
-    preview: PreparedCurves  # a dry run of lazy data; data in memory is really prepared
+    # After the steps that give the curves their shape: a dry run, unless the data is in memory.
+    steps: list[Step]
+    preview: Curves
 
     @classmethod
     def of(
         cls,
-        source: Source,
-        reading: InputOptions,
+        opened: Curves,
         preparation: PreparationOptions,
         method: MethodOptions,
         directions: np.ndarray | None = None,
     ) -> "Analysis":
         """Work out the shape of the curves. Raises ``InputError`` where the options do not fit."""
-        with run_context(source.array.size):
-            preview = prepare_sample(
-                source, reading, preparation, dry_run=bool(source.array.chunks)
-            )
-        return cls(source, reading, preparation, method, directions, preview)
+        with run_context(opened.data.size):
+            trial = replace(opened, dry_run=bool(opened.data.chunks))
+            steps, preview = fit_steps(shaping_steps(preparation), trial)
+            if len(opened.along) != 1:
+                doubt_pooled_levels(preview)
+            analysis = cls(opened, preparation, method, directions, steps, preview)
+            if preview.dry_run:
+                _, preview = fit_steps(gap_steps(preparation, analysis.workload), preview)
+        return replace(analysis, preview=preview)
 
     @property
-    def upper_limits(self) -> tuple[int, int]:
+    def workload(self) -> Workload:
         """The most components and the most directions that the run can come to."""
-        (n, p), given = self.preview.curves.shape, self.directions
+        (n, p), given = self.preview.shape, self.directions
         asked = self.method.n_components if given is None else given.shape[1]
         if asked is not None and n > 2 and asked > min(n - 1, p):
             raise InputError(
@@ -68,10 +66,10 @@ class Analysis:
                 f"{min(n - 1, p):,} at most. Ask for fewer."
             )
         n_directions = planned_directions(self.method) if given is None else len(given)
-        return asked or min(20, n, p), n_directions
+        return Workload(asked or min(20, n, p), n_directions)
 
 
-def scratch_needed(prepared: PreparedCurves, matrix: Matrix, sees_disks: bool) -> str:
+def scratch_needed(prepared: Curves, matrix: Matrix, sees_disks: bool) -> str:
     """The room that the scratch copies take, in words. Raises where the disk is too small."""
     views = _views(prepared, matrix)
     needed = sum(most_scratch_bytes(view.striping) for view in views if view.striping)
@@ -88,7 +86,7 @@ def scratch_needed(prepared: PreparedCurves, matrix: Matrix, sees_disks: bool) -
 
 def warm_ups_for(analysis: Analysis, matrix: Matrix) -> list[str]:
     """The names of the warm-ups that compile the kernels of a fit."""
-    dtype, names = float_type(analysis.source.array.dtype).name, [warm_up_of_scores(matrix)]
+    dtype, names = float_type(analysis.opened.data.dtype).name, [warm_up_of_scores(matrix)]
     if any(view.striping for view in _views(analysis.preview, matrix)):
         names.append(f"copy-{dtype}")
     if analysis.preparation.anomalies or analysis.preparation.monthly:
@@ -98,13 +96,13 @@ def warm_ups_for(analysis: Analysis, matrix: Matrix) -> list[str]:
     if analysis.method.refine:
         names.append("refining")
     # How many curves are complete is not known yet; a wrong guess only compiles a kernel later.
-    rule = choose_rule(analysis.method, analysis.preview.curves.shape[0])
+    rule = choose_rule(analysis.method, analysis.preview.shape[0])
     return [*names, "counting", warm_up_of_rule(rule, matrix)]
 
 
 def warm_up_of_rule(rule: str, matrix: Matrix) -> str:
     """The name of the warm-up that compiles the kernels of an outlier rule."""
-    return rule if rule == "paper" else f"bulk-{float_type(matrix.array.dtype).name}"
+    return f"bulk-{float_type(matrix.array.dtype).name}" if rule == "bulk" else rule
 
 
 def warm_up_of_scores(matrix: Matrix) -> str:
@@ -112,28 +110,7 @@ def warm_up_of_scores(matrix: Matrix) -> str:
     return f"{'wide' if matrix.plan.transposed else 'tall'}-{float_type(matrix.array.dtype).name}"
 
 
-def _views(prepared: PreparedCurves, matrix: Matrix) -> list[RowView]:
+def _views(prepared: Curves, matrix: Matrix) -> list[RowView]:
     """How the input is cut into stripes: for the preparation, and then for the stages."""
     last = matrix.by_points if matrix.plan.transposed else matrix.by_curves
-    return [prepared.view, last] if prepared.view else [last]
-
-
-def matrix_for(sample: xr.Dataset, curves: Curves) -> Matrix:
-    """New curves, with a plan that suits them and the sample."""
-    n_directions, n_components = (sample.sizes[dim] for dim in ("direction", COMPONENT))
-    shape = max(curves.shape[0], sample["status"].size), curves.shape[1]
-    return planned_matrix(curves, n_components, n_directions, Resources.available(), shape)
-
-
-def planned_matrix(
-    curves: Curves,
-    n_components: int,
-    n_directions: int,
-    resources: Resources,
-    shape: tuple[int, int] | None = None,
-) -> Matrix:
-    """The curves as a matrix, with a plan for their own shape or for ``shape``."""
-    array = curves.data.data
-    chunk_bytes = curves.storage.chunk_bytes
-    plan = make_plan(shape or curves.shape, n_components, n_directions, chunk_bytes, resources)
-    return Matrix(array, len(curves.dims), plan, curves.storage, curves.rows, curves.columns)
+    return [*prepared.provenance.views, last]

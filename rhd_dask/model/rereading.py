@@ -2,23 +2,20 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from rhd_dask.aliases import DataLike
 from rhd_dask.curves.axes import holds_dates
-from rhd_dask.curves.source import Source
+from rhd_dask.curves.curves import Curves
 from rhd_dask.engine.tasks import run_context
 from rhd_dask.errors import InputError
-from rhd_dask.io.opening import open_source
-from rhd_dask.model.coverage import coverage_of, with_gaps_filled
-from rhd_dask.model.estimating import with_stored_estimates
-from rhd_dask.model.preparing import prepare_new_data
+from rhd_dask.io.opening import open_curves
+from rhd_dask.model.model import Model
 from rhd_dask.options import InputOptions, PreparationOptions
 from rhd_dask.results.examples import is_curve_at
-from rhd_dask.results.schema import curve_dims
+from rhd_dask.results.schema import curve_dims, preparation_of
 
 
 def prepared_again(result: xr.Dataset, sample: xr.Dataset, row: int, data: DataLike) -> np.ndarray:
@@ -30,20 +27,17 @@ def prepared_again(result: xr.Dataset, sample: xr.Dataset, row: int, data: DataL
     stored = json.loads(result.attrs.get("input_options", "{}"))
     if isinstance(data, xr.DataArray | np.ndarray):  # read and selected already
         stored = {}
-    steps = PreparationOptions.parse(json.loads(result.attrs["preparation"]))
+    steps = preparation_of(result)
     places = np.unravel_index(row, result["status"].shape)
     labels = {d: result[d][k] for d, k in zip(curve_dims(result), places, strict=True)}
     if isinstance(data, xr.DataArray):  # one cell or one map has its labels as scalars
         data = data.expand_dims([d for d in labels if d in data.coords and d not in data.dims])
-    source = open_source(data, InputOptions.parse(stored), sample, period=steps.time_range)
-    source, period = _narrowed(source, result, labels, steps)
-    own = {"time_range": period, "fill_values": steps.fill_values}
-    with run_context(source.array.size):
-        prepared = prepare_new_data(source, PreparationOptions.parse(own), sample)
-        prepared = with_stored_estimates(sample, prepared)
-        if result.attrs.get("n_filled") and steps.gaps != "estimate":
-            prepared = with_gaps_filled(sample, prepared, coverage_of(sample, prepared).missing)
-        curves = prepared.curves
+    opened = open_curves(data, InputOptions.parse(stored), sample, period=steps.time_range)
+    opened, period = _narrowed(opened, result, labels, steps)
+    own = PreparationOptions.parse({"time_range": period, "fill_values": steps.fill_values})
+    with run_context(opened.data.size):
+        preparation = Model.of(sample, own).preparation
+        curves = preparation.apply(opened, seeks_map_gaps=bool(result.attrs.get("n_filled")))
         where = {dim: _place(curves.data, dim, labels) for dim in curves.dims}
         values = curves.data.isel(where).transpose(*result["mean_curve"].dims).values
     values = np.where(result["weights"].values > 0, values, np.nan).astype(float).ravel()
@@ -53,13 +47,13 @@ def prepared_again(result: xr.Dataset, sample: xr.Dataset, row: int, data: DataL
 
 
 def _narrowed(
-    source: Source,
+    opened: Curves,
     result: xr.Dataset,
     labels: Mapping[str, xr.DataArray],
     steps: PreparationOptions,
-) -> tuple[Source, tuple[str, ...] | None]:
+) -> tuple[Curves, tuple[str, ...] | None]:
     """The part of the input that the curve is made from, and the time range to take of that."""
-    array, period = source.array, steps.time_range
+    array, period = opened.data, steps.time_range
     joins_times = steps.monthly or steps.fold or steps.gaps == "interpolate"
     for dim, label in labels.items():
         is_period = dim == "year" or holds_dates(label)
@@ -72,7 +66,7 @@ def _narrowed(
             steps.box or steps.region or {"climatology", "trend"} & {*result}
         ):
             array = array.isel({dim: [_place(array, dim, labels)]}) if not period else array
-    return replace(source, array=array), period
+    return opened.with_data(array), period
 
 
 def _place(data: xr.DataArray, dim: str, labels: Mapping[str, xr.DataArray]) -> int:

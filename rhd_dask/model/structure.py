@@ -8,14 +8,14 @@ import xarray as xr
 
 from rhd_dask.curves.axes import Axes, holds_dates
 from rhd_dask.curves.calendars import as_years, season_keys
+from rhd_dask.curves.curves import VARIABLE, Curves
 from rhd_dask.curves.neighbours import find_regions, joining_dims
-from rhd_dask.curves.shaping import VARIABLE, Curves
-from rhd_dask.curves.source import BaseTimes
 from rhd_dask.detect.coarse import PointLayout
 from rhd_dask.detect.folds import Climatology, Timeline
 from rhd_dask.detect.held_out import Structure
 from rhd_dask.model.summary_curves import RegionPeaks
-from rhd_dask.options import PreparationOptions
+from rhd_dask.prepare.anomalies import Anomalies
+from rhd_dask.prepare.steps import Preparation
 
 
 def point_layout(grid: xr.DataArray) -> PointLayout:
@@ -36,11 +36,15 @@ def timeline(data: xr.DataArray, dims: Sequence[str], axes: Axes) -> Timeline | 
     return Timeline(times, math.prod(data.sizes[later] for later in dims[dims.index(dim) + 1 :]))
 
 
-def sample_structure(
-    curves: Curves, base: BaseTimes | None, options: PreparationOptions
-) -> Structure:
-    """The structure of a sample that was prepared so."""
-    layout, found = point_layout(curves.grid), timeline(curves.data, curves.dims, curves.axes)
+def structure_of(curves: Curves) -> Structure:
+    """How the points of some curves lie, and when the curves were observed."""
+    return Structure(point_layout(curves.grid), timeline(curves.data, curves.dims, curves.axes))
+
+
+def sample_structure(curves: Curves, preparation: Preparation) -> Structure:
+    """The same for a sample, with what its climatology has seen."""
+    (layout, found, _), options = structure_of(curves), preparation.options
+    base = next((step.base for step in preparation.steps if isinstance(step, Anomalies)), None)
     if found is None or base is None:
         return Structure(layout, found)
     seen = as_years(base.times)

@@ -6,28 +6,17 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from rhd_dask.curves.curves import Coverage, Curves, Workload
 from rhd_dask.curves.labels import curve_keys, with_positions
-from rhd_dask.curves.shaping import Curves
-from rhd_dask.curves.source import PreparedCurves, Source
 from rhd_dask.engine.tasks import compute, run_context, task
 from rhd_dask.fpca.score_blocks import Status
 from rhd_dask.fpca.scoring import RowScores, score_matrix
 from rhd_dask.log import stage
-from rhd_dask.model.coverage import (
-    Coverage,
-    coverage_of,
-    holds_maps,
-    judges_gaps,
-    with_gaps_filled,
-)
-from rhd_dask.model.estimating import SHARE_OBSERVED, with_stored_estimates
-from rhd_dask.model.planning import matrix_for
-from rhd_dask.model.preparing import prepare_new_data
+from rhd_dask.model.model import Model
 from rhd_dask.model.scoring import score_prepared
-from rhd_dask.model.stored import stored_basis
 from rhd_dask.ops.state.ledger import Ledger, flagged_in, value_digests
-from rhd_dask.options import PreparationOptions
-from rhd_dask.prepare.folding import NoWholePeriod
+from rhd_dask.prepare.new_maps import holds_maps
+from rhd_dask.prepare.periods import NoWholePeriod
 from rhd_dask.results.history import Reason, history_of
 from rhd_dask.results.schema import curve_dims
 from rhd_dask.results.selection import timeline_dim
@@ -42,10 +31,10 @@ class Changes(NamedTuple):
     is_news: bool  # false where they only revise earlier times
 
 
-class _Read(NamedTuple):
-    """New data, read once."""
+class _Digested(NamedTuple):
+    """Prepared curves, with what the ledger knows each one by."""
 
-    prepared: PreparedCurves
+    curves: Curves
     coverage: Coverage
     keys: np.ndarray
     digests: np.ndarray
@@ -53,8 +42,8 @@ class _Read(NamedTuple):
 
 def score_changes(
     reference: xr.Dataset,
-    source: Source,
-    preparation: PreparationOptions,
+    model: Model,
+    source: Curves,
     ledger: Ledger,
     whole: bool,
 ) -> Changes | None:
@@ -62,18 +51,21 @@ def score_changes(
 
     ``whole`` says that the source is all of the input, so that curves which it lacks are gone.
     """
-    with run_context(source.array.size + reference["scores"].size):
+    with run_context(source.data.size + reference["scores"].size):
         try:
             with stage("Finding changes"):
-                prepared, coverage, keys, digests = _read(reference, source, preparation)
+                prepared, coverage, keys, digests = _digested(reference, model, source)
         except NoWholePeriod:
             return None
         changed = ~ledger.has(keys, digests)
         if not changed.any():
             return None
         picks = _rows_and_columns(changed)
-        filled = changed & ((coverage.missing > 0) | (prepared.stored.get(SHARE_OBSERVED, 1) < 1))
-        batch = score_prepared(reference, _only(prepared, changed, picks))
+        had_gaps = coverage.missing > 0
+        if prepared.provenance.share_observed is not None:
+            had_gaps |= prepared.provenance.share_observed < 1
+        filled = changed & had_gaps
+        batch = score_prepared(reference, model, _only(prepared, changed, picks))
 
     part = np.ix_(*picks)
     if batch.attrs.pop("n_filled", 0):
@@ -94,30 +86,20 @@ def score_changes(
     )
 
 
-def try_curves(reference: xr.Dataset, source: Source, preparation: PreparationOptions) -> None:
+def try_curves(reference: xr.Dataset, model: Model, source: Curves) -> None:
     """Read a source as curves on the reference's grid, for the errors that this may raise."""
-    with run_context(source.array.size):
-        _read(reference, source, preparation)
+    with run_context(source.data.size):
+        _digested(reference, model, source)
 
 
-def _read(reference: xr.Dataset, source: Source, preparation: PreparationOptions) -> _Read:
-    prepared = prepare_new_data(source, preparation, reference)
-    keys = curve_keys(prepared.curves.data, prepared.curves.dims)
-    coverage = Coverage(*np.zeros((2, *keys.shape), np.int32))
-    if holds_maps(reference):
-        coverage = coverage_of(reference, prepared)
-    if judges_gaps(reference, preparation):
-        prepared = with_gaps_filled(reference, prepared, coverage.missing)
-    prepared = with_stored_estimates(reference, prepared)
+def _digested(reference: xr.Dataset, model: Model, source: Curves) -> _Digested:
+    curves = model.preparation.apply(source, seeks_map_gaps=True)
+    keys = curve_keys(curves.data, curves.dims)
+    coverage = curves.provenance.coverage or Coverage(*np.zeros((2, *keys.shape), np.int32))
+    parts, _ = score_matrix(Workload.of(reference).matrix(curves), model.basis)
+    digests = np.concatenate(compute([task(_digest, part) for part in parts])).reshape(keys.shape)
     # Values on land change no score, and are a change all the same.
-    digests = _digests(reference, prepared.curves) ^ coverage.on_land.astype(np.uint64)
-    return _Read(prepared, coverage, keys, digests)
-
-
-def _digests(reference: xr.Dataset, curves: Curves) -> np.ndarray:
-    parts, _ = score_matrix(matrix_for(reference, curves), stored_basis(reference))
-    flat = np.concatenate(compute([task(_digest, part) for part in parts]))
-    return flat.reshape(curves.data.shape[: len(curves.dims)])
+    return _Digested(curves, coverage, keys, digests ^ coverage.on_land.astype(np.uint64))
 
 
 def _digest(part: RowScores) -> np.ndarray:
@@ -130,21 +112,19 @@ def _rows_and_columns(changed: np.ndarray) -> list[np.ndarray]:
     return [np.flatnonzero(changed.any(axis=tuple(a for a in axes if a != axis))) for axis in axes]
 
 
-def _only(prepared: PreparedCurves, changed: np.ndarray, picks: list[np.ndarray]) -> PreparedCurves:
+def _only(curves: Curves, changed: np.ndarray, picks: list[np.ndarray]) -> Curves:
     """Those rows and columns of the grid, with the curves that did not change masked."""
-    dims, data = prepared.curves.dims, prepared.curves.data
-    data = with_positions(data, dims)
-    data = data.isel(
-        {dim: at for dim, at in zip(dims, picks, strict=True) if len(at) < data.sizes[dim]}
+    data, part = with_positions(curves.data, curves.dims), np.ix_(*picks)
+    cut = {dim: at for dim, at in zip(curves.dims, picks, strict=True) if len(at) < data.sizes[dim]}
+    curves, same = curves.with_data(data.isel(cut)), ~changed[part]
+    if same.any():
+        curves = curves.without(same)
+    masked = {reason: mask[part] & ~same for reason, mask in curves.provenance.masked.items()}
+    shares = curves.provenance.share_observed
+    return curves.with_provenance(
+        masked=masked | {Status.UNCHANGED: same},
+        share_observed=None if shares is None else shares[part],
     )
-    curves, same = prepared.curves.with_data(data), ~changed[np.ix_(*picks)]
-    masked = {reason: mask[np.ix_(*picks)] & ~same for reason, mask in prepared.masked.items()}
-    curves = curves.without(same) if same.any() else curves
-    stored = {**prepared.stored}
-    if SHARE_OBSERVED in stored:
-        stored[SHARE_OBSERVED] = stored[SHARE_OBSERVED][np.ix_(*picks)]
-    masked[Status.UNCHANGED] = same
-    return replace(prepared, curves=curves, masked=masked, stored=stored)
 
 
 def _reasons(

@@ -42,12 +42,12 @@ class MethodOptions(Options):
         "Search each curve's own directions too, for a depth nearer the least over all that lambda "
         "allows. Of more than 20,000 curves, the deepest and the least deep are refined.",
     )
-    rule: Literal["auto", "paper", "bulk"] = option(
+    rule: Literal["auto", "paper", "bulk", "none"] = option(
         "auto",
         None,
         "The outlier rule: ours, named bulk, or the paper's, which looks at the least deep curves "
         "only. auto is ours, but the paper's if a factor or its criterion is given for up to 1,000 "
-        "curves.",
+        "curves. none gives depths and ranks alone, and flags nothing.",
     )
     factor: Positive | Literal["auto"] = option(
         "auto", "F", "The fence lies this many IQRs beyond the quartiles; auto calibrates it."

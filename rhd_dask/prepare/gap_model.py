@@ -54,6 +54,7 @@ class GapModel:
     loadings: np.ndarray
     shape: tuple[int, ...]
     coupling: np.ndarray
+    least_share: float = LEAST_OF_POINTS  # of the points, that a curve needs for an estimate
 
     @property
     def used(self) -> np.ndarray:
@@ -126,7 +127,7 @@ def filled(matrix: Matrix, model: GapModel, usual_gaps: float | None = None) -> 
     that lack much less are given such gaps first.
     """
     stripes, array = matrix.rows, matrix.array
-    fewest = int(np.ceil(LEAST_OF_POINTS * model.used.sum() - 1e-9))
+    fewest = int(np.ceil(model.least_share * model.used.sum() - 1e-9))
     whole = stripes.to_array(array.shape, matrix.n_curve_axes, _CHUNK_BYTES)
     starts = itertools.accumulate([0, *run_sizes(whole.chunks[: matrix.n_curve_axes])])
     shared = literal(model.arrays())

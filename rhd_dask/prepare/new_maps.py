@@ -4,16 +4,111 @@ The components are fitted to the points that the map has. What they leave is car
 as smoothly as it runs elsewhere, since an edge there would look like a local fault.
 """
 
-from typing import NamedTuple
+import json
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
+import dask
+import dask.array as da
 import numpy as np
+import xarray as xr
 
+from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.curves import VARIABLE, Coverage, Curves
+from rhd_dask.curves.labels import curve_keys
+from rhd_dask.engine.storing import Saved
+from rhd_dask.engine.tasks import as_array, chunks_of, literal, persist, task
 from rhd_dask.fpca.basis import Basis
+from rhd_dask.fpca.score_blocks import Status
+from rhd_dask.prepare.step import Step
+from rhd_dask.results.schema import along_dims, as_stored, curve_dims, preparation_of
 
 MOST_MISSING = 0.25
-"""The greatest share of its points that a map may lack and still be judged."""
-
 _ROUNDS, _ITERATIONS = 3, 200
+_TASK_VALUES = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class FillMaps(Step):
+    """Count the points that new maps lack, and fill the gaps of those that lack few enough.
+
+    The sample's own maps, and curves that are no maps, pass as they are.
+    """
+
+    fills: bool  # if not, it only counts
+    most_missing: float = MOST_MISSING  # the greatest share of its points that a map may lack
+    rounds: int = _ROUNDS
+    iterations: int = _ITERATIONS
+    sample: xr.Dataset | None = None  # the result, if it is one of maps
+
+    @property
+    def is_of_maps(self) -> bool:
+        return self.sample is not None
+
+    def apply(self, curves: Curves) -> Curves:
+        if self.sample is None:
+            return curves
+        coverage = _coverage(self.sample, curves)
+        curves = curves.with_provenance(coverage=coverage)
+        return self._filled(self.sample, curves, coverage.missing) if self.fills else curves
+
+    def _filled(self, sample: xr.Dataset, curves: Curves, missing: np.ndarray) -> Curves:
+        basis = Basis.load(as_stored(sample))
+        few = (missing > 0) & (missing <= self.most_missing * (basis.weights > 0).sum())
+        rows = np.flatnonzero(few & ~_left_out_of(sample, curves))
+        if not len(rows):
+            return curves
+        shape = curves.data.shape[len(curves.dims) :]
+        axes = [k for k, dim in enumerate(along_dims(sample)) if dim != VARIABLE]
+        filler = GapFiller(basis, shape, axes, self.rounds, self.iterations)
+        maps = curves.data.data.astype(float).reshape(-1, *shape)
+        if isinstance(maps, da.Array):
+            per_task = max(_TASK_VALUES // len(basis.mean), 1)
+            gappy, shared = maps[rows].rechunk((per_task, *shape), method="tasks"), literal(filler)
+            parts = persist([task(GapFiller.fill, shared, chunk) for chunk in chunks_of(gappy)])
+            filled = as_array(parts, gappy.chunks, float)
+            maps[rows] = filled.rechunk((filled.chunks[0], *maps.chunks[1:]), method="tasks")
+        else:
+            maps[rows] = filler.fill(maps[rows])
+        data = curves.data.copy(deep=False, data=maps.reshape(curves.data.shape))
+        return curves.with_data(data).with_attrs(n_filled=len(rows))
+
+    def save(self) -> Saved:
+        constants = {name: getattr(self, name) for name in ("most_missing", "rounds", "iterations")}
+        return Saved({}, {"map_filling": json.dumps(constants)})
+
+    def load(self, result: xr.Dataset) -> Self:
+        constants = json.loads(result.attrs["map_filling"])
+        return replace(self, **constants, sample=result if holds_maps(result) else None)
+
+
+def holds_maps(sample: xr.Dataset) -> bool:
+    """Whether the curves of a result are fields in space."""
+    grid = sample["mean_curve"]
+    if sample.attrs["runs_along_time"] or preparation_of(sample).fold:
+        return False
+    return Axes.of(grid).positions(grid) is not None or len({*grid.dims} - {VARIABLE}) > 1
+
+
+def _coverage(sample: xr.Dataset, curves: Curves) -> Coverage:
+    """Read new maps once, and count."""
+    used = sample["weights"].variable.transpose(*curves.along).values > 0
+    points = tuple(range(len(curves.dims), curves.data.ndim))
+    # Anomalies are missing on land whatever the input holds; and a given weight of 0 is no land.
+    raw = (curves.unadjusted or curves).data.data
+    land = ~used & (sample.attrs["weights"] == "default")
+    counts = (~np.isfinite(curves.data.data) & used, np.isfinite(raw) & land)
+    return Coverage(*dask.compute(*(found.sum(points, dtype=np.int32) for found in counts)))
+
+
+def _left_out_of(sample: xr.Dataset, curves: Curves) -> np.ndarray:
+    """Which maps the sample has left out for their gaps. Scored again, they keep that verdict."""
+    dims = curve_dims(sample)
+    labelled = {*dims} == {*curves.dims} and all(dim in sample.coords for dim in dims)
+    if not (labelled and sample.attrs["n_has_gaps"]):
+        return np.array(False)
+    left_out = curve_keys(sample, dims)[sample["status"].values == Status.HAS_GAPS]
+    return np.isin(curve_keys(curves.data, curves.dims), left_out)
 
 
 class GapFiller(NamedTuple):
@@ -22,6 +117,8 @@ class GapFiller(NamedTuple):
     basis: Basis
     shape: tuple[int, ...]
     axes: list[int]  # those along which points have neighbours
+    rounds: int  # of filling, and fitting the scores again
+    iterations: int  # the most that LSQR takes in a round
 
     def fill(self, curves: np.ndarray) -> np.ndarray:
         """A float64 copy of (k, ...) curves, with a value at every point that has weight."""
@@ -40,10 +137,10 @@ class GapFiller(NamedTuple):
         ridge = gaps.sum() / used.sum() * basis.eigenvalues[-1] / basis.eigenvalues
         scores = np.linalg.solve(loadings @ functions.T + np.diag(ridge), loadings @ centred)
         triples = self._triples(used)
-        for _ in range(_ROUNDS):  # what is filled in moves the scores a little
+        for _ in range(self.rounds):  # what is filled in moves the scores a little
             fit = scores @ functions
             rest = np.where(known, (centred - fit) * basis.scales, 0)
-            carried = _carry_into_gaps(rest, known, gaps, triples)
+            carried = _carry_into_gaps(rest, known, gaps, triples, self.iterations)
             centred[gaps] = fit[gaps] + carried / basis.scales[gaps]
             scores = functions @ (basis.weights * centred)
         curve[gaps] = (basis.mean + centred)[gaps]
@@ -60,7 +157,7 @@ class GapFiller(NamedTuple):
 
 
 def _carry_into_gaps(
-    rest: np.ndarray, known: np.ndarray, gaps: np.ndarray, triples: np.ndarray
+    rest: np.ndarray, known: np.ndarray, gaps: np.ndarray, triples: np.ndarray, iterations: int
 ) -> np.ndarray:
     """The values in the gaps that keep both themselves and the second differences least.
 
@@ -79,4 +176,4 @@ def _carry_into_gaps(
     column = (np.cumsum(gaps) - 1)[triples[~whole][row, place]]
     matrix = sparse.csr_array((stencil[place], (row, column)), ((~whole).sum(), gaps.sum()))
     damping = np.median(np.abs(bends[whole])) / size / 2
-    return size * lsqr(matrix, -bends[~whole] / size, damping, iter_lim=_ITERATIONS)[0]
+    return size * lsqr(matrix, -bends[~whole] / size, damping, iter_lim=iterations)[0]

@@ -1,28 +1,27 @@
-"""Selecting a box on the globe.
+"""The steps that need latitude and longitude: a box of cells, and the mean over a region."""
 
-The mean over a region, whose cells may come and go.
-
-A cold cell that drops out would warm a plain mean. So a map that lacks cells is moved by what their
-absence does to the mean of the cells' own averages for that calendar month.
-"""
-
-from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 import xarray as xr
 
 from rhd_dask.curves.areas import cell_areas
 from rhd_dask.curves.axes import Axes, holds_dates
+from rhd_dask.curves.curves import Curves
 from rhd_dask.curves.notes import doubt, note
 from rhd_dask.curves.weights import doubt_cells_count_alike
 from rhd_dask.engine.resources import Resources
-from rhd_dask.engine.stripe import Stripe
+from rhd_dask.engine.storing import Saved
+from rhd_dask.engine.stripe import Stripe, Stripes
 from rhd_dask.engine.tasks import compute, literal
 from rhd_dask.engine.view import RowView, Storage
 from rhd_dask.errors import InputError
 from rhd_dask.fpca.fill_values import value_range, warn_of_fill_values
 from rhd_dask.prepare import series
+from rhd_dask.prepare.step import Step
+from rhd_dask.prepare.whole_series import time_dimension
 
 REGIONS = {  # south, north, west, east
     "nino12": (-10, 0, 270, 280),
@@ -49,7 +48,17 @@ def required_positions(
     return north.variable.astype(float).compute(), east.variable.astype(float).compute()
 
 
-def select_box(data: xr.DataArray, axes: Axes, box: tuple[float, ...]) -> xr.DataArray:
+@dataclass(frozen=True)
+class Box(Step):
+    """Keep the cells within some latitudes and longitudes."""
+
+    edges: tuple[float, ...]  # south, north, west, east
+
+    def apply(self, curves: Curves) -> Curves:
+        return curves.with_data(_select_box(curves.data, curves.axes, self.edges))
+
+
+def _select_box(data: xr.DataArray, axes: Axes, box: tuple[float, ...]) -> xr.DataArray:
     """The cells whose centres lie in the box, which runs eastwards from its west edge."""
     south, north, west, east = box
     latitude, longitude = required_positions(data, axes, "A box")
@@ -74,78 +83,161 @@ def select_box(data: xr.DataArray, axes: Axes, box: tuple[float, ...]) -> xr.Dat
     return data.isel(picks) if inside.all() else data.isel(picks).where(inside)
 
 
-COVERAGE = 0.8
-"""A mean over a region or a month is missing where less than this share of it has values."""
+LEAST_OF_REGION = 0.8
 
 _MEANS, _CELLS = "region_cell_mean", "region_cell_position"
 
 
-class RegionalMean(NamedTuple):
-    """The mean of each map, and the result's variables that correct those of new maps."""
+@dataclass(frozen=True, eq=False)
+class RegionalMean(Step):
+    """The area-weighted mean of each map. It is computed at once, except in a dry run.
 
-    series: xr.DataArray
-    stored: Mapping[str, np.ndarray]
+    It is missing where less than ``least_share`` of the region has values. Where fewer cells are
+    missing, it is corrected by their means in the sample.
+    """
 
+    least_share: float = LEAST_OF_REGION
+    cell_means: np.ndarray | None = None  # (cells, 12) in each calendar month
+    cell_positions: np.ndarray | None = None  # (2, cells) latitudes and longitudes
 
-def regional_mean(
-    data: xr.DataArray,
-    axes: Axes,
-    time: str,
-    storage: Storage,
-    sample: xr.Dataset | None,
-    dry_run: bool,
-) -> RegionalMean:
-    """The area-weighted mean of each map. It is computed at once, except in a dry run."""
-    latitude, longitude = required_positions(data, axes, "A regional mean")
-    dims = axes.horizontal_dims(data)
-    if time in dims:
-        raise InputError(
-            f"A regional mean needs a time dimension, and {time!r} is a horizontal one. The "
-            f"dimensions are: {', '.join(map(str, data.dims))}. Name time's with along (--along)."
-        )
-
-    def flat(variable: xr.Variable) -> np.ndarray:
-        return variable.set_dims({dim: data.sizes[dim] for dim in dims}).values.ravel()
-
-    area = cell_areas(data, axes)
-    if area is None and sample is None:
-        doubt_cells_count_alike(data, axes)
-    weights = flat(xr.ones_like(latitude) if area is None else area.fillna(0))
-    order = [dim for dim in data.dims if dim not in dims]
-    data = data.transpose(..., time, *dims)
-    out = data.isel(dict.fromkeys(dims, 0), drop=True)
-    if dry_run:
-        return RegionalMean(out.copy(data=np.zeros(out.shape)).transpose(*order), {})
-    stripe_bytes = Resources.available().stripe_bytes
-    maps = RowView(data.data, out.ndim, stripe_bytes, storage=storage).stripes
-    total, covered, *extremes = np.hstack(compute(maps.map(_totals, literal(weights))))
-    if sample is None:
-        warn_of_fill_values(*value_range(np.array(extremes)))
-    total, covered = total.reshape(out.shape), covered.reshape(out.shape)
-    most = covered.max(axis=-1, keepdims=True)
-    covered = np.where((covered > 0) & (covered >= COVERAGE * most), covered, np.nan)
-    means, stored = total / covered, {}
-
-    months = (
-        out[time].dt.month.values - 1 if holds_dates(out[time]) else np.zeros(out.shape[-1], int)
-    )
-    cells = np.array([flat(latitude), (flat(longitude) + 1e-3) % 360])
-    usual = None if sample is None else _stored_means(sample, cells, out.ndim)
-    if sample is None and (covered < most).any():
+    def fit(self, sample: Curves) -> tuple[Self, Curves]:
+        maps = _Maps.of(sample)
+        if maps.areas is None:
+            doubt_cells_count_alike(sample.data, sample.axes)
+        if sample.dry_run:
+            return self, maps.with_means(np.zeros(maps.series.shape))
+        means, covered, extremes = maps.means(self.least_share)
+        warn_of_fill_values(*value_range(extremes))
+        if not (covered < 1).any():
+            return self, maps.with_means(means)
         note("cells come and go, so the regional mean is corrected for those that are missing")
-        usual = _cell_means(data.transpose(..., *dims, time), months, storage).reshape(
-            -1, len(weights), 12
+        cell_means, fitted = maps.cell_means(), self
+        if maps.series.ndim == 1:
+            fitted = replace(self, cell_means=cell_means[0], cell_positions=maps.positions)
+        return fitted, maps.with_means(means + maps.corrections(cell_means))
+
+    def apply(self, curves: Curves) -> Curves:
+        maps = _Maps.of(curves)
+        means, covered, _ = maps.means(self.least_share)
+        if (cell_means := self._cell_means_for(maps)) is not None:
+            means += maps.corrections(cell_means)
+        elif (covered < 0.99).any():
+            doubt(
+                "Cells come and go within the region, which moves its mean, and the sample holds "
+                "nothing to correct that by. Fit it again, with these times in it."
+            )
+        return maps.with_means(means)
+
+    def _cell_means_for(self, maps: "_Maps") -> np.ndarray | None:
+        """The sample's means in the order of the new cells; None if it has none for these."""
+        known, cells = self.cell_positions, maps.positions
+        if self.cell_means is None or known is None:
+            return None
+        if maps.series.ndim > 1 or known.shape != cells.shape:
+            return None
+        old, new = np.lexsort(known.round(2)), np.lexsort(cells.round(2))
+        if not np.allclose(known[:, old], cells[:, new], rtol=0, atol=0.01, equal_nan=True):
+            return None
+        return self.cell_means[old[np.argsort(new)]][None]
+
+    def save(self) -> Saved:
+        attrs = {"least_share_of_region": self.least_share}
+        if self.cell_means is None:
+            return Saved({}, attrs)
+        return Saved({_MEANS: self.cell_means, _CELLS: self.cell_positions}, attrs)
+
+    def load(self, result: xr.Dataset) -> Self:
+        means, cells = (
+            result[name].values if name in result else None for name in (_MEANS, _CELLS)
         )
-        stored = {_MEANS: usual[0], _CELLS: cells} if out.ndim == 1 else {}
-    if usual is not None:
-        shared = literal((weights, np.ascontiguousarray(usual.swapaxes(1, 2)), months))
-        means += np.hstack(compute(maps.map(_corrections, shared))).reshape(out.shape)
-    elif (covered < 0.99 * most).any():
-        doubt(
-            "Cells come and go within the region, which moves its mean, and the sample holds "
-            "nothing to correct that by. Fit it again, with these times in it."
+        share = result.attrs["least_share_of_region"]
+        return replace(self, least_share=share, cell_means=means, cell_positions=cells)
+
+
+@dataclass(frozen=True, eq=False)
+class _Maps:
+    """The passes of a regional mean over one input."""
+
+    curves: Curves
+    data: xr.DataArray  # (..., time, *cells)
+    series: xr.DataArray  # (..., time): the labels of the means
+    positions: np.ndarray  # (2, cells)
+    areas: np.ndarray | None  # (cells,)
+
+    @classmethod
+    def of(cls, curves: Curves) -> "_Maps":
+        data, axes, time = curves.data, curves.axes, time_dimension(curves)
+        latitude, longitude = required_positions(data, axes, "A regional mean")
+        dims = axes.horizontal_dims(data)
+        if time in dims:
+            raise InputError(
+                f"A regional mean needs a time dimension, and {time!r} is a horizontal one. The "
+                f"dimensions are: {', '.join(map(str, data.dims))}. Name time's with along "
+                "(--along)."
+            )
+
+        def flat(variable: xr.Variable) -> np.ndarray:
+            return variable.set_dims({dim: data.sizes[dim] for dim in dims}).values.ravel()
+
+        areas = cell_areas(data, axes)
+        maps = data.transpose(..., time, *dims)
+        return cls(
+            curves,
+            maps,
+            series=maps.isel(dict.fromkeys(dims, 0), drop=True),
+            positions=np.array([flat(latitude), (flat(longitude) + 1e-3) % 360]),
+            areas=None if areas is None else flat(areas.fillna(0)),
         )
-    return RegionalMean(out.copy(data=means).transpose(*order), stored)
+
+    @property
+    def _weights(self) -> np.ndarray:
+        return np.ones(self.positions.shape[1]) if self.areas is None else self.areas
+
+    @property
+    def _months(self) -> np.ndarray:
+        time = self.series[self.series.dims[-1]]
+        return time.dt.month.values - 1 if holds_dates(time) else np.zeros(time.size, int)
+
+    @cached_property
+    def _stripes(self) -> Stripes:
+        return self._stripes_of(self.data, self.series.ndim)
+
+    def _stripes_of(self, data: xr.DataArray, n_row_axes: int) -> Stripes:
+        stripe_bytes, storage = Resources.available().stripe_bytes, self.curves.storage
+        return RowView(
+            data.data, n_row_axes, stripe_bytes, storage=Storage(storage.packings)
+        ).stripes
+
+    def means(self, least_share: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each map's mean; the share of the region that it covers; its least and greatest value.
+
+        The region is what the fullest map covers. Mean and share are NaN under ``least_share``.
+        """
+        parts = compute(self._stripes.map(_totals, literal(self._weights)))
+        total, covered, *extremes = np.hstack(parts)
+        total, covered = total.reshape(self.series.shape), covered.reshape(self.series.shape)
+        most = covered.max(axis=-1, keepdims=True)
+        covered = np.where((covered > 0) & (covered >= least_share * most), covered, np.nan)
+        return total / covered, covered / most, np.array(extremes)
+
+    def cell_means(self) -> np.ndarray:
+        """(series, cells, 12): the mean of each cell in each calendar month."""
+        by_cell = self.data.transpose(..., self.series.dims[-1])
+        stripes = self._stripes_of(by_cell, by_cell.ndim - 1)
+        means = np.vstack(compute(stripes.map(_monthly_means, series.group_runs(self._months))))
+        return means.reshape(-1, self.positions.shape[1], 12)
+
+    def corrections(self, cell_means: np.ndarray) -> np.ndarray:
+        """What to add to each map's mean for the cells that it lacks."""
+        by_month = np.ascontiguousarray(cell_means.swapaxes(1, 2))
+        shared = literal((self._weights, by_month, self._months))
+        return np.hstack(compute(self._stripes.map(_corrections, shared))).reshape(
+            self.series.shape
+        )
+
+    def with_means(self, means: np.ndarray) -> Curves:
+        order = [dim for dim in self.curves.data.dims if dim in self.series.dims]
+        return self.curves.with_data(self.series.copy(data=means).transpose(*order))
 
 
 def _totals(maps: Stripe, weights: np.ndarray) -> np.ndarray:
@@ -160,25 +252,8 @@ def _totals(maps: Stripe, weights: np.ndarray) -> np.ndarray:
     return np.transpose(out)
 
 
-def _cell_means(data: xr.DataArray, months: np.ndarray, storage: Storage) -> np.ndarray:
-    """(series, 12): the mean of each series in each calendar month."""
-    view = RowView(data.data, data.ndim - 1, Resources.available().stripe_bytes, storage=storage)
-    return np.vstack(compute(view.stripes.map(_monthly_means, series.group_runs(months))))
-
-
 def _monthly_means(cells: Stripe, runs: np.ndarray) -> np.ndarray:
     return series.group_means(cells.rows(cells.start, cells.stop), runs, np.ones(12))
-
-
-def _stored_means(sample: xr.Dataset, cells: np.ndarray, ndim: int) -> np.ndarray | None:
-    """The sample's means in the order of the new cells; None if it has none for these."""
-    if _MEANS not in sample or ndim > 1 or sample[_CELLS].shape != cells.shape:
-        return None
-    known = sample[_CELLS].values
-    old, new = np.lexsort(known.round(2)), np.lexsort(cells.round(2))
-    if not np.allclose(known[:, old], cells[:, new], rtol=0, atol=0.01, equal_nan=True):
-        return None
-    return sample[_MEANS].values[old[np.argsort(new)]][None]
 
 
 def _corrections(maps: Stripe, shared: tuple[np.ndarray, np.ndarray, np.ndarray]) -> np.ndarray:

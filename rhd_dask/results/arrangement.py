@@ -4,20 +4,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from rhd_dask.detect.bulk import TESTS
+from rhd_dask.detect.outlier_tests import TESTS
 from rhd_dask.errors import InputError
 from rhd_dask.results.schema import (
     ALONG,
     COMPONENT,
     CURVES,
     SHARE,
+    SUBTRACTED,
     TEST,
     VARIABLES,
     along_dims,
     curve_dims,
 )
-
-_SUBTRACTED = {"climatology": "season", "trend": "trend_term"}
 
 
 def in_declared_order(result: xr.Dataset) -> xr.Dataset:
@@ -42,7 +41,7 @@ def in_declared_order(result: xr.Dataset) -> xr.Dataset:
             )
         if variable.dims != dims:
             changed[name] = variable.transpose(*dims)
-    for name, last in _SUBTRACTED.items():
+    for name, last in SUBTRACTED.items():
         if name in result.data_vars and result[name].dims[-1] != last:
             changed[name] = result.variables[name].transpose(..., last)
     return _with_own_labels_sorted(result.assign(changed) if changed else result)
@@ -50,10 +49,10 @@ def in_declared_order(result: xr.Dataset) -> xr.Dataset:
 
 def _with_own_labels_sorted(result: xr.Dataset) -> xr.Dataset:
     """Code finds components, shares, tests, seasons and terms by their place."""
-    for dim in (COMPONENT, SHARE, TEST, *_SUBTRACTED.values()):
+    for dim in (COMPONENT, SHARE, TEST, *SUBTRACTED.values()):
         if dim in result.indexes:
             labels = result.indexes[dim].to_numpy()
-            keys = [TESTS.index(name) for name in labels] if dim == TEST else labels
+            keys = [[*TESTS].index(name) for name in labels] if dim == TEST else labels
             order = np.argsort(keys)[:: -1 if dim == "trend_term" else 1]
             if (np.diff(order) < 0).any():
                 result = result.isel({dim: order})

@@ -1,5 +1,6 @@
 """The variables of a result, declared once."""
 
+import json
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,10 +9,11 @@ import numpy as np
 import xarray as xr
 
 from rhd_dask.detect.flags import OutlierKind
+from rhd_dask.engine.storing import Stored
 from rhd_dask.errors import InputError
 from rhd_dask.fpca.score_blocks import Status
+from rhd_dask.options import PreparationOptions
 
-FORMAT_VERSION = 2
 SOFTWARE = "rhd-dask"
 HISTORY = "history"  # the kind of a Dataset that is no result, but a job's verdicts
 
@@ -21,6 +23,8 @@ SHARE, EXAMPLE = "central_share", "example"
 _FOLD, _FOLD_AXIS, _COARSE = "held_out_fold", "held_out_axis", "coarse_point"
 CURVES, ALONG = "<curves>", "<along>"
 """Stand for the input's own dimensions: those that enumerate curves, and those along one."""
+
+_BULK, _FLAGGING = ("bulk",), ("bulk", "paper")
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class Spec:
     long_name: str
     in_data_units: bool = False
     attrs: dict[str, Any] = field(default_factory=dict)
-    rule: str | None = None  # the only outlier rule whose results have it
+    rules: tuple[str, ...] | None = None  # the only outlier rules whose results have it
     since: int = 1  # the first format version that has it
     optional: bool = False  # only some options give it, or only later releases
 
@@ -45,7 +49,7 @@ def _flags(kinds: Any) -> dict[str, Any]:
 
 
 def _of_bulk(dims: tuple[str, ...], long_name: str, dtype: type = np.float64) -> Spec:
-    return Spec(dims, dtype, long_name, rule="bulk", since=2)
+    return Spec(dims, dtype, long_name, rules=_BULK, since=2)
 
 
 def _optional(dims: tuple[str, ...], long_name: str, dtype: type = np.float64) -> Spec:
@@ -59,7 +63,11 @@ VARIABLES = {
     "outlier_kind": Spec((LEVEL, CURVES), np.int8, "why it was flagged", attrs=_flags(OutlierKind)),
     "outlyingness": Spec((LEVEL, CURVES), np.float64, "outlyingness; the threshold is 1"),
     "p_value": Spec(
-        (LEVEL, CURVES), np.float64, "chance that an ordinary curve is as outlying", since=2
+        (LEVEL, CURVES),
+        np.float64,
+        "chance that an ordinary curve is as outlying",
+        since=2,
+        rules=_FLAGGING,
     ),
     "decisive_test": _of_bulk((LEVEL, CURVES), "its place in outlier_test; -1 for none", np.int8),
     "residual": Spec((CURVES,), np.float64, "norm of the part beyond the components"),
@@ -75,25 +83,37 @@ VARIABLES = {
     "median_curve": Spec((LEVEL, ALONG), np.float64, "mean of the deepest curves", True),
     "directions": Spec((DIRECTION, COMPONENT), np.float64, "coefficients of a drawn direction"),
     "regularization": Spec((LEVEL,), np.float64, "lambda: the greatest RKHS norm accepted"),
-    "factor": Spec((LEVEL,), np.float64, "distance of the fence from the quartiles, in IQRs"),
-    "lower_quartile": Spec((DIRECTION,), np.float64, "first quartile of the projections"),
-    "upper_quartile": Spec((DIRECTION,), np.float64, "third quartile of the projections"),
-    "resolution": Spec((), np.float64, "length that stands in for a spread of zero"),
-    "score_centre": Spec((COMPONENT,), np.float64, "centre of the bulk's scores"),
-    "score_axes": Spec((AXIS, COMPONENT), np.float64, "the bulk's axes over their deviations"),
-    "test_median": Spec((LEVEL, TEST), np.float64, "median of the statistic", rule="bulk"),
-    "test_limit": Spec((LEVEL, TEST), np.float64, "limit of the statistic", rule="bulk"),
-    "common_scores": Spec((COMMON, COMPONENT), np.float64, "too common to flag", rule="bulk"),
+    "factor": Spec(
+        (LEVEL,), np.float64, "distance of the fence from the quartiles, in IQRs", rules=_FLAGGING
+    ),
+    "lower_quartile": Spec(
+        (DIRECTION,), np.float64, "first quartile of the projections", rules=_FLAGGING
+    ),
+    "upper_quartile": Spec(
+        (DIRECTION,), np.float64, "third quartile of the projections", rules=_FLAGGING
+    ),
+    "resolution": Spec(
+        (), np.float64, "length that stands in for a spread of zero", rules=_FLAGGING
+    ),
+    "score_centre": Spec((COMPONENT,), np.float64, "centre of the bulk's scores", rules=_FLAGGING),
+    "score_axes": Spec(
+        (AXIS, COMPONENT), np.float64, "the bulk's axes over their deviations", rules=_FLAGGING
+    ),
+    "test_median": Spec((LEVEL, TEST), np.float64, "median of the statistic", rules=_BULK),
+    "test_limit": Spec((LEVEL, TEST), np.float64, "limit of the statistic", rules=_BULK),
+    "common_scores": Spec((COMMON, COMPONENT), np.float64, "too common to flag", rules=_BULK),
     "central_lower": Spec((SHARE, ALONG), np.float64, "least value of the deepest curves", True),
     "central_upper": Spec((SHARE, ALONG), np.float64, "greatest value of the deepest curves", True),
     "example_curve": Spec((EXAMPLE, ALONG), np.float64, "a curve kept as an example", True),
     "example_index": Spec((EXAMPLE,), np.int64, "flat position of the example among the curves"),
     "example_is_random": Spec((EXAMPLE,), np.bool_, "picked at random, not as most outlying"),
     "fence_direction": Spec(
-        (LEVEL, DIRECTION), np.bool_, "a curve of least depth attains it here", rule="paper"
+        (LEVEL, DIRECTION), np.bool_, "a curve of least depth attains it here", rules=("paper",)
     ),
-    "least_depth": Spec((LEVEL,), np.float64, "least depth in the sample", rule="paper"),
-    "p_value_knots": Spec((LEVEL, "p_value_knot"), np.float64, "order statistics", since=2),
+    "least_depth": Spec((LEVEL,), np.float64, "least depth in the sample", rules=("paper",)),
+    "p_value_knots": Spec(
+        (LEVEL, "p_value_knot"), np.float64, "order statistics", since=2, rules=_FLAGGING
+    ),
     "p_value_limit": _of_bulk((LEVEL,), "a curve with a smaller p-value is flagged"),
     "test_tail": _of_bulk((LEVEL, TEST, "tail_parameter"), "start, share, scale and weight"),
     "held_out_mean": _of_bulk((_FOLD, _COARSE), "mean of a fold's model"),
@@ -117,11 +137,15 @@ VARIABLES = {
     "region_cell_mean": _optional(("region_cell", "region_month"), "a cell's mean in a month"),
     "region_cell_position": _optional(("region_axis", "region_cell"), "latitude and longitude"),
 }
+SUBTRACTED = {"climatology": "season", "trend": "trend_term"}
+"""Variables on the input's own cells, each with its last dimension."""
+
+SAMPLE_ONLY = {*SUBTRACTED, "region_cell_mean", "region_cell_position"}
+"""The parts of a model that a result of scored curves does not repeat."""
+
 _RESERVED = {
-    "climatology",
-    "trend",
-    "season",
-    "trend_term",
+    *SUBTRACTED,
+    *SUBTRACTED.values(),
     *VARIABLES,
     *(dim for spec in VARIABLES.values() for dim in spec.dims if dim not in (CURVES, ALONG)),
 }
@@ -165,26 +189,6 @@ def is_history(data: Any) -> bool:
     return is_result(data) and data.attrs.get("kind") == HISTORY
 
 
-def check_result(result: Any, name: str = "The result") -> None:
-    """Refuse what is no whole result that this version can read."""
-    if not is_result(result):
-        raise InputError(f"{name} is no result of rhd-dask. Pass what analyze or `rhd run` gave.")
-    if is_history(result):
-        raise InputError(f"{name} is a job's history, which holds no model. Pass one of its runs.")
-    version = result.attrs.get("format_version")
-    if version not in range(1, FORMAT_VERSION + 1):
-        raise InputError(
-            f"{name} has format version {version}, and this rhd-dask reads versions up to "
-            f"{FORMAT_VERSION}. Upgrade rhd-dask."
-        )
-    for variable, spec in VARIABLES.items():
-        expected = spec.rule in (None, result.attrs.get("rule")) and spec.since <= version
-        if expected and not spec.optional and variable not in result.data_vars:
-            raise InputError(
-                f"{name} is incomplete: it lacks {variable!r}. Run the analysis again."
-            )
-
-
 def with_level_dimension(result: xr.Dataset) -> xr.Dataset:
     """Undo the dropping of the dimension by ``result.sel(quantile_level=u)``."""
     if LEVEL in result.dims:
@@ -197,8 +201,20 @@ def with_level_dimension(result: xr.Dataset) -> xr.Dataset:
 
 def flat_values(result: xr.Dataset, name: str) -> np.ndarray:
     """A variable that is not per curve, in the declared order, with the points flat."""
+    if name == LEVEL:
+        return result[LEVEL].values
     dims = VARIABLES[name].dims
     if ALONG not in dims:
         return result[name].variable.transpose(*dims).values
     values = result[name].variable.transpose(*dims[:-1], *along_dims(result)).values
     return values.reshape(*values.shape[: len(dims) - 1], math.prod(result["weights"].shape))
+
+
+def as_stored(result: xr.Dataset) -> Stored:
+    """A result as the unlabelled parts of a model read it."""
+    return Stored(lambda name: flat_values(result, name), result.attrs)
+
+
+def preparation_of(result: xr.Dataset) -> PreparationOptions:
+    """The options that a result's curves were prepared with."""
+    return PreparationOptions.parse(json.loads(result.attrs["preparation"]))

@@ -15,8 +15,9 @@ from rhd_dask.files.faults import reading, writing
 from rhd_dask.files.locations import filesystem, is_remote, require_place_for
 from rhd_dask.files.small_files import make_folder
 from rhd_dask.files.zarr_stores import checked_store, plain_store
+from rhd_dask.results.formats import check_result
 from rhd_dask.results.netcdf import with_own_names, write_netcdf
-from rhd_dask.results.schema import SOFTWARE, check_result, is_result
+from rhd_dask.results.schema import SOFTWARE, is_result
 
 RESULTS, CURVE_STORES = ("sample", "scored"), ("curves",)
 _SMALL_BYTES = 2**25

@@ -17,6 +17,7 @@ from rhd_dask.curves.areas import on_sphere
 from rhd_dask.curves.axes import Axes, holds_dates
 from rhd_dask.curves.labels import label_texts
 from rhd_dask.curves.weights import FOLDED
+from rhd_dask.results.schema import preparation_of
 
 _MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
 
@@ -140,7 +141,7 @@ LAND_COLOUR = "#c8c1b6"
 def quantity_name(result: xr.Dataset, name: str | None = None, units: str | None = None) -> str:
     """What the curves' values are, with their units; of one variable, if it is named."""
     name = name or ", ".join(json.loads(result.attrs["variables"])) or "value"
-    if "anomalies" in json.loads(result.attrs["preparation"]):
+    if preparation_of(result).anomalies:
         name += " anomaly"
     units = units or result["mean_curve"].attrs.get("units")
     return f"{name} ({units})" if units else name

@@ -6,7 +6,7 @@ from dask.utils import format_bytes
 
 from rhd_dask.curves.weights import weights_origin
 from rhd_dask.engine.resources import Resources
-from rhd_dask.model.planning import Analysis, planned_matrix, scratch_needed
+from rhd_dask.model.planning import Analysis, scratch_needed
 from rhd_dask.prepare.gap_model import FIT_BYTES
 from rhd_dask.view.summary import extent, reading_lines
 
@@ -16,14 +16,14 @@ def describe_plan(analysis: Analysis, resources: Resources, *, sees_disks: bool)
 
     ``sees_disks`` is false where the workers, and so their scratch space, are yet to be started.
     """
-    curves, (n_components, n_directions) = analysis.preview.curves, analysis.upper_limits
-    matrix = planned_matrix(curves, n_components, n_directions, resources)
+    curves, (n_components, n_directions, _) = analysis.preview, analysis.workload
+    matrix = analysis.workload.matrix(curves, resources)
     plan = matrix.plan
     n, p = curves.shape
     n_blocks, n_spans = math.ceil(n / plan.block_rows), len(plan.spans(n_directions))
-    task_bytes = max(plan.task_bytes, FIT_BYTES * (analysis.preparation.gaps == "estimate"))
+    task_bytes = max(plan.task_bytes, FIT_BYTES if analysis.preparation.gaps == "estimate" else 0)
     side = "points" if plan.transposed else "curves"
-    read = "".join(f"{line}\n" for line in reading_lines(analysis.preview.attrs))
+    read = "".join(f"{line}\n" for line in reading_lines(curves.provenance.notes))
     return (
         f"{read}Curves      {n:,} ({', '.join(curves.dims)}) of {p:,} points "
         f"({', '.join(curves.along)}), {curves.data.dtype}, {format_bytes(curves.data.nbytes)}\n"

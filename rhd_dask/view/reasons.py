@@ -9,14 +9,12 @@ import xarray as xr
 
 from rhd_dask.curves.axes import Axes
 from rhd_dask.curves.labels import label_texts, number_text, with_positions
-from rhd_dask.detect.bulk import TESTS, BulkRule
+from rhd_dask.detect.detector import Explanation, JudgedCurve
 from rhd_dask.detect.flags import OutlierKind
-from rhd_dask.detect.locality import Locator
-from rhd_dask.model.explanation import Judged, Reason, find_reason
-from rhd_dask.model.pipeline import Model
-from rhd_dask.model.stored import stored_model
+from rhd_dask.detect.folds import Timeline
+from rhd_dask.model.model import Model
 from rhd_dask.model.structure import timeline
-from rhd_dask.results.schema import EXAMPLE, LEVEL, along_dims, curve_dims, flat_values
+from rhd_dask.results.schema import EXAMPLE, LEVEL, TEST, along_dims, curve_dims, flat_values
 from rhd_dask.results.selection import pick
 
 _PER_CURVE = ["scores", "residual", "residual_peak", "outlier_kind", "status", "decisive_test"]
@@ -38,15 +36,12 @@ class Reasons:
 
     @cached_property
     def model(self) -> Model:
-        return stored_model(self.result)
+        return Model.of(self.result)
 
     @cached_property
-    def _locator(self) -> Locator | None:
-        if not isinstance(self.model.rule, BulkRule):
-            return None
+    def _timeline(self) -> Timeline | None:
         status = self.result["status"]
-        times = timeline(status, curve_dims(self.result), Axes.of(status))
-        return Locator(self.model.rule, self.model.basis, times)
+        return timeline(status, curve_dims(self.result), Axes.of(status))
 
     def example(self, row: int) -> np.ndarray | None:
         """The flat values of the curve in that row, if the result keeps them."""
@@ -56,19 +51,20 @@ class Reasons:
         curve = self.result["example_curve"].variable.isel({EXAMPLE: stored[0]})
         return curve.transpose(*along_dims(self.result)).values.ravel()
 
-    def of(self, rows: np.ndarray, level: int, values: list[np.ndarray | None]) -> list[Reason]:
+    def of(
+        self, rows: np.ndarray, level: int, values: list[np.ndarray | None]
+    ) -> list[Explanation]:
         """The reason of each curve in those rows, whose flat ``values`` may be at hand."""
         per_curve = self.result[[name for name in _PER_CURVE if name in self.result]]
         picked = pick(per_curve, rows).isel({LEVEL: level}).transpose("picked", ...).compute()
         scores, kinds = picked["scores"].values, picked["outlier_kind"].values
         residuals = np.column_stack([picked["residual"], picked["residual_peak"]])
         tests = picked["decisive_test"].values if "decisive_test" in picked else [-1] * len(rows)
-        names = [TESTS[test] if test >= 0 else None for test in tests]
+        names = [self.result[TEST].values[test] if test >= 0 else None for test in tests]
         curves = zip(rows, scores, residuals, map(OutlierKind, kinds), names, values, strict=True)
-        return [
-            find_reason(self.model, self._locator, Judged(row, level, *rest))
-            for row, *rest in curves
-        ]
+        basis, directions = self.model.basis, self.model.directions.accepted
+        judged = [JudgedCurve(row, directions.level_rank[level], *rest) for row, *rest in curves]
+        return self.model.detector.explain(judged, basis, directions, self._timeline)
 
     def departures(self, rows: np.ndarray, level: int) -> list[Departure]:
         """The departure of each curve in those rows; empty for one that is no example."""
@@ -82,7 +78,7 @@ class Reasons:
         }
         return [found.get(row, Departure(None, np.nan, None)) for row in rows]
 
-    def departure(self, curve: np.ndarray, reason: Reason, level: int) -> Departure:
+    def departure(self, curve: np.ndarray, reason: Explanation, level: int) -> Departure:
         """Where a curve departs most from ``usual``, and by how much on average there."""
         usual, against = self.usual(curve, reason.kind, level)
         gap = curve - usual
@@ -90,7 +86,7 @@ class Reasons:
         place = place_text(self.result["mean_curve"], where)
         return Departure(place, float(np.nanmean(gap[where])), against)
 
-    def departing_points(self, gap: np.ndarray, reason: Reason) -> np.ndarray:
+    def departing_points(self, gap: np.ndarray, reason: Explanation) -> np.ndarray:
         """A mask of a local fault, or else of the point where the gap is widest."""
         if reason.where is not None:
             return reason.where

@@ -1,8 +1,7 @@
 """A result in a few lines of text."""
 
 import json
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import xarray as xr
@@ -17,7 +16,6 @@ from rhd_dask.view.reasons import Departure, Reasons, departure_text
 from rhd_dask.view.regions import FlaggedRegions, has_regions, size_text
 from rhd_dask.view.words import advice_on_anomalies, by_chance, certainty, noun_of
 
-_PER_LEVEL = ["regularization", "factor"]
 _REASONS = {
     "n_all_missing": "with no values",
     "n_has_gaps": "with gaps",
@@ -29,7 +27,7 @@ _REASONS = {
 def summarize(result: xr.Dataset, most: int = 5) -> str:
     """The text that the commands print, with the ``most`` strangest curves."""
     attrs = result.attrs
-    lines = reading_lines(attrs)
+    lines = reading_lines(json.loads(attrs.get(READING, "[]")))
     each = printable(", ".join(curve_dims(result)))
     each = "" if each == "curve" else f"; one for each {each}"
     lines.append(f"Curves      {attrs['n_used']:,} used, {left_out(result)}{each}")
@@ -53,12 +51,12 @@ def summarize(result: xr.Dataset, most: int = 5) -> str:
     return "\n".join([*lines, *_leading_regions(result, most), *_most_outlying(result, most)])
 
 
-def reading_lines(attrs: Mapping[Any, Any]) -> list[str]:
+def reading_lines(notes: Sequence[str]) -> list[str]:
     """A line for each thing that was decided as the input was read."""
-    return _headed("Read", json.loads(attrs.get(READING, "[]")))
+    return _headed("Read", notes)
 
 
-def _headed(heading: str, texts: list[str]) -> list[str]:
+def _headed(heading: str, texts: Sequence[str]) -> list[str]:
     return [f"{'' if k else heading:12}{printable(text)}" for k, text in enumerate(texts)]
 
 
@@ -79,12 +77,14 @@ def _outlier_counts(result: xr.Dataset) -> Iterator[str]:
     """A line for each level."""
     flagged, rule = result["outlier"].sum(curve_dims(result)).values, result.attrs["rule"]
     for k, count in enumerate(flagged):
-        at = result[_PER_LEVEL].isel({LEVEL: k})
+        u, regularization = float(result[LEVEL][k]), float(result["regularization"][k])
+        if rule == "none":
+            yield f"Outliers    not sought at u = {u:.4g} (lambda {regularization:.4g}; rule none)"
+            continue
         chance = f"; {words}" if (words := by_chance(result, k)) else ""
         yield (
-            f"Outliers    {count:,} at u = {float(at[LEVEL]):.4g} (lambda "
-            f"{float(at['regularization']):.4g}; rule {rule}, factor {float(at['factor']):.3g})"
-            f"{chance}"
+            f"Outliers    {count:,} at u = {u:.4g} (lambda {regularization:.4g}; rule {rule}, "
+            f"factor {float(result['factor'][k]):.3g}){chance}"
         )
 
 

@@ -1,9 +1,5 @@
-"""What the summary and the report both say of a result.
+"""What the summary and the report both say of a result: its noun, its certainty, and advice."""
 
-How sure a ranking is, in words, and the remedy where it is not.
-"""
-
-import json
 import math
 
 import numpy as np
@@ -12,7 +8,7 @@ import xarray as xr
 from rhd_dask.curves.axes import Axes, holds_dates
 from rhd_dask.curves.calendars import days_since_1970
 from rhd_dask.depth.stability import LOW_SHARE
-from rhd_dask.results.schema import LEVEL, along_dims, curve_dims, flat_values
+from rhd_dask.results.schema import LEVEL, along_dims, curve_dims, flat_values, preparation_of
 from rhd_dask.results.selection import top_level
 
 _MOSTLY_CLIMATE = 0.85
@@ -23,7 +19,7 @@ def noun_of(result: xr.Dataset) -> str:
     axes = Axes.of(result)
     if axes.positions(result["mean_curve"]) is not None:
         return "maps"
-    if unit := json.loads(result.attrs["preparation"]).get("fold"):
+    if unit := preparation_of(result).fold:
         kind = {"year": "yearly", "week": "weekly", "day": "daily"}[unit]
         return f"{unit}s" if len(curve_dims(result)) == 1 else f"{kind} curves"
     is_grid = {*curve_dims(result)} == {*axes.horizontal_dims(result["status"])}
@@ -40,9 +36,9 @@ def by_chance(result: xr.Dataset, level: int) -> str:
 
 def advice_on_anomalies(result: xr.Dataset) -> list[str]:
     """A sentence, where the means of the calendar months hold nearly all the scores' variance."""
-    axes, steps = Axes.of(result), json.loads(result.attrs["preparation"])
+    axes, steps = Axes.of(result), preparation_of(result)
     time = axes.times(result)
-    if {"anomalies", "fold"} & {*steps} or result.attrs["kind"] != "sample" or time is None:
+    if steps.anomalies or steps.fold or result.attrs["kind"] != "sample" or time is None:
         return []
     if not (holds_dates(time) and np.ptp(days_since_1970(time)) > 690):
         return []

@@ -18,7 +18,7 @@ from rhd_dask.engine.plan import make_plan
 from rhd_dask.engine.resources import Resources
 from rhd_dask.engine.tasks import compute
 from rhd_dask.fpca.score_blocks import restore_scores
-from rhd_dask.model.stored import stored_model
+from rhd_dask.model.model import Model
 
 Rows = Iterator[tuple[str, str, str, bool | None]]
 MILLION = 1_000_000
@@ -53,7 +53,7 @@ def counting(_: Path) -> Rows:
     noise = np.random.default_rng(0).normal(size=(MILLION, 6))
     for name, curves in [("the paper's inliers", inliers(MILLION)), ("white noise", noise)]:
         result = analysis(curves)()
-        model, scores = stored_model(result), np.ascontiguousarray(result.scores.values.T)
+        model, scores = Model.of(result), np.ascontiguousarray(result.scores.values.T)
         accepted = model.directions.accepted
         plan = make_plan((MILLION, 50), 6, 1000, 0, Resources.available())
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 import rhd_dask
 from benchmarks.in_process import Rows, inliers, race
-from rhd_dask.io.opening import open_source
+from rhd_dask.io.opening import open_curves
 from rhd_dask.options import InputOptions
 
 
@@ -41,7 +41,7 @@ def tables(folder: Path) -> Rows:
     ]:
         make().to_csv(path, index=False)
         ours, theirs = race(
-            functools.partial(open_source, path, InputOptions()),
+            functools.partial(open_curves, path, InputOptions()),
             functools.partial(pd.read_csv, path),
             rounds=3,
         )

@@ -8,21 +8,21 @@ from support import IRIS, sst_grid
 import rhd_dask
 from rhd_dask import InputError
 from rhd_dask.curves.axes import Axes
-from rhd_dask.io.opening import open_source
-from rhd_dask.model import preparing
+from rhd_dask.io.opening import open_curves
 from rhd_dask.model.cache import NoCache
 from rhd_dask.model.fitting import fit_sample
 from rhd_dask.model.planning import Analysis
 from rhd_dask.options import InputOptions, MethodOptions, PreparationOptions
+from rhd_dask.prepare.anomalies import Anomalies
 
 
 def test_the_axes_of_nemo():
-    source = open_source(IRIS / "NEMO", InputOptions())
+    source = open_curves(IRIS / "NEMO", InputOptions())
     axes = source.axes
     assert (axes.time, axes.calendar, axes.cell_area) == ("time_counter", "360_day", "cell_area")
     assert (axes.latitudes, axes.longitudes) == (("nav_lat",), ("nav_lon",))
     assert axes.bounds["nav_lat"] == "bounds_lat"
-    assert axes.horizontal_dims(source.array) == ["y", "x"]
+    assert axes.horizontal_dims(source.data) == ["y", "x"]
 
 
 def test_the_names_hold_for_a_selection():
@@ -42,20 +42,16 @@ def test_dates_that_only_label_the_curves_are_no_time():
 @pytest.mark.parametrize("along", ["time", "lat,lon"])
 def test_nothing_is_detected_after_opening(along, monkeypatch):
     seen, describe, reading = [], Axes.of, InputOptions(along=along)
-    source = open_source(sst_grid().chunk(time=6), reading)
+    source = open_curves(sst_grid().chunk(time=6), reading)
     monkeypatch.setattr(Axes, "of", lambda data: seen.append(data.dims) or describe(data))
     steps = PreparationOptions(box=(-30, 50, 0, 225), monthly=True, anomalies=True)
-    fit_sample(Analysis.of(source, reading, steps, MethodOptions(factor=3)), NoCache())
+    fit_sample(Analysis.of(source, steps, MethodOptions(factor=3)), NoCache())
     assert seen == []
 
 
 def test_a_command_makes_one_dry_run_and_one_preparation(rhd, monkeypatch):
-    dry_runs, prepare = [], preparing.prepare
-    monkeypatch.setattr(
-        preparing,
-        "prepare",
-        lambda *a, dry_run: dry_runs.append(dry_run) or prepare(*a, dry_run=dry_run),
-    )
+    dry_runs, fit = [], Anomalies.fit
+    monkeypatch.setattr(Anomalies, "fit", lambda s, c: dry_runs.append(c.dry_run) or fit(s, c))
     sst_grid().to_netcdf("in.nc")
     rhd("run", "in.nc", "-o", "out", "--anomalies", "--factor", 3)
     assert dry_runs == [True, False]

@@ -17,15 +17,15 @@ from rhd_dask.engine.plan import make_plan
 from rhd_dask.engine.resources import Resources
 from rhd_dask.engine.tasks import compute
 from rhd_dask.fpca.score_blocks import compute_scores
-from rhd_dask.model.stored import stored_model
+from rhd_dask.model.model import Model
 
 JUDGED = [*PER_CURVE, "p_value", "decisive_test"]
 MAPS = {"along": ["lat", "lon"], "n_directions": 50}
 
 
 def grid_of(result):
-    model = stored_model(result)
-    held_out = model.rule.held_out
+    model = Model.of(result)
+    held_out = model.detector.held_out
     return model, coarse.CoarseGrid.of(held_out.layout, held_out.step, model.basis)
 
 
@@ -34,7 +34,7 @@ def test_the_statistics_are_those_of_numpy(most, monkeypatch):
     monkeypatch.setattr(coarse, "MOST_POINTS", most)
     data = sst_grid(150, 9, 11).drop_vars("time")
     model, grid = grid_of(rhd_dask.analyze(data, n_components=4, **MAPS))
-    held_out, basis, curves = model.rule.held_out, model.basis, data.values.reshape(150, -1)
+    held_out, basis, curves = model.detector.held_out, model.basis, data.values.reshape(150, -1)
     assert (grid.step, grid.size) == ((1, 90) if most == 4096 else (2, 30))
     matrix = Matrix(curves, 1, make_plan(curves.shape, 4, 50, 0, Resources(1, 2**30)))
     scored = compute_scores(matrix, basis)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from rhd_dask.detect.tails import Ranking, Tail, TailSearch, lesser_cluster, run_length
+from rhd_dask.detect.tails import EmpiricalSurvival, Tail, TailSearch, lesser_cluster, run_length
 
 
 @pytest.mark.parametrize(
@@ -22,7 +22,7 @@ def test_a_limit_holds_its_rate_and_ignores_a_fifth_of_outliers(draw, rate):
 def test_a_tail_is_lomaxs_distribution():
     tail, values = Tail(start=2, share=0.1, scale=0.5, weight=12), np.array([2, 3, 50.0])
     expected = 0.1 * stats.lomax(12, 2, 6).sf(values)
-    np.testing.assert_allclose(np.exp(tail.log_chance(values)), expected)
+    np.testing.assert_allclose(np.exp(tail.logsf(values)), expected)
     np.testing.assert_allclose([*map(tail.limit, expected)], values)
 
 
@@ -41,11 +41,11 @@ def test_a_group_too_large_to_set_aside_is_measured():
 
 
 def test_a_ranking_gives_the_share_that_is_at_least_as_large():
-    ranking = Ranking.of(np.array([3.0, 1, 1, 1, 2, 5, 4, 6, 7]))
-    chances = ranking.chance(np.array([0, 1, 2, 7, 8, 1e300]))
+    ranking = EmpiricalSurvival.of(np.array([3.0, 1, 1, 1, 2, 5, 4, 6, 7]))
+    chances = ranking.sf(np.array([0, 1, 2, 7, 8, 1e300]))
     np.testing.assert_allclose(chances, [0.95, 0.95, 0.65, 0.15, 0.125, 0.1])
     values = np.random.default_rng(0).normal(size=20_000)
-    assert stats.kstest(Ranking.of(values).chance(values), "uniform").statistic < 0.005
+    assert stats.kstest(EmpiricalSurvival.of(values).sf(values), "uniform").statistic < 0.005
 
 
 def test_high_values_in_runs_count_as_fewer():

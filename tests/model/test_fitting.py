@@ -8,9 +8,9 @@ from rhd_dask.model import fitting, pipeline
 
 
 def test_workers_that_join_during_the_preparation_are_planned_for(monkeypatch):
-    threads, planned_for, prepare, fit = [1], [], fitting.prepare_sample, pipeline.fit
+    threads, planned_for, prepare, fit = [1], [], fitting.fit_steps, pipeline.fit
     monkeypatch.setattr(Resources, "available", lambda: Resources(threads[-1], 2**30))
-    monkeypatch.setattr(fitting, "prepare_sample", lambda *a: threads.append(7) or prepare(*a))
+    monkeypatch.setattr(fitting, "fit_steps", lambda *a: threads.append(7) or prepare(*a))
     monkeypatch.setattr(
         pipeline, "fit", lambda m, *a: planned_for.append(m.plan.threads) or fit(m, *a)
     )

@@ -8,11 +8,13 @@ from support import assert_same, shared, sst_grid
 import rhd_dask
 from rhd_dask import DataWarning, InputError
 from rhd_dask.curves.axes import Axes
-from rhd_dask.curves.source import Source
+from rhd_dask.curves.curves import Curves
 from rhd_dask.engine import resources
 from rhd_dask.engine.tasks import run_context
 from rhd_dask.options import PreparationOptions
-from rhd_dask.prepare.steps import prepare
+from rhd_dask.prepare.arranging import Arrange
+from rhd_dask.prepare.step import fit_steps
+from rhd_dask.prepare.steps import shaping_steps
 from rhd_dask.view.summary import summarize
 
 RANKING = ["depth", "depth_rank", "outlier", "status"]
@@ -29,9 +31,9 @@ def prepared(request, monkeypatch):
     def run(data, **options):
         lazy = data if request.param == "in memory" else data.chunk(time=max(len(data) // 24, 1))
         with run_context(0):
-            return prepare(
-                Source(lazy, Axes.of(lazy)), None, PreparationOptions.parse(options)
-            ).data.compute()
+            steps = shaping_steps(PreparationOptions.parse(options))
+            steps = [step for step in steps if not isinstance(step, Arrange)]
+            return fit_steps(steps, Curves(lazy, Axes.of(lazy)))[1].data.compute()
 
     return run
 

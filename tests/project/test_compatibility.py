@@ -1,12 +1,14 @@
 """The two promises: stored results keep opening, and programs keep working."""
 
 import inspect
+import re
 import shutil
+import zipfile
 
 import numpy as np
 import pytest
 import xarray as xr
-from support import ROOT
+from support import ROOT, retune
 
 import rhd_dask
 from rhd_dask.view.report.page import render
@@ -85,3 +87,33 @@ def test_format_2_opens_scores_and_carries_on(rhd, tmp_path):
     for name in ("depth", "outlier", "outlyingness", "p_value"):
         xr.testing.assert_allclose(scored[name], history[name])
     assert "alert" not in rhd("reprocess", "job.yaml", "--quiet").err
+
+
+def frozen_models():
+    for archive in sorted((ROOT / "tests/fixtures").glob("format-?-models.zip")):
+        for name in sorted(zipfile.ZipFile(archive).namelist()):
+            if name.endswith("-scored.nc"):
+                yield pytest.param(archive, name[:-10], id=f"{archive.stem[:8]}-{name[:-10]}")
+
+
+@pytest.mark.parametrize(("archive", "name"), [*frozen_models()])
+def test_a_frozen_model_judges_new_curves_as_its_release_did(archive, name, tmp_path, monkeypatch):
+    """Every constant of a new fit is changed first, to show that the model brings its own."""
+    shutil.unpack_archive(archive, tmp_path)
+    retune(monkeypatch)
+    scored = rhd_dask.score(tmp_path / f"{name}.nc", tmp_path / f"{name}-new.nc")
+    expected = xr.load_dataset(tmp_path / f"{name}-scored.nc")
+    assert scored.attrs["format_version"] == expected.attrs["format_version"]
+    assert ("p_value" in scored) == ("p_value" in expected)
+    for variable in expected:
+        np.testing.assert_allclose(scored[variable], expected[variable], 1e-6, err_msg=variable)
+    assert rhd_dask.explain(scored).attrs["test"]
+
+
+@pytest.mark.parametrize(
+    "archive", sorted((ROOT / "tests/fixtures").iterdir()), ids=lambda p: p.stem
+)
+def test_a_fixture_names_no_folder_of_a_machine(archive):
+    with zipfile.ZipFile(archive) as members:
+        for name in members.namelist():
+            assert not re.search(rb"/(tmp|home|root|work|Users)/", members.read(name)), name

@@ -11,8 +11,8 @@ import xarray as xr
 
 from rhd_dask.curves.alignment import align_points, require_same_units
 from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.curves import VARIABLE, VARIABLE_UNITS
 from rhd_dask.curves.labels import label_kind, label_texts
-from rhd_dask.curves.shaping import VARIABLE, VARIABLE_UNITS
 from rhd_dask.errors import InputError
 from rhd_dask.io.dating import UNDECODED_UNITS
 from rhd_dask.io.grids.overlaps import OverlapRule

@@ -8,14 +8,14 @@ import numpy as np
 import xarray as xr
 
 from rhd_dask import __version__
+from rhd_dask.curves.curves import Curves
 from rhd_dask.curves.labels import curve_keys
-from rhd_dask.curves.source import Source
 from rhd_dask.errors import InputError, without_secrets
 from rhd_dask.files.locations import absolute
 from rhd_dask.files.small_files import write_bytes
-from rhd_dask.io.opening import open_source
+from rhd_dask.io.opening import open_curves
 from rhd_dask.model.drift import drift_statistics
-from rhd_dask.model.preparing import options_for_new_data
+from rhd_dask.model.model import Model
 from rhd_dask.ops.changes import Changes, score_changes, try_curves
 from rhd_dask.ops.clusters.cluster import Cluster
 from rhd_dask.ops.jobs.alerts import data_came, queued
@@ -84,17 +84,16 @@ class _Monitoring:
     def run(self) -> Outcome:
         work, runs, reference = self.work, self.work.runs, self.reference
         given = work.job.preparation.model_dump(exclude_unset=True, exclude={"time_range"})
-        preparation = PreparationOptions.parse(given)
-        options_for_new_data(preparation, reference)  # a wrong option is no fault of the files
+        model = Model.of(reference, PreparationOptions.parse(given))
         run = self.ledger_run
         ledger = Ledger.read(runs.at(run)) if run else Ledger.of_sample(reference)
 
-        def judge(source: Source, whole: bool) -> Changes | None:
-            self.cluster.start_for_data(source.array.nbytes + reference["scores"].nbytes)
-            return score_changes(reference, source, preparation, ledger, whole)
+        def judge(source: Curves, whole: bool) -> Changes | None:
+            self.cluster.start_for_data(source.data.nbytes + reference["scores"].nbytes)
+            return score_changes(reference, model, source, ledger, whole)
 
         before = Journal.read(runs.folder, self.pointer)
-        screening = self._screening(before, preparation)
+        screening = self._screening(before, model)
         source, changes = screening.judge(judge) or (None, None)
         journal = self._journal_after(screening, source)
         newly_bad = {k: why for k, why in journal.set_aside.items() if k not in before.set_aside}
@@ -117,26 +116,26 @@ class _Monitoring:
         lines = [text, *(f"Set aside   {name}" for name in journal.set_aside)]
         return Outcome("\n".join(lines), next(map(str, screening.contested.values()), None))
 
-    def _screening(self, journal: Journal, preparation: PreparationOptions) -> Screening:
+    def _screening(self, journal: Journal, model: Model) -> Screening:
         reading, stepwise = self.work.job.reading, is_stepwise(self.reference)
         if not self.goes_on:
             journal = replace(journal, times={}, form=None)
         elif journal.overlap not in ("refuse", reading.overlap):  # other files may win now
             journal = replace(journal, times={})
 
-        def open_files(files: list[str]) -> Source:
+        def open_files(files: list[str]) -> Curves:
             start = self.cluster.start_for_files
-            return open_source(files, reading, self.reference, start, as_series=stepwise)
+            return open_curves(files, reading, self.reference, start, as_series=stepwise)
 
-        def try_alone(source: Source) -> None:
+        def try_alone(source: Curves) -> None:
             if stepwise:
-                try_curves(self.reference, source, preparation)
+                try_curves(self.reference, model, source)
             else:  # a part of the input makes no curves, but it can be read
-                source.array.count().compute()
+                source.data.count().compute()
 
         return Screening(self.work.fingerprints.snapshot, journal, open_files, try_alone)
 
-    def _journal_after(self, screening: Screening, source: Source | None) -> Journal:
+    def _journal_after(self, screening: Screening, source: Curves | None) -> Journal:
         names = screening.snapshot.names
         unused = {names[file] for file in (*screening.unusable, *screening.contested)}
         journal = replace(

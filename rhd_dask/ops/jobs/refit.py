@@ -7,7 +7,7 @@ import numpy as np
 
 from rhd_dask import __version__
 from rhd_dask.curves.labels import curve_keys
-from rhd_dask.io.opening import open_source
+from rhd_dask.io.opening import open_curves
 from rhd_dask.model.fitting import fit_sample
 from rhd_dask.model.planning import Analysis
 from rhd_dask.ops.clusters.cluster import Cluster
@@ -46,12 +46,12 @@ def refit(work: Work, mode: str) -> Outcome:
 
     with Cluster(job.cluster) as cluster:
         members = list(snapshot.identities)
-        source = open_source(
+        source = open_curves(
             members, job.reading, None, cluster.start_for_files, period=job.preparation.time_range
         )
         cache = Checkpoints(runs.at("checkpoints"), fingerprints.curves, snapshot.require_unchanged)
-        cluster.start_for_data(source.array.nbytes)
-        result = fit_sample(Analysis.of(source, job.reading, job.preparation, job.method), cache)
+        cluster.start_for_data(source.data.nbytes)
+        result = fit_sample(Analysis.of(source, job.preparation, job.method), cache)
         ledger = Ledger(flagged_in(result))
         earlier = Ledger.read(runs.at(runs.latest)) if runs.latest else Ledger()
         alerts = []

@@ -8,13 +8,13 @@ from typing import TypeVar
 import xarray as xr
 
 from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.curves import Curves
 from rhd_dask.curves.labels import label_kind
-from rhd_dask.curves.source import Source
 from rhd_dask.errors import AccessFault, InputError, without_secrets
 from rhd_dask.io.grids.overlaps import Overlap
 from rhd_dask.ops.state.journal import Journal
 from rhd_dask.ops.state.snapshots import Snapshot
-from rhd_dask.results.schema import curve_dims
+from rhd_dask.results.schema import curve_dims, preparation_of
 
 T = TypeVar("T")
 _MOST_BAD = 200  # with more, the fault is taken to lie with the job and not with the files
@@ -22,29 +22,29 @@ _MOST_BAD = 200  # with more, the fault is taken to lie with the job and not wit
 
 def is_stepwise(reference: xr.Dataset) -> bool:
     """Whether each time step is a curve by itself, so that a file can be judged alone."""
-    steps, time = json.loads(reference.attrs["preparation"]), Axes.of(reference).time
-    mixing = {"monthly", "fold", "regional_mean"} & set(steps) or steps.get("gaps") == "interpolate"
+    steps, time = preparation_of(reference), Axes.of(reference).time
+    mixing = steps.monthly or steps.fold or steps.regional_mean or steps.gaps == "interpolate"
     return time in curve_dims(reference) and time in reference.coords and not mixing
 
 
-def form_of(source: Source) -> list[str]:
+def form_of(source: Curves) -> list[str]:
     """What files must agree in to be joined, besides their grid and units."""
-    array, time = source.array, source.axes.time
+    array, time = source.data, source.axes.time
     dated = time is not None and time in array.coords
     return [
-        f"the variables {', '.join(json.loads(source.attrs['variables']))}",
+        f"the variables {', '.join(json.loads(source.provenance.attrs['variables']))}",
         f"the dimensions {', '.join(sorted(map(str, array.dims)))}",
         f"{label_kind(array[time])} for times" if dated else "no times",
     ]
 
 
 def with_judged_files(
-    journal: Journal, source: Source, reference: xr.Dataset, overlap: str
+    journal: Journal, source: Curves, reference: xr.Dataset, overlap: str
 ) -> Journal:
     """The journal with the times of a source's files."""
     if not is_stepwise(reference):
         return journal
-    times = {without_secrets(file): own for file, own in source.times_by_file().items()}
+    times = {without_secrets(file): own for file, own in source.provenance.times_by_file().items()}
     return replace(journal, times=journal.times | times, form=form_of(source), overlap=overlap)
 
 
@@ -57,8 +57,8 @@ class Screening:
 
     snapshot: Snapshot
     journal: Journal
-    open: Callable[[list[str]], Source]
-    try_alone: Callable[[Source], None]  # raises ``InputError`` if a source cannot be used
+    open: Callable[[list[str]], Curves]
+    try_alone: Callable[[Curves], None]  # raises ``InputError`` if a source cannot be used
     unusable: dict[str, InputError] = field(default_factory=dict)
     contested: dict[str, Overlap] = field(default_factory=dict)
     used: list[str] = field(default_factory=list)
@@ -69,7 +69,7 @@ class Screening:
         now, files = self.snapshot.public, self.journal.files
         return {k: own for k, own in self.journal.times.items() if now.get(k) == files[k][1]}
 
-    def judge(self, work: Callable[[Source, bool], T]) -> tuple[Source, T] | None:
+    def judge(self, work: Callable[[Curves, bool], T]) -> tuple[Curves, T] | None:
         """Apply ``work`` to the changed files, and to those that share a time with one.
 
         It is told whether these are all the input. None if no file is left.
@@ -93,7 +93,9 @@ class Screening:
             try:
                 source = self._checked(files)
                 if unchanged:
-                    times.update(t for own in source.times_by_file().values() for t in own)
+                    times.update(
+                        t for own in source.provenance.times_by_file().values() for t in own
+                    )
                 if wanted() == files:
                     self.used = files
                     return source, work(source, len(files) == len(names))
@@ -110,7 +112,7 @@ class Screening:
             raise next(iter(self.unusable.values()))
         return None
 
-    def _checked(self, files: list[str]) -> Source:
+    def _checked(self, files: list[str]) -> Curves:
         source = self.open(files)
         for found, usual in zip(form_of(source), self.journal.form or (), strict=False):
             if found != usual:

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.curves import VARIABLE, VARIABLE_UNITS
 from rhd_dask.curves.labels import label_texts
-from rhd_dask.curves.shaping import VARIABLE, VARIABLE_UNITS
 from rhd_dask.view.drawing import Line, Raster, line_of, quantity_name, raster_of
 
 MOST_POINTS = 400

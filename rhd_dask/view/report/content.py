@@ -9,7 +9,7 @@ import xarray as xr
 from rhd_dask.curves.axes import Axes
 from rhd_dask.curves.notes import READING
 from rhd_dask.results.examples import with_examples_found
-from rhd_dask.results.schema import LEVEL, along_dims, curve_dims, flat_values
+from rhd_dask.results.schema import LEVEL, along_dims, curve_dims, flat_values, preparation_of
 from rhd_dask.results.selection import require_whole, strangest, timeline_dim, top_level
 from rhd_dask.view.drawing import (
     KIND_COLOURS,
@@ -131,7 +131,7 @@ def _sampled(
 def _settings(result: xr.Dataset) -> list[tuple[str, str]]:
     """The run's settings, as names and values."""
     attrs, inputs = result.attrs, json.loads(result.attrs["inputs"])
-    steps = json.loads(attrs["preparation"])
+    steps = preparation_of(result).model_dump(mode="json", exclude_defaults=True)
 
     def each(name: str) -> str:
         return ", ".join(f"{value:.4g}" for value in result[name].values)
@@ -157,7 +157,7 @@ def _settings(result: xr.Dataset) -> list[tuple[str, str]]:
         ),
         ("Quantile levels", each(LEVEL)),
         ("Lambda", each("regularization")),
-        ("Rule", bulk if attrs["rule"] == "bulk" else "the paper's"),
-        ("Factor", each("factor")),
+        ("Rule", {"bulk": bulk, "paper": "the paper's"}.get(attrs["rule"], attrs["rule"])),
+        *([("Factor", each("factor"))] if "factor" in result else []),
         ("Software", f"rhd-dask {attrs['software_version']}"),
     ]

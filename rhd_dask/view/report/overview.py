@@ -44,7 +44,10 @@ def _headline(result: xr.Dataset, k: int) -> dict[str, Any]:
     )
     finding = f"{total:,} of {n:,} {noun} {'is' if total == 1 else 'are'} unusual"
     detail = f"Flagged: {parts}."
-    if not total:
+    if result.attrs["rule"] == "none":
+        finding = f"The {n:,} {noun} are ranked by depth"
+        detail = "No outlier rule was applied. The least deep are listed first."
+    elif not total:
         finding = f"None of the {n:,} {noun} is flagged as unusual"
         detail = "The strangest are listed all the same."
     elif chance := by_chance(result, k):

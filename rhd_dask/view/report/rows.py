@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from rhd_dask.curves.labels import number_text, position_text
-from rhd_dask.model.explanation import Reason
+from rhd_dask.detect.detector import Explanation
 from rhd_dask.results.schema import LEVEL, curve_dims, flat_values
 from rhd_dask.results.selection import names_of, pick, strangest, top_level
 from rhd_dask.view.drawing import Line, Raster
@@ -89,7 +89,7 @@ class Rows:
         columns["label"] = [label[:LONGEST_LABEL] for label in columns["label"]]
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
-    def _explanation(self, curve: np.ndarray, reason: Reason) -> dict[str, Any]:
+    def _explanation(self, curve: np.ndarray, reason: Explanation) -> dict[str, Any]:
         assert reason.direction is not None
         level = top_level(self.result)
         median = flat_values(self.result, "median_curve")[level]

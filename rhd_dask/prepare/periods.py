@@ -1,25 +1,29 @@
-"""Cutting series into a curve for each period: a year, a week or a day.
+"""The option ``fold``: cutting series into a curve for each year, week or day.
 
-Cutting a time axis into calendar months, and into yearly curves.
-
-Cutting a time axis into days, or into weeks that begin on Monday, by the local clock.
+Days, and weeks that begin on Monday, follow the local clock.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import cftime
 import numpy as np
 import xarray as xr
 
-from rhd_dask.curves.calendars import days_since_1970, is_leap_day, seasons
+from rhd_dask.curves.calendars import days_since_1970, is_leap_day, require_dates, seasons
 from rhd_dask.curves.clock_changes import SKIPPED_HOUR, is_hour_of_change
+from rhd_dask.curves.curves import VARIABLE, Curves
 from rhd_dask.curves.labels import label_texts
 from rhd_dask.curves.notes import doubt, listed, note
 from rhd_dask.curves.weights import FOLDED
 from rhd_dask.errors import InputError
 from rhd_dask.prepare import series
-from rhd_dask.prepare.region import COVERAGE
-from rhd_dask.prepare.whole_series import WholeSeries
+from rhd_dask.prepare.step import Step
+from rhd_dask.prepare.whole_series import along_time, times_of
+
+PERIOD_DAYS = {"day": 1, "week": 7, "year": 360}
+"""The fewest days that a period has, in any calendar."""
 
 
 class NoWholePeriod(InputError):
@@ -27,34 +31,82 @@ class NoWholePeriod(InputError):
 
 
 @dataclass(frozen=True, eq=False)
-class Folding:
+class Cuts:
     """Where each point of each period lies on the time axis."""
 
     periods: xr.DataArray
     points: xr.DataArray
     index: np.ndarray  # (periods, points) into the time axis; -1 where that lacks the time
     whole: np.ndarray  # (periods,) false for one that is left out, such as a partial first one
-    skipped: list[slice] = field(
-        default_factory=list
-    )  # hours of the flat index that no clock showed
+    skipped: Sequence[slice] = ()  # hours of the flat index that no clock showed
 
 
-def folded(whole: WholeSeries, folding: Folding, longest: int) -> WholeSeries:
-    """Reshape series to (..., period, point), bridging gaps of up to ``longest`` steps."""
-    periods, points = folding.periods[folding.whole], folding.points
+@dataclass(frozen=True, eq=False)
+class CutIntoPeriods(Step):
+    """Reshape whole series to (..., period, point). New series get the points of the sample."""
+
+    unit: str
+    first_month: int
+    longest_gap: int  # gaps of up to so many steps are bridged
+    points: xr.DataArray | None = None
+
+    def fit(self, sample: Curves) -> tuple[Self, Curves]:
+        sample = self.apply(sample)
+        return replace(self, points=times_of(sample)), sample
+
+    def apply(self, curves: Curves) -> Curves:
+        require_dates(curves.axes, f"Folding into {self.unit}s")
+        time, unadjusted = times_of(curves), curves.unadjusted or curves
+        if self.unit == "year":
+            cuts, axes = cut_years(time, self.first_month, self.points), curves.axes.without_time()
+            partial_years = cuts.periods.values[~cuts.whole].tolist()
+            curves = curves.with_attrs(partial_years=", ".join(map(str, partial_years)))
+        else:
+            cuts = cut_days(time, self.unit, self.points)
+            period = str(cuts.periods.name)
+            axes = replace(curves.axes, time=period, time_coordinate=period)
+            if "time" in curves.data.dims[:-1]:  # a frame's columns have that name, and are series
+                curves, unadjusted = (
+                    replace(each, data=each.data.rename(time="series"))
+                    for each in (curves, unadjusted)
+                )
+        return replace(
+            _reshaped(curves, cuts, self.longest_gap),
+            axes=axes,
+            along=_along_periods(curves, cuts),
+            unadjusted=_reshaped(unadjusted, cuts, 0),
+        )
+
+    def load(self, result: xr.Dataset) -> Self:
+        return replace(self, points=result[result["weights"].dims[-1]])
+
+
+def _along_periods(whole: Curves, cuts: Cuts) -> tuple[str, ...]:
+    """The dimensions that curves run along once the series are cut."""
+    (*cells, time), point = whole.data.dims, str(cuts.points.name)
+    if set(whole.along) - {time, point, *cells}:
+        raise InputError(f"After folding, curves run along {point!r}. Leave along out.")
+    return (*(dim for dim in whole.along if dim not in (time, point, VARIABLE)), point)
+
+
+def _reshaped(whole: Curves, cuts: Cuts, longest_gap: int) -> Curves:
+    periods, points = cuts.periods[cuts.whole], cuts.points
+    *cells, time = whole.data.dims
+    others = [name for name, c in whole.data.coords.items() if time not in c.dims]
+    if clash := {periods.name, points.name} & {*cells, *others}:
+        raise InputError(f"The data has a coordinate {clash.pop()!r} already. Rename it.")
     axis = xr.DataArray(np.arange(periods.size * points.size), dims="step_")
-    steps = folding.index.ravel(), np.repeat(folding.whole, points.size), folding.skipped
-    whole = whole.then(_whole_periods, *steps, longest, axis=axis)
+    steps = cuts.index.ravel(), np.repeat(cuts.whole, points.size), cuts.skipped
+    whole = along_time(whole, _whole_periods, *steps, longest_gap, axis=axis)
     flat = whole.data.drop_vars("step_")
     coords = {**flat.coords, periods.name: periods.variable, points.name: points.variable}
-    dims = (*flat.dims[:-1], periods.name, points.name)
     values = flat.data.reshape(*flat.shape[:-1], periods.size, points.size)
-    data = xr.DataArray(values, coords, dims, flat.name, flat.attrs)
-    return WholeSeries(data, whole.stripes and whole.stripes.split_rows(periods.size))
+    data = xr.DataArray(values, coords, (*cells, periods.name, points.name), flat.name, flat.attrs)
+    return replace(whole, data=data, rows=whole.rows and whole.rows.split_rows(periods.size))
 
 
 def _whole_periods(
-    values: np.ndarray, index: np.ndarray, kept: np.ndarray, skipped: list[slice], longest: int
+    values: np.ndarray, index: np.ndarray, kept: np.ndarray, skipped: Sequence[slice], longest: int
 ) -> np.ndarray:
     out = series.take_or_missing(values, index)
     for hour in skipped:
@@ -67,22 +119,7 @@ def _whole_periods(
     return out[..., kept]
 
 
-def months_of(time: xr.DataArray) -> tuple[xr.DataArray, np.ndarray, np.ndarray]:
-    """The months' first days, the month of each time, and how many times a mean needs."""
-    key = (time.dt.year * 12 + time.dt.month).values
-    _, first, month = np.unique(key, return_index=True, return_inverse=True)
-    step = np.median(np.diff(days_since_1970(time))) if time.size > 1 else 30
-    fewest = np.maximum(np.floor(COVERAGE * time.dt.days_in_month.values[first] / step), 1)
-    if time.dtype.kind == "M":
-        starts = time.values[first].astype("M8[M]").astype(time.dtype)
-    else:
-        midnight = {"day": 1, "hour": 0, "minute": 0, "second": 0, "microsecond": 0}
-        starts = np.array([date.replace(**midnight) for date in time.values[first]])
-    coordinate = xr.DataArray(starts, dims=time.dims, name=time.name, attrs=time.attrs)
-    return coordinate, month, fewest
-
-
-def fold_years(time: xr.DataArray, first_month: int, stored: xr.DataArray | None) -> Folding:
+def cut_years(time: xr.DataArray, first_month: int, stored: xr.DataArray | None) -> Cuts:
     """Work out how times fold into years. ``stored`` are the points of a sample's year, if any.
 
     A year is named for the calendar year in which it begins. 29 February is dropped.
@@ -133,10 +170,9 @@ def fold_years(time: xr.DataArray, first_month: int, stored: xr.DataArray | None
         )
     attrs = {"long_name": "year in which the curve begins"}
     periods = xr.DataArray(years, dims="year", name="year", attrs=attrs)
-    return Folding(periods, points.assign_attrs({FOLDED: "year"}), index, whole)
+    return Cuts(periods, points.assign_attrs({FOLDED: "year"}), index, whole)
 
 
-PERIOD_DAYS = {"day": 1, "week": 7}
 _DAY = 86_400
 _WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 _MINUTES = (1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 240, 360, 720, 1440)
@@ -144,7 +180,7 @@ _USUAL_STEPS = np.array([1, 2, 5, 10, 15, 20, 30, *(60 * minutes for minutes in 
 _RARE = 0.1  # a time that so few periods have, beside the commonest, is a stray one
 
 
-def fold_days(time: xr.DataArray, unit: str, stored: xr.DataArray | None) -> Folding:
+def cut_days(time: xr.DataArray, unit: str, stored: xr.DataArray | None) -> Cuts:
     """Work out how times fold into the ``unit``. ``stored`` are a sample's points, if any."""
     length, origin = PERIOD_DAYS[unit] * _DAY, -3 * _DAY if unit == "week" else 0
     seconds = np.rint(days_since_1970(time) * _DAY).astype(np.int64) - origin
@@ -187,7 +223,7 @@ def fold_days(time: xr.DataArray, unit: str, stored: xr.DataArray | None) -> Fol
     labels = np.array(_labels(slots, unit), object)
     name = f"time_of_{unit}"
     points = xr.DataArray(labels, dims=name, name=name, attrs={FOLDED: unit})
-    return Folding(starts, points, index, whole, _skipped_hours(starts.values, slots, index))
+    return Cuts(starts, points, index, whole, _skipped_hours(starts.values, slots, index))
 
 
 def _on_even_steps(seconds: np.ndarray, length: int, slots: np.ndarray | None) -> np.ndarray:

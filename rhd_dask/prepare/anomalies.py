@@ -1,0 +1,161 @@
+"""The steps that subtract a climatology or a trend from whole series."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import xarray as xr
+
+from rhd_dask.curves.alignment import select_cells
+from rhd_dask.curves.calendars import (
+    days_since_1970,
+    is_leap_day,
+    require_dates,
+    season_days,
+    season_keys,
+    within,
+)
+from rhd_dask.curves.curves import Curves
+from rhd_dask.curves.notes import note
+from rhd_dask.engine.storing import Saved
+from rhd_dask.engine.tasks import persist_array
+from rhd_dask.errors import InputError
+from rhd_dask.prepare import series
+from rhd_dask.prepare.step import Step
+from rhd_dask.prepare.whole_series import along_time, times_of
+
+SEASON, TREND_TERM = "season", "trend_term"
+_SPAN = "span_days"  # the attribute of the seasons, where each spans several days
+_FEWEST_VALUES = 2  # in a mean of the climatology; less its only value, an anomaly would be 0
+_HELD_BYTES = 2**28  # of the seasons of a stored climatology that a few new maps need
+
+
+class BaseTimes(NamedTuple):
+    """What a climatology was taken over."""
+
+    times: xr.DataArray
+    season_days: int  # that each of its means spans; 0 for one date or month
+
+
+@dataclass(frozen=True, eq=False)
+class Anomalies(Step):
+    """Subtract the sample's mean for each time of the year."""
+
+    base_period: tuple[str, ...] | None
+    climatology: xr.DataArray | None = None  # (..., season)
+    base: BaseTimes | None = None  # the outlier rule needs it during the fit, and stores its part
+
+    def fit(self, sample: Curves) -> tuple[Self, Curves]:
+        require_dates(sample.axes, "anomalies")
+        time = times_of(sample)
+        days = season_days(time)
+        season = season_keys(time, days)
+        base = within(time, self.base_period or ("", ""), "base_period")
+        known, counts = np.unique(season[base], return_counts=True)
+        place = _places(season, known, time)
+        if (counts < _FEWEST_VALUES).mean() > 0.1:
+            raise InputError(
+                f"The climatology would rest on one value at {(counts < _FEWEST_VALUES).sum():,} "
+                f"of its {len(known):,} times of the year, whose anomaly would be 0 whatever "
+                "happened. It needs two whole years at least: pass a longer record or base period "
+                "(--base-period), or leave anomalies out."
+            )
+        if (n_lost := (counts[place] < _FEWEST_VALUES).sum()) > 0:
+            note(f"times that are missing, as their climatology has one value: {n_lost:,}")
+        attrs: dict[str, Any] = {"long_name": "100 * month + day"}
+        if days:
+            note(f"the climatology has a mean for each {days} days of the year")
+            attrs = {"long_name": "first day of the year in the span", _SPAN: days}
+        keys = xr.DataArray(known, dims=SEASON, attrs=attrs)
+        base_runs = series.group_runs(np.where(base, place, -1))
+        fewest = np.full(len(known), float(_FEWEST_VALUES))
+        means = along_time(sample, series.group_means, base_runs, fewest, axis=keys)
+        fitted = replace(self, climatology=_kept(means), base=BaseTimes(time[base], days))
+        runs = series.group_runs(place)
+        return fitted, along_time(sample, series.less_own_climatology, base_runs, fewest, runs)
+
+    def apply(self, curves: Curves) -> Curves:
+        require_dates(curves.axes, "anomalies")
+        time, climatology = times_of(curves), _at_cells(self.climatology, "climatology", curves)
+        known, days = climatology[SEASON].values, int(climatology[SEASON].attrs.get(_SPAN, 0))
+        season = season_keys(time, days)
+        if not days and (known % 100).any():  # a few new days may look like months
+            season = (100 * time.dt.month + time.dt.day).values
+            season = season - is_leap_day(time, season)
+        needed, place = np.unique(_places(season, known, time), return_inverse=True)
+        if len(needed) * climatology[..., 0].nbytes <= min(_HELD_BYTES, climatology.nbytes // 2):
+            climatology = climatology.isel({SEASON: needed})  # so that no pass reads it all again
+            climatology = climatology.copy(deep=False, data=persist_array(climatology.data))
+        else:
+            place = needed[place]
+        return along_time(curves, series.less_climatology, climatology, series.group_runs(place))
+
+    def save(self) -> Saved:
+        return Saved({"climatology": self.climatology})
+
+    def load(self, result: xr.Dataset) -> Self:
+        return replace(self, climatology=result.get("climatology"))
+
+
+def _places(season: np.ndarray, known: np.ndarray, time: xr.DataArray) -> np.ndarray:
+    """The place of each time's season in the climatology."""
+    if len(lacking := time.values[~np.isin(season, known)]):
+        raise InputError(
+            f"The climatology has no value for {str(lacking[0])[:10]}. "
+            "It needs a base period of two whole years at least, with the data's time step."
+        )
+    return np.searchsorted(known, season)
+
+
+@dataclass(frozen=True, eq=False)
+class Detrend(Step):
+    """Subtract a line from each series.
+
+    A series that is one curve loses its own line. One that is cut into periods or maps loses the
+    sample's line.
+    """
+
+    is_cut_into_periods: bool
+    trend: xr.DataArray | None = None  # (..., trend_term)
+
+    def fit(self, sample: Curves) -> tuple[Self, Curves]:
+        days, trend = days_since_1970(times_of(sample)), None
+        if not self._series_is_curve(sample):
+            names = np.array(["value in 1970", "change per day"], object)
+            terms = xr.DataArray(names, dims=TREND_TERM)
+            trend = _kept(along_time(sample, series.trend, days, axis=terms))
+        return replace(self, trend=trend), along_time(sample, series.less_own_trend, days)
+
+    def apply(self, curves: Curves) -> Curves:
+        days = days_since_1970(times_of(curves))
+        if self._series_is_curve(curves):
+            return along_time(curves, series.less_own_trend, days)
+        return along_time(curves, series.less_trend, _at_cells(self.trend, "trend", curves), days)
+
+    def _series_is_curve(self, whole: Curves) -> bool:
+        runs_along_time = not whole.along or whole.data.dims[-1] in whole.along
+        return runs_along_time and not self.is_cut_into_periods
+
+    def save(self) -> Saved:
+        return Saved({} if self.trend is None else {"trend": self.trend})
+
+    def load(self, result: xr.Dataset) -> Self:
+        return replace(self, trend=result.get("trend"))
+
+
+def _kept(field: Curves) -> xr.DataArray:
+    """Compute a field for the result now, unless the input was copied to scratch files.
+
+    Then it is computed as it is written: a daily climatology can exceed the workers' memory.
+    """
+    views = field.provenance.views
+    if field.dry_run or (views and views[-1].striping is not None):
+        return field.data
+    return field.data.copy(deep=False, data=persist_array(field.data.data))
+
+
+def _at_cells(field: xr.DataArray | None, name: str, curves: Curves) -> xr.DataArray:
+    """A stored field at the cells of new series."""
+    if field is None:
+        raise InputError(f"The result lacks the {name} that new curves need. Pass it whole.")
+    return select_cells(field, curves.data, curves.axes)

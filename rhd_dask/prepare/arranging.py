@@ -1,0 +1,61 @@
+"""The steps that put the dimensions in order: those that enumerate curves, then those along one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import xarray as xr
+
+from rhd_dask.curves.curves import Curves
+from rhd_dask.curves.shaping import as_curves, onto_grid
+from rhd_dask.prepare.step import Step
+
+
+@dataclass(frozen=True, eq=False)
+class Arrange(Step):
+    """Make curves of the data. New curves are put on the points of the sample."""
+
+    grid: xr.DataArray | None = None
+
+    def fit(self, sample: Curves) -> tuple[Self, Curves]:
+        curves = _arranged(sample, lambda data: as_curves(data, sample.axes, sample.along))
+        return replace(self, grid=curves.grid), _with_stripes(curves, sample)
+
+    def apply(self, curves: Curves) -> Curves:
+        """Stripes of the series are of no use here: the points may change their order."""
+        grid = self.grid
+        assert grid is not None
+        return _arranged(curves, lambda data: onto_grid(data, curves.axes, grid))
+
+    def load(self, result: xr.Dataset) -> Self:
+        return replace(self, grid=result["mean_curve"])
+
+
+@dataclass(frozen=True)
+class RestoreOrder(Step):
+    """Undo what ``GatherSeries`` did to the dimensions of curves that were arranged already."""
+
+    def apply(self, curves: Curves) -> Curves:
+        return _with_stripes(curves.with_data(curves.data.transpose(*curves.order)), curves)
+
+
+def _arranged(curves: Curves, arrange: Callable[[xr.DataArray], Curves]) -> Curves:
+    if not curves.storage.chunk_bytes:
+        curves = curves.with_chunk_size_noted()
+    arranged = arrange(curves.data)
+    return replace(
+        curves.with_data(arranged.data),
+        axes=arranged.axes,
+        along=arranged.along,
+        unadjusted=curves.unadjusted and arrange(curves.unadjusted.data),
+    )
+
+
+def _with_stripes(curves: Curves, series: Curves) -> Curves:
+    """Attach the series' stripes, if each of their rows is one curve or one point of the curves."""
+    cells, time = series.data.dims[:-1], series.data.dims[-1:]
+    if (curves.dims, curves.along) == (cells, time):
+        return replace(curves, rows=series.rows)
+    if (curves.dims, curves.along) == (time, cells):
+        return replace(curves, columns=series.rows)
+    return curves
