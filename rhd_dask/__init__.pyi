@@ -55,7 +55,7 @@ def analyze(
     n_directions: _Integer | None = 1000,
     count_directions: Literal["drawn", "accepted"] | None = "drawn",
     refine: bool | None = False,
-    rule: Literal["auto", "paper", "bulk"] | None = "auto",
+    rule: Literal["auto", "paper", "bulk", "none"] | None = "auto",
     factor: _Real | Literal["auto"] | None = "auto",
     factor_criterion: Literal["dataset", "curve"] | None = "dataset",
     false_flag_rate: _Real | None = 0.007,

@@ -17,7 +17,8 @@ from rhd_dask.detect.outlier_tests import TESTS
 from rhd_dask.engine import plan
 from rhd_dask.engine.tasks import run_context
 from rhd_dask.io.opening import open_curves
-from rhd_dask.options import InputOptions, PreparationOptions
+from rhd_dask.model.planning import Analysis
+from rhd_dask.options import InputOptions, MethodOptions, PreparationOptions
 from rhd_dask.prepare.step import fit_steps
 from rhd_dask.prepare.steps import shaping_steps
 
@@ -44,6 +45,7 @@ def prepared(data, reading=(), **options):
     reading, steps = InputOptions.parse(dict(reading)), PreparationOptions.parse(options)
     with run_context(0):
         source = open_curves(data, reading, period=steps.time_range)
+        Analysis.of(source, steps, MethodOptions())  # for its warnings
         return fit_steps(shaping_steps(steps), source)[1].data.compute()
 
 

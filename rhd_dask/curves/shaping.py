@@ -23,11 +23,16 @@ def without_levels(data: xr.DataArray, axes: Axes, along: Sequence[str]) -> xr.D
     return data.squeeze(single[: max(data.ndim - 2, 0)])
 
 
+def require_values(data: xr.DataArray) -> None:
+    """Refuse a single number, and an array with a dimension of size 0."""
+    if not data.ndim or not data.size:
+        raise InputError(f"There are no curves: the data has sizes {dict(data.sizes)}.")
+
+
 def as_curves(data: xr.DataArray, axes: Axes, along: Sequence[str] | None) -> Curves:
     """Put the dimensions in order. Several variables are parts of one curve."""
     time = axes.time
-    if not data.ndim or not data.size:
-        raise InputError(f"There are no curves: the data has sizes {dict(data.sizes)}.")
+    require_values(data)
     if not along and time is None and data.dims[-1] in axes.horizontal_dims(data):
         _doubt_curves_along_place(data, axes)
     along = tuple(along or [time or str(data.dims[-1])])

@@ -13,7 +13,7 @@ from rhd_dask.curves.axes import Axes
 from rhd_dask.curves.curves import VARIABLE, VARIABLE_UNITS, Curves, Provenance
 from rhd_dask.curves.labels import label_texts
 from rhd_dask.curves.notes import taking_notes
-from rhd_dask.curves.shaping import without_levels
+from rhd_dask.curves.shaping import require_values, without_levels
 from rhd_dask.engine.view import Storage
 from rhd_dask.errors import without_secrets
 from rhd_dask.files.locations import absolute
@@ -72,6 +72,7 @@ def open_curves(
         array, axes = with_real_time(avoid_reserved_names(array), "the data", conventions)
         if not (keeps_seam or (sample is not None and seam_repeats(sample, Axes.of(sample)))):
             array = without_seam_repeats(array, axes)
+    require_values(array)
     along = tuple(avoid_reserved_name(dim) for dim in reading.along or ())
     array = without_levels(array, axes, along)
     attrs = {

@@ -52,8 +52,9 @@ def _with_own_labels_sorted(result: xr.Dataset) -> xr.Dataset:
     for dim in (COMPONENT, SHARE, TEST, *SUBTRACTED.values()):
         if dim in result.indexes:
             labels = result.indexes[dim].to_numpy()
-            keys = [[*TESTS].index(name) for name in labels] if dim == TEST else labels
-            order = np.argsort(keys)[:: -1 if dim == "trend_term" else 1]
+            if dim == TEST:  # an unknown one is refused when the model is loaded
+                labels = np.array([[*TESTS, name].index(name) for name in labels])
+            order = np.argsort(labels)[:: -1 if dim == "trend_term" else 1]
             if (np.diff(order) < 0).any():
                 result = result.isel({dim: order})
     return result

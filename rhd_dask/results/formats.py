@@ -10,6 +10,7 @@ from typing import Any
 
 import xarray as xr
 
+from rhd_dask.curves.notes import READING
 from rhd_dask.detect.flags import DETAILS
 from rhd_dask.errors import InputError
 from rhd_dask.results.schema import VARIABLES, is_history, is_result
@@ -39,7 +40,12 @@ def check_result(result: Any, name: str = "The result") -> None:
 
 def upgraded(result: xr.Dataset) -> xr.Dataset:
     """A view of a result in the current format, to load its model from. It is never stored."""
-    attrs = {"literal_reading": False, "score_fills_maps": True, **result.attrs}
+    # Before results had notes on their reading, times and positions were taken as they stood.
+    attrs = {
+        "literal_reading": READING not in result.attrs,
+        "score_fills_maps": True,
+        **result.attrs,
+    }
     if attrs["format_version"] == 1:
         attrs |= _since_format_1(attrs)
     if attrs["format_version"] == 2:
@@ -50,7 +56,6 @@ def upgraded(result: xr.Dataset) -> xr.Dataset:
 def _since_format_1(attrs: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "format_version": 2,
-        "literal_reading": True,  # see ``io.dating.Conventions``
         "score_fills_maps": False,  # only a monitor judges new maps that have gaps
         "summed_points": 0,
         "rule": "fixed-limits" if attrs["rule"] == "bulk" else attrs["rule"],

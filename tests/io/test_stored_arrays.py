@@ -32,7 +32,7 @@ ENCODINGS = {
 
 def read(path, **options):
     inputs = [*map(str, path)] if isinstance(path, list) else [str(path)]
-    return reading.read(inputs, InputOptions.parse(options), [], Conventions())[0]
+    return reading.read(inputs, InputOptions.parse(options), [], Conventions()).data
 
 
 def uploaded(path):

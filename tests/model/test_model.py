@@ -33,7 +33,7 @@ def with_holes(data, share, seed=0):
 def test_retuning_changes_no_verdict_of_a_stored_model(options, monkeypatch):
     data = sst_grid(400)
     sample, new = data[:360], with_holes(data[360:], 0.03)
-    result = rhd_dask.analyze(sample, **MAPS, **options)
+    result = rhd_dask.analyze(with_holes(sample, 0.001), **MAPS, **options)
     before = rhd_dask.score(result, new)
     retune(monkeypatch)
     xr.testing.assert_identical(rhd_dask.score(result, new), before)
@@ -57,7 +57,8 @@ def test_retuning_does_change_a_new_fit(monkeypatch):
 )
 def test_verdicts_follow_the_stored_constants(attr, change):
     result = rhd_dask.analyze(sst_grid(200), **MAPS)
-    new = with_holes(1.3 * sst_grid(60, seed=1) - 87, 0.03)
+    new = with_holes(sst_grid(260)[200:] + np.random.default_rng(0).normal(size=(6, 8)), 0.03)
+    new[::5, 3, 4] += 30
     altered = result.assign_attrs({attr: json.dumps(json.loads(result.attrs[attr]) | change)})
     assert not rhd_dask.score(altered, new).p_value.equals(rhd_dask.score(result, new).p_value)
 

@@ -1,5 +1,7 @@
 """Each step of the preparation against xarray's own way of doing it."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -230,3 +232,13 @@ def test_folding_needs_dates_on_the_same_days():
     ]:
         with pytest.raises(InputError, match=message):
             analyze(data, fold="year")
+
+
+@pytest.mark.parametrize("chunks", [None, 5])
+def test_an_empty_selection_of_times_is_refused_before_any_step(chunks):
+    data = sst_grid(48).chunk(time=chunks) if chunks else sst_grid(48)
+    options = {"along": ["lat", "lon"], "anomalies": True, "detrend": True, "factor": 3}
+    result = rhd_dask.analyze(data, **options)
+    for call in (partial(rhd_dask.score, result), partial(rhd_dask.analyze, **options)):
+        with pytest.raises(InputError, match=r"There are no curves.*'time': 0"):
+            call(data.sel(time=slice("2030", None)))
