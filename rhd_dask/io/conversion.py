@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from rhd_dask.curves.clock_changes import on_local_clock
+from rhd_dask.curves.calendars import on_local_clock
 from rhd_dask.errors import InputError
 
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}

@@ -19,8 +19,15 @@ from rhd_dask.engine.scratch import Scratch
 from rhd_dask.errors import InputError, without_secrets
 from rhd_dask.files.faults import reading, writing
 from rhd_dask.files.locations import filesystem
-from rhd_dask.io.discovery import TABLE_SUFFIXES, ZARR_METADATA, expand, zip_member
-from rhd_dask.io.forms import PACKED_FORMS, form_of, is_named_netcdf
+from rhd_dask.io.discovery import (
+    PACKED_FORMS,
+    TABLE_SUFFIXES,
+    ZARR_METADATA,
+    expand,
+    form_of,
+    is_named_netcdf,
+    zip_member,
+)
 
 ANY_RATIO_BYTES, MOST_RATIO = 2**30, 200
 """A file may unpack to the first size, or to so many times its own."""

@@ -1,7 +1,9 @@
 """How an option is declared and validated, and how a bad value is explained."""
 
 import difflib
-from collections.abc import Iterable, Mapping
+import inspect
+import textwrap
+from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import (
@@ -29,6 +31,9 @@ RIVALS = (
     ),
 )
 """Options that exclude each other. A flag for one overrides a config key for the other."""
+
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def _as_list(value: Any) -> Any:
@@ -142,3 +147,23 @@ def split_options(values: Mapping[str, Any], *groups: type[Options]) -> list[Any
         if name not in known:
             raise InputError(no_such_option(name, known))
     return [g.parse({k: v for k, v in values.items() if k in g.model_fields}) for g in groups]
+
+
+def with_options(*groups: type[Options]) -> Callable[[F], F]:
+    """For a function that takes ``**options`` and whose docstring ends with its arguments."""
+
+    def decorate(function: F) -> F:
+        fields = {name: field for group in groups for name, field in group.model_fields.items()}
+        signature = inspect.signature(function)
+        *own, _ = signature.parameters.values()
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        added = [inspect.Parameter(name, keyword, default=f.default) for name, f in fields.items()]
+        function.__signature__ = signature.replace(parameters=[*own, *added])  # type: ignore[attr-defined]
+        lines = [
+            textwrap.fill(f"    {name}: {field.description}", 96, subsequent_indent=" " * 8)
+            for name, field in fields.items()
+        ]
+        function.__doc__ = "\n".join([inspect.cleandoc(function.__doc__ or ""), *lines])
+        return function
+
+    return decorate

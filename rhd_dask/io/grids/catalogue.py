@@ -21,7 +21,7 @@ from rhd_dask.engine.tasks import compute, task
 from rhd_dask.errors import AccessFault
 from rhd_dask.files.faults import reading
 from rhd_dask.io.dating import dated_by_bounds, decoded_times
-from rhd_dask.io.forms import NETCDF_FORMS, form_of
+from rhd_dask.io.discovery import NETCDF_FORMS, form_of
 from rhd_dask.io.grids import stored
 from rhd_dask.io.grids.combining import Part, with_time_dimension
 from rhd_dask.io.grids.decoding import ATTRIBUTES, VALIDITY, Decoding, with_decoded_values

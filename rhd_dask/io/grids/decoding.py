@@ -14,6 +14,7 @@ from netCDF4 import default_fillvals
 
 from rhd_dask.curves.notes import doubt, note
 from rhd_dask.engine.records import Packing
+from rhd_dask.io.grids.xarray_internals import mask_and_scale
 
 ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 VALIDITY = ("valid_range", "valid_min", "valid_max")
@@ -185,7 +186,4 @@ def _decoded(raw: np.ndarray, attrs: dict[str, Any]) -> np.ndarray:
     variable = xr.Variable("value", raw.ravel(), attrs)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of several fill values
-        decoded = xr.conventions.decode_cf_variable(
-            "values", variable, decode_times=False, decode_timedelta=False
-        )
-        return decoded.values.reshape(raw.shape)
+        return mask_and_scale(variable).values.reshape(raw.shape)

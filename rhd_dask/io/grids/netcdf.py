@@ -14,7 +14,6 @@ import h5py
 import netCDF4
 import numpy as np
 from isal import isal_zlib
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from rhd_dask.engine.chunking import Region
 from rhd_dask.errors import AccessFault
@@ -27,6 +26,7 @@ from rhd_dask.io.grids.byte_ranges import (
     region_shape,
 )
 from rhd_dask.io.grids.classic import ClassicVariable, read_header
+from rhd_dask.io.grids.xarray_internals import NETCDF_LOCK
 
 _SHUFFLE, _DEFLATE = h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE
 
@@ -74,14 +74,14 @@ def raw_variables(location: str, form: str, group: str = "") -> Iterator[dict[st
         yield classic_header(location)[0]
     elif is_remote(location):
         with (
-            NETCDF4_PYTHON_LOCK,
+            NETCDF_LOCK,
             open_stream(location) as stream,
             h5netcdf.File(stream, "r", decode_vlen_strings=True) as remote,
         ):
             found = (remote[group] if group else remote).variables
             yield {k: _raw(k, v, dict(v.attrs)) for k, v in found.items()}
     else:
-        with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(location) as local:
+        with NETCDF_LOCK, netCDF4.Dataset(location) as local:
             local.set_auto_maskandscale(False)
             found = (local[group] if group else local).variables
             yield {k: _raw(k, v, v.__dict__) for k, v in found.items()}
@@ -113,7 +113,7 @@ def _inflated(location: str, name: str, shape: tuple[int, ...], region: Region) 
     ISA-L inflates twice as fast as the HDF5 library, and outside the lock that HDF5 needs.
     """
     try:
-        with NETCDF4_PYTHON_LOCK:
+        with NETCDF_LOCK:
             found = _deflated_chunks(location, name, shape, region)
     except AccessFault:
         raise

@@ -5,9 +5,12 @@ from collections.abc import Sequence
 from pathlib import PurePosixPath
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
+from dask.highlevelgraph import HighLevelGraph
+from zarr.storage import FsspecStore, LocalStore
 
 from rhd_dask.curves.axes import is_position
 from rhd_dask.curves.notes import listed, note
@@ -26,6 +29,7 @@ from rhd_dask.io.grids.stored import (
     ZarrArray,
 )
 from rhd_dask.io.grids.variables import variables_in
+from rhd_dask.io.grids.xarray_internals import replace_wrapped_array
 
 _NO_TIMES: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
 
@@ -170,3 +174,31 @@ def with_dask_values(
 def stored_chunks(array: xr.DataArray) -> list[int]:
     """The shape of a chunk in the file; 1 along a dimension where any slice is as cheap."""
     return [array.encoding.get("preferred_chunks", {}).get(dim, 1) for dim in array.dims]
+
+
+def with_checked_stores(array: xr.DataArray) -> xr.DataArray:
+    """The same array, whose reads from Zarr are checked as those of a path are."""
+    if array.chunks is None or not isinstance(getattr(array.data, "dask", None), HighLevelGraph):
+        return array
+    data = array.data
+    layers: dict[str, Any] = dict(data.dask.layers)
+    for name, layer in layers.items():  # ``from_array`` keeps what it reads in a layer of its own
+        if str(name).startswith("original-") and name in layer:
+            layers[name] = {name: replace_wrapped_array(layer[name], _on_checked_store)}
+    graph = HighLevelGraph(layers, data.dask.dependencies)
+    return array.copy(deep=False, data=da.Array(graph, data.name, data.chunks, meta=data._meta))
+
+
+def _on_checked_store(source: Any) -> Any:
+    """A Zarr array on a ``CheckedStore``, if its store is local or fsspec's; else ``source``."""
+    if not isinstance(source, zarr.Array):
+        return source
+    store = source.store
+    if isinstance(store, LocalStore):
+        location = str(store.root)
+    elif isinstance(store, FsspecStore):
+        location = store.fs.unstrip_protocol(store.path)
+    else:
+        return source
+    with reading(location):
+        return checked_array(source, location)

@@ -10,8 +10,7 @@ import pyarrow as pa
 from rhd_dask.errors import InputError
 from rhd_dask.files.faults import reading
 from rhd_dask.files.locations import filesystem
-from rhd_dask.io.tables.columns import Columns
-from rhd_dask.io.tables.table import Expected, Table
+from rhd_dask.io.tables.table import Columns, Expected, Table
 from rhd_dask.io.unpacking import InputFile
 
 _BATCH_CELLS, _FEWEST_ROWS = 2**20, 256

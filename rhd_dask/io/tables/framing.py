@@ -11,12 +11,10 @@ import pyarrow.compute as pc
 
 from rhd_dask.curves.notes import listed, note
 from rhd_dask.errors import InputError
-from rhd_dask.io.tables.cells import Cells, Row
-from rhd_dask.io.tables.columns import Columns
 from rhd_dask.io.tables.dates import is_clock, is_date
 from rhd_dask.io.tables.headers import find_header, is_units_row
 from rhd_dask.io.tables.numbers import as_number, is_missing, is_number, is_word
-from rhd_dask.io.tables.table import Expected, Table
+from rhd_dask.io.tables.table import Cells, Columns, Expected, Row, Table
 from rhd_dask.options import InputOptions
 
 _HEAD_ROWS, _HEAD_CELLS = 200, 2**13

@@ -4,11 +4,11 @@ import numpy as np
 
 from rhd_dask.curves.notes import listed
 from rhd_dask.errors import InputError
-from rhd_dask.io.tables.cells import Cells, Row
 from rhd_dask.io.tables.dates import is_clock, is_date
 from rhd_dask.io.tables.names import is_unnamed, names_ids, names_time
 from rhd_dask.io.tables.numbers import as_number, is_number, is_word
 from rhd_dask.io.tables.sample import Sample
+from rhd_dask.io.tables.table import Cells, Row
 from rhd_dask.options import InputOptions
 
 

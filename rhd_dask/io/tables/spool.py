@@ -17,7 +17,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rhd_dask.curves.clock_changes import REPEATED_HOUR
+from rhd_dask.curves.calendars import REPEATED_HOUR
 from rhd_dask.curves.notes import note
 from rhd_dask.engine.scratch import Scratch
 from rhd_dask.errors import InputError

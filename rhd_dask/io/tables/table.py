@@ -2,10 +2,13 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
 
 from rhd_dask.io.tables.numbers import NumberFormat
 
@@ -88,3 +91,133 @@ class _WithKeys:
         for place in {*range(len(columns))} - {*own}:
             values[:, place], is_word[:, place] = form.numbers(self.texts(columns[place]))
         return values, is_word
+
+
+class Row(NamedTuple):
+    """One row, with its number."""
+
+    line: int
+    cells: list[str]
+
+    @property
+    def filled(self) -> list[str]:
+        return [cell for cell in self.cells if cell]
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Rows of any widths. Where all are as wide as the table, this is a ``Batch``."""
+
+    lines: np.ndarray
+    flat: pa.StringArray
+    starts: np.ndarray  # of each row in ``flat``
+    widths: np.ndarray
+
+    @classmethod
+    def of_lists(cls, lines: np.ndarray, lists: pa.ListArray) -> "Cells":
+        """From a list of cells for each line."""
+        offsets = lists.offsets.to_numpy()
+        return cls(lines, lists.values, offsets[:-1], np.diff(offsets))
+
+    @classmethod
+    def of_rows(cls, rows: Sequence[Row]) -> "Cells":
+        """From rows that Python holds."""
+        lists = pa.array([row.cells for row in rows], pa.list_(pa.string()))
+        return cls.of_lists(np.array([row.line for row in rows], int), lists)
+
+    def row(self, k: int | np.integer) -> Row:
+        """The row at a place."""
+        return Row(int(self.lines[k]), self.flat.slice(self.starts[k], self.widths[k]).to_pylist())
+
+    def take(self, rows: np.ndarray | slice) -> "Cells":
+        """Some of the rows."""
+        return Cells(self.lines[rows], self.flat, self.starts[rows], self.widths[rows])
+
+    def merged(self, other: "Cells") -> "Cells":
+        """The rows of both, in the order of their lines."""
+        both = Cells(
+            np.concatenate([self.lines, other.lines]),
+            pa.concat_arrays([self.flat, other.flat]),
+            np.concatenate([self.starts, other.starts + len(self.flat)]),
+            np.concatenate([self.widths, other.widths]),
+        )
+        return both.take(np.argsort(both.lines, kind="stable"))
+
+    @cached_property
+    def _filled_before(self) -> np.ndarray:
+        counts = np.zeros(len(self.flat) + 1, np.int32)
+        np.cumsum(pc.binary_length(self.flat).to_numpy() > 0, out=counts[1:])
+        return counts
+
+    def n_filled(self, columns: range | None = None) -> np.ndarray:
+        """For each row, how many of its cells, or of those in some columns, are not empty."""
+        first, stop = (0, self.widths) if columns is None else (columns.start, columns.stop)
+        ends = (self.starts + np.minimum(end, self.widths) for end in (first, stop))
+        before, after = (self._filled_before[end] for end in ends)
+        return after - before
+
+    def head(self, n: int) -> "Cells":
+        return self.take(slice(n))
+
+    def texts(self, column: int) -> pa.StringArray:
+        return self.flat.take(self.starts + column)
+
+    def written(self, columns: Sequence[int]) -> pa.StringArray:
+        return self.flat.take((self.starts[:, None] + np.array(columns, np.int32)).ravel())
+
+    def numbers(self, columns: Sequence[int], form: NumberFormat) -> tuple[np.ndarray, np.ndarray]:
+        values, is_word = form.numbers(self.written(columns))
+        shape = len(self.lines), len(columns)
+        return values.reshape(shape), is_word.reshape(shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """A ``Batch`` of typed columns."""
+
+    lines: np.ndarray
+    columns: list[pa.Array]
+    is_trimmed: bool = False  # its texts have no nulls, and no spaces around them
+
+    def head(self, n: int) -> "Columns":
+        return Columns(self.lines[:n], [column[:n] for column in self.columns])
+
+    def texts(self, column: int) -> pa.StringArray:
+        own = self.columns[column]
+        return own if self.is_trimmed and own.type == pa.string() else _as_text(own)
+
+    def written(self, columns: Sequence[int]) -> pa.StringArray:
+        texts = [self.texts(k) for k in columns if not _is_numeric(self.columns[k].type)]
+        return pa.concat_arrays(texts or [pa.array([], pa.string())])
+
+    def numbers(self, columns: Sequence[int], form: NumberFormat) -> tuple[np.ndarray, np.ndarray]:
+        values, is_word = (np.zeros((len(columns), len(self.lines)), t) for t in (float, bool))
+        for place, k in enumerate(columns):
+            if _is_numeric(self.columns[k].type):
+                values[place] = self.columns[k].to_numpy(zero_copy_only=False)
+            else:
+                values[place], is_word[place] = form.numbers(self.texts(k))
+        return values.T, is_word.T
+
+
+def _is_numeric(kind: pa.DataType) -> bool:
+    types = pa.types
+    return any(
+        f(kind) for f in (types.is_floating, types.is_integer, types.is_boolean, types.is_decimal)
+    )
+
+
+def _as_text(column: pa.Array) -> pa.StringArray:
+    """A column as a text file would have it."""
+    if pa.types.is_dictionary(column.type):
+        return _as_text(column.dictionary_decode())
+    if pa.types.is_duration(column.type):
+        column = pa.array(column.to_pandas().dt.total_seconds())
+    try:
+        texts = column.cast(pa.string())
+    except pa.ArrowException:  # lists and the like, which are refused if they are needed
+        texts = pa.array([None if value is None else str(value) for value in column.to_pylist()])
+    if pa.types.is_timestamp(column.type) or pa.types.is_time(column.type):
+        texts = pc.replace_substring(texts, ".000000000", "")
+        texts = pc.replace_substring_regex(texts, r"\.0+($|[Z+-])", r"\1")
+    return pc.utf8_trim_whitespace(texts.fill_null(""))

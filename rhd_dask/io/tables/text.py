@@ -2,24 +2,25 @@
 
 import codecs
 import csv
+import functools
 import io
 import re
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from typing import TextIO
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.csv
 
 from rhd_dask.curves.notes import doubt
 from rhd_dask.errors import InputError
 from rhd_dask.files.faults import reading
 from rhd_dask.files.locations import filesystem
-from rhd_dask.io.tables.cells import Cells, Row
-from rhd_dask.io.tables.columns import Columns, parsed_block
 from rhd_dask.io.tables.framing import Shortcut, find_table
-from rhd_dask.io.tables.table import Table
+from rhd_dask.io.tables.table import Cells, Columns, Expected, Row, Table
 from rhd_dask.io.unpacking import InputFile
 from rhd_dask.options import InputOptions
 
@@ -27,6 +28,7 @@ LONGEST_LINE = 2**25
 BLOCK_CHARACTERS = 2**21
 _TAIL_BYTES = 2**17  # of a file, in which a footer may lie
 _JUDGED_LINES = 200  # from which the delimiter is found
+_MOST_PARSED_COLUMNS = 2000  # beyond, the reader's cost for each column outweighs its speed
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -274,3 +276,65 @@ def _by_csv(
                 ) from None
             is_left[start:place] = False
     return Cells.of_rows(rows), is_left
+
+
+def parsed_block(
+    block: str, lines: np.ndarray, delimiter: str, width: int, expected: Expected
+) -> Columns | None:
+    """Lines of text by Arrow's CSV reader, which is several times as fast as splitting them.
+
+    None unless each line is a plain row of what is expected. The rest is for ``Cells`` to judge.
+    """
+    has_quotes = '"' in block
+    if (
+        width > _MOST_PARSED_COLUMNS
+        or not delimiter.isascii()
+        or (has_quotes and block.count('"') % 2)
+    ):
+        return None
+    numeric, form = {*expected.numeric}, expected.form
+    types = {str(k): pa.float64() if k in numeric else pa.string() for k in range(width)}
+    parse = functools.partial(
+        pyarrow.csv.read_csv,
+        # With its own threads the reader loses a chunk now and then, and fails.
+        read_options=pyarrow.csv.ReadOptions(
+            column_names=[*types], use_threads=False, block_size=2**23
+        ),
+        parse_options=pyarrow.csv.ParseOptions(delimiter=delimiter),
+        convert_options=pyarrow.csv.ConvertOptions(
+            check_utf8=False,
+            column_types=types,
+            null_values=form.spellings_of_missing,
+            decimal_point=form.decimal,
+        ),
+    )
+    try:
+        with ThreadPoolExecutor(2) as threads:
+            table = pa.concat_tables(threads.map(parse, _halves(block.encode())))
+    except pa.ArrowInvalid:
+        return None
+    if len(table) != len(lines):
+        return None
+    is_padded = " " in block or not block.isascii() or (delimiter != "\t" and "\t" in block)
+    columns = [column.combine_chunks() for column in table.columns]
+    texts = [k for k in range(width) if k not in numeric]
+    for k in texts:
+        columns[k] = pc.utf8_trim_whitespace(columns[k]) if is_padded else columns[k]
+        if has_quotes and pc.starts_with(columns[k], '"').true_count:
+            return None
+    if "#" in block and 0 in texts and pc.starts_with(columns[0], "#").true_count:
+        return None
+    # A row may be empty unless some column is filled in all of them.
+    is_filled = (
+        not column.null_count if k in numeric else pc.min(pc.binary_length(column)).as_py()
+        for k, column in enumerate(columns)
+    )
+    return Columns(lines, columns, is_trimmed=True) if any(is_filled) else None
+
+
+def _halves(text: bytes) -> list[pa.Buffer]:
+    """Whole lines in two parts; in one where the cut would lie within quotes."""
+    cut, whole = text.index(b"\n", len(text) // 2) + 1, pa.py_buffer(text)
+    if cut == len(text) or (b'"' in text and text.count(b'"', 0, cut) % 2):
+        return [whole]
+    return [whole[:cut], whole[cut:]]

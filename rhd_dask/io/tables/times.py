@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from rhd_dask.curves.clock_changes import could_repeat
+from rhd_dask.curves.calendars import could_repeat
 from rhd_dask.curves.notes import doubt, note
 from rhd_dask.curves.weights import FOLDED
 from rhd_dask.io.dating import compact_dates, dates_of

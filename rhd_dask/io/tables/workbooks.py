@@ -11,9 +11,8 @@ from rhd_dask.curves.notes import listed, note
 from rhd_dask.errors import InputError
 from rhd_dask.files.faults import reading
 from rhd_dask.files.locations import filesystem
-from rhd_dask.io.tables.cells import Cells, Row
 from rhd_dask.io.tables.framing import Shortcut, find_table
-from rhd_dask.io.tables.table import Table
+from rhd_dask.io.tables.table import Cells, Row, Table
 from rhd_dask.options import InputOptions
 
 _FIRST_ROWS, _BLOCK_CELLS = 250, 2**16

@@ -9,19 +9,28 @@ import sys
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from rhd_dask.errors import without_secrets
 from rhd_dask.files.streams import show
 from rhd_dask.log import printable
-from rhd_dask.ops.state.journal import Journal
+from rhd_dask.ops.state.pointer import Journal
 from rhd_dask.ops.state.runs import Runs
 
 MOST_LINES = 20
 """A run names so many curves, and so many files; it counts the rest."""
 
 _ALERT = "rhd: alert: "
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The text to print, and what decides the exit status."""
+
+    text: str
+    refusal: str | None = None  # of a part of the input; the rest has been published
+    alerted: bool = False
 
 
 def utc(seconds: float | None = None) -> str:

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from rhd_dask import __version__
 from rhd_dask.files.small_files import digest
 from rhd_dask.ops.jobs.config import Job
-from rhd_dask.ops.state.journal import Journal
-from rhd_dask.ops.state.pointer import latest_run
+from rhd_dask.ops.state.pointer import Journal, latest_run
 from rhd_dask.ops.state.snapshots import Snapshot, take_snapshot
 
 

@@ -1,12 +1,5 @@
-"""What an invocation of a job reports."""
+"""Re-exports from ``rhd_dask.ops.jobs.alerts``."""
 
-from dataclasses import dataclass
+from rhd_dask.ops.jobs.alerts import Outcome
 
-
-@dataclass(frozen=True)
-class Outcome:
-    """The text to print, and what decides the exit status."""
-
-    text: str
-    refusal: str | None = None  # of a part of the input; the rest has been published
-    alerted: bool = False
+__all__ = ["Outcome"]

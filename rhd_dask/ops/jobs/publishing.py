@@ -17,8 +17,8 @@ from rhd_dask.log import stage
 from rhd_dask.ops.jobs.alerts import queued, utc
 from rhd_dask.ops.jobs.config import Job
 from rhd_dask.ops.jobs.fingerprints import Fingerprints
-from rhd_dask.ops.state.journal import Journal
 from rhd_dask.ops.state.ledger import Ledger
+from rhd_dask.ops.state.pointer import Journal
 from rhd_dask.ops.state.runs import Runs
 from rhd_dask.results.schema import LEVEL
 from rhd_dask.results.store import write_zarr

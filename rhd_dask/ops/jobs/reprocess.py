@@ -2,16 +2,15 @@
 
 from dataclasses import replace
 
-from rhd_dask.errors import InputError, without_secrets
+from rhd_dask.errors import InputChanged, InputError, without_secrets
 from rhd_dask.files.locations import filesystem, require_place_for
 from rhd_dask.io.discovery import expand
-from rhd_dask.ops.jobs.alerts import check_staleness, deliver
+from rhd_dask.log import timing
+from rhd_dask.ops.jobs.alerts import Outcome, check_staleness, deliver
 from rhd_dask.ops.jobs.config import Job
 from rhd_dask.ops.jobs.fingerprints import Fingerprints, take_fingerprints
-from rhd_dask.ops.jobs.outcome import Outcome
-from rhd_dask.ops.state.journal import Journal
 from rhd_dask.ops.state.locks import locked
-from rhd_dask.ops.state.pointer import read_pointer, read_state
+from rhd_dask.ops.state.pointer import Journal, read_pointer, read_state
 from rhd_dask.ops.state.runs import Runs
 
 
@@ -38,9 +37,7 @@ def reprocess(job: Job) -> Outcome:
             place = without_secrets(runs.at(runs.latest) if runs.latest else "the reference")
             outcome = Outcome(f"Inputs and settings are unchanged; the result is still {place}")
         else:
-            from rhd_dask.ops.jobs.attempt import attempt
-
-            outcome = attempt(job, runs, fingerprints)
+            outcome = _make_run(job, runs, fingerprints)
         check_staleness(runs, job.options.stale_after)
         own = runs.pointer.get("reference")
         try:
@@ -56,3 +53,36 @@ def _is_up_to_date(runs: Runs, fingerprints: Fingerprints, mode: str) -> bool:
         return False
     history = mode == "monitor" and runs.pointer.get("history")
     return not history or read_state(runs.folder, history) is not None
+
+
+def _make_run(job: Job, runs: Runs, fingerprints: Fingerprints) -> Outcome:
+    """Make and publish a run. If it fails and an input has changed, raise ``InputChanged``."""
+    with timing() as seconds:
+        try:
+            return _refit_or_monitor(job, runs, fingerprints, seconds)
+        except InputChanged:
+            raise
+        except Exception:
+            fingerprints.snapshot.require_unchanged()  # a file in mid-rewrite fails in many ways
+            raise
+
+
+def _refit_or_monitor(
+    job: Job, runs: Runs, fingerprints: Fingerprints, seconds: dict[str, float]
+) -> Outcome:
+    """Fit in the mode "refit", or if there is no reference yet; otherwise score the changes."""
+    # These load Dask and xarray, which a job with nothing to do does not need.
+    from rhd_dask.ops.jobs.monitor import monitor
+    from rhd_dask.ops.jobs.publishing import Work
+    from rhd_dask.ops.jobs.refit import refit
+
+    work = Work(job, runs, fingerprints, seconds)
+    if job.options.mode == "refit":
+        return refit(work, "refit")
+    if job.options.reference or runs.pointer.get("reference"):
+        return monitor(work)
+    if not job.preparation.time_range:
+        return refit(work, "monitor")
+    # The reference covers a period; what lies outside it is the first batch.
+    first, second = refit(work, "refit"), monitor(work)
+    return replace(second, text=f"{first.text}\n\n{second.text}")

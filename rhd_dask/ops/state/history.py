@@ -8,8 +8,14 @@ import xarray as xr
 from rhd_dask.errors import AccessFault, InputError, without_secrets
 from rhd_dask.files.small_files import names_in, read_json
 from rhd_dask.fpca.score_blocks import Status
-from rhd_dask.ops.state.journal import Journal
-from rhd_dask.ops.state.pointer import RUN_NAME, latest_run, read_pointer, read_state, run_number
+from rhd_dask.ops.state.pointer import (
+    RUN_NAME,
+    Journal,
+    latest_run,
+    read_pointer,
+    read_state,
+    run_number,
+)
 from rhd_dask.ops.state.runs import SUMMARY
 from rhd_dask.results.history import Reason, can_join, from_bytes, history_of, joined
 from rhd_dask.results.schema import curve_dims

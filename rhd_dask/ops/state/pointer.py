@@ -6,8 +6,10 @@ Each is written once, under a name that holds the checksum of its content.
 """
 
 import hashlib
+import json
 import re
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 from rhd_dask.errors import InputError, without_secrets
@@ -83,3 +85,26 @@ def remove_state(folder: str, spared: Iterable[str | None]) -> None:
 
 def _checksum(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:32]
+
+
+@dataclass(frozen=True)
+class Journal:
+    """Files go by their names without secrets. A job that has lost it reads them all again."""
+
+    files: dict[str, list[str]] = field(default_factory=dict)  # the stat digest and the identity
+    times: dict[str, list[str]] = field(default_factory=dict)  # the labels that each judged one has
+    form: list[str] | None = None  # what those have in common, and a new one must have
+    overlap: str = "refuse"  # the option that they were read with
+    set_aside: dict[str, str] = field(default_factory=dict)  # the unreadable ones, with the reason
+    alerts: list[dict[str, str]] = field(default_factory=list)  # "raised" and "text" of each
+
+    @classmethod
+    def read(cls, folder: str, pointer: dict[str, Any] | None) -> "Journal":
+        """The journal that a folder's pointer names; else an empty one."""
+        relative = (pointer or {}).get("journal")
+        content = read_state(folder, relative) if relative else None
+        return cls(**json.loads(content)) if content else cls()
+
+    def write(self, folder: str) -> str:
+        """Write it into an output folder, and return its path there."""
+        return write_state(folder, "journal.json", json.dumps(vars(self)).encode())
