@@ -1,4 +1,4 @@
-"""The errors and warnings that users meet. No error tells a secret."""
+"""The errors and warnings that users see. Credentials in URLs are removed from all messages."""
 
 import re
 
@@ -10,20 +10,20 @@ def without_secrets(text: str) -> str:
     return re.sub(r"(\w://)(?:[^/\s]*@)?([^\s?]*)(?:\?\S*=\S*)?", r"\1\2", text)
 
 
-class _Discreet(Exception):
+class _Redacted(Exception):
     def __init__(self, *args: object) -> None:
         super().__init__(*(without_secrets(a) if isinstance(a, str) else a for a in args))
 
 
-class InputError(_Discreet, ValueError):
+class InputError(_Redacted, ValueError):
     """The data or the options cannot be used. The message names the cause and the remedy."""
 
 
-class DataWarning(_Discreet, UserWarning):
+class DataWarning(_Redacted, UserWarning):
     """The run went on, but the data or the result deserves a look."""
 
 
-class JobError(_Discreet, RuntimeError):
+class JobError(_Redacted, RuntimeError):
     """A job could not finish, through no fault of its settings. Running it again may do."""
 
 
@@ -35,17 +35,17 @@ class ClusterError(JobError):
     """The cluster cannot be reached, or cannot do the work."""
 
 
-class AccessFault(_Discreet):
-    """A disk or a server did not give what was asked. That says nothing of the data."""
+class AccessFault(_Redacted):
+    """A disk or a server failed to deliver. The data itself may be fine."""
 
 
 class AccessFailed(AccessFault, JobError):
-    """A fault that may pass: a busy server, a lost connection, a missing mount."""
+    """A failure that may be transient: a busy server, a lost connection, a missing mount."""
 
 
 class AccessRefused(AccessFault, InputError):
-    """A fault that stays until a setting changes, such as wrong credentials."""
+    """A failure that persists until a setting changes, such as wrong credentials."""
 
 
 class InputLost(AccessFailed, InputError):
-    """An input is no longer what was opened. Programs catch it as an ``InputError`` too."""
+    """An input changed or vanished after it was opened. It is also an ``InputError``."""

@@ -8,12 +8,12 @@ from contextlib import contextmanager
 from rhd_dask.process import return_free_memory
 
 log = logging.getLogger("rhd_dask")
-share_listeners: list[Callable[[float], None]] = []
+progress_listeners: list[Callable[[float], None]] = []
 
 
 @contextmanager
 def stage(name: str) -> Iterator[None]:
-    """Log the start and end of a stage. The records carry ``stage``, and the last ``seconds``."""
+    """Log the start and end of a stage. Both records have ``stage``; the last has ``seconds``."""
     log.info("%s ...", name, extra={"stage": name})
     start = time.perf_counter()
     yield
@@ -23,8 +23,8 @@ def stage(name: str) -> Iterator[None]:
 
 
 def advance(share: float) -> None:
-    """Announce the share of the present stage that is done once the next computation ends."""
-    for listener in share_listeners:
+    """Report the fraction of the current stage that is done when the next computation ends."""
+    for listener in progress_listeners:
         listener(share)
 
 
@@ -33,19 +33,19 @@ def timing() -> Iterator[dict[str, float]]:
     """Seconds per stage, filled in as stages end. The logger's level must be INFO or lower."""
     seconds: dict[str, float] = {}
 
-    def note(record: logging.LogRecord) -> bool:
+    def record_seconds(record: logging.LogRecord) -> bool:
         if hasattr(record, "seconds"):
             name = record.__dict__["stage"]
             seconds[name] = seconds.get(name, 0) + record.seconds
         return True
 
-    log.addFilter(note)
+    log.addFilter(record_seconds)
     try:
         yield seconds
     finally:
-        log.removeFilter(note)
+        log.removeFilter(record_seconds)
 
 
 def printable(text: str) -> str:
-    """Users' text with no control characters, which a terminal would obey."""
+    """Escape the control characters in user-supplied text, which a terminal would interpret."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

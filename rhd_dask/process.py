@@ -25,14 +25,14 @@ def is_command() -> bool:
     return _is_command
 
 
-def note_read() -> None:
-    """Record that a disk or a server has answered: a task that waits on it is slow, not stuck."""
+def count_read() -> None:
+    """Count a completed read, so that the supervisor can tell a slow task from a stuck one."""
     global _reads
     _reads += 1
 
 
-def reads_made() -> int:
-    """A number that grows with each such answer."""
+def read_count() -> int:
+    """The number of reads that this process has completed."""
     return _reads
 
 
@@ -47,8 +47,10 @@ def return_free_memory() -> None:
 
 
 def same_imports() -> dict[str, str]:
-    """Variables that make a new interpreter import what this one does, not what lies in the
-    working folder."""
+    """Environment variables that give a new interpreter this one's import path.
+
+    They also keep the working folder off that path.
+    """
     return {"PYTHONSAFEPATH": "1", "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
 
 

@@ -11,7 +11,7 @@ from rhd_dask import process
 from rhd_dask.cli import signals
 from rhd_dask.cli.parser import build_parser, given
 from rhd_dask.errors import InputError, JobError, without_secrets
-from rhd_dask.files.file_locks import do_without_flock
+from rhd_dask.files.file_locks import disable_hdf5_locks_if_needed
 from rhd_dask.files.streams import show
 from rhd_dask.ops.clusters import fork_server
 from rhd_dask.options import ClusterOptions
@@ -20,17 +20,17 @@ from rhd_dask.options import ClusterOptions
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status. With ``argv`` it changes no process setting."""
     if argv is not None or threading.current_thread() is not threading.main_thread():
-        return _status_of(argv)
+        return _run_and_report(argv)
     signals.stop_on_signals()
     if isinstance(sys.stdout, io.TextIOWrapper):  # cron's locale may lack a label's letters
         sys.stdout.reconfigure(errors="backslashreplace")
     process.declare_command()
-    status = _status_of(argv)
+    status = _run_and_report(argv)
     signals.exit_on_signals(status)
     return status
 
 
-def _status_of(argv: Sequence[str] | None) -> int:
+def _run_and_report(argv: Sequence[str] | None) -> int:
     try:
         try:
             return _run(build_parser().parse_args(argv))
@@ -39,7 +39,7 @@ def _status_of(argv: Sequence[str] | None) -> int:
     except KeyboardInterrupt:
         return _fail("Interrupted.", 1)
     except Exception as error:
-        if signals.signal_came():
+        if signals.signal_received():
             return _fail("Interrupted.", 1)
         if not isinstance(error, InputError | JobError | OSError):
             raise
@@ -48,7 +48,7 @@ def _status_of(argv: Sequence[str] | None) -> int:
 
 def _run(arguments: Namespace) -> int:
     if arguments.command != "reprocess":
-        do_without_flock(_places(arguments))
+        disable_hdf5_locks_if_needed(_locations(arguments))
     if _wants_local_workers(arguments):
         fork_server.start()
     from rhd_dask.cli.progress import showing_progress
@@ -63,14 +63,14 @@ def _run(arguments: Namespace) -> int:
         return 0
 
 
-def _places(arguments: Namespace) -> list[str]:
-    """Where the command reads and writes. A config file stands for what it names."""
+def _locations(arguments: Namespace) -> list[str]:
+    """The paths that the command reads and writes. A config file stands in for those it names."""
     single = [getattr(arguments, name, None) for name in ("output", "result", "config")]
     return [*filter(None, single), *(getattr(arguments, "inputs", None) or ())]
 
 
 def _wants_local_workers(arguments: Namespace) -> bool:
-    """Whether the flags alone show that local workers are needed. A job may find nothing to do."""
+    """Whether the flags alone call for local workers. Never for a job, which may be idle."""
     flags = given(arguments, ClusterOptions)
     local = {"workers", "memory_limit"} & set(flags) and "batch_system" not in flags
     return bool(local) and arguments.command != "reprocess"
@@ -82,7 +82,7 @@ def _reprocess(arguments: Namespace) -> int:
     from rhd_dask.ops.jobs.reprocess import reprocess
 
     job = load_job(arguments.config, given(arguments, *SECTIONS.values()), [], arguments.output)
-    do_without_flock([*job.inputs, job.output])
+    disable_hdf5_locks_if_needed([*job.inputs, job.output])
     outcome = reprocess(job)
     show(outcome.text)
     if outcome.refusal:

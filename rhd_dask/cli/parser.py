@@ -143,14 +143,14 @@ def _add_options(
                 text += (
                     f" Default: {','.join(map(str, field.default)) if several else field.default}."
                 )
-            metavar = extra["metavar"] or "{" + ",".join(_choices(field.annotation)) + "}"
+            metavar = extra["metavar"] or "{" + ",".join(_literal_choices(field.annotation)) + "}"
             section.add_argument(flag, dest=name, metavar=metavar, help=text)
 
 
-def _choices(annotation: Any) -> list[str]:
+def _literal_choices(annotation: Any) -> list[str]:
     if isinstance(annotation, str):
         return [annotation]
-    return [choice for inner in typing.get_args(annotation) for choice in _choices(inner)]
+    return [choice for inner in typing.get_args(annotation) for choice in _literal_choices(inner)]
 
 
 def given(arguments: argparse.Namespace, *groups: type[Options]) -> dict[str, Any]:

@@ -12,11 +12,11 @@ from typing import Any
 
 from rhd_dask.errors import DataWarning, without_secrets
 from rhd_dask.files import streams
-from rhd_dask.log import log, share_listeners
+from rhd_dask.log import log, progress_listeners
 
 _REFRESH = 0.25  # seconds between updates of the live line
 _HEARTBEAT = 60  # seconds between lines of a long stage, where there is no terminal
-_LONG = 1.0  # seconds after which a stage shows how far it is
+_LONG = 1.0  # seconds after which a stage shows its progress
 
 
 @dataclass(eq=False)
@@ -25,7 +25,7 @@ class _Stage:
 
     name: str
     start: float = field(default_factory=time.monotonic)
-    shares: tuple[float, float] | None = None  # done before and after the present computation
+    shares: tuple[float, float] | None = None  # done before and after the current computation
     done: float = 0.0
 
     def advance(self, share: float) -> None:
@@ -33,7 +33,7 @@ class _Stage:
         self.shares = self.done, share
 
     def describe(self, share_of_computation: float | None) -> str:
-        """The stage's line: its time so far and, once that can be told, the time left."""
+        """The stage's status line: time elapsed and, once it can be estimated, time left."""
         seconds = time.monotonic() - self.start
         if share_of_computation is not None:
             before, after = self.shares or (0, 1)
@@ -85,21 +85,21 @@ class _Display(logging.Handler):
             self.stages[-1].advance(share)
 
     def tick(self, show: bool = True) -> None:
-        """Ask how far the computation is and, if ``show``, write the innermost stage's line."""
-        share, asked = None, self.stages[-1:]
-        if asked and self._share_done:
+        """Poll the computation's progress and, if ``show``, write the innermost stage's line."""
+        share, innermost = None, self.stages[-1:]
+        if innermost and self._share_done:
             with suppress(Exception):  # the cluster may be starting or closing
                 share = self._share_done()
         self.acquire()
         try:
-            if show and asked and asked[0] in self.stages[-1:]:
-                self._write(asked[0].describe(share), "" if self.live else "\n")
+            if show and innermost and innermost[0] in self.stages[-1:]:
+                self._write(innermost[0].describe(share), "" if self.live else "\n")
         finally:
             self.release()
 
     def _write(self, text: str, end: str) -> None:
-        lead = "\r\x1b[K" if self.live else time.strftime("%Y-%m-%dT%H:%M:%SZ ", time.gmtime())
-        streams.show(lead + text, sys.stderr, end)
+        prefix = "\r\x1b[K" if self.live else time.strftime("%Y-%m-%dT%H:%M:%SZ ", time.gmtime())
+        streams.show(prefix + text, sys.stderr, end)
 
 
 @contextmanager
@@ -109,8 +109,8 @@ def showing_progress(quiet: bool) -> Iterator[None]:
     display = _Display(exits)
     display.setLevel(logging.WARNING if quiet else logging.INFO)
 
-    def beat() -> None:
-        # A cluster's tasks are counted from when it is first asked, so ask between lines too.
+    def refresh_loop() -> None:
+        # A cluster's tasks are counted from the first poll, so poll between printed lines too.
         step = _REFRESH if display.live else 2.0
         pause, shown = step, time.monotonic()
         while not done.wait(pause):
@@ -126,8 +126,8 @@ def showing_progress(quiet: bool) -> Iterator[None]:
     level = log.level
     log.setLevel(logging.INFO)
     log.addHandler(display)
-    share_listeners.append(display.advance)
-    threading.Thread(target=beat, daemon=True).start()
+    progress_listeners.append(display.advance)
+    threading.Thread(target=refresh_loop, daemon=True).start()
     try:
         with exits, warnings.catch_warnings():
             warnings.simplefilter("default", DataWarning)
@@ -136,7 +136,7 @@ def showing_progress(quiet: bool) -> Iterator[None]:
     finally:
         done.set()
         log.removeHandler(display)
-        share_listeners.remove(display.advance)
+        progress_listeners.remove(display.advance)
         log.setLevel(level)
         if display.stages and display.live:
             streams.show("", sys.stderr)

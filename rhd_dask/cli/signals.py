@@ -14,47 +14,47 @@ from types import FrameType
 from typing import Any
 
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)
-_CLUSTER_SECONDS = 10.0  # for which a signal waits for a cluster to start or close
-_came = 0.0  # the time of the first signal
+_CLUSTER_SECONDS = 10.0  # how long a signal is deferred while a cluster starts or closes
+_first_signal_time = 0.0
 
 
 def stop_on_signals() -> None:
-    """Install the handlers. A signal that the parent has this process ignore stays ignored."""
+    """Install the handlers. SIGINT stays ignored if the parent process set it so."""
     for number in _SIGNALS:
         if number == signal.SIGTERM or signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, _interrupt)
-    report = sys.unraisablehook
+    previous_hook = sys.unraisablehook
 
-    def unless_interrupt(lost: Any) -> None:
-        if lost.exc_type is KeyboardInterrupt:  # raised in a finalizer, where Python drops it
+    def retry_interrupt(unraisable: Any) -> None:
+        if unraisable.exc_type is KeyboardInterrupt:  # raised in a finalizer, where Python drops it
             _signal_again()
         else:
-            report(lost)
+            previous_hook(unraisable)
 
-    sys.unraisablehook = unless_interrupt
+    sys.unraisablehook = retry_interrupt
 
 
-def signal_came() -> bool:
-    """Whether a signal came. A library may have made another error of it, as in an import."""
-    return bool(_came)
+def signal_received() -> bool:
+    """Whether a signal was received. A library may turn the interrupt into another error."""
+    return bool(_first_signal_time)
 
 
 def exit_on_signals(status: int) -> None:
-    """From now on nothing is left to unwind, and a signal ends the process with this status."""
+    """Make a signal exit at once with this status. Call it when no cleanup is left to do."""
     for number in _SIGNALS:
         if signal.getsignal(number) == _interrupt:
             signal.signal(number, lambda *_: os._exit(status))
 
 
 def _interrupt(number: int, frame: FrameType | None) -> None:
-    global _came
-    _came = _came or time.monotonic()
-    # LLVM calls back into Python, and crashes if such a call is cut short. A worker that is just
-    # starting would outlive us.
-    is_patient = time.monotonic() - _came < _CLUSTER_SECONDS
-    to_finish = ("llvmlite", "distributed.deploy") if is_patient else ("llvmlite",)
+    global _first_signal_time
+    _first_signal_time = _first_signal_time or time.monotonic()
+    # Defer the signal inside LLVM, which crashes if a callback into Python is interrupted, and
+    # while a cluster starts, since a worker that is just starting would outlive this process.
+    may_wait = time.monotonic() - _first_signal_time < _CLUSTER_SECONDS
+    uninterruptible = ("llvmlite", "distributed.deploy") if may_wait else ("llvmlite",)
     modules = (caller.f_globals.get("__name__", "") for caller, _ in traceback.walk_stack(frame))
-    if any(name.startswith(to_finish) for name in modules):
+    if any(name.startswith(uninterruptible) for name in modules):
         _signal_again()
     else:
         logging.getLogger("asyncio").disabled = True  # it would report each wait that is given up
@@ -70,5 +70,5 @@ def _signal_again() -> None:
 def _signal_main_thread() -> None:
     if sys.platform == "win32":
         signal.raise_signal(signal.SIGTERM)
-    else:  # so that it also ends a wait
+    else:  # aimed at the main thread, so that it interrupts a blocking call there
         signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)

@@ -1,4 +1,4 @@
-"""Putting a file or folder in place in one step."""
+"""Writing a file or folder atomically: first to a scratch path, then moved into place."""
 
 import ctypes
 import glob
@@ -22,20 +22,20 @@ _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 @contextmanager
 def staged(output: str, recheck: Callable[[], None] = lambda: None) -> Iterator[str]:
-    """Give a scratch path to write, and then make it ``output``.
+    """Yield a scratch path to write to, and then move it to ``output`` atomically.
 
-    ``recheck`` is called just before the move, and may raise to call it off.
+    ``recheck`` is called just before the move, and may raise to cancel it.
     """
     output = os.path.realpath(output)
     parent, name = os.path.split(output)
     make_folder(parent)
-    _sweep(parent, name)
+    _remove_abandoned(parent, name)
     with writing(output):
         folder = tempfile.mkdtemp(_SUFFIX, f".{name}.", parent)
     try:
         with suppress(OSError):
             shutil.copymode(parent, folder)  # workers may run as other members of the group
-        with writing(output), _claimed(folder):
+        with writing(output), _locked_scratch(folder):
             scratch = os.path.join(folder, "new")
             yield scratch
             flush(scratch)
@@ -48,7 +48,7 @@ def staged(output: str, recheck: Callable[[], None] = lambda: None) -> Iterator[
 
 @contextmanager
 def remote_file(output: str) -> Iterator[str]:
-    """Give a scratch path to write, and then upload it. An object appears whole or not at all."""
+    """Yield a local scratch path to write to, and then upload it. Uploads are atomic."""
     with tempfile.TemporaryDirectory() as folder, writing(folder):
         yield os.path.join(folder, "new")
         system, path = filesystem(output)
@@ -56,13 +56,13 @@ def remote_file(output: str) -> Iterator[str]:
 
 
 def new_file(output: str) -> AbstractContextManager[str]:
-    """A scratch path that becomes the file ``output``, wherever that is."""
+    """Yield a scratch path that then becomes the file ``output``, local or remote."""
     return remote_file(output) if is_remote(output) else staged(output)
 
 
 @contextmanager
-def _claimed(folder: str) -> Iterator[None]:
-    """Hold a scratch folder. Raises ``Timeout`` if a process that may be alive does."""
+def _locked_scratch(folder: str) -> Iterator[None]:
+    """Lock a scratch folder. Raises ``Timeout`` if a process that may be alive holds it."""
     owner = read_json(os.path.join(folder, "owner"))
     if owner and not is_dead(owner):
         raise Timeout(folder)
@@ -74,22 +74,22 @@ def _claimed(folder: str) -> Iterator[None]:
             yield
 
 
-def _sweep(parent: str, name: str) -> None:
-    """Remove what killed writers of this output left; a live one holds its folder's lock."""
+def _remove_abandoned(parent: str, name: str) -> None:
+    """Remove the scratch folders of killed writers of this output. Live writers hold a lock."""
     for folder in glob.glob(glob.escape(os.path.join(parent, f".{name}.")) + f"*{_SUFFIX}"):
         old, output = os.path.join(folder, "old"), os.path.join(parent, name)
         with suppress(Timeout, OSError):
             if os.path.exists(os.path.join(folder, "new")) or os.path.exists(old):
                 if not has_flock(folder) and not os.path.exists(os.path.join(folder, "owner")):
                     continue  # its writer may hold a lock that cannot be seen from here
-                with _claimed(folder):
+                with _locked_scratch(folder):
                     if os.path.exists(old) and not os.path.lexists(output):
                         os.rename(old, output)
                     shutil.rmtree(folder)
 
 
 def flush(path: str) -> None:
-    """Have a file or a tree on the disk, so that a power cut cannot leave it named but empty."""
+    """Sync a file or a tree to disk, so that a power cut cannot leave empty files behind."""
     files = [os.path.join(top, name) for top, _, names in os.walk(path) for name in names]
     for file in files if os.path.isdir(path) else [path]:
         with writing(file), open(file, "rb+") as handle:
@@ -97,7 +97,7 @@ def flush(path: str) -> None:
 
 
 def _replace(new: str, output: str) -> None:
-    """Move ``new`` to ``output``. Where folders cannot be swapped, the old one is set aside."""
+    """Move ``new`` to ``output``. Without an atomic swap of folders, move the old one first."""
     if not os.path.lexists(output) or not (os.path.isdir(output) or os.path.isdir(new)):
         os.replace(new, output)
     elif not _exchange(new, output):
@@ -111,7 +111,7 @@ def _replace(new: str, output: str) -> None:
 
 
 def _exchange(one: str, other: str) -> bool:
-    """Swap two folders in one step, where the system can."""
+    """Swap two paths atomically with ``renameat2``. False where that is not supported."""
     swap = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
     paths = _AT_FDCWD, os.fsencode(one), _AT_FDCWD, os.fsencode(other)
     return swap is not None and swap(*paths, _RENAME_EXCHANGE) == 0

@@ -1,4 +1,7 @@
-"""Telling a file that is damaged from one that could not be read, and saying who could not."""
+"""Classifying failed reads and writes: a damaged file, or a failure of the disk or server.
+
+On a Dask worker, the messages name that worker.
+"""
 
 import errno
 import os
@@ -19,39 +22,39 @@ from rhd_dask.errors import (
 from rhd_dask.files.file_locks import has_flock
 
 RETRY_PAUSES = (0.25, 0.5, 1.0, 2.0, 4.0)
-"""The seconds between the tries of a request that meets a passing fault."""
-PASSING_STATUSES = (408, 409, 425, 429, 500, 502, 503, 504)
+"""Seconds to wait before each retry of a request that failed with a transient error."""
+TRANSIENT_STATUSES = (408, 409, 425, 429, 500, 502, 503, 504)
 
 _NETWORK_LIBRARIES = ("aiohttp", "botocore", "aiobotocore")
-_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_ON_WORKER, _UNWRITTEN = "The worker ", "cannot be written"
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_WORKER_PREFIX, _WRITE_FAILED = "The worker ", "cannot be written"
 
 
-def damaged(location: str, error: Exception) -> InputError:
-    """The error for a file whose bytes make no sense."""
+def damaged_file_error(location: str, error: Exception) -> InputError:
+    """The error for a file whose content cannot be parsed."""
     return InputError(
         f"{location} cannot be read: {error}. If it is truncated or damaged, fetch it again."
     )
 
 
-def changed(location: str, sign: str) -> InputLost:
-    """The error for a file or store that is no longer what it was when it was opened."""
+def input_changed_error(location: str, evidence: str) -> InputLost:
+    """The error for a file or store that changed or vanished after it was opened."""
     return InputLost(
-        f"{location} cannot be read: {sign}. Either it changed after it was opened, or it is not "
+        f"{location} cannot be read: {evidence}. Either it changed after it was opened, or it is not "
         "mounted here. Run again once it is at rest, and at this path on every worker."
     )
 
 
-def answered(location: str, status: int, answer: str) -> AccessFault:
-    """The error for a server's answer other than success and "not found"."""
-    told = f"{location} cannot be reached: the server answers {status} {answer}".rstrip(". ")
-    if status in PASSING_STATUSES or status >= 500:
-        return AccessFailed(f"{told}. Run again later.")
+def http_status_error(location: str, status: int, answer: str) -> AccessFault:
+    """The error for an HTTP status other than success and "not found"."""
+    message = f"{location} cannot be reached: the server answers {status} {answer}".rstrip(". ")
+    if status in TRANSIENT_STATUSES or status >= 500:
+        return AccessFailed(f"{message}. Run again later.")
     remedy = "the credentials and storage_options" if status in (401, 403, 407) else "the URL"
-    return AccessRefused(f"{told}. Check {remedy}.")
+    return AccessRefused(f"{message}. Check {remedy}.")
 
 
-def unanswered(location: str, error: BaseException) -> AccessFailed:
+def connection_error(location: str, error: BaseException) -> AccessFailed:
     """The error for a connection that failed."""
     return AccessFailed(
         f"{location} cannot be reached: {str(error).rstrip('.') or type(error).__name__}. Check "
@@ -59,18 +62,18 @@ def unanswered(location: str, error: BaseException) -> AccessFailed:
     )
 
 
-def whole_range(location: str, content: bytes, length: int) -> bytes:
-    """The bytes that came for a range within a file, which must be as many as were asked for."""
-    process.note_read()
+def require_full_range(location: str, content: bytes, length: int) -> bytes:
+    """Return the bytes received for a range request, after checking that there are ``length``."""
+    process.count_read()
     if len(content) < length:
-        raise changed(location, "it ends before its last value")
+        raise input_changed_error(location, "it ends before its last value")
     if len(content) > length:
-        raise without_ranges(location)
+        raise no_ranges_error(location)
     return content
 
 
-def without_ranges(location: str) -> AccessRefused:
-    """The error for a file that can only be had whole."""
+def no_ranges_error(location: str) -> AccessRefused:
+    """The error for a server that does not support range requests."""
     return AccessRefused(
         f"{location} cannot be read in parts: the server ignores requests for a range of bytes. "
         "Download the file, or use a server that supports ranges."
@@ -78,7 +81,7 @@ def without_ranges(location: str) -> AccessRefused:
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:
-    """An error, and those that led to it."""
+    """Yield an error and the chain of errors that caused it."""
     seen = set()
     while error is not None and id(error) not in seen:
         seen.add(id(error))
@@ -90,31 +93,33 @@ def _causes(error: BaseException | None) -> Iterator[BaseException]:
 def reading(
     location: str,
     damage: tuple[type[Exception], ...] = (),
-    explain: Callable[[str, Exception], InputError] = damaged,
+    explain: Callable[[str, Exception], InputError] = damaged_file_error,
 ) -> Iterator[None]:
-    """The context of a read of something that was there when the input was listed.
+    """Translate the errors raised while reading a file that existed when the input was listed.
 
-    A fault of the disk or the server becomes an ``AccessFault``, whichever library wrapped it.
-    Other errors of the kinds in ``damage`` are worded by ``explain``. On a worker, both name it.
+    A failure of the disk or the server becomes an ``AccessFault``, whichever library wrapped it.
+    Other errors of the types in ``damage`` become ``explain(location, error)``. On a worker, both
+    messages name the worker.
     """
     size = _size(location)
     try:
         yield
     except Exception as error:
-        if getattr(error, "errno", None) in _FULL:  # of a copy that is made on the way
+        if getattr(error, "errno", None) in _DISK_FULL:  # while writing a temporary copy
             raise
         fault: Exception | None = _access_fault(location, error)
         if fault is None and isinstance(error, damage) and not isinstance(error, InputError):
-            fault = _hidden_fault(location, size) or explain(location, error)
+            fault = _diagnose_local_file(location, size) or explain(location, error)
         if fault is None:
             raise
-        raise _naming_worker(fault) from None
-    process.note_read()
+        raise _with_worker_name(fault) from None
+    process.count_read()
     if _has_shrunk(location, size):  # HDF5 reads zeros past the end, and text just ends there
-        raise _naming_worker(changed(location, "it was cut short while it was read"))
+        raise _with_worker_name(input_changed_error(location, "it was cut short while it was read"))
 
 
 def _access_fault(location: str, error: Exception) -> Exception | None:
+    """The error to raise if ``error`` is a failure of access; None if it may mean damage."""
     for cause in _causes(error):
         if isinstance(cause, AccessFault | JobError):
             return cause
@@ -123,26 +128,28 @@ def _access_fault(location: str, error: Exception) -> Exception | None:
     if type(error).__module__.startswith(_NETWORK_LIBRARIES) or isinstance(
         error, ConnectionError | TimeoutError
     ):
-        return unanswered(location, error)
+        return connection_error(location, error)
     if type(error) in (FileNotFoundError, NotADirectoryError):  # Zarr's subclass: no such node
-        if os.path.islink(location) and not _worker():
+        if os.path.islink(location) and not _current_worker():
             return InputError(f"{location} is a link to nothing. Mend it, or remove it.")
-        return changed(location, "it is not there")
+        return input_changed_error(location, "it is not there")
     if isinstance(error, PermissionError):
         if "://" in location:
-            return answered(location, 403, f"({error})")
-        kind = AccessFailed if _worker() else InputError  # another worker may have the right
+            return http_status_error(location, 403, f"({error})")
+        kind = (
+            AccessFailed if _current_worker() else InputError
+        )  # another worker may have permission
         return kind(f"{location} cannot be read: {error}. Check its permissions.")
-    # The libraries report damage with no number, a negative one, or EINVAL from a wild seek.
+    # Libraries report damage with no errno, a negative one, or EINVAL from a seek out of range.
     if isinstance(error, OSError) and (error.errno or 0) > 0 and error.errno != errno.EINVAL:
         return AccessFailed(f"{location} cannot be read: {error}. Check the disk, and run again.")
     return None
 
 
-def _hidden_fault(location: str, size: int | None) -> Exception | None:
-    """What a look at a local file shows. NetCDF reports a lost mount as it does damage."""
+def _diagnose_local_file(location: str, size: int | None) -> Exception | None:
+    """Look for an access fault behind an error. NetCDF reports a lost mount as a damaged file."""
     if _has_shrunk(location, size):
-        return changed(location, "it was cut short while it was read")
+        return input_changed_error(location, "it was cut short while it was read")
     if "://" in location or os.path.isdir(location):
         return None
     try:
@@ -172,34 +179,34 @@ def _has_shrunk(location: str, size: int | None) -> bool:
 
 @contextmanager
 def writing(location: str) -> Iterator[None]:
-    """The context of a write. The system's own error for a full disk names no path."""
+    """Add the path and a remedy to errors from writing. The OS names no path for a full disk."""
     try:
         yield
     except OSError as error:
-        if not error.errno or _UNWRITTEN in str(error):
+        if not error.errno or _WRITE_FAILED in str(error):
             raise
         cause = os.strerror(error.errno)
-        if error.errno in _FULL:
+        if error.errno in _DISK_FULL:
             remedy = "Make room, and run again"
-        elif _worker():
+        elif _current_worker():
             remedy = "Every worker must be able to write at this path"
         else:
             raise
-        told = _on_worker(f"{location} {_UNWRITTEN}: {cause}. {remedy}.")
-        raise OSError(error.errno, told) from None
+        message = _prefix_worker(f"{location} {_WRITE_FAILED}: {cause}. {remedy}.")
+        raise OSError(error.errno, message) from None
 
 
-def _naming_worker(fault: Exception) -> Exception:
-    told = _on_worker(str(fault))
-    return fault if told == str(fault) else type(fault)(told)
+def _with_worker_name(fault: Exception) -> Exception:
+    message = _prefix_worker(str(fault))
+    return fault if message == str(fault) else type(fault)(message)
 
 
-def _on_worker(message: str) -> str:
-    worker = None if message.startswith(_ON_WORKER) else _worker()
-    return f"{_ON_WORKER}{worker} reports: {message}" if worker else message
+def _prefix_worker(message: str) -> str:
+    worker = None if message.startswith(_WORKER_PREFIX) else _current_worker()
+    return f"{_WORKER_PREFIX}{worker} reports: {message}" if worker else message
 
 
-def _worker() -> str | None:
+def _current_worker() -> str | None:
     """The address and the host of the Dask worker that runs this code, if one does."""
     if not (distributed := sys.modules.get("distributed")):
         return None

@@ -1,4 +1,7 @@
-"""Locks on a disk, and what to go by on one that has none, as on some parallel file systems."""
+"""Detecting support for ``flock``, and fallbacks for file systems that lack it.
+
+Some parallel file systems do. There, a lock's holder is identified by machine and process id.
+"""
 
 import os
 import socket
@@ -20,7 +23,7 @@ def has_flock(path: str) -> bool:
     path = os.path.abspath(path)
     while not os.path.exists(path):
         path = os.path.dirname(path)
-    with suppress(OSError), _probe(path) as file:  # with nothing to try it on, it is taken to work
+    with suppress(OSError), _probe(path) as file:  # with no file to test, assume that it works
         try:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
         except OSError as error:
@@ -29,7 +32,7 @@ def has_flock(path: str) -> bool:
 
 
 def _probe(path: str) -> Any:
-    """An open file at or under a path. Nothing is written where there is one to read."""
+    """Open a file at or under a path to test locking on. A temp file is the last resort."""
     if os.path.isfile(path):
         return open(path, "rb")
     if not os.path.isdir(path):
@@ -39,32 +42,33 @@ def _probe(path: str) -> Any:
     return open(file, "rb") if file else tempfile.TemporaryFile(dir=path)
 
 
-def do_without_flock(locations: Iterable[str]) -> None:
-    """In the command, have HDF5 take no locks if one of these places has none.
+def disable_hdf5_locks_if_needed(locations: Iterable[str]) -> None:
+    """In the ``rhd`` command, turn HDF5's locking off if one of these places lacks ``flock``.
 
-    HDF5 reads the variable as it is imported. Elsewhere its locks keep it from reading a file that
-    is being written.
+    Call this early: HDF5 reads the environment variable on import. Otherwise locking stays on,
+    because it keeps HDF5 from reading a file that is being written.
     """
     if not process.is_command():
         return
     paths = (os.path.expanduser(p) for p in (*locations, tempfile.gettempdir()) if "://" not in p)
-    if not all(map(has_flock, {os.path.dirname(p): p for p in paths}.values())):  # one a folder
+    one_per_folder = {os.path.dirname(path): path for path in paths}
+    if not all(map(has_flock, one_per_folder.values())):
         os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
 
 
 def this_process() -> dict[str, Any]:
-    """What tells this process from all others."""
+    """The machine and process id that identify this process."""
     return {"machine": _machine(), "pid": os.getpid()}
 
 
 def is_dead(holder: Mapping[str, Any]) -> bool:
-    """Whether a process is known to have ended, which only its own machine can tell."""
+    """Whether a process is known to have ended. Always false for one on another machine."""
     import psutil
 
     return holder.get("machine") == _machine() and not psutil.pid_exists(holder["pid"])
 
 
 def _machine() -> str:
-    """Where a process id means the same: this host, and on Linux this container."""
+    """The scope of process ids: the host name and, on Linux, the PID namespace."""
     namespace = "/proc/self/ns/pid"
     return socket.gethostname() + (os.readlink(namespace) if os.path.exists(namespace) else "")

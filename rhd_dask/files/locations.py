@@ -1,7 +1,7 @@
 """Paths and URLs, on the local disk or behind fsspec.
 
-A URL carries its storage options in the place of a user name. So they reach every worker that is
-given the URL, and are cut out with the other secrets.
+Storage options are encoded in the user-name part of a URL. That way they reach every worker that
+receives the URL, and ``without_secrets`` removes them from messages.
 """
 
 import base64
@@ -34,7 +34,7 @@ def is_web(location: str) -> bool:
 
 
 def with_storage_options(location: str, options: Mapping[str, Any] | None) -> str:
-    """A URL that carries options for its file system. A path stays as it is."""
+    """Encode storage options into a URL. A local path is returned unchanged."""
     if not options or not is_remote(location):
         return location
     code = base64.urlsafe_b64encode(json.dumps(options).encode()).decode()
@@ -48,14 +48,14 @@ def split_location(location: str) -> tuple[str, dict[str, Any]]:
     return location.replace(found[0], "://", 1), json.loads(base64.urlsafe_b64decode(found[1]))
 
 
-def beside(location: str, other: str) -> str:
-    """Another URL, with the storage options of the first."""
+def with_options_of(location: str, other: str) -> str:
+    """The URL ``other``, with the storage options of ``location``."""
     found = _OPTIONS.search(location)
     return other.replace("://", found[0], 1) if found else other
 
 
 def absolute(location: str | os.PathLike[str]) -> str:
-    """A location that means the same to workers in another folder."""
+    """Make a location absolute, so that it does not depend on a worker's working folder."""
     text = os.fspath(location)
     if is_remote(text):
         return text.rstrip("/")
@@ -63,25 +63,28 @@ def absolute(location: str | os.PathLike[str]) -> str:
 
 
 def filesystem(location: str, asynchronous: bool = False) -> tuple[Any, str]:
-    """The file system of a location, with no remembered listings, and the path on it."""
+    """The fsspec file system of a location, with its listing cache cleared, and the path on it."""
     plain, options = split_location(location)
-    options |= {"asynchronous": True} if asynchronous else {}
+    if asynchronous:
+        options["asynchronous"] = True
     try:
-        if kind := _own_file_system(plain):
+        if kind := _custom_file_system(plain):
             system = kind(**{**kind._get_kwargs_from_urls(plain), **options})
             path = kind._strip_protocol(plain)
         else:
             system, path = fsspec.core.url_to_fs(plain, **options)
     except (ImportError, ValueError, TypeError) as error:
-        brought = is_web(location) or urlsplit(location).scheme == "s3"  # s3fs brings aiohttp
-        extra = " Install the extra 's3'." if brought and isinstance(error, ImportError) else ""
+        needs_s3_extra = is_web(location) or urlsplit(location).scheme == "s3"  # it has aiohttp
+        extra = (
+            " Install the extra 's3'." if needs_s3_extra and isinstance(error, ImportError) else ""
+        )
         raise InputError(f"Cannot reach {without_secrets(location)}: {error}.{extra}") from None
     system.invalidate_cache()
     return system, path
 
 
-def _own_file_system(url: str) -> Any:
-    """The class that stands in for fsspec's for a URL, to report faults as faults; or None."""
+def _custom_file_system(url: str) -> Any:
+    """Our replacement for fsspec's class for this URL, which reports errors properly; or None."""
     if "::" in re.sub(r"\[[\da-f:]+]", "", url):  # a chain of file systems, which fsspec builds
         return None
     if is_web(url):
@@ -96,15 +99,15 @@ def _own_file_system(url: str) -> Any:
 
 
 @contextmanager
-def naming_refusals(location: str) -> Iterator[None]:
-    """Turn the first refusal by a remote store into an error that says what to try."""
+def explaining_access_errors(location: str) -> Iterator[None]:
+    """Turn a remote store's credential, permission or option error into ``AccessRefused``."""
     try:
         yield
     except Exception as error:
-        unknown = "Credentials" in type(error).__name__  # of botocore, which is optional
+        no_credentials = "Credentials" in type(error).__name__  # botocore is optional
         bad_option = isinstance(error, TypeError) and split_location(location)[1]
         if not is_remote(location) or not (
-            unknown or bad_option or isinstance(error, PermissionError)
+            no_credentials or bad_option or isinstance(error, PermissionError)
         ):
             raise
         raise AccessRefused(
@@ -114,14 +117,14 @@ def naming_refusals(location: str) -> Iterator[None]:
 
 
 def lies_within(inner: str, outer: str) -> bool:
-    """Whether two locations are one, or the first is inside the second, links resolved."""
+    """Whether ``inner`` is ``outer`` or lies inside it, after resolving links."""
     inner, outer = (p if is_remote(p) else os.path.realpath(p) for p in (inner, outer))
     separator = "/" if is_remote(outer) else os.sep
     return (inner + separator).startswith(outer.rstrip(separator) + separator)
 
 
 def require_place_for(output: str, inputs: Sequence[str]) -> None:
-    """Refuse an output that overlaps an input, would be one next time, or cannot be written."""
+    """Refuse an output that overlaps an input, matches an input's glob, or is not writable."""
     name = without_secrets(output)
     for source in inputs:
         matched = glob.has_magic(source) and any(

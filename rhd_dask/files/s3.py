@@ -1,4 +1,4 @@
-"""Objects on S3: conflicts are tried again, and a fault is never taken for "not found"."""
+"""An S3 file system that retries conflicts, and never reports a failure as "not found"."""
 
 import asyncio
 from typing import Any
@@ -13,7 +13,7 @@ _LOST_CONNECTION = (botocore.exceptions.ConnectionError, botocore.exceptions.HTT
 
 
 class S3FileSystem(s3fs.S3FileSystem):
-    """botocore itself retries a lost connection and the answers from 500 up, but not 409."""
+    """Adds retries for status 409. botocore itself retries lost connections and 5xx statuses."""
 
     async def _call_s3(self, method: str, *args: Any, **request: Any) -> Any:
         url = f"s3://{request.get('Bucket', '')}/{request.get('Key', request.get('Prefix', ''))}"
@@ -22,13 +22,13 @@ class S3FileSystem(s3fs.S3FileSystem):
             try:
                 return await super()._call_s3(method, *args, **request)
             except _LOST_CONNECTION as error:
-                raise faults.unanswered(url, error) from None
+                raise faults.connection_error(url, error) from None
             except OSError as error:
-                status, code, message = _answer(error)
-                if status not in faults.PASSING_STATUSES or code.startswith("Bucket"):
+                status, code, message = _response_details(error)
+                if status not in faults.TRANSIENT_STATUSES or code.startswith("Bucket"):
                     raise
                 if status != 409 or (pause := next(pauses, None)) is None:
-                    raise faults.answered(url, status, f"{code}: {message}") from None
+                    raise faults.http_status_error(url, status, f"{code}: {message}") from None
             await asyncio.sleep(pause)
 
     call_s3 = sync_wrapper(_call_s3)
@@ -40,13 +40,14 @@ class S3FileSystem(s3fs.S3FileSystem):
             return False
 
 
-# So ``s3fs.S3FileSystem.clear_instance_cache()``, after a change of credentials, reaches ours.
+# Share the cache, so that ``s3fs.S3FileSystem.clear_instance_cache()`` clears our instances too,
+# as it must after a change of credentials.
 S3FileSystem._cache = s3fs.S3FileSystem._cache
 
 
-def _answer(error: OSError) -> tuple[int, str, str]:
-    """The status, code and message of the answer that s3fs made an error of."""
+def _response_details(error: OSError) -> tuple[int, str, str]:
+    """The status, code and message of the HTTP response behind an error from s3fs."""
     response = getattr(error.__cause__, "response", None) or {}
-    told = response.get("Error", {})
+    details = response.get("Error", {})
     status = response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
-    return status, told.get("Code") or "", told.get("Message") or ""
+    return status, details.get("Code") or "", details.get("Message") or ""

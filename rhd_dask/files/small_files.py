@@ -11,7 +11,7 @@ from rhd_dask.files.locations import filesystem, is_remote
 
 
 def read_json(location: str) -> Any:
-    """A small file's content; None where there is no such file, or it is torn."""
+    """Parse a JSON file. None if it is missing or is not valid JSON, as after a partial write."""
     system, path = filesystem(location)
     try:
         return json.loads(system.cat_file(path))
@@ -27,11 +27,11 @@ def write_bytes(location: str, content: bytes) -> None:
 
 
 def write_json(location: str, content: Any) -> None:
-    """Write values that JSON can hold."""
+    """Write a JSON file."""
     write_bytes(location, json.dumps(content, indent=1).encode())
 
 
-def names_in(location: str) -> list[str]:
+def list_folder(location: str) -> list[str]:
     """The sorted names in a folder; none if it is absent."""
     system, path = filesystem(location)
     try:
@@ -57,5 +57,5 @@ def make_folder(location: str) -> None:
 
 
 def digest(*parts: Any) -> str:
-    """A hash, of 32 hexadecimal digits, of values that JSON can hold."""
+    """A hash of JSON-serializable values, as 32 hexadecimal digits."""
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:32]

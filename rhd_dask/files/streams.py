@@ -1,4 +1,4 @@
-"""Printing to a reader who may have left, as ``head`` does."""
+"""Printing to a stream whose reader may have closed it, as ``head`` does."""
 
 import os
 import sys
@@ -7,11 +7,11 @@ from typing import TextIO
 from rhd_dask import process
 from rhd_dask.files.faults import writing
 
-_unread: list[TextIO] = []
+_closed_streams: list[TextIO] = []
 
 
 def show(text: str, stream: TextIO | None = None, end: str = "\n") -> bool:
-    """Print, by default to the standard output. False if nobody reads it, which is no error."""
+    """Print and flush, by default to stdout. On a broken pipe, return False and do not raise."""
     stream = stream or sys.stdout
     try:
         with writing("The standard output" if stream is sys.stdout else "The log"):
@@ -19,8 +19,8 @@ def show(text: str, stream: TextIO | None = None, end: str = "\n") -> bool:
     except OSError as error:
         if process.is_command():  # Python would fail again as it flushes at exit
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
-            _unread.append(stream)
+            _closed_streams.append(stream)
         if not isinstance(error, BrokenPipeError):
             raise
         return False
-    return stream not in _unread
+    return stream not in _closed_streams

@@ -1,7 +1,7 @@
-"""Files on a web server: the right bytes, or the server's own answer.
+"""An HTTP file system that returns exactly the bytes requested, or reports the server's error.
 
-fsspec's file system takes a whole file for the range that it asked for, takes every error for
-"not found", and tries nothing twice.
+fsspec's own accepts a whole file in reply to a range request, treats every error as "not found",
+and never retries.
 """
 
 import asyncio
@@ -21,19 +21,19 @@ from rhd_dask.files import faults
 T = TypeVar("T")
 
 MOST_SKIPPED_BYTES = 2**26
-"""How far a file is read for each part of it, where the server sends no ranges."""
-_SILENT_SECONDS = 30
+"""Without range support, a read downloads and discards at most this much before its start."""
+_TIMEOUT_SECONDS = 30
 _LONGEST_PAUSE = 30.0  # whatever Retry-After asks for
 _BLOCK_BYTES = 2**20
 
 
 async def _client(**options: Any) -> aiohttp.ClientSession:
-    limits = aiohttp.ClientTimeout(sock_connect=_SILENT_SECONDS, sock_read=_SILENT_SECONDS)
+    limits = aiohttp.ClientTimeout(sock_connect=_TIMEOUT_SECONDS, sock_read=_TIMEOUT_SECONDS)
     return aiohttp.ClientSession(**{"timeout": limits, **options})
 
 
-async def _retried(url: str, request: Callable[[], Awaitable[T]]) -> T:
-    """Make a request until its fault, if it is a passing one, has passed."""
+async def _with_retries(url: str, request: Callable[[], Awaitable[T]]) -> T:
+    """Make a request, retry it on transient errors, and translate the final error."""
     pauses = iter(faults.RETRY_PAUSES)
     while True:
         try:
@@ -44,14 +44,14 @@ async def _retried(url: str, request: Callable[[], Awaitable[T]]) -> T:
         if isinstance(error, FileNotFoundError) or getattr(error, "status", None) in (404, 410):
             raise FileNotFoundError(url)
         if isinstance(error, aiohttp.ClientResponseError):
-            if pause is None or error.status not in faults.PASSING_STATUSES:
-                raise faults.answered(url, error.status, error.message)
+            if pause is None or error.status not in faults.TRANSIENT_STATUSES:
+                raise faults.http_status_error(url, error.status, error.message)
             asked = error.headers.get("Retry-After", "") if error.headers else ""
             pause = min(max(pause, float(asked)), _LONGEST_PAUSE) if asked.isdecimal() else pause
         elif isinstance(error, aiohttp.InvalidURL | aiohttp.ClientSSLError):
             raise AccessRefused(f"{url} cannot be reached: {error}. Check the URL.")
         elif pause is None:
-            raise faults.unanswered(url, error)
+            raise faults.connection_error(url, error)
         await asyncio.sleep(pause)
 
 
@@ -60,13 +60,15 @@ class WebFileSystem(HTTPFileSystem):
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **{"get_client": _client, **options})
-        self._without_ranges: set[str] = set()
+        self._urls_without_ranges: set[str] = set()
 
     async def _info(self, url: str, **options: Any) -> dict[str, Any]:
-        return await _retried(url, lambda: HTTPFileSystem._info(self, url, **options))
+        return await _with_retries(url, lambda: HTTPFileSystem._info(self, url, **options))
 
     async def _ls_real(self, url: str, detail: bool = True, **options: Any) -> Any:
-        return await _retried(url, lambda: HTTPFileSystem._ls_real(self, url, detail, **options))
+        return await _with_retries(
+            url, lambda: HTTPFileSystem._ls_real(self, url, detail, **options)
+        )
 
     async def _exists(self, path: str, **_: Any) -> bool:
         try:
@@ -86,24 +88,24 @@ class WebFileSystem(HTTPFileSystem):
         self, url: str, start: int | None = None, end: int | None = None, **_: Any
     ) -> bytes:
         if start is None and end is None:
-            return await _retried(url, lambda: self._whole(url))
+            return await _with_retries(url, lambda: self._get_whole(url))
         if min(start or 0, end or 0) < 0:
             start, end, _step = slice(start, end).indices(await self._known_size(url))
         if end is not None and end <= (start or 0):
             return b""
-        return await _retried(url, lambda: self._range(url, start or 0, end))
+        return await _with_retries(url, lambda: self._get_range(url, start or 0, end))
 
     async def _known_size(self, url: str) -> int:
         if (size := (await self._info(url))["size"]) is None:
-            raise faults.without_ranges(url)
+            raise faults.no_ranges_error(url)
         return size
 
-    async def _whole(self, url: str) -> bytes:
+    async def _get_whole(self, url: str) -> bytes:
         async with await self._get_response(url, {}) as response:
             _require_content(url, response, (200, 203))
             return await response.read()
 
-    async def _range(self, url: str, start: int, end: int | None) -> bytes:
+    async def _get_range(self, url: str, start: int, end: int | None) -> bytes:
         asked = f"bytes={start}-{'' if end is None else end - 1}"
         headers = {"Range": asked, "Accept-Encoding": "identity"}
         async with await self._get_response(url, headers) as response:
@@ -111,18 +113,18 @@ class WebFileSystem(HTTPFileSystem):
                 return b""
             _require_content(url, response, (200, 203, 206))
             if response.status != 206 and "Content-Range" not in response.headers:
-                self._without_ranges.add(url)
-                return await _cut_out(url, response, start, end)
+                self._urls_without_ranges.add(url)
+                return await _slice_full_response(url, response, start, end)
             content = await response.read()
             sent = response.headers.get("Content-Range", "")
-        if told := re.fullmatch(r"bytes[ =](\d+)-(\d+)/(\d+|\*)", sent.strip()):
-            first, stop = int(told[1]), int(told[2]) + 1
+        if match := re.fullmatch(r"bytes[ =](\d+)-(\d+)/(\d+|\*)", sent.strip()):
+            first, stop = int(match[1]), int(match[2]) + 1
             if first <= start < stop and len(content) == stop - first:
                 content = content[start - first : None if end is None else end - first]
-                ends_file = told[3] == "*" or stop >= int(told[3])
+                ends_file = match[3] == "*" or stop >= int(match[3])
                 if ends_file or (end is not None and stop >= end):
                     return content
-                return content + await self._range(url, stop, end)  # a server may cap a range
+                return content + await self._get_range(url, stop, end)  # a server may cap a range
         raise AccessRefused(
             f"{url} cannot be read: asked for the range {asked}, the server sends "
             f"{len(content):,} bytes as {sent!r}. Download the file."
@@ -131,11 +133,11 @@ class WebFileSystem(HTTPFileSystem):
     async def _cat_ranges(
         self, paths: list[str], starts: list[int], ends: list[int], **options: Any
     ) -> list[Any]:
-        """Where a server sends no ranges, the ranges of one file share a request."""
+        """Read several ranges. Without range support, those of one file share one request."""
         if len(paths) < 2 or len(set(paths)) > 1:
             return await super()._cat_ranges(paths, starts, ends, **options)
         first = await self._cat_file(paths[0], starts[0], ends[0])
-        if paths[0] not in self._without_ranges:
+        if paths[0] not in self._urls_without_ranges:
             return [first, *await super()._cat_ranges(paths[1:], starts[1:], ends[1:], **options)]
         low = min(starts)
         span = await self._cat_file(paths[0], low, max(ends))
@@ -145,11 +147,11 @@ class WebFileSystem(HTTPFileSystem):
         if mode != "rb":
             raise AccessRefused(f"{path} is on a web server, and cannot be written.")
         if (size := self.size(path)) is None:
-            return sync(self.loop, _retried, path, lambda: self._downloaded(path))
+            return sync(self.loop, _with_retries, path, lambda: self._download(path))
         return _WebFile(self, path, size=size)
 
-    async def _downloaded(self, url: str) -> IO[bytes]:
-        """A temporary copy of a file of untold size, such as one that is made on request."""
+    async def _download(self, url: str) -> IO[bytes]:
+        """Download a file of unknown size, such as one generated on request, to a temp file."""
         async with await self._get_response(url, {}) as response:
             _require_content(url, response, (200, 203))
             copy = tempfile.TemporaryFile()  # noqa: SIM115
@@ -166,21 +168,23 @@ class WebFileSystem(HTTPFileSystem):
 class _WebFile(AbstractBufferedFile):
     def _fetch_range(self, start: int, end: int) -> bytes:
         end = min(end, self.size)
-        return faults.whole_range(self.path, self.fs.cat_file(self.path, start, end), end - start)
+        return faults.require_full_range(
+            self.path, self.fs.cat_file(self.path, start, end), end - start
+        )
 
 
 def _require_content(url: str, response: aiohttp.ClientResponse, good: tuple[int, ...]) -> None:
     response.raise_for_status()
     if response.status not in good:  # such as 202 while a tape is fetched, or 204
-        raise faults.answered(url, response.status, response.reason or "")
+        raise faults.http_status_error(url, response.status, response.reason or "")
 
 
-async def _cut_out(
+async def _slice_full_response(
     url: str, response: aiohttp.ClientResponse, start: int, end: int | None
 ) -> bytes:
-    """A range, from an answer that holds the whole file."""
+    """Extract a range from a response that holds the whole file."""
     if start > MOST_SKIPPED_BYTES:
-        raise faults.without_ranges(url)
+        raise faults.no_ranges_error(url)
     kept, position = [], 0
     async for block in response.content.iter_chunked(_BLOCK_BYTES):
         kept.append(block[max(start - position, 0) : None if end is None else end - position])

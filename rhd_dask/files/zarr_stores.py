@@ -1,7 +1,7 @@
-"""Zarr stores to read from, in which a chunk that cannot be seen is not taken for its fill value.
+"""Read-only Zarr stores that raise an error when a chunk is unexpectedly missing.
 
-Zarr leaves out a chunk that holds the fill value alone, so its readers cannot tell such a chunk
-from one on a disk that is not mounted.
+Zarr does not store a chunk that holds only the fill value. So it silently returns fill values for a
+chunk that is missing for another reason, such as a disk that is not mounted.
 """
 
 import asyncio
@@ -20,7 +20,7 @@ from zarr.storage import FsspecStore, LocalStore, StorePath
 
 from rhd_dask import process
 from rhd_dask.errors import AccessRefused
-from rhd_dask.files.faults import changed, reading
+from rhd_dask.files.faults import input_changed_error, reading
 from rhd_dask.files.locations import filesystem, is_remote, is_web
 
 MOST_LISTED_CHUNKS = 20_000
@@ -31,15 +31,15 @@ _CHUNK_NAME = re.compile(r"(?:c[./])?(\d+(?:[./]\d+)*)")
 
 
 @dataclass(frozen=True)
-class _Listing:
-    """Which chunks of an array were stored when it was opened. It travels with each task."""
+class _ChunkListing:
+    """Which chunks of an array existed when it was opened. It is sent with each task."""
 
     prefix: str
     grid: tuple[int, ...]
     absent: bytes  # a bit for each chunk; empty if all were stored
 
     @classmethod
-    def of(cls, prefix: str, grid: tuple[int, ...], names: Iterable[str]) -> "_Listing":
+    def of(cls, prefix: str, grid: tuple[int, ...], names: Iterable[str]) -> "_ChunkListing":
         absent = np.ones(math.prod(grid), bool)
         absent[[k for name in names if (k := _chunk_number(name, grid)) is not None]] = False
         return cls(prefix, grid, np.packbits(absent).tobytes() if absent.any() else b"")
@@ -50,7 +50,7 @@ class _Listing:
 
 
 def _chunk_number(name: str, grid: tuple[int, ...]) -> int | None:
-    """The place of a chunk in C order; None for a file that is no chunk of this grid."""
+    """A chunk's flat index in C order; None for a file that is not a chunk of this grid."""
     found = _CHUNK_NAME.fullmatch(name)
     index = [*map(int, re.split("[./]", found[1]))] if found else []
     if len(index) != len(grid):
@@ -64,12 +64,13 @@ def _chunk_number(name: str, grid: tuple[int, ...]) -> int | None:
 
 
 class CheckedStore(Store):
-    """A store to read from, in which a chunk may be absent only if it is known to be left out.
+    """A read-only store that allows a missing chunk only if it is known to be unwritten.
 
-    A ``complete`` store leaves none out. Otherwise a ``listing`` says which. Without one, the
-    store's metadata must still be there when a chunk is not.
+    In a ``complete`` store no chunk may be missing. Otherwise ``listing`` says which may. Without a
+    listing, a missing chunk is accepted as long as the metadata can still be read.
 
-    This is no ``WrapperStore``, which would pass on ways of reading that later Zarrs add.
+    It does not derive from ``WrapperStore``, which would forward, unchecked, any read methods that
+    later versions of Zarr add.
     """
 
     supports_writes = supports_deletes = supports_partial_writes = False  # type: ignore[assignment]
@@ -78,13 +79,13 @@ class CheckedStore(Store):
         self,
         store: Store,
         location: str,
-        listing: _Listing | None = None,
-        witness: str | None = None,
+        listing: _ChunkListing | None = None,
+        metadata_key: str | None = None,
     ) -> None:
         super().__init__(read_only=True)
         self._store, self._location = store, location
-        self._listing, self._witness, self.complete = listing, witness, False
-        self._token = uuid.uuid4().hex  # a rewritten store is not what the cluster still holds
+        self._listing, self._metadata_key, self.complete = listing, metadata_key, False
+        self._token = uuid.uuid4().hex  # so Dask never reuses results from before a rewrite
 
     @property
     def supports_listing(self) -> bool:
@@ -101,20 +102,23 @@ class CheckedStore(Store):
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         value = await self._store.get(key, prototype, byte_range)
-        process.note_read()
+        process.count_read()
         if key.rpartition("/")[2] in _METADATA:
-            self._witness = self._witness if value is None else key
+            self._metadata_key = self._metadata_key if value is None else key
             return value
         if value is not None or (self._listing and self._listing.lacks(key)):
             return value
         if self.complete or self._listing:
-            sign = f"its chunk {key} is not there"
-        elif self._witness is None or await self._store.get(self._witness, prototype) is None:
-            sign = "it is not there"
+            evidence = f"its chunk {key} is not there"
+        elif (
+            self._metadata_key is None
+            or await self._store.get(self._metadata_key, prototype) is None
+        ):
+            evidence = "it is not there"
         else:
             return await self._store.get(key, prototype, byte_range)  # it may just have come back
         with reading(self._location):
-            raise changed(self._location, sign)
+            raise input_changed_error(self._location, evidence)
 
     async def get_partial_values(self, prototype: Any, key_ranges: Iterable[Any]) -> list[Any]:
         return await asyncio.gather(*(self.get(key, prototype, part) for key, part in key_ranges))
@@ -151,12 +155,12 @@ def plain_store(location: str, read_only: bool = True) -> Store:
 
 
 def checked_store(location: str) -> CheckedStore:
-    """The store at a location, to read from."""
+    """Open a location as a ``CheckedStore``."""
     return CheckedStore(plain_store(location), location)
 
 
 def checked_array(array: zarr.Array, location: str) -> zarr.Array:
-    """The same array, which from now on fails for want of a chunk that it has at this moment."""
+    """The same array, but reading it fails if a chunk that exists now has gone missing."""
     store = array.store._store if isinstance(array.store, CheckedStore) else array.store
     prefix = f"{array.path}/" if array.path else ""
     steps = array.shards or array.chunks
@@ -165,17 +169,17 @@ def checked_array(array: zarr.Array, location: str) -> zarr.Array:
     if grid and math.prod(grid) <= MOST_LISTED_CHUNKS and not is_web(location):
         try:
             names = zarr.core.sync.sync(_names_under(store, prefix))
-            listing = _Listing.of(prefix, grid, names) if {*names} & {*_METADATA} else None
-        except (PermissionError, AccessRefused):  # a bucket may give objects and no listing
+            listing = _ChunkListing.of(prefix, grid, names) if {*names} & {*_METADATA} else None
+        except (PermissionError, AccessRefused):  # a bucket may allow reads but no listing
             pass
-    witness = prefix + ("zarr.json" if array.metadata.zarr_format == 3 else ".zarray")
-    checked = CheckedStore(store, location, listing=listing, witness=witness)
+    metadata_key = prefix + ("zarr.json" if array.metadata.zarr_format == 3 else ".zarray")
+    checked = CheckedStore(store, location, listing=listing, metadata_key=metadata_key)
     return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(checked, array.path)))
 
 
 async def _names_under(store: Store, prefix: str) -> list[str]:
-    """The keys under a prefix, without it. A link to nothing counts: its chunk is not left out."""
-    if isinstance(store, LocalStore):  # its own listing looks each file up
+    """The keys under a prefix, relative to it. A broken link counts as a stored chunk."""
+    if isinstance(store, LocalStore):  # its own listing is slow: it stats each file
         return _files_under(os.path.join(store.root, prefix))
     return [key.removeprefix(prefix) async for key in store.list_prefix(prefix)]
 

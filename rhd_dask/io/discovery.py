@@ -15,11 +15,11 @@ from rhd_dask.errors import AccessFailed, AccessFault, AccessRefused, InputError
 from rhd_dask.files.faults import reading
 from rhd_dask.files.locations import (
     absolute,
-    beside,
+    explaining_access_errors,
     filesystem,
     is_remote,
     is_web,
-    naming_refusals,
+    with_options_of,
 )
 
 ZARR_METADATA = (".zmetadata", ".zgroup", ".zarray", "zarr.json")
@@ -71,13 +71,15 @@ def expand(locations: Sequence[str]) -> dict[str, Info]:
             found |= {f"zip://{member}::{match}": info for match, info in expand([archive]).items()}
             continue
         system, path = filesystem(location)
-        with naming_refusals(location):
+        with explaining_access_errors(location):
             matches = _matches(system, path, location)
             members = {
                 m: i for match in matches.items() for m, i in _members(system, *match).items()
             }
         if is_remote(location):
-            members = {beside(location, system.unstrip_protocol(m)): i for m, i in members.items()}
+            members = {
+                with_options_of(location, system.unstrip_protocol(m)): i for m, i in members.items()
+            }
         found |= members
     return found
 

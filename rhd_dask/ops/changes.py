@@ -34,15 +34,15 @@ from rhd_dask.results.selection import timeline_dim
 
 
 class Changes(NamedTuple):
-    """The new and revised curves, judged."""
+    """The new and revised curves, scored."""
 
     batch: xr.Dataset  # as ``score`` gives it
     history: xr.Dataset  # their entries in the job's history
-    ledger: Ledger  # as it stands after them
-    is_news: bool  # false where they only revise earlier times
+    ledger: Ledger  # updated with them
+    is_news: bool  # false if they only revise earlier times
 
 
-class _Read(NamedTuple):
+class _NewData(NamedTuple):
     """New data, read once."""
 
     prepared: PreparedCurves
@@ -58,9 +58,10 @@ def score_changes(
     ledger: Ledger,
     whole: bool,
 ) -> Changes | None:
-    """Judge the curves that the ledger does not know as they are; None if there are none.
+    """Score the curves that are not in the ledger, or differ from it; None if there are none.
 
-    ``whole`` says that the source is all of the input, so that curves which it lacks are gone.
+    ``whole`` means that the source is the entire input, so ledger entries that it lacks are
+    dropped.
     """
     with run_context(source.array.size + reference["scores"].size):
         try:
@@ -73,7 +74,7 @@ def score_changes(
             return None
         picks = _rows_and_columns(changed)
         filled = changed & ((coverage.missing > 0) | (prepared.stored.get(SHARE_OBSERVED, 1) < 1))
-        batch = score_prepared(reference, _only(prepared, changed, picks))
+        batch = score_prepared(reference, _select_changed(prepared, changed, picks))
 
     part = np.ix_(*picks)
     if batch.attrs.pop("n_filled", 0):
@@ -84,8 +85,8 @@ def score_changes(
     reasons = _reasons(reference, batch, keys[part], known, coverage.on_land)
     after = ledger.with_curves(keys, digests, whole)
     before = np.array([*map(int, ledger.outliers)], np.uint64)
-    standing = after.has(before) & ~np.isin(before, keys[changed])
-    outliers = {key: ledger.outliers[key] for key in map(str, before[standing].tolist())}
+    still_flagged = after.has(before) & ~np.isin(before, keys[changed])
+    outliers = {key: ledger.outliers[key] for key in map(str, before[still_flagged].tolist())}
     return Changes(
         batch,
         history_of(batch, reasons, *coverage),
@@ -95,12 +96,12 @@ def score_changes(
 
 
 def try_curves(reference: xr.Dataset, source: Source, preparation: PreparationOptions) -> None:
-    """Read a source as curves on the reference's grid, for the errors that this may raise."""
+    """Read a source as curves on the reference's grid, only to raise any error that this gives."""
     with run_context(source.array.size):
         _read(reference, source, preparation)
 
 
-def _read(reference: xr.Dataset, source: Source, preparation: PreparationOptions) -> _Read:
+def _read(reference: xr.Dataset, source: Source, preparation: PreparationOptions) -> _NewData:
     prepared = prepare_new_data(source, preparation, reference)
     keys = curve_keys(prepared.curves.data, prepared.curves.dims)
     coverage = Coverage(*np.zeros((2, *keys.shape), np.int32))
@@ -109,9 +110,9 @@ def _read(reference: xr.Dataset, source: Source, preparation: PreparationOptions
     if judges_gaps(reference, preparation):
         prepared = with_gaps_filled(reference, prepared, coverage.missing)
     prepared = with_stored_estimates(reference, prepared)
-    # Values on land change no score, and are a change all the same.
+    # Values on land do not affect the scores, but must still count as a change.
     digests = _digests(reference, prepared.curves) ^ coverage.on_land.astype(np.uint64)
-    return _Read(prepared, coverage, keys, digests)
+    return _NewData(prepared, coverage, keys, digests)
 
 
 def _digests(reference: xr.Dataset, curves: Curves) -> np.ndarray:
@@ -125,25 +126,27 @@ def _digest(part: RowScores) -> np.ndarray:
 
 
 def _rows_and_columns(changed: np.ndarray) -> list[np.ndarray]:
-    """Along each axis, the places that hold a change."""
+    """For each axis, the indices at which some curve changed."""
     axes = range(changed.ndim)
     return [np.flatnonzero(changed.any(axis=tuple(a for a in axes if a != axis))) for axis in axes]
 
 
-def _only(prepared: PreparedCurves, changed: np.ndarray, picks: list[np.ndarray]) -> PreparedCurves:
-    """Those rows and columns of the grid, with the curves that did not change masked."""
+def _select_changed(
+    prepared: PreparedCurves, changed: np.ndarray, picks: list[np.ndarray]
+) -> PreparedCurves:
+    """Select the rows and columns in ``picks``, and mask the unchanged curves among them."""
     dims, data = prepared.curves.dims, prepared.curves.data
     data = with_positions(data, dims)
     data = data.isel(
         {dim: at for dim, at in zip(dims, picks, strict=True) if len(at) < data.sizes[dim]}
     )
-    curves, same = prepared.curves.with_data(data), ~changed[np.ix_(*picks)]
-    masked = {reason: mask[np.ix_(*picks)] & ~same for reason, mask in prepared.masked.items()}
-    curves = curves.without(same) if same.any() else curves
+    curves, unchanged = prepared.curves.with_data(data), ~changed[np.ix_(*picks)]
+    masked = {reason: mask[np.ix_(*picks)] & ~unchanged for reason, mask in prepared.masked.items()}
+    curves = curves.without(unchanged) if unchanged.any() else curves
     stored = {**prepared.stored}
     if SHARE_OBSERVED in stored:
         stored[SHARE_OBSERVED] = stored[SHARE_OBSERVED][np.ix_(*picks)]
-    masked[Status.UNCHANGED] = same
+    masked[Status.UNCHANGED] = unchanged
     return replace(prepared, curves=curves, masked=masked, stored=stored)
 
 
@@ -154,18 +157,19 @@ def _reasons(
     known: np.ndarray,
     on_land: np.ndarray,
 ) -> np.ndarray:
-    """Each curve's reasons for an alert besides its flag, as the bits of ``Reason``.
+    """Each curve's reasons for an alert, other than being an outlier, as ``Reason`` bits.
 
-    Among cells, a new curve that is empty or constant is land or ice, and no fault.
+    When the curves are grid cells, a new one that is empty or constant is land or ice, and raises
+    no alert.
     """
     status = batch["status"].values
     expected = known | holds_maps(reference) | (timeline_dim(batch) is not None)
     empty = np.isin(status, [Status.ALL_MISSING, Status.CONSTANT])
     not_judged = (status == Status.HAS_GAPS) | (empty & expected)
-    surplus = on_land > 0
+    unexpected = on_land > 0
     if reference.attrs["runs_along_time"] and reference.attrs["n_all_missing"]:
         land = reference["status"].values == Status.ALL_MISSING
         land_keys = curve_keys(reference, curve_dims(reference))[land]
-        surplus = np.isin(keys, land_keys) & (status != Status.ALL_MISSING)
-    reasons = Reason.NOT_JUDGED * not_judged + Reason.ON_LAND * surplus
+        unexpected = np.isin(keys, land_keys) & (status != Status.ALL_MISSING)
+    reasons = Reason.NOT_JUDGED * not_judged + Reason.ON_LAND * unexpected
     return np.where(status == Status.UNCHANGED, 0, reasons)

@@ -21,12 +21,12 @@ def _yes_or_no(value: Any) -> Any:
     return ("yes" if value else "no") if isinstance(value, bool) else value
 
 
-def _region(value: Any) -> Any:
+def _normalize_region(value: Any) -> Any:
     return re.sub(r"[\W_]", "", str(value).lower().replace("ñ", "n"))
 
 
-def _settings(value: Any) -> Any:
-    """A mapping, also from JSON or from KEY=VALUE pairs. Only true and false are more than text."""
+def _parse_storage_options(value: Any) -> Any:
+    """Accept a mapping, JSON or KEY=VALUE pairs. The texts true and false become booleans."""
     if isinstance(value, str) and value.lstrip().startswith("{"):
         return json.loads(value)
     if isinstance(value, str):
@@ -37,13 +37,15 @@ def _settings(value: Any) -> Any:
         return value
     words = {"true": True, "false": False}
     return {
-        key: words.get(item.lower(), item) if isinstance(item, str) else _settings(item)
+        key: words.get(item.lower(), item)
+        if isinstance(item, str)
+        else _parse_storage_options(item)
         for key, item in value.items()
     }
 
 
-def _labels(value: Any) -> Any:
-    """A mapping of texts, also from KEY=VALUE pairs."""
+def _parse_selection(value: Any) -> Any:
+    """Accept a mapping or DIM=LABEL pairs. Labels become strings."""
     if isinstance(value, str):
         if not all("=" in pair for pair in value.split(",")):
             raise ValueError("it should be pairs of DIM=LABEL")
@@ -52,7 +54,7 @@ def _labels(value: Any) -> Any:
     return {k: str(label) for k, label in value.items()} if isinstance(value, Mapping) else value
 
 
-def _no_slice(value: Any) -> Any:
+def _reject_slice(value: Any) -> Any:
     if isinstance(value, slice):
         raise ValueError("rows count from 1 and include the last, so it should be no slice")
     return value
@@ -78,7 +80,7 @@ class InputOptions(Options):
         "The dimensions that a curve runs along; all others enumerate curves. By default time, "
         "else the last. With latitude and longitude, each map is an observation.",
     )
-    select: Annotated[dict[str, str], BeforeValidator(_labels)] | None = option(
+    select: Annotated[dict[str, str], BeforeValidator(_parse_selection)] | None = option(
         None, "DIM=LABEL[,...]", "Keep one label of a dimension, such as depth=5 or member=r1."
     )
     group: str | None = option(None, "PATH", "The group of a NetCDF file or Zarr store.")
@@ -89,7 +91,7 @@ class InputOptions(Options):
     )
     member: str | None = option(None, "NAME", "The files in a zip, by name or pattern.")
     sheet: Name | None = option(None, "NAME", "The sheet of a workbook.")
-    rows: Annotated[Period, BeforeValidator(_no_slice), AfterValidator(_row_numbers)] | None = (
+    rows: Annotated[Period, BeforeValidator(_reject_slice), AfterValidator(_row_numbers)] | None = (
         option(
             None,
             "FIRST,LAST",
@@ -126,7 +128,9 @@ class InputOptions(Options):
         "Which file counts, in the order given, where several hold the same time; with stack, "
         "each has its own curves.",
     )
-    storage_options: Annotated[dict[str, JsonValue], BeforeValidator(_settings)] | None = option(
+    storage_options: (
+        Annotated[dict[str, JsonValue], BeforeValidator(_parse_storage_options)] | None
+    ) = option(
         None,
         "KEY=VALUE[,...]",
         "For the file system of an input URL, such as anon=true; also as JSON. Never stored.",
@@ -150,7 +154,8 @@ class PreparationOptions(Options):
         None, "S,N,W,E", "Keep the cells in this box, in degrees; it runs eastwards from W to E."
     )
     region: (
-        Annotated[Literal["nino12", "nino3", "nino34", "nino4"], BeforeValidator(_region)] | None
+        Annotated[Literal["nino12", "nino3", "nino34", "nino4"], BeforeValidator(_normalize_region)]
+        | None
     ) = option(None, None, "Keep the cells of this Niño region.")
     time_range: Period | None = option(
         None, "START,END", "Keep these times, ends included: 1990,2020-06. An end may be empty."

@@ -1,4 +1,4 @@
-"""How an option is declared and validated, and how a bad value is explained."""
+"""Declaring and validating options, explaining bad values, and adding options to signatures."""
 
 import difflib
 import inspect
@@ -37,7 +37,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def _as_list(value: Any) -> Any:
-    """One value, several, or several in one text with commas."""
+    """Accept one value, a sequence or array, or a comma-separated string."""
     if hasattr(value, "tolist") or hasattr(value, "to_numpy"):
         value = (value if hasattr(value, "tolist") else value.to_numpy()).tolist()
     if isinstance(value, str):
@@ -45,8 +45,8 @@ def _as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple | range) else [value]
 
 
-def _as_ends(value: Any) -> Any:
-    """Two ends, also from a slice or from an array of NumPy's dates."""
+def _as_period(value: Any) -> Any:
+    """Accept a start and an end as a sequence, a slice, or an array of NumPy dates."""
     if isinstance(value, slice):
         if value.step is not None:
             raise ValueError("a slice should have no step")
@@ -66,14 +66,14 @@ def _not_boolean(value: Any) -> Any:
 
 def _as_text(value: Any) -> Any:
     """A config file may give a column or a year as a number, or a day as a date."""
-    return (
-        "" if value is None else str(value) if not isinstance(value, bool | list | dict) else value
-    )
+    if value is None:
+        return ""
+    return value if isinstance(value, bool | list | dict) else str(value)
 
 
 Name = Annotated[str, BeforeValidator(_as_text)]
 Word = Annotated[str, Field(pattern=r"^[\w.@:+,-]+$")]  # goes into a job script as it is
-Period = Annotated[tuple[Name, ...], BeforeValidator(_as_ends), Field(min_length=2, max_length=2)]
+Period = Annotated[tuple[Name, ...], BeforeValidator(_as_period), Field(min_length=2, max_length=2)]
 Several = Annotated[tuple[T, ...], BeforeValidator(_as_list), Field(min_length=1)]
 Count = Annotated[int, BeforeValidator(_not_boolean), Field(ge=1)]
 Seed = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0, lt=2**63)]
@@ -119,7 +119,7 @@ class Options(BaseModel):
 
 
 def _explain(model: type[BaseModel], problem: Any) -> tuple[str, str]:
-    """The option that one of pydantic's problems concerns, and a sentence about it."""
+    """The name of the option that a pydantic error concerns, and a message for the user."""
     cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
     if not problem["loc"]:
         return "", f"{cause[0].upper()}{cause[1:]}."
@@ -132,7 +132,10 @@ def _explain(model: type[BaseModel], problem: Any) -> tuple[str, str]:
 
 
 def no_such_option(name: str, known: Iterable[str], kind: str = "option") -> str:
-    """Names may have a section in front, as in ``method.seed``; the last parts are compared."""
+    """The message for an unknown option, with the closest known name as a hint.
+
+    A name may have a section in front, as in ``method.seed``. Only the last parts are compared.
+    """
     by_last = {key.rpartition(".")[2]: key for key in reversed(list(known))}
     close = difflib.get_close_matches(name.rpartition(".")[2], by_last, n=1)
     here = [key for key in known if key.rpartition(".")[0] == name.rpartition(".")[0]]
@@ -150,7 +153,10 @@ def split_options(values: Mapping[str, Any], *groups: type[Options]) -> list[Any
 
 
 def with_options(*groups: type[Options]) -> Callable[[F], F]:
-    """For a function that takes ``**options`` and whose docstring ends with its arguments."""
+    """A decorator that lists the groups' options in a function's signature and docstring.
+
+    The function must take ``**options``, and its docstring must end with its arguments.
+    """
 
     def decorate(function: F) -> F:
         fields = {name: field for group in groups for name, field in group.model_fields.items()}

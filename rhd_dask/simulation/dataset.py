@@ -1,4 +1,4 @@
-"""Simulated curves as a lazy Dataset whose values do not depend on its chunks."""
+"""Simulated curves on [0, 1], as a lazy Dataset whose values do not depend on its chunks."""
 
 import math
 
@@ -41,21 +41,25 @@ def simulated(n: int, options: SimulationOptions) -> xr.Dataset:
 
 
 def _kinds(index: np.ndarray, n: int, options: SimulationOptions) -> np.ndarray:
-    """The planted kind of each curve, or 0: the exact share, spread by a golden-ratio stride."""
+    """Each curve's kind of outlier, counted from 1; 0 for an inlier.
+
+    The fraction of outliers is exact. A golden-ratio stride spreads them evenly over the rows.
+    """
     stride = next(k for k in range(round(0.618034 * n), 2 * n + 1) if math.gcd(k, n) == 1)
-    turn = (index * stride + np.random.default_rng(options.seed).integers(n)) % n
+    rank = (index * stride + np.random.default_rng(options.seed).integers(n)) % n
     codes = np.array([OUTLIER_KINDS.index(kind) + 1 for kind in options.kinds], np.int8)
-    return codes[turn % len(codes)] * (turn < round(options.outlier_fraction * n))
+    is_outlier = rank < round(options.outlier_fraction * n)
+    return codes[rank % len(codes)] * is_outlier
 
 
 def _curves(index: np.ndarray, n: int, options: SimulationOptions) -> np.ndarray:
     first, last = index[0] // _STREAM_CURVES, index[-1] // _STREAM_CURVES
     with one_blas_thread():
-        streams = np.concatenate([_stream(k, n, options) for k in range(first, last + 1)])
+        streams = np.concatenate([_draw_stream(k, n, options) for k in range(first, last + 1)])
     return streams[index[0] - first * _STREAM_CURVES :][: len(index)]
 
 
-def _stream(number: int, n: int, options: SimulationOptions) -> np.ndarray:
+def _draw_stream(number: int, n: int, options: SimulationOptions) -> np.ndarray:
     """The curves of one random stream, which is seeded by its number."""
     rng = np.random.default_rng([options.seed, number, 1])
     t = np.linspace(0, 1, options.n_points)
@@ -90,14 +94,14 @@ def _draw_inliers(model: str, n: int, t: np.ndarray, rng: np.random.Generator) -
 
 
 def _draw_outliers(kind: str, n: int, t: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Draw ``n`` outliers of a kind. The shapes are the authors' R package's; ``phase`` is ours."""
+    """Draw ``n`` outliers of a kind. All shapes but ``phase`` follow the authors' R package."""
     if kind == "phase":
         return _bumps(rng.choice([-1, 1], (n, 1)) * rng.uniform(0.75, 1.25, (n, 1)), t, rng)
     amplitude = 0.75 * 3 * np.sqrt(PAPER_EIGENVALUES.sum()) * rng.uniform(0.75, 1, (n, 1))
-    return amplitude * _shape(kind, t, rng.uniform(size=(n, 1)))
+    return amplitude * _outlier_shape(kind, t, rng.uniform(size=(n, 1)))
 
 
-def _shape(kind: str, t: np.ndarray, place: np.ndarray) -> np.ndarray:
+def _outlier_shape(kind: str, t: np.ndarray, place: np.ndarray) -> np.ndarray:
     """An outlier of amplitude 1. ``place``, from 0 to 1, says where its feature lies."""
     match kind:
         case "magnitude":
@@ -120,7 +124,7 @@ def _shape(kind: str, t: np.ndarray, place: np.ndarray) -> np.ndarray:
 
 
 def _bumps(warp: np.ndarray, t: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Two peaks of random height, on a clock that runs early or late by ``warp``."""
+    """Two peaks of random height, with time warped to run early or late by ``warp``."""
     clock = np.expm1(warp * t) / np.expm1(warp)
     heights = rng.normal(1, 0.15, (2, len(warp), 1))
     peaks = np.exp(-0.5 * ((clock - np.array([0.3, 0.7])[:, None, None]) / 0.1) ** 2)

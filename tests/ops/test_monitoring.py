@@ -295,8 +295,10 @@ def test_another_overlap_is_refused_each_time_and_holds_up_no_other_day(watch):
 def test_a_day_reads_and_hashes_only_its_own_file(watch, monkeypatch):
     watch.put("1_preliminary.nc", day(0))
     watch.run()
-    hashed, content = [], snapshots._content
-    monkeypatch.setattr(snapshots, "_content", lambda m, own: hashed.append(m) or content(m, own))
+    hashed, content = [], snapshots._content_hash
+    monkeypatch.setattr(
+        snapshots, "_content_hash", lambda m, own: hashed.append(m) or content(m, own)
+    )
     os.remove("in/1_preliminary.nc")
     watch.put("1.nc", day(0) + 0.01)
     watch.run()

@@ -16,7 +16,7 @@ from rhd_dask.engine.resources import Resources
 from rhd_dask.errors import ClusterError
 from rhd_dask.ops.clusters import supervisor
 from rhd_dask.ops.clusters.cluster import connect, expected_resources
-from rhd_dask.ops.clusters.watchdog import watched
+from rhd_dask.ops.clusters.watchdog import under_supervision
 from rhd_dask.options import ClusterOptions
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -45,7 +45,7 @@ def impatient(monkeypatch):
 
 @contextmanager
 def supervised(cluster, timeout=2):
-    with Client(cluster.scheduler_address) as client, watched(client, timeout):
+    with Client(cluster.scheduler_address) as client, under_supervision(client, timeout):
         yield client
 
 

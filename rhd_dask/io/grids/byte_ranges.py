@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rhd_dask.engine.chunking import Region
-from rhd_dask.files.faults import whole_range, without_ranges
+from rhd_dask.files.faults import no_ranges_error, require_full_range
 from rhd_dask.files.locations import filesystem, is_remote
 
 _GAP_BYTES = 2**12  # a gap of up to this size costs less to read than to skip
@@ -31,7 +31,7 @@ class _RemoteFile(io.RawIOBase):
         self._system, self._path = filesystem(location)
         self._size, self._position = self._system.size(self._path), 0
         if self._size is None:
-            raise without_ranges(location)
+            raise no_ranges_error(location)
         self._location = location
         self._blocks: dict[int, bytes] = {}
 
@@ -69,7 +69,7 @@ class _RemoteFile(io.RawIOBase):
     def _fetch(self, start: int, stop: int) -> bytes:
         stop = min(stop, self._size)
         content = self._system.cat_file(self._path, start=start, end=stop)
-        return whole_range(self._location, content, stop - start)
+        return require_full_range(self._location, content, stop - start)
 
 
 def region_shape(region: Region) -> tuple[int, ...]:
@@ -104,7 +104,7 @@ def read_region(
     for index, raw in zip(outer, ranges, strict=True):
         if isinstance(raw, Exception):
             raise raw
-        whole_range(location, raw, span(split))
+        require_full_range(location, raw, span(split))
         out[index] = np.ndarray(shape[split:], dtype, raw, strides=strides[split:])
     return out
 

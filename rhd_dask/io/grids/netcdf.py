@@ -17,7 +17,7 @@ from isal import isal_zlib
 
 from rhd_dask.engine.chunking import Region
 from rhd_dask.errors import AccessFault
-from rhd_dask.files.faults import changed
+from rhd_dask.files.faults import input_changed_error
 from rhd_dask.files.locations import is_remote
 from rhd_dask.io.grids.byte_ranges import (
     c_strides,
@@ -103,7 +103,7 @@ def read_raw(
     group, _, name = name.rpartition("/")
     with raw_variables(location, form, group) as variables:
         if name not in variables or variables[name].shape != shape:
-            raise changed(location, f"it has no {name} of the shape {shape}")
+            raise input_changed_error(location, f"it has no {name} of the shape {shape}")
         return np.asarray(variables[name].read(region))
 
 

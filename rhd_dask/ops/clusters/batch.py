@@ -20,11 +20,11 @@ _SUBMIT = {"slurm": "sbatch", "pbs": "qsub"}
 
 
 class _Lifetime(NamedTuple):
-    """Seconds from a worker's start."""
+    """When a worker retires and is replaced, in seconds from its start."""
 
-    mean: int  # at which it retires, in time to hand over what it holds before its job is ended
-    stagger: int  # either way
-    succession: int  # at which the job that takes over is submitted
+    mean: int  # it retires then, in time to hand over its data before the wall time
+    stagger: int  # the most by which retirement is randomly earlier or later
+    replace_after: int  # the replacement job is submitted then
 
     @classmethod
     def of(cls, walltime: str) -> "_Lifetime":
@@ -70,17 +70,17 @@ def batch_cluster(options: ClusterOptions, memory: int, security: Any) -> Any:
         raise InputError(f"The batch cluster cannot be set up: {error}") from None
 
 
-class _Succession(SchedulerPlugin):
-    """Has a job's successor submitted ahead of its wall time, or once its workers have gone.
+class _JobReplacer(SchedulerPlugin):
+    """Submits a job's replacement ahead of its wall time, or once its workers have gone.
 
     Jobs that start together end together. With no worker to hand over to, all their work is lost.
     """
 
     def __init__(self, cluster: Any, adaptive: Any, options: ClusterOptions) -> None:
         self._cluster, self._adaptive, self._options = cluster, adaptive, options
-        self._jobs: dict[str, str] = {}  # of each worker that is there, by its address
+        self._jobs: dict[str, str] = {}  # the job name of each connected worker, by address
         self._started: set[str] = set()
-        self._ageing: set[str] = set()  # the jobs that do not count towards the cluster's size
+        self._retiring: set[str] = set()  # the jobs that do not count towards the cluster's size
         self.active = True
 
     def add_worker(self, scheduler: Any, worker: str) -> None:
@@ -88,8 +88,8 @@ class _Succession(SchedulerPlugin):
         job = self._jobs[worker] = _job_of(state) if shared else str(state.name)
         if job not in self._started:
             self._started.add(job)
-            delay = _Lifetime.of(self._options.walltime).succession
-            self._cluster.loop.call_later(delay, self._call_successor, job, self._job_id(job))
+            delay = _Lifetime.of(self._options.walltime).replace_after
+            self._cluster.loop.call_later(delay, self._submit_replacement, job, self._job_id(job))
 
     def remove_worker(self, scheduler: Any, worker: str, **_: Any) -> None:
         # A worker that its nanny restarts is back within this time.
@@ -98,21 +98,21 @@ class _Succession(SchedulerPlugin):
             self._cluster.loop.call_later(grace, self._drop_if_ended, job, self._job_id(job))
 
     def _job_id(self, job: str) -> str | None:
-        """The queue's number for a name, which the cluster may later give to another job."""
+        """The batch system's id for a job name. The cluster may reuse the name for a later job."""
         return getattr(self._cluster.workers.get(job), "job_id", None)
 
-    def _call_successor(self, job: str, job_id: str | None) -> None:
+    def _submit_replacement(self, job: str, job_id: str | None) -> None:
         if self.active and job_id == self._job_id(job) and job in self._jobs.values():
-            self._ageing.add(job)
+            self._retiring.add(job)
             self._resize(+1)
 
     async def _drop_if_ended(self, job: str, job_id: str | None) -> None:
-        """Dask itself knows a job only by the name of its one worker."""
+        """Drop a job that has no workers left. Dask does so only for jobs with one worker."""
         if not self.active or job in self._jobs.values():
             return
         self._started.discard(job)
-        if job in self._ageing:
-            self._ageing.remove(job)
+        if job in self._retiring:
+            self._retiring.remove(job)
             self._resize(-1)
         if job in self._cluster.worker_spec and self._job_id(job) in (job_id, None):
             log.info("The batch job of %s has ended", job)
@@ -125,7 +125,7 @@ class _Succession(SchedulerPlugin):
 
 @contextmanager
 def submitted(cluster: Any, options: ClusterOptions) -> Iterator[None]:
-    """Submit the jobs, and replace each that ends. A fixed size is kept adaptively too."""
+    """Submit the jobs, and replace those that end. Even a fixed size uses adaptive scaling."""
     command = _SUBMIT[str(options.batch_system)]
     if shutil.which(command) is None:
         raise ClusterError(
@@ -136,12 +136,12 @@ def submitted(cluster: Any, options: ClusterOptions) -> Iterator[None]:
     # A cluster shrinks by whole jobs, whose workers all hand over what they hold.
     by_job = {"worker_key": _job_of} if options.workers_per_job > 1 else {}
     adaptive = cluster.adapt(minimum_jobs=fewest, maximum_jobs=most, wait_count=30, **by_job)
-    watch = _Succession(cluster, adaptive, options)
-    cluster.scheduler.add_plugin(watch)
+    replacer = _JobReplacer(cluster, adaptive, options)
+    cluster.scheduler.add_plugin(replacer)
     try:
         yield
     finally:
-        watch.active = False
+        replacer.active = False
 
 
 def _job_of(worker: Any) -> str:

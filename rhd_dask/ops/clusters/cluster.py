@@ -26,7 +26,8 @@ LARGE_BYTES = 2**29
 """From this size of the data on, a command starts a local cluster, whose workers can spill."""
 
 MANY_FILES, VERY_MANY_FILES = 100, 2000
-"""From so many files on, the workers read their headers: those asked for, or else local ones."""
+"""Workers read the file headers from MANY_FILES on if a cluster was requested. From
+VERY_MANY_FILES on, a local cluster is started for that even if none was."""
 
 _CLIENT_SETTINGS = {
     # A graph carries the eigenfunctions, which for maps are large; it never carries the curves.
@@ -48,16 +49,16 @@ class Cluster(ExitStack):
     def __init__(self, options: ClusterOptions) -> None:
         super().__init__()
         self._options, self.started = options, False
-        self._asked_for = bool(options.is_remote or options.workers or options.memory_limit)
+        self._requested = bool(options.is_remote or options.workers or options.memory_limit)
 
     def start_for_files(self, n_files: int) -> None:
-        """Start the cluster if so many files are worth reading the headers of in parallel."""
-        if n_files >= (MANY_FILES if self._asked_for else VERY_MANY_FILES):
+        """Start the cluster if there are enough files to read their headers in parallel."""
+        if n_files >= (MANY_FILES if self._requested else VERY_MANY_FILES):
             self._start()
 
     def start_for_data(self, n_bytes: int) -> None:
         """Start the cluster if one was asked for, or if the data is large."""
-        if self._asked_for or n_bytes >= LARGE_BYTES:
+        if self._requested or n_bytes >= LARGE_BYTES:
             self._start()
 
     def _start(self) -> None:
@@ -70,21 +71,21 @@ class Cluster(ExitStack):
 @contextmanager
 def connect(options: ClusterOptions) -> Iterator[Any]:
     """Start or join the cluster, and make its client the active one."""
-    from rhd_dask.ops.clusters.watchdog import check_scheduler_version, watched
+    from rhd_dask.ops.clusters.watchdog import check_scheduler_version, under_supervision
 
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_CLIENT_SETTINGS))
         client = _client(options, stack)
         check_scheduler_version(client)
-        with watched(client, options.timeout), planned_for(_promised(options)):
+        with under_supervision(client, options.timeout), planned_for(_planned_workers(options)):
             log.info(
                 "Cluster: %s, %d threads", client.scheduler.address, sum(client.nthreads().values())
             )
             yield client
 
 
-def _promised(options: ClusterOptions) -> int:
-    """The number of workers that a queue is to bring, sooner or later."""
+def _planned_workers(options: ClusterOptions) -> int:
+    """The number of workers to plan for, even if they have not started yet; 0 if not given."""
     if not options.batch_system:
         return options.max_workers or 0
     most = options.max_workers or options.workers or 1
@@ -103,7 +104,7 @@ def _client(options: ClusterOptions, stack: ExitStack) -> Any:
         target = stack.enter_context(batch_cluster(options, memory, security))
         stack.enter_context(submitted(target, options))
     elif options.scheduler_file:
-        target = _address_in(options.scheduler_file, options.timeout)
+        target = _wait_for_scheduler_file(options.scheduler_file, options.timeout)
     elif not options.scheduler:
         target = stack.enter_context(_local_cluster(options))
     try:
@@ -124,7 +125,7 @@ def _close(client: Any) -> None:
         client.close(timeout=5)
 
 
-def _address_in(file: str, timeout: float) -> str:
+def _wait_for_scheduler_file(file: str, timeout: float) -> str:
     deadline = time.monotonic() + timeout
     while not (isinstance(found := read_json(file), dict) and "address" in found):
         if time.monotonic() > deadline:
@@ -149,7 +150,7 @@ def _security(options: ClusterOptions) -> Any:
 
 def expected_resources(options: ClusterOptions) -> Resources:
     """What a cluster that we start would offer, without starting it."""
-    threads = _promised(options) or options.workers or CPU_COUNT
+    threads = _planned_workers(options) or options.workers or CPU_COUNT
     if not options.memory_limit:
         return Resources(threads, psutil.virtual_memory().total // threads)
     try:
@@ -160,11 +161,13 @@ def expected_resources(options: ClusterOptions) -> Resources:
         raise InputError(
             f"memory_limit={options.memory_limit!r} is no size. Write it like 4GB or 1500MiB."
         )
-    return Resources(threads, memory if options.batch_system else min(memory, _most_memory()))
+    return Resources(
+        threads, memory if options.batch_system else min(memory, _system_memory_limit())
+    )
 
 
-def _most_memory() -> int:
-    """That of the machine, container or batch job. Dask gives no worker more, whatever is asked."""
+def _system_memory_limit() -> int:
+    """The memory of the machine, container or batch job. Dask caps each worker at this."""
     from distributed.system import MEMORY_LIMIT
 
     return MEMORY_LIMIT
@@ -194,7 +197,7 @@ def _start_local(options: ClusterOptions) -> Any:
         threads_per_worker=1,
         memory_limit=resources.memory_per_thread
         if options.memory_limit
-        else _most_memory() // resources.threads,
+        else _system_memory_limit() // resources.threads,
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
         worker_dashboard_address="127.0.0.1:0",

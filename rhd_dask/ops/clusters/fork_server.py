@@ -20,9 +20,9 @@ WORKER_ENVIRONMENT = {
 
 
 def start() -> bool:
-    """Start the server, unless it runs, and return at once; false where it is not used.
+    """Start the fork server unless it is running, without waiting. False if it is not used.
 
-    A process has one fork server, so a user's program keeps its own.
+    A process has only one fork server, so it is left alone when a user's program calls the library.
     """
     if not is_command() or sys.platform != "linux":
         return False

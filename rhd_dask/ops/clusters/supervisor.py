@@ -1,7 +1,8 @@
-"""The part of the watch that runs on the scheduler, and keeps tasks from workers that are unfit.
+"""A scheduler plugin that keeps tasks away from paused, hung or mismatched workers.
 
 Dask leaves a task with a worker that has paused or hangs, and gives tasks to any worker that joins.
-The supervisor acts only while a command is connected, and only when that command asks for a report.
+The supervisor acts only while a command is connected, and only when that command polls it for a
+report. ``watchdog`` is the client's side.
 """
 
 import asyncio
@@ -18,13 +19,13 @@ from distributed.protocol.serialize import Serialized, deserialize
 
 from rhd_dask import __version__, process
 
-# Made of the standard library alone, so that it runs where rhd-dask is missing or different.
+# Uses only the standard library, so that it runs where rhd-dask is missing or different.
 installed_version = functools.partial(pkgutil.resolve_name, "rhd_dask:__version__")
 
-LOOK_SECONDS = 1.0
+POLL_SECONDS = 1.0
 """How often a command asks for a report."""
 _PAUSE_SECONDS = 3.0  # most pauses end sooner, once the worker has spilled
-_LEAST_PATIENCE = 10.0  # a sound worker is silent for seconds while it imports
+_LEAST_PATIENCE = 10.0  # a healthy worker is silent for seconds while it imports
 _BUSY_SHARE = 0.05  # of a core; Dask's own threads take less while a task waits
 _STATUS_CHANGE = "worker-status-change"
 
@@ -36,7 +37,7 @@ class Activity(NamedTuple):
     steps: int  # reads and transfers
     n_running: int
 
-    def is_beyond(self, earlier: "Activity", seconds: float) -> bool:
+    def has_advanced_since(self, earlier: "Activity", seconds: float) -> bool:
         computes = self.cpu_seconds - earlier.cpu_seconds > _BUSY_SHARE * seconds
         return computes or self.steps != earlier.steps
 
@@ -51,30 +52,30 @@ def _activity(dask_worker: Any) -> Activity:
             seconds += sum(child.cpu_times()[:2])
         except psutil.Error:
             continue
-    steps = process.reads_made() + dask_worker.state.transfer_incoming_count_total
+    steps = process.read_count() + dask_worker.state.transfer_incoming_count_total
     return Activity(seconds, steps, len(dask_worker.active_keys))
 
 
 @dataclass
-class _Watched:
-    """What is known of a worker. Times are seconds for which the scheduler has been looking."""
+class _WorkerHealth:
+    """What is known of a worker. Durations count only time during which commands were polling."""
 
-    version: str | None = None  # "no rhd-dask" or "rhd-dask 1.2", once it has told
+    version: str | None = None  # "no rhd-dask" or "rhd-dask 1.2", once it has answered
     wants_to_run: bool = False
     hangs: bool = False
     last_seen: float = 0.0
-    silent: float = 0.0
+    silent_seconds: float = 0.0
     paused: float = 0.0
-    still: float = 0.0  # with tasks running, and no sign that they advance
+    stalled_seconds: float = 0.0  # with tasks running, and no sign that they advance
     activity: tuple[Activity, float] | None = None
-    asking: "asyncio.Task[None] | None" = None
+    query: "asyncio.Task[None] | None" = None
 
     @property
     def is_other_version(self) -> bool:
         return self.version not in (None, f"rhd-dask {__version__}")
 
     @property
-    def is_benched(self) -> bool:
+    def is_suspended(self) -> bool:
         return self.version is None or self.is_other_version or self.hangs
 
 
@@ -83,21 +84,21 @@ class _Command:
     timeout: float
     stalled: float = 0.0
     notices: list[str] = field(default_factory=list)
-    lost: list[str] = field(default_factory=list)  # since a task last advanced
+    lost: list[str] = field(default_factory=list)  # workers dropped since the last progress
 
     @property
     def patience(self) -> float:
-        """The seconds after which a worker's work moves. As many are left for others to do it."""
+        """Seconds until a stuck worker's tasks are moved. Half the timeout is left to redo them."""
         return max(self.timeout / 2, _LEAST_PATIENCE)
 
 
 class Report(NamedTuple):
-    """What a command is told."""
+    """The state of the cluster, as the supervisor reports it to a command."""
 
-    notices: list[str]  # each once
+    notices: list[str]  # each is delivered once
     failure: str | None
     n_workers: int
-    n_able: int
+    n_available: int
     n_unchecked: int
     other_versions: list[str]
 
@@ -110,15 +111,15 @@ def supervise(client: str, timeout: float, dask_scheduler: Any) -> None:
 
 
 class _Supervisor(SchedulerPlugin):
-    """A benched worker is one that the scheduler takes for paused, whatever it says itself."""
+    """Suspends an unfit worker by marking it as paused, whatever status it reports itself."""
 
     name = "rhd-dask-supervisor"
 
     def __init__(self, scheduler: Any) -> None:
         self._scheduler = scheduler
         self._commands: dict[str, _Command] = {}
-        self._workers: dict[str, _Watched] = {}
-        self._advanced, self._looked = False, time.monotonic()
+        self._workers: dict[str, _WorkerHealth] = {}
+        self._advanced, self._last_poll = False, time.monotonic()
         self._set_status = scheduler.stream_handlers[_STATUS_CHANGE]
         scheduler.stream_handlers[_STATUS_CHANGE] = self._status_changed
         scheduler.handlers["rhd_report"] = self._report
@@ -126,11 +127,10 @@ class _Supervisor(SchedulerPlugin):
     def add_command(self, client: str, timeout: float) -> None:
         self._commands[client] = _Command(timeout)
         for address, state in self._scheduler.workers.items():
-            if (
-                address not in self._workers
-            ):  # the command waits until these have told their version
-                self._workers[address] = _Watched(wants_to_run=state.status == Status.running)
-                self._ask(address)
+            # The command waits until these workers have reported their version.
+            if address not in self._workers:
+                self._workers[address] = _WorkerHealth(wants_to_run=state.status == Status.running)
+                self._start_query(address)
 
     def remove_client(self, scheduler: Any, client: str) -> None:
         """After the last command, the scheduler's other users get all their workers back."""
@@ -138,83 +138,90 @@ class _Supervisor(SchedulerPlugin):
             workers, self._workers = self._workers, {}
             for address, worker in workers.items():
                 if worker.wants_to_run:
-                    self._run_or_bench(address, True)
+                    self._set_running(address, True)
 
     def add_worker(self, scheduler: Any, worker: str) -> None:
         if self._commands:
-            self._workers[worker] = _Watched()
+            self._workers[worker] = _WorkerHealth()
 
     def remove_worker(self, scheduler: Any, worker: str, **_: Any) -> None:
-        if (gone := self._workers.pop(worker, None)) and gone.asking:
-            gone.asking.cancel()
+        if (gone := self._workers.pop(worker, None)) and gone.query:
+            gone.query.cancel()
 
     def transition(self, key: Any, start: str, finish: str, *_: Any, **details: Any) -> None:
         if finish == "memory":
             self._advanced = True
             if worker := self._workers.get(details.get("worker", "")):
-                worker.still = 0.0
+                worker.stalled_seconds = 0.0
 
     def _status_changed(self, status: str, worker: str, stimulus_id: str) -> None:
-        """A worker gets its first task once it has said that it runs."""
-        if watched := self._workers.get(worker):
-            watched.wants_to_run = status == "running"
-            if watched.wants_to_run and watched.is_benched:
-                self._ask(worker)
+        """Intercept a worker's report that it is running, which would get it its first task."""
+        if health := self._workers.get(worker):
+            health.wants_to_run = status == "running"
+            if health.wants_to_run and health.is_suspended:
+                self._start_query(worker)
                 return
         self._set_status(status=status, worker=worker, stimulus_id=stimulus_id)
 
-    def _run_or_bench(self, address: str, runs: bool) -> None:
+    def _set_running(self, address: str, runs: bool) -> None:
         state = self._scheduler.workers.get(address)
         if state and state.status in (Status.init, Status.running, Status.paused):
             status = "running" if runs else "paused"
-            self._set_status(status=status, worker=address, stimulus_id=_stimulus())
+            self._set_status(status=status, worker=address, stimulus_id=_stimulus_id())
 
-    def _ask(self, address: str) -> None:
-        """Ask a worker for its version, or else for its activity. One that hangs is not awaited."""
+    def _start_query(self, address: str) -> None:
+        """Ask a worker for its version or, once that is known, its activity.
+
+        The query runs in the background, so a hung worker does not block the supervisor.
+        """
         worker = self._workers[address]
-        if worker.asking is None or worker.asking.done():
-            worker.asking = asyncio.create_task(self._hear(address, worker))
+        if worker.query is None or worker.query.done():
+            worker.query = asyncio.create_task(self._query(address, worker))
 
-    async def _hear(self, address: str, worker: _Watched) -> None:
+    async def _query(self, address: str, worker: _WorkerHealth) -> None:
         function = installed_version if worker.version is None else _activity
         if worker.is_other_version:
             return
         try:
             answer = await self._scheduler.rpc(address).run(function=pickle.dumps(function))
-            told = answer["result"]
-            if isinstance(told, Serialized):  # as a scheduler leaves what it receives
-                told = deserialize(told.header, told.frames)
-        except OSError:  # it is asked again at the next look
+            result = answer["result"]
+            if isinstance(result, Serialized):  # a scheduler does not deserialize replies
+                result = deserialize(result.header, result.frames)
+        except OSError:  # it is asked again at the next poll
             return
         except Exception:  # whatever importing rhd-dask raises there
-            told = None
+            result = None
         if self._workers.get(address) is not worker:
             return
-        was_benched = worker.is_benched
+        was_suspended = worker.is_suspended
         if worker.version is None:
-            worker.version = f"rhd-dask {told}" if told else "no rhd-dask"
+            worker.version = f"rhd-dask {result}" if result else "no rhd-dask"
             if worker.is_other_version:
-                self._tell(f"{self._other_version(address)}, so it gets no task")
-        elif told:
-            now, activity = time.monotonic(), Activity(*told)
-            if worker.activity and activity.is_beyond(worker.activity[0], now - worker.activity[1]):
-                worker.still, self._advanced = 0.0, self._advanced or not worker.hangs
-            worker.activity, worker.hangs = (activity, now), worker.hangs and activity.n_running > 0
-        if was_benched and worker.wants_to_run:
-            self._run_or_bench(address, not worker.is_benched)
+                self._notify(f"{self._other_version(address)}, so it gets no task")
+        elif result:
+            now, activity = time.monotonic(), Activity(*result)
+            if worker.activity and activity.has_advanced_since(
+                worker.activity[0], now - worker.activity[1]
+            ):
+                worker.stalled_seconds = 0.0
+                self._advanced = self._advanced or not worker.hangs
+            worker.activity = activity, now
+            worker.hangs = worker.hangs and activity.n_running > 0
+        if was_suspended and worker.wants_to_run:
+            self._set_running(address, not worker.is_suspended)
 
     async def _report(self, client: str) -> tuple[Any, ...]:
-        """Look at the workers, move what has to be moved, and say how things stand."""
+        """Check the workers, reschedule stuck tasks, and return a ``Report`` as a tuple."""
         command, now = self._commands[client], time.monotonic()
-        # A gap between looks is no worker's fault: the scheduler was busy, or the machine slept.
-        seconds, self._looked = min(now - self._looked, 2 * LOOK_SECONDS), now
+        # Cap the time charged to workers: a long gap means a busy scheduler or a sleeping machine.
+        seconds, self._last_poll = min(now - self._last_poll, 2 * POLL_SECONDS), now
         patience = min(each.patience for each in self._commands.values())
         for address in list(self._workers):
             if address in self._workers:
-                await self._look_at(address, seconds, patience)
-        able, is_waited_for = self._able(), self._has_work_waiting()
+                await self._check_worker(address, seconds, patience)
+        available, is_waited_for = self._available_workers(), self._has_work_waiting()
         for each in self._commands.values():
-            if self._advanced or (able and not is_waited_for):
+            if self._advanced or (available and not is_waited_for):
                 each.stalled, each.lost = 0.0, []
             else:
                 each.stalled += seconds
@@ -224,57 +231,59 @@ class _Supervisor(SchedulerPlugin):
         return tuple(
             Report(
                 notices,
-                self._failure(command, limit) if command.stalled >= limit else None,
+                self._failure_message(command, limit) if command.stalled >= limit else None,
                 len(self._workers),
-                len(able),
+                len(available),
                 sum(w.version is None and w.wants_to_run for w in self._workers.values()),
-                [self._other_version(a) for a, w in self._workers.items() if w.is_other_version],
+                [self._version_mismatch(a) for a, w in self._workers.items() if w.is_other_version],
             )
         )
 
-    async def _look_at(self, address: str, seconds: float, patience: float) -> None:
+    async def _check_worker(self, address: str, seconds: float, patience: float) -> None:
         worker, state = self._workers[address], self._scheduler.workers[address]
         is_silent, worker.last_seen = state.last_seen == worker.last_seen, state.last_seen
-        is_paused = state.status == Status.paused and not worker.is_benched
-        worker.silent = worker.silent + seconds if is_silent else 0.0
+        is_paused = state.status == Status.paused and not worker.is_suspended
+        worker.silent_seconds = worker.silent_seconds + seconds if is_silent else 0.0
         worker.paused = worker.paused + seconds if is_paused else 0.0
-        worker.still = worker.still + seconds if state.executing else 0.0
-        if worker.version is None or worker.hangs or worker.still > patience / 8:
-            self._ask(address)
-        if worker.silent >= patience:
-            fault = f"{self._name(address)} gave no sign of life for {worker.silent:.0f} s"
-            self._tell(f"The worker {fault}, and is dropped")
+        worker.stalled_seconds = worker.stalled_seconds + seconds if state.executing else 0.0
+        if worker.version is None or worker.hangs or worker.stalled_seconds > patience / 8:
+            self._start_query(address)
+        if worker.silent_seconds >= patience:
+            fault = f"{self._name(address)} gave no sign of life for {worker.silent_seconds:.0f} s"
+            self._notify(f"The worker {fault}, and is dropped")
             for command in self._commands.values():
                 command.lost.append(fault)
-            await self._scheduler.remove_worker(address, stimulus_id=_stimulus())
-        elif worker.still >= patience and not worker.hangs:
-            if self._able() - {address} and all(map(self._is_ours, state.executing)):
+            await self._scheduler.remove_worker(address, stimulus_id=_stimulus_id())
+        elif worker.stalled_seconds >= patience and not worker.hangs:
+            if self._available_workers() - {address} and all(map(self._is_ours, state.executing)):
                 worker.hangs = True
-                self._run_or_bench(address, False)
-                self._move(state, list(state.processing), "hangs in a task")
+                self._set_running(address, False)
+                self._reschedule(state, list(state.processing), "hangs in a task")
         elif worker.paused >= min(_PAUSE_SECONDS, patience) and self._scheduler.running:
             waiting = [task for task in state.processing if task not in state.executing]
-            self._move(state, waiting, "is paused, out of memory")
+            self._reschedule(state, waiting, "is paused, out of memory")
 
-    def _able(self) -> set[str]:
+    def _available_workers(self) -> set[str]:
         """The workers that can take a task now."""
         running = {state.address for state in self._scheduler.running}
         return {
             address
             for address, worker in self._workers.items()
-            if address in running and not worker.is_benched and worker.silent < _LEAST_PATIENCE
+            if address in running
+            and not worker.is_suspended
+            and worker.silent_seconds < _LEAST_PATIENCE
         }
 
-    def _move(self, state: Any, tasks: list[Any], why: str) -> None:
+    def _reschedule(self, state: Any, tasks: list[Any], why: str) -> None:
         """Give a worker's tasks back to the scheduler, which places them anew."""
         if tasks:
-            self._tell(f"The worker {self._name(state.address)} {why}, so its work moves")
+            self._notify(f"The worker {self._name(state.address)} {why}, so its work moves")
         for task in tasks:
             if task.processing_on is state:
-                self._scheduler.transitions({task.key: "released"}, _stimulus())
+                self._scheduler.transitions({task.key: "released"}, _stimulus_id())
 
     def _is_ours(self, task: Any) -> bool:
-        """Whether a command needs a task. Those of a scheduler's other users may well just wait."""
+        """Whether a command needs this task. Other users' tasks may be idle on purpose."""
         pending, seen = [task], {task}
         while pending:
             task = pending.pop()
@@ -285,24 +294,24 @@ class _Supervisor(SchedulerPlugin):
         return False
 
     def _has_work_waiting(self) -> bool:
-        """Whether a command waits for a task, other than in line behind another user's."""
+        """Whether a command waits for a task that is not just queued behind other users' tasks."""
         wanted = (
             task for name in self._commands for task in self._scheduler.clients[name].wants_what
         )
         if all(task.state in ("memory", "erred") for task in wanted):
             return False
-        able = [self._scheduler.workers[address] for address in self._able()]
-        return not able or not all(
-            state.executing and not any(map(self._is_ours, state.executing)) for state in able
+        available = [self._scheduler.workers[address] for address in self._available_workers()]
+        return not available or not all(
+            state.executing and not any(map(self._is_ours, state.executing)) for state in available
         )
 
-    def _failure(self, command: _Command, seconds: float) -> str:
+    def _failure_message(self, command: _Command, seconds: float) -> str:
         faults = list(command.lost)
         for address, worker in self._workers.items():
             name, state = self._name(address), self._scheduler.workers[address]
             if worker.is_other_version:
                 faults.append(f"{name} has {worker.version}")
-            elif worker.silent > 2 * LOOK_SECONDS or worker.version is None:
+            elif worker.silent_seconds > 2 * POLL_SECONDS or worker.version is None:
                 faults.append(f"{name} gives no sign of life")
             elif worker.hangs or state.executing:
                 faults.append(f"{name} hangs in a task, perhaps on a disk or a server")
@@ -327,14 +336,14 @@ class _Supervisor(SchedulerPlugin):
         name = str(self._scheduler.workers[address].name)
         return address if name == address else f"{address} ({name})"
 
-    def _other_version(self, address: str) -> str:
+    def _version_mismatch(self, address: str) -> str:
         has = self._workers[address].version
         return f"The worker {self._name(address)} has {has}, and this client has {__version__}"
 
-    def _tell(self, notice: str) -> None:
+    def _notify(self, notice: str) -> None:
         for command in self._commands.values():
             command.notices.append(notice)
 
 
-def _stimulus() -> str:
+def _stimulus_id() -> str:
     return f"rhd-supervisor-{time.time()}"

@@ -1,4 +1,4 @@
-"""Watching a cluster, so that a job fails with a reason where Dask would wait for ever."""
+"""The client's side of supervision: fail with a reason where Dask would wait forever."""
 
 import asyncio
 import logging
@@ -15,7 +15,7 @@ from distributed.comm import CommClosedError
 from rhd_dask import __version__
 from rhd_dask.errors import ClusterError
 from rhd_dask.log import log
-from rhd_dask.ops.clusters.supervisor import LOOK_SECONDS, Report, installed_version, supervise
+from rhd_dask.ops.clusters.supervisor import POLL_SECONDS, Report, installed_version, supervise
 
 _SCHEDULER_LOST = "The scheduler was lost. Run the job again."
 
@@ -39,7 +39,7 @@ def _report(client: Any, timeout: float) -> Report:
 
 
 def _wait_for_a_worker(client: Any, timeout: float) -> None:
-    """Wait until a worker can work, and those present have told that they have our version."""
+    """Wait until a worker is available, and the connected ones have confirmed our version."""
     start = time.monotonic()
     while True:
         report, waited = _report(client, timeout), time.monotonic() - start
@@ -48,7 +48,7 @@ def _wait_for_a_worker(client: Any, timeout: float) -> None:
                 f"{report.other_versions[0]}. Install the same version on all workers and on the "
                 "scheduler."
             )
-        if report.n_able and (not report.n_unchecked or waited > timeout / 2):
+        if report.n_available and (not report.n_unchecked or waited > timeout / 2):
             return
         if waited > timeout and (report.failure or not report.n_workers):
             named = report.failure if report.n_workers else None
@@ -57,18 +57,18 @@ def _wait_for_a_worker(client: Any, timeout: float) -> None:
                 or f"No worker connected within {timeout:g} s. Check the workers or the queue, or "
                 "raise the timeout."
             )
-        time.sleep(min(0.01 + waited / 10, LOOK_SECONDS))
+        time.sleep(min(0.01 + waited / 10, POLL_SECONDS))
 
 
 @contextmanager
-def watched(client: Any, timeout: float) -> Iterator[None]:
-    """Wait for a worker; then pass the supervisor's notices on, and end the work if it says so."""
+def under_supervision(client: Any, timeout: float) -> Iterator[None]:
+    """Wait for a worker, then log the supervisor's notices and abort if it reports a failure."""
     reasons: list[str] = []
     done = threading.Event()
 
     def watch() -> None:
         answered = time.monotonic()
-        while not reasons and not done.wait(min(LOOK_SECONDS, timeout / 4)):
+        while not reasons and not done.wait(min(POLL_SECONDS, timeout / 4)):
             try:
                 report = _report(client, timeout)
             except Exception:
@@ -78,12 +78,13 @@ def watched(client: Any, timeout: float) -> Iterator[None]:
             answered = time.monotonic()
             for notice in report.notices:
                 log.warning("%s", notice)
-            reasons.extend(filter(None, [report.failure]))
+            if report.failure:
+                reasons.append(report.failure)
         if reasons and not done.is_set():
             with suppress(Exception):
                 client.close(timeout=5)
 
-    logging.getLogger("distributed.client").addFilter(_is_no_cancellation)
+    logging.getLogger("distributed.client").addFilter(_is_not_cancellation)
     try:
         client.run_on_scheduler(supervise, client.id, timeout)
         _wait_for_a_worker(client, timeout)
@@ -104,6 +105,6 @@ def watched(client: Any, timeout: float) -> Iterator[None]:
         done.set()
 
 
-def _is_no_cancellation(record: logging.LogRecord) -> bool:
-    """A client that is closed while it tries to reconnect logs that, with a traceback."""
+def _is_not_cancellation(record: logging.LogRecord) -> bool:
+    """A log filter for the traceback that a client logs when it is closed while reconnecting."""
     return not (record.exc_info and record.exc_info[0] is asyncio.CancelledError)

@@ -1,6 +1,6 @@
-"""Alerts, on their way to the operator.
+"""What a job reports to its operator: its outcome, and alerts.
 
-The pointer holds an alert from the step that publishes it until it has been printed. So a job that
+An alert is stored in the pointer from when it is published until it has been printed. So a job that
 is killed in between prints it the next time.
 """
 
@@ -19,9 +19,9 @@ from rhd_dask.ops.state.pointer import Journal
 from rhd_dask.ops.state.runs import Runs
 
 MOST_LINES = 20
-"""A run names so many curves, and so many files; it counts the rest."""
+"""A run's alerts name at most this many curves, and this many files. The rest are counted."""
 
-_ALERT = "rhd: alert: "
+_ALERT_PREFIX = "rhd: alert: "
 
 
 @dataclass(frozen=True)
@@ -29,12 +29,12 @@ class Outcome:
     """The text to print, and what decides the exit status."""
 
     text: str
-    refusal: str | None = None  # of a part of the input; the rest has been published
+    refusal: str | None = None  # why part of the input was refused; the rest is published
     alerted: bool = False
 
 
 def utc(seconds: float | None = None) -> str:
-    """A moment, by default the present one, as ISO text."""
+    """A Unix time, by default now, in ISO format."""
     moment = time.gmtime(time.time() if seconds is None else seconds)
     return time.strftime("%Y-%m-%dT%H:%M:%SZ", moment)
 
@@ -42,14 +42,15 @@ def utc(seconds: float | None = None) -> str:
 def queued(
     runs: Runs, journal: Journal, alerts: Sequence[str], see: str, notices: Sequence[str] = ()
 ) -> dict[str, Any]:
-    """Write the journal with some more alerts, and return the changes to the pointer.
+    """Append alerts to the journal, write it, and return the updates for the pointer.
 
-    ``see`` is where to read more. ``notices`` are printed too, and are no alerts.
+    ``see`` is the location that each alert refers the reader to. ``notices`` are printed too, but
+    are not alerts.
     """
     texts = [printable(without_secrets(text)) for text in alerts]
     entries = [{"raised": utc(), "text": text} for text in texts]
     lines = [f"rhd: note: {text}" for text in notices]
-    lines += [f"{_ALERT}{text} See {printable(without_secrets(see))}" for text in texts]
+    lines += [f"{_ALERT_PREFIX}{text} See {printable(without_secrets(see))}" for text in texts]
     return {
         "journal": replace(journal, alerts=[*journal.alerts, *entries]).write(runs.folder),
         "unsent": [*runs.pointer.get("unsent", []), *lines],
@@ -57,13 +58,13 @@ def queued(
 
 
 def deliver(runs: Runs) -> bool:
-    """Print what the pointer holds, then strike it out. True if there was an alert among it."""
+    """Print the pointer's unsent lines, then clear them. True if one of them was an alert."""
     lines = runs.pointer.get("unsent")
     if not lines:
         return False
     with suppress(BrokenPipeError):  # the next run prints them
         runs.amend({"unsent": []}, just_before=lambda: _print(lines))
-    return any(line.startswith(_ALERT) for line in lines)
+    return any(line.startswith(_ALERT_PREFIX) for line in lines)
 
 
 def _print(lines: list[str]) -> None:
@@ -72,7 +73,7 @@ def _print(lines: list[str]) -> None:
 
 
 def data_came() -> dict[str, Any]:
-    """The changes to the pointer when new data has come."""
+    """The updates for the pointer that record the arrival of new data."""
     return {"data_came": time.time(), "stale": False}
 
 
@@ -80,7 +81,7 @@ def check_staleness(runs: Runs, limit: float | None) -> None:
     """Queue one alert when no new data has come for ``limit`` seconds."""
     if limit is None or runs.pointer.get("stale"):
         return
-    since = runs.pointer.get("data_came") or _started(runs)
+    since = runs.pointer.get("data_came") or _latest_run_time(runs)
     if since is None:
         runs.amend(data_came())
     elif (age := time.time() - since) > limit:
@@ -89,8 +90,8 @@ def check_staleness(runs: Runs, limit: float | None) -> None:
         runs.amend({**queued(runs, journal, [text], runs.folder), "stale": True})
 
 
-def _started(runs: Runs) -> float | None:
-    """When the latest run was made, by its name. Format version 1 tells no more."""
+def _latest_run_time(runs: Runs) -> float | None:
+    """When the latest run was made, from its name. Format version 1 records no other time."""
     if runs.latest is None:
         return None
     return calendar.timegm(time.strptime(runs.latest.split("-")[1], "%Y%m%dT%H%M%SZ"))

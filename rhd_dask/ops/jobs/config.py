@@ -33,7 +33,7 @@ _KEYS = [
     "output.path",
     *(f"{name}.{key}" for name, group in SECTIONS.items() for key in group.model_fields),
 ]
-_MOST_ALIASES, _MOST_DEPTH, _MOST_BYTES = 16, 16, 2**20
+_MAX_ALIASES, _MAX_DEPTH, _MAX_BYTES = 16, 16, 2**20
 _PATHS = {"reference", "scheduler_file", "tls_ca_file", "tls_cert", "tls_key", "log_directory"}
 
 
@@ -62,7 +62,7 @@ def load_job(
 
     Paths in the file are relative to it, and those on the command line to the working folder.
     """
-    sections = _read(file) if file else {name: {} for name in SECTIONS}
+    sections = _read_sections(file) if file else {name: {} for name in SECTIONS}
     in_file = [sections[name].pop("path", None) for name in ("input", "output")]
     inputs, output = inputs or in_file[0], output or in_file[1]
     for name, value, flag in (("input", inputs, "INPUT"), ("output", output, "-o")):
@@ -77,8 +77,8 @@ def load_job(
             for k, v in flags.items()
             if k in group.model_fields
         }
-        beaten = {b for pair in RIVALS for a, b in (pair, pair[::-1]) if a in given}
-        values = {key: value for key, value in sections[name].items() if key not in beaten}
+        overridden = {b for pair in RIVALS for a, b in (pair, pair[::-1]) if a in given}
+        values = {key: value for key, value in sections[name].items() if key not in overridden}
         try:
             groups.append(group.parse(values | given))
         except InputError as error:
@@ -86,7 +86,7 @@ def load_job(
     return Job([*map(absolute, inputs)], absolute(str(output)), *groups)
 
 
-class _TooIntricate(Exception):
+class _TooComplex(Exception):
     pass
 
 
@@ -99,11 +99,11 @@ class _Loader(yaml.BaseLoader):
     _depth = _aliases = 0
 
     def compose_node(self, parent: Any, index: Any) -> Any:
-        """Refuse what would take minutes to unfold: aliases multiply each other."""
+        """Limit nesting and aliases. Nested aliases grow exponentially when they are expanded."""
         self._aliases += self.check_event(yaml.AliasEvent)
         self._depth += 1
-        if self._depth > _MOST_DEPTH or self._aliases > _MOST_ALIASES:
-            raise _TooIntricate
+        if self._depth > _MAX_DEPTH or self._aliases > _MAX_ALIASES:
+            raise _TooComplex
         node = super().compose_node(parent, index)
         self._depth -= 1
         return node
@@ -122,22 +122,22 @@ class _Loader(yaml.BaseLoader):
         return None if node.style is None and node.value in ("", "~", "null") else node.value
 
 
-def _read(file: str) -> dict[str, dict[str, Any]]:
+def _read_sections(file: str) -> dict[str, dict[str, Any]]:
     """The file's keys by section, with their names checked and their paths made absolute."""
     try:
         with open(file, "rb") as stream:
-            text = stream.read(_MOST_BYTES + 1)
-        if len(text) > _MOST_BYTES:
+            text = stream.read(_MAX_BYTES + 1)
+        if len(text) > _MAX_BYTES:
             raise InputError(
-                f"{file} is over {_MOST_BYTES // 2**20} MB, which is the limit for a config file. "
+                f"{file} is over {_MAX_BYTES // 2**20} MB, which is the limit for a config file. "
                 "Name many inputs by their folder, or by a glob."
             )
         content = yaml.load(text, _Loader)
     except OSError as error:
         raise InputError(f"The config file {file} cannot be read: {error.strerror}.") from None
-    except _TooIntricate:
+    except _TooComplex:
         raise InputError(
-            f"{file} has over {_MOST_ALIASES} aliases, or is nested over {_MOST_DEPTH} deep. Write "
+            f"{file} has over {_MAX_ALIASES} aliases, or is nested over {_MAX_DEPTH} deep. Write "
             "the values out, one key to a line."
         ) from None
     except yaml.MarkedYAMLError as error:  # its own text quotes the line, which may hold a secret
@@ -164,15 +164,16 @@ def _read(file: str) -> dict[str, dict[str, Any]]:
                 raise InputError(f"{file}: {no_such_option(f'{name}.{key}', _KEYS, 'key')}")
             if value is not None and (name, key) == ("input", "path"):
                 paths = value if isinstance(value, list) else [value]
-                sections[name][key] = [_beside(file, path, name) for path in paths]
+                sections[name][key] = [_resolve_path(file, path, name) for path in paths]
             elif value is not None:
                 sections[name][key] = (
-                    _beside(file, value, key) if key in {*_PATHS, "path"} else value
+                    _resolve_path(file, value, key) if key in {*_PATHS, "path"} else value
                 )
     return sections
 
 
-def _beside(file: str, path: Any, key: str) -> str:
+def _resolve_path(file: str, path: Any, key: str) -> str:
+    """Resolve a path in a config file against that file's folder."""
     if not isinstance(path, str):
         raise InputError(f"{file}: {key} must be a path, written as text.")
     if is_remote(path):

@@ -15,10 +15,10 @@ class Fingerprints:
 
     snapshot: Snapshot
     curves: str  # of the inputs, and of how they become curves
-    settings: str  # of all that decides a fit, but the inputs
+    settings: str  # of everything that determines a fit, except the inputs
     reference: str | None  # of a reference that the config names
     report: bool
-    names_factor: bool  # even at its default, which chooses the rule
+    names_factor: bool  # giving a factor, even the default one, selects the outlier rule
 
     def of_run(self, mode: str) -> str:
         """One digest of them all, for a run in that mode."""
@@ -32,7 +32,7 @@ def take_fingerprints(job: Job, journal: Journal) -> Fingerprints:
     snapshot = take_snapshot(job.locations, journal.files)
     # Defaults are left out, so that an option which a later version adds changes nothing.
     shaping = [group.model_dump(exclude_defaults=True) for group in (job.reading, job.preparation)]
-    overlap = shaping[0].pop("overlap", None)  # a monitor may settle one without a new reference
+    overlap = shaping[0].pop("overlap", None)  # changing it needs no new reference
     reference = job.options.reference and latest_run(job.options.reference)
     return Fingerprints(
         snapshot,

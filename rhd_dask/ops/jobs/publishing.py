@@ -30,7 +30,7 @@ _LIBRARIES = ("dask", "distributed", "numba", "numpy", "xarray", "zarr")
 
 @dataclass(frozen=True)
 class Work:
-    """One attempt at a job."""
+    """The context of one attempt to make a run."""
 
     job: Job
     runs: Runs
@@ -41,13 +41,13 @@ class Work:
 
 @dataclass(frozen=True)
 class Publication:
-    """A run, and all that is published in one step with it."""
+    """A run, and everything that is published atomically with it."""
 
     result: xr.Dataset
     ledger: Ledger
-    earlier: Ledger  # against which outliers are new or gone
+    earlier: Ledger  # the baseline for counting new and vanished outliers
     facts: dict[str, Any]  # for the summary
-    pointer: Callable[[str], dict[str, Any]]  # its changes, given the run's path in the folder
+    pointer: Callable[[str], dict[str, Any]]  # updates for the pointer, given the run's path
     journal: Journal
     alerts: list[str]
     notices: list[str] = field(default_factory=list)

@@ -24,14 +24,14 @@ def reprocess(job: Job) -> Outcome:
         )
     if job.options.reference and job.options.mode != "monitor":
         raise InputError("reference has no effect unless mode is monitor. Give both or neither.")
-    read_pointer(job.output)
+    read_pointer(job.output)  # raises if another program wrote it
     if not system.exists(root):
         expand(job.locations)  # a misspelt input should not leave a folder behind
 
-    with locked(job.output, job.options.lock_wait) as still_ours:
-        runs = Runs(job.output, still_ours)
+    with locked(job.output, job.options.lock_wait) as check_lock:
+        runs = Runs(job.output, check_lock)
         runs.clear_leftovers()
-        overdue = deliver(runs)  # what a killed job had yet to tell
+        overdue = deliver(runs)  # alerts that a killed job did not print
         fingerprints = take_fingerprints(job, Journal.read(runs.folder, runs.pointer))
         if _is_up_to_date(runs, fingerprints, job.options.mode):
             place = without_secrets(runs.at(runs.latest) if runs.latest else "the reference")
@@ -39,9 +39,9 @@ def reprocess(job: Job) -> Outcome:
         else:
             outcome = _make_run(job, runs, fingerprints)
         check_staleness(runs, job.options.stale_after)
-        own = runs.pointer.get("reference")
+        own_reference = runs.pointer.get("reference")
         try:
-            spared = filter(None, [own and runs.at(own), job.options.reference])
+            spared = filter(None, [own_reference and runs.at(own_reference), job.options.reference])
             runs.retain(job.options.keep, spared)
         finally:
             alerted = deliver(runs)

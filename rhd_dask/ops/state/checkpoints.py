@@ -1,7 +1,7 @@
-"""The costly stages, kept on disk under the fingerprint of what they depend on.
+"""Checkpoints of the costly stages, stored under the fingerprint of their inputs.
 
 A checkpoint is a folder of .npz files, which the workers write, and a manifest of their checksums,
-which comes last. One that lacks its manifest, or fails a checksum, is never used.
+which is written last. One that lacks its manifest, or fails a checksum, is never used.
 """
 
 import dataclasses
@@ -21,8 +21,8 @@ from rhd_dask.files.faults import reading
 from rhd_dask.files.locations import filesystem
 from rhd_dask.files.small_files import (
     digest,
+    list_folder,
     make_folder,
-    names_in,
     read_json,
     remove,
     write_bytes,
@@ -37,15 +37,15 @@ _NAME = re.compile(r"(fpca|scores|counts|refined)-([0-9a-f]{32})-[0-9a-f]{8}")
 _CLASSES: dict[str, Any] = {cls.__name__: cls for cls in CACHED_CLASSES}
 
 
-class _Damaged(Exception):
+class _DamagedCheckpoint(Exception):
     pass
 
 
 class Checkpoints:
-    """A ``StageCache`` in a folder. Checkpoints of other curves are removed at once.
+    """A ``StageCache`` in a folder. Checkpoints of other curves are removed on construction.
 
-    ``curves`` is the fingerprint of the inputs and their preparation. ``unchanged`` raises if it no
-    longer holds, so that nothing is saved under a fingerprint that it does not have.
+    ``curves`` is the fingerprint of the inputs and their preparation. ``unchanged`` raises if the
+    inputs have changed since, so that nothing is saved under the wrong fingerprint.
     """
 
     def __init__(self, folder: str, curves: str, unchanged: Callable[[], None]) -> None:
@@ -55,14 +55,14 @@ class Checkpoints:
         self._remove(lambda manifest: manifest.get("curves") != curves)
 
     def basis(self, truncation: Truncation, fit: Callable[[], Basis]) -> Basis:
-        """A stored basis with enough components, cut to size; else a new one, which is saved."""
+        """A stored basis with enough components, truncated; otherwise fit and save a new one."""
         asked = list(dataclasses.astuple(truncation))
 
-        def serves(manifest: dict[str, Any]) -> bool:
+        def is_usable(manifest: dict[str, Any]) -> bool:
             wanted = truncation.wanted(np.array(manifest["eigenvalues"]), manifest["total"])
             return manifest["asked"] == asked or wanted <= len(manifest["eigenvalues"])
 
-        if found := self._find("fpca", self._curves, serves):
+        if found := self._find("fpca", self._curves, is_usable):
             (basis,) = compute(found)
             size = truncation.wanted(basis.eigenvalues, basis.total_variance)
             leading = {
@@ -70,14 +70,14 @@ class Checkpoints:
             }
             return dataclasses.replace(basis, **leading)
         basis = fit()
-        facts = {"eigenvalues": basis.eigenvalues.tolist(), "total": basis.total_variance}
-        self._save("fpca", self._curves, [literal(basis)], {"asked": asked, **facts})
+        metadata = {"eigenvalues": basis.eigenvalues.tolist(), "total": basis.total_variance}
+        self._save("fpca", self._curves, [literal(basis)], {"asked": asked, **metadata})
         return basis
 
     def blocks(
         self, name: str, depends_on: Sequence[np.ndarray], run: Callable[[], list[Lazy[Any]]]
     ) -> list[Lazy[Any]]:
-        """The stored values of a stage, if they were made from equal arrays; else new ones."""
+        """A stage's stored blocks if ``depends_on`` is the same; otherwise run it and save them."""
         key = digest(self._curves, [(a.shape, _checksum(a.tobytes())) for a in depends_on])
         if found := self._find(name, key, lambda _: True):
             return found
@@ -94,7 +94,7 @@ class Checkpoints:
         self._remove(lambda manifest: manifest.get("name") not in self._in_use)
 
     def _manifests(self) -> dict[str, dict[str, Any]]:
-        names = [name for name in names_in(self._folder) if _NAME.fullmatch(name)]
+        names = [name for name in list_folder(self._folder) if _NAME.fullmatch(name)]
         return {name: read_json(f"{self._folder}/{name}/manifest.json") or {} for name in names}
 
     def _remove(self, stale: Callable[[dict[str, Any]], bool]) -> None:
@@ -103,17 +103,17 @@ class Checkpoints:
                 remove(f"{self._folder}/{name}")
 
     def _find(
-        self, stage: str, key: str, serves: Callable[[dict[str, Any]], bool]
+        self, stage: str, key: str, is_usable: Callable[[dict[str, Any]], bool]
     ) -> list[Lazy[Any]]:
-        """Load a checkpoint whose manifest ``serves`` onto the workers; [] if none does."""
+        """Load onto the workers the first checkpoint whose manifest is usable; [] if none is."""
         for name, manifest in self._manifests().items():
-            if name.startswith(f"{stage}-{key}-") and manifest and serves(manifest):
+            if name.startswith(f"{stage}-{key}-") and manifest and is_usable(manifest):
                 files = enumerate(manifest["checksums"])
                 try:
                     parts = persist(
                         [task(_load, f"{self._folder}/{name}/{k}.npz", c) for k, c in files]
                     )
-                except _Damaged:
+                except _DamagedCheckpoint:
                     log.warning("The checkpoint %s is damaged, and is not used", name)
                     continue
                 log.info("Resumed from the checkpoint of %s", stage)
@@ -122,7 +122,7 @@ class Checkpoints:
                 return parts
         return []
 
-    def _save(self, stage: str, key: str, parts: list[Lazy[Any]], facts: dict[str, Any]) -> None:
+    def _save(self, stage: str, key: str, parts: list[Lazy[Any]], metadata: dict[str, Any]) -> None:
         """Have the workers write the parts, and then write the manifest."""
         name = f"{stage}-{key}-{uuid.uuid4().hex[:8]}"  # a killed job's workers may still write
         folder = f"{self._folder}/{name}"
@@ -132,7 +132,7 @@ class Checkpoints:
                 [task(_store, part, f"{folder}/{k}.npz") for k, part in enumerate(parts)]
             )
             self._unchanged()
-            manifest = {"name": name, "curves": self._curves, "checksums": checksums, **facts}
+            manifest = {"name": name, "curves": self._curves, "checksums": checksums, **metadata}
             write_json(f"{folder}/manifest.json", manifest)
         except (OSError, AccessFault):
             with suppress(OSError, AccessFault):
@@ -160,10 +160,11 @@ def _load(location: str, checksum: str) -> Any:
         try:
             content = system.cat_file(path)
         except FileNotFoundError:
-            system.cat_file(f"{path.rpartition('/')[0]}/manifest.json")  # is the folder in sight?
-            raise _Damaged from None
+            # If the manifest is missing too, this worker cannot see the folder: an access fault.
+            system.cat_file(f"{path.rpartition('/')[0]}/manifest.json")
+            raise _DamagedCheckpoint from None
     if _checksum(content) != checksum:
-        raise _Damaged
+        raise _DamagedCheckpoint
     with np.load(io.BytesIO(content), allow_pickle=False) as file:
         fields = {name: array if array.ndim else array.item() for name, array in file.items()}
     class_name = fields.pop("kind")

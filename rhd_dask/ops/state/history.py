@@ -1,4 +1,4 @@
-"""The history in an output folder."""
+"""Reading a monitoring job's history from its output folder."""
 
 import json
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from rhd_dask.errors import AccessFault, InputError, without_secrets
-from rhd_dask.files.small_files import names_in, read_json
+from rhd_dask.files.small_files import list_folder, read_json
 from rhd_dask.fpca.score_blocks import Status
 from rhd_dask.ops.state.pointer import (
     RUN_NAME,
@@ -43,15 +43,15 @@ def open_history(folder: str) -> xr.Dataset:
 
 
 def stored_history(folder: str, pointer: dict[str, Any]) -> xr.Dataset | None:
-    """The history that a pointer names; None if it names none, or that is lost."""
+    """The history file that the pointer names; None if there is none, or it is damaged."""
     content = read_state(folder, pointer["history"]) if pointer.get("history") else None
     return from_bytes(content) if content else None
 
 
 def history_of_runs(folder: str, pointer: dict[str, Any]) -> xr.Dataset | None:
-    """The history that the kept runs hold, which is all that format version 1 has."""
+    """Rebuild the history from the retained runs. Format version 1 has no history file."""
     history, last = None, run_number(pointer["path"]) if pointer.get("path") else 0
-    for name in names_in(f"{folder}/runs"):
+    for name in list_folder(f"{folder}/runs"):
         if RUN_NAME.fullmatch(name) and run_number(name) <= last:
             entries = _entries_of_run(f"{folder}/runs/{name}")
             if entries is not None:
@@ -63,7 +63,7 @@ def history_of_runs(folder: str, pointer: dict[str, Any]) -> xr.Dataset | None:
 
 
 def _entries_of_run(run: str) -> xr.Dataset | None:
-    """None for a fit, and for a run that is damaged."""
+    """The history entries of a monitoring run; None for a fit or a damaged run."""
     if (read_json(f"{run}/{SUMMARY}") or {}).get("mode") == "monitor":
         try:
             batch = open_store(run)

@@ -1,4 +1,4 @@
-"""Knowing curves again from run to run: by their labels, and by what their values came to."""
+"""Recognizing curves from run to run, by hashes of their labels and of their scores."""
 
 import io
 from dataclasses import dataclass, field
@@ -18,8 +18,11 @@ _MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
 def value_digests(scores: np.ndarray, *residuals: np.ndarray) -> np.ndarray:
-    """A hash of each curve's (J, ...) scores and its residuals. Scoring gives equal curves equal
-    bits, so a result holds all that is needed to tell whether a curve was revised."""
+    """A hash of each curve's (J, ...) scores and its residuals.
+
+    Scoring is bitwise reproducible, so these hashes show whether a curve was revised, and a result
+    holds all that is needed to compute them.
+    """
     digests = np.zeros(scores.shape[1:], np.uint64)
     for values in (*scores, *residuals):
         bits = np.where(np.isnan(values), np.nan, values).view(np.uint64)
@@ -44,7 +47,7 @@ class Ledger:
 
     @classmethod
     def of_sample(cls, result: xr.Dataset) -> "Ledger":
-        """The ledger in which the curves of a result's sample are known."""
+        """The ledger of the curves that a result was fitted on."""
         arrays = (result[name].data for name in ("scores", "residual", "residual_peak"))
         lazy = result["scores"].chunks is not None
         digests = _lazy_digests(*arrays) if lazy else value_digests(*arrays)
@@ -52,15 +55,15 @@ class Ledger:
             curve_keys(result, curve_dims(result)), digests, True
         )
 
-    def with_curves(self, keys: np.ndarray, digests: np.ndarray, alone: bool) -> "Ledger":
-        """With these curves added or revised; with them ``alone``, the others are gone."""
+    def with_curves(self, keys: np.ndarray, digests: np.ndarray, drop_others: bool) -> "Ledger":
+        """A ledger with these curves added or updated, and optionally all others dropped."""
         both = np.array([keys.ravel(), digests.ravel()])
-        if not alone and self.curves is not None:
+        if not drop_others and self.curves is not None:
             both = np.hstack([both, self.curves])
         return Ledger(self.outliers, both[:, np.unique(both[0], return_index=True)[1]])
 
     def has(self, keys: np.ndarray, digests: np.ndarray | None = None) -> np.ndarray:
-        """Which curves are known; with ``digests``, known and as they were."""
+        """Which keys are in the ledger; with ``digests``, which are there and unchanged."""
         assert self.curves is not None
         known = self.curves[:, np.searchsorted(self.curves[0], keys) % self.curves.shape[1]]
         return (known[0] == keys) & (digests is None or known[1] == digests)

@@ -1,4 +1,4 @@
-"""One job at a time on an output folder, in such a way that a dead job holds nothing."""
+"""A lock that allows one job at a time on an output folder, and that a dead job does not keep."""
 
 import json
 import os
@@ -20,7 +20,7 @@ from rhd_dask.files.small_files import make_folder, read_json
 from rhd_dask.log import log
 
 LEASE = 60.0
-"""Seconds without a sign of life after which a lock without ``flock`` is taken over."""
+"""Seconds without a heartbeat after which a lease is taken over."""
 _LEASES = ".rhd-locks"
 
 
@@ -34,8 +34,8 @@ def locked(folder: str, wait: float) -> Iterator[Callable[[], None]]:
             if not lock.acquire():
                 log.info("Another job is working on %s; waiting for up to %g s", folder, wait)
                 while not lock.acquire():
-                    # Whether a lease is dead takes a lease to tell, however short the wait.
-                    if time.monotonic() >= deadline and not lock.in_doubt:
+                    # Detecting a dead holder takes LEASE seconds, even if ``wait`` is shorter.
+                    if time.monotonic() >= deadline and not lock.holder_may_be_dead:
                         raise JobError(
                             f"Another job is still working on {folder}. Try later, or raise "
                             "lock_wait."
@@ -46,7 +46,7 @@ def locked(folder: str, wait: float) -> Iterator[Callable[[], None]]:
 
 
 def _locks_of(folder: str) -> list["_LocalLock | _Lease"]:
-    """Once a host without ``flock`` has used a folder, those with it take the lease as well."""
+    """The locks to take. Once a host without ``flock`` has used a folder, all take the lease."""
     make_folder(folder)
     if is_remote(folder) or not has_flock(folder):
         return [_Lease(folder)]
@@ -57,7 +57,7 @@ def _locks_of(folder: str) -> list["_LocalLock | _Lease"]:
 class _LocalLock:
     """A file lock, which the kernel releases when its holder dies."""
 
-    in_doubt = False
+    holder_may_be_dead = False
 
     def __init__(self, folder: str) -> None:
         self._lock = FileLock(os.path.join(folder, ".rhd-lock"), timeout=0)
@@ -68,17 +68,17 @@ class _LocalLock:
         return self._lock.is_locked
 
     def check(self) -> None:
-        """It cannot be lost."""
+        """Do nothing: a file lock cannot be lost."""
 
     def release(self) -> None:
         self._lock.release()
 
 
 class _Lease:
-    """A lock on an object store, or a disk without ``flock``: numbered files.
+    """A lock made of numbered files, for an object store or a disk without ``flock``.
 
-    Each is made only if absent, and the highest is the lock. Its holder keeps rewriting it, and no
-    clocks are compared.
+    Each file is created exclusively, and the highest number holds the lock. The holder keeps
+    rewriting its file as a heartbeat, so the clocks of different hosts are never compared.
     """
 
     def __init__(self, folder: str) -> None:
@@ -86,13 +86,13 @@ class _Lease:
         make_folder(self._folder)
         self._system, self._root = filesystem(self._folder)
         self._number = 0
-        self._seen: tuple[Any, float] = None, 0.0
+        self._last_seen: tuple[Any, float] = None, 0.0
         self._done = threading.Event()
-        self._beat = threading.Thread(target=self._keep_alive, daemon=True)
-        self.in_doubt = True
+        self._heartbeat = threading.Thread(target=self._keep_alive, daemon=True)
+        self.holder_may_be_dead = True
 
     def acquire(self) -> bool:
-        """Try once to make the next number."""
+        """Try once to take the lock, by creating the file with the next number."""
         numbers = self._numbers()
         if numbers and self._is_held(numbers[-1]):
             return False
@@ -106,7 +106,7 @@ class _Lease:
         for number in numbers:
             with suppress(FileNotFoundError):
                 self._system.rm_file(f"{self._root}/{number}")
-        self._beat.start()
+        self._heartbeat.start()
         return True
 
     def check(self) -> None:
@@ -115,7 +115,7 @@ class _Lease:
 
     def release(self) -> None:
         self._done.set()
-        self._beat.join()
+        self._heartbeat.join()
         with suppress(OSError, AccessFault):
             self._write(released=True)
 
@@ -126,13 +126,13 @@ class _Lease:
 
     def _is_held(self, number: int) -> bool:
         """Whether the holder is alive: not released, not a dead local process, and not silent."""
-        holder = read_json(f"{self._folder}/{number}") or {}  # on a disk, it is first made empty
+        holder = read_json(f"{self._folder}/{number}") or {}  # on a disk it starts out empty
         if holder.get("released") or is_dead(holder):
             return False
-        if holder != self._seen[0]:
-            self.in_doubt = self._seen[0] is None
-            self._seen = holder, time.monotonic()
-        return time.monotonic() - self._seen[1] < LEASE
+        if holder != self._last_seen[0]:
+            self.holder_may_be_dead = self._last_seen[0] is None
+            self._last_seen = holder, time.monotonic()
+        return time.monotonic() - self._last_seen[1] < LEASE
 
     def _write(self, mode: str = "overwrite", released: bool = False) -> None:
         holder = {**this_process(), "beat": uuid.uuid4().hex, "released": released}
@@ -150,5 +150,5 @@ class _Lease:
 
     def _keep_alive(self) -> None:
         while not self._done.wait(LEASE / 12):
-            with suppress(Exception):  # a missed beat is made up for by the next
+            with suppress(Exception):  # one missed heartbeat does no harm
                 self._write()

@@ -1,8 +1,7 @@
-"""``latest.json``: the one small file that says which run of an output folder is published.
+"""The pointer ``latest.json``, which names the published run, and the state files that it names.
 
-Files in ``state/`` that the pointer names, so that they are published in one step with it.
-
-Each is written once, under a name that holds the checksum of its content.
+Replacing the pointer publishes the run and the files in ``state/`` together, atomically. Each state
+file is written once, under a name that includes the checksum of its content.
 """
 
 import hashlib
@@ -15,7 +14,7 @@ from typing import Any
 from rhd_dask.errors import InputError, without_secrets
 from rhd_dask.files.atomic import flush
 from rhd_dask.files.locations import filesystem, is_remote
-from rhd_dask.files.small_files import make_folder, names_in, read_json, remove, write_bytes
+from rhd_dask.files.small_files import list_folder, make_folder, read_json, remove, write_bytes
 
 POINTER = "latest.json"
 RUN_NAME = re.compile(r"\d{6,}-\d{8}T\d{6}Z-[0-9a-f]{8}\.zarr")
@@ -29,7 +28,7 @@ def read_pointer(folder: str) -> dict[str, Any] | None:
     pointer = read_json(f"{folder}/{POINTER}")
     target = pointer.get("path") if isinstance(pointer, dict) else None
     if target is None and isinstance(pointer, dict) and "journal" in pointer:
-        return pointer  # of a monitoring job that has had nothing to judge yet
+        return pointer  # a monitoring job that has had no curves to score yet
     if not isinstance(target, str) or not RUN_NAME.fullmatch(target.removeprefix("runs/")):
         raise InputError(
             f"{without_secrets(folder)}/{POINTER} was not written by rhd-dask, or was edited. "
@@ -51,7 +50,7 @@ def run_number(run: str) -> int:
     return int(run.removeprefix("runs/").partition("-")[0])
 
 
-_NAME = re.compile(r"(journal|history)-[0-9a-f]{32}\.(json|nc)")
+_STATE_NAME = re.compile(r"(journal|history)-[0-9a-f]{32}\.(json|nc)")
 
 
 def write_state(folder: str, name: str, content: bytes) -> str:
@@ -75,11 +74,11 @@ def read_state(folder: str, relative: str) -> bytes | None:
     return content if _checksum(content) in relative else None
 
 
-def remove_state(folder: str, spared: Iterable[str | None]) -> None:
-    """Remove all state files but some."""
-    spared = set(spared)
-    for name in names_in(f"{folder}/state"):
-        if _NAME.fullmatch(name) and f"state/{name}" not in spared:
+def remove_state(folder: str, keep: Iterable[str | None]) -> None:
+    """Remove all state files except those in ``keep``."""
+    keep = set(keep)
+    for name in list_folder(f"{folder}/state"):
+        if _STATE_NAME.fullmatch(name) and f"state/{name}" not in keep:
             remove(f"{folder}/state/{name}")
 
 
@@ -89,13 +88,17 @@ def _checksum(content: bytes) -> str:
 
 @dataclass(frozen=True)
 class Journal:
-    """Files go by their names without secrets. A job that has lost it reads them all again."""
+    """What a job remembers of its input files, and the alerts that it has raised.
+
+    Files are keyed by their names without credentials. If the journal is lost, the job reads all
+    files again. The field names are the keys of the stored JSON.
+    """
 
     files: dict[str, list[str]] = field(default_factory=dict)  # the stat digest and the identity
-    times: dict[str, list[str]] = field(default_factory=dict)  # the labels that each judged one has
-    form: list[str] | None = None  # what those have in common, and a new one must have
+    times: dict[str, list[str]] = field(default_factory=dict)  # the time labels of each scored file
+    form: list[str] | None = None  # the structure that those share, and a new file must match
     overlap: str = "refuse"  # the option that they were read with
-    set_aside: dict[str, str] = field(default_factory=dict)  # the unreadable ones, with the reason
+    set_aside: dict[str, str] = field(default_factory=dict)  # unreadable files, with the reason
     alerts: list[dict[str, str]] = field(default_factory=list)  # "raised" and "text" of each
 
     @classmethod

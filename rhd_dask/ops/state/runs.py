@@ -1,7 +1,7 @@
-"""An output folder: immutable runs, the pointer to the newest, and what may be removed.
+"""An output folder: its immutable runs, the pointer to the newest, and the removal of old ones.
 
-A note in ``work/`` names every run that is being written or removed, so whatever a killed job
-leaves is known to be ours.
+Every run that is being written or removed has a marker file, ``work/NAME.note``. So whatever a
+killed job leaves behind is known to be ours, and safe to delete.
 """
 
 import os
@@ -13,19 +13,20 @@ from typing import Any
 
 from rhd_dask.files.atomic import flush
 from rhd_dask.files.locations import filesystem, is_remote, lies_within
-from rhd_dask.files.small_files import make_folder, names_in, read_json, remove, write_json
+from rhd_dask.files.small_files import list_folder, make_folder, read_json, remove, write_json
 from rhd_dask.ops.state.pointer import POINTER, RUN_NAME, read_pointer, remove_state, run_number
 
 SUMMARY = "summary.json"
 
 
 class Runs:
-    """The runs in an output folder. Use it only under the folder's lock, whose check is
-    ``still_ours``.
+    """The runs in an output folder.
+
+    Use it only while holding the folder's lock. ``check_lock`` raises if that has been lost.
     """
 
-    def __init__(self, folder: str, still_ours: Callable[[], None]) -> None:
-        self.folder, self._still_ours = folder, still_ours
+    def __init__(self, folder: str, check_lock: Callable[[], None]) -> None:
+        self.folder, self._check_lock = folder, check_lock
         self.pointer = read_pointer(folder) or {}
         self._first_pointer = self.pointer
 
@@ -47,9 +48,9 @@ class Runs:
         return "files" in listed and listed["files"].items() <= files.items()
 
     def clear_leftovers(self) -> None:
-        """Remove every run that a note names, but the published one."""
-        self._still_ours()
-        for note in names_in(self.at("work")):
+        """Remove every marked run except the published one, and the markers."""
+        self._check_lock()
+        for note in list_folder(self.at("work")):
             name = note.removesuffix(".note")
             if note != name and RUN_NAME.fullmatch(name):
                 if self.latest != f"runs/{name}":
@@ -69,15 +70,15 @@ class Runs:
     ) -> str:
         """Write a new run and point to it; return its path within the folder.
 
-        ``write(location)`` makes the store and returns its summary, and ``check`` may call it off.
-        ``changes(path)`` gives what else changes in the pointer.
+        ``write(location)`` makes the store and returns its summary. ``changes(path)`` returns
+        further updates to the pointer. ``check`` runs after writing, and may raise to cancel.
         """
         stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
         name = f"{self.next_number():06}-{stamp}-{uuid.uuid4().hex[:8]}.zarr"
         run = f"runs/{name}"
         draft = run if is_remote(self.folder) else f"work/{name}"
         try:
-            self._note(name)
+            self._mark(name)
             summary = {"run": run, **write(self.at(draft))}
             write_json(self.at(f"{draft}/{SUMMARY}"), {**summary, "files": self._files(draft)})
             pointer = {"path": run, "summary": f"{run}/{SUMMARY}", **changes(run)}
@@ -88,7 +89,7 @@ class Runs:
                 os.rename(self.at(draft), self.at(run))
             self.amend(pointer)
         except BaseException:
-            # The note stays: writes that were under way may still land after this.
+            # The marker stays: writes that were under way may still land after this.
             with suppress(Exception):
                 if (read_pointer(self.folder) or {}).get("path") != run:
                     remove(self.at(run))
@@ -98,8 +99,8 @@ class Runs:
         return run
 
     def amend(self, changes: dict[str, Any], just_before: Callable[[], None] | None = None) -> None:
-        """Change the pointer in one step. ``just_before`` is called as late as it can be."""
-        self._still_ours()
+        """Update the pointer atomically. ``just_before`` is called right before the switch."""
+        self._check_lock()
         pointer, draft = self.pointer | changes, self.at(f"work/{POINTER}")
         if not is_remote(self.folder):
             make_folder(self.at("work"))
@@ -114,7 +115,10 @@ class Runs:
         self.pointer = pointer
 
     def retain(self, keep: int, spared: Iterable[str]) -> None:
-        """Remove all but the last runs. A run that holds a file of someone else's stays."""
+        """Remove all but the last ``keep`` runs.
+
+        A run stays if it contains a path in ``spared``, or a file that this program did not write.
+        """
         spared = [*spared, *([self.at(self.latest)] if self.latest else [])]
         for name in self._names()[:-keep]:
             summary = read_json(self.at(f"runs/{name}/{SUMMARY}")) or {}
@@ -122,16 +126,16 @@ class Runs:
                 self._files(f"runs/{name}").keys() <= {SUMMARY, *summary["files"]}
             )
             if ours and not any(lies_within(path, self.at(f"runs/{name}")) for path in spared):
-                self._note(name)
+                self._mark(name)
         self.clear_leftovers()
         # A reader may have taken the pointer just before this job replaced it.
         pointers = self.pointer, self._first_pointer
         remove_state(self.folder, [p.get(key) for p in pointers for key in ("journal", "history")])
 
     def _names(self) -> list[str]:
-        return [name for name in names_in(self.at("runs")) if RUN_NAME.fullmatch(name)]
+        return [name for name in list_folder(self.at("runs")) if RUN_NAME.fullmatch(name)]
 
-    def _note(self, name: str) -> None:
+    def _mark(self, name: str) -> None:
         make_folder(self.at("work"))
         write_json(self.at(f"work/{name}.note"), {})
 

@@ -1,4 +1,4 @@
-"""What the inputs are at one moment, condensed so that any change shows."""
+"""Digests of the input files at one moment, for detecting any later change."""
 
 import hashlib
 import os
@@ -15,7 +15,7 @@ from rhd_dask.files.small_files import digest
 from rhd_dask.io.discovery import Info, expand
 
 HASHED_UP_TO = 2**28
-"""Local inputs up to this size in all are known by their content, so touching them is no change."""
+"""Local inputs up to this total size are hashed, so that a new timestamp alone is no change."""
 
 _CHECKSUMS = ("ETag", "etag", "generation", "md5Hash")
 _DATES = ("mtime", "created", "LastModified", "last_modified", "Last-Modified")
@@ -24,11 +24,11 @@ _Listing = dict[str, dict[str, Any]]  # the files of a store by their names in i
 
 @dataclass(frozen=True)
 class Snapshot:
-    """Digests of each file or store of the input."""
+    """Digests of each member of the input. A member is a file or a Zarr store."""
 
     locations: Sequence[str]
-    stat_digests: dict[str, str]  # per file or store: what the file system says of it
-    identities: dict[str, str]  # the same, or its content's hash
+    stat_digests: dict[str, str]  # per member: a digest of sizes, and timestamps or checksums
+    identities: dict[str, str]  # per member: its content's hash if taken, else the stat digest
 
     @cached_property
     def names(self) -> dict[str, str]:
@@ -37,12 +37,12 @@ class Snapshot:
 
     @cached_property
     def public(self) -> dict[str, str]:
-        """The identities, under those names."""
+        """The identities, keyed by the names without secrets."""
         return {self.names[member]: value for member, value in self.identities.items()}
 
     @property
     def remembered(self) -> dict[str, list[str]]:
-        """What spares a later snapshot the reading of unchanged files."""
+        """The digests to pass to a later ``take_snapshot``, so that it skips unchanged files."""
         return {name: [self.stat_digests[m], self.identities[m]] for m, name in self.names.items()}
 
     def require_unchanged(self, members: Collection[str] | None = None) -> None:
@@ -82,24 +82,26 @@ def take_snapshot(
         if stat_digest == stat_digests[member]:
             identities[member] = identity
         elif total <= HASHED_UP_TO and not is_remote(member):
-            with suppress(OSError):  # whoever reads the file names it
-                identities[member] = _content(member, listing)
+            with suppress(OSError):  # the error is reported when the file is opened
+                identities[member] = _content_hash(member, listing)
     return Snapshot(locations, stat_digests, identities)
 
 
 def _listings(members: Mapping[str, Info]) -> dict[str, _Listing]:
-    """The listing of each member, but for those that have gone meanwhile."""
+    """The listing of each member. Members that have vanished meanwhile are left out."""
     listings = {}
     for member, info in members.items():
         try:
-            listings[member] = _remote(member, info) if is_remote(member) else _local(member)
+            listings[member] = (
+                _list_remote(member, info) if is_remote(member) else _list_local(member)
+            )
         except FileNotFoundError:
-            if os.path.lexists(member):  # a link to nothing, or a store that is being written
+            if os.path.lexists(member):  # a broken link, or a store that is being written
                 listings[member] = {"": {"size": None}}
     return listings
 
 
-def _remote(member: str, info: Info) -> _Listing:
+def _list_remote(member: str, info: Info) -> _Listing:
     found = {"": info}
     if info["type"] == "directory":
         system, root = filesystem(member)
@@ -107,8 +109,8 @@ def _remote(member: str, info: Info) -> _Listing:
     listing = {}
     for name, own in found.items():
         # A listing and a request for one object agree on a checksum, but not on a date.
-        marks = [k for k in _CHECKSUMS if k in own] or [k for k in _DATES if k in own]
-        listing[name] = {"size": own.get("size"), **{k: own[k] for k in marks}}
+        version_keys = [k for k in _CHECKSUMS if k in own] or [k for k in _DATES if k in own]
+        listing[name] = {"size": own.get("size"), **{k: own[k] for k in version_keys}}
     if not listing or any(len(own) < 2 for own in listing.values()):
         raise InputError(
             f"The server of {member} tells neither dates nor checksums, so a change could not be "
@@ -117,7 +119,7 @@ def _remote(member: str, info: Info) -> _Listing:
     return listing
 
 
-def _local(root: str) -> _Listing:
+def _list_local(root: str) -> _Listing:
     """List a local file or tree, following links. A rewrite can keep an mtime, but not a ctime."""
     stats = {root: os.stat(root)}
     if stat.S_ISDIR(stats[root].st_mode):
@@ -130,7 +132,7 @@ def _local(root: str) -> _Listing:
     }
 
 
-def _content(member: str, listing: _Listing) -> str:
+def _content_hash(member: str, listing: _Listing) -> str:
     hashes = {}
     for name in listing:
         with open(member + name, "rb") as stream:
