@@ -1,4 +1,4 @@
-"""Matching the points and the units of two arrays, within the rounding that storage brings."""
+"""Matching the coordinates and units of two arrays, allowing for rounding in storage."""
 
 from collections.abc import Sequence
 
@@ -22,7 +22,8 @@ def align_points(
 ) -> xr.DataArray:
     """Put ``data`` in the order of ``expected`` along ``dims``, or refuse it if the points differ.
 
-    ``axes`` are those of ``expected``. ``what`` and ``remedy`` word the error.
+    ``axes`` are those of ``expected``. In the error, ``what`` names the data and ``remedy`` says
+    what to do.
     """
     for dim in dims:
         if data.sizes.get(dim) != expected.sizes[dim]:
@@ -41,7 +42,7 @@ def align_points(
             and set(old.dims) == set(data[name].dims) <= set(dims)
         ):
             values = data[name].transpose(*old.dims).values
-            if not same_values(old.values, _unwrapped(values, old, axes)):
+            if not same_values(old.values, _in_stored_longitudes(values, old, axes)):
                 raise InputError(
                     f"{what} lies on another grid: {name} runs {_extent(values)}, where the "
                     f"expected one runs {_extent(old.values)}. {remedy}"
@@ -60,9 +61,16 @@ def select_cells(stored: xr.DataArray, data: xr.DataArray, axes: Axes) -> xr.Dat
         raise error
     for dim in stored.dims[:-1]:
         if dim in stored.indexes and dim in data.indexes:
-            old, new = stored[dim].values, _unwrapped(data[dim].values, stored[dim], stored_axes)
+            old, new = (
+                stored[dim].values,
+                _in_stored_longitudes(data[dim].values, stored[dim], stored_axes),
+            )
             order = np.argsort(old)
-            near = {"method": "nearest", "tolerance": jitter(old)} if old.dtype.kind == "f" else {}
+            near = (
+                {"method": "nearest", "tolerance": coordinate_tolerance(old)}
+                if old.dtype.kind == "f"
+                else {}
+            )
             places = pd.Index(old[order]).get_indexer(new, **near)
             if (places < 0).any():
                 raise error
@@ -74,8 +82,8 @@ def select_cells(stored: xr.DataArray, data: xr.DataArray, axes: Axes) -> xr.Dat
     )
 
 
-def _unwrapped(values: np.ndarray, stored: xr.DataArray, axes: Axes) -> np.ndarray:
-    """Longitudes in the stored convention; any other values as they are."""
+def _in_stored_longitudes(values: np.ndarray, stored: xr.DataArray, axes: Axes) -> np.ndarray:
+    """Shift longitudes by whole turns into the range of ``stored``. Other values stay."""
     if stored.name not in axes.longitudes or values.dtype.kind not in "fiu":
         return values
     if same_values(stored.values, values):  # they may hold both 0 and 360
@@ -85,7 +93,7 @@ def _unwrapped(values: np.ndarray, stored: xr.DataArray, axes: Axes) -> np.ndarr
 
 
 def _in_stored_order(data: xr.DataArray, stored: xr.DataArray, axes: Axes) -> xr.DataArray:
-    new = _unwrapped(data[stored.name].values, stored, axes)
+    new = _in_stored_longitudes(data[stored.name].values, stored, axes)
     if same_values(stored.values, new):
         return data
     order = np.argsort(new, kind="stable")[np.argsort(np.argsort(stored.values, kind="stable"))]
@@ -99,37 +107,37 @@ def _extent(values: np.ndarray) -> str:
 def require_same_units(expected: object, found: object, what: str) -> None:
     """Refuse kelvin against Celsius, and accept the many spellings of either."""
 
-    def plain(units: object) -> str:
+    def normalized(units: object) -> str:
         text = str(units).lower().replace("°", "").replace("_", "").replace(" ", "")
         text = text.removeprefix("degrees").removeprefix("degree").removeprefix("deg")
         return _UNITS.get(text, text)
 
-    if expected and found and plain(expected) != plain(found):
+    if expected and found and normalized(expected) != normalized(found):
         raise InputError(
             f"{what}: the units are {found!r}, where {expected!r} is expected. Convert them."
         )
 
 
-def jitter(coordinate: np.ndarray) -> float:
-    """How far numbers may be off and still be this coordinate: a hundredth of its step."""
+def coordinate_tolerance(coordinate: np.ndarray) -> float:
+    """The tolerance for comparing a coordinate's values: a hundredth of its typical step."""
     finite = coordinate[np.isfinite(coordinate)].astype(float)
     if len(finite) < 2:
         return 1e-4
-    flat = coordinate.ndim == 1
-    return (
-        float(np.median(np.diff(np.sort(finite))) if flat else np.ptp(finite) / len(coordinate))
-        / 100
-    )
+    if coordinate.ndim == 1:
+        step = np.median(np.diff(np.sort(finite)))
+    else:
+        step = np.ptp(finite) / len(coordinate)
+    return float(step) / 100
 
 
 def same_values(one: np.ndarray, other: np.ndarray) -> bool:
-    """Whether two coordinates agree, but for the jitter that storing them brings."""
+    """Whether two coordinates agree, within ``coordinate_tolerance`` if they are floats."""
     if one.shape != other.shape:
         return False
     if one.dtype.kind in "fiu" and other.dtype.kind in "fiu":
         if "f" not in (one.dtype.kind, other.dtype.kind):
             return bool((one == other).all())
-        return bool(np.allclose(one, other, rtol=0, atol=jitter(one), equal_nan=True))
+        return bool(np.allclose(one, other, rtol=0, atol=coordinate_tolerance(one), equal_nan=True))
     if one.dtype.kind == other.dtype.kind == "M":
         return bool((one == other).all())
     return [*map(str, one.flat)] == [*map(str, other.flat)]

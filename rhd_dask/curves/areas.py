@@ -45,7 +45,7 @@ def cell_areas(data: xr.DataArray, axes: Axes) -> xr.Variable | None:
 
 
 def area_in_km2(data: xr.DataArray, axes: Axes) -> float:
-    """The area of all the cells of a map, land included; NaN where nothing tells it."""
+    """The total area of a map's cells, land included; NaN if it cannot be determined."""
     if (given := axes.areas(data)) is not None:
         units = re.sub(r"[\s^*]", "", str(given.attrs.get("units"))).replace("²", "2")
         if units in _KM2_PER_UNIT:
@@ -64,16 +64,16 @@ def area_in_km2(data: xr.DataArray, axes: Axes) -> float:
 
 
 def _areas_from_centres(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
-    """Areas on a curvilinear grid, from the steps to the neighbours that have a position.
+    """Areas on a curvilinear grid, from the distances to neighbours that have a position.
 
-    Ocean models give none on land: there it is NaN, or the same for many cells.
+    Ocean models give no position on land: there it is NaN, or a placeholder that many cells share.
     """
     centres = on_sphere(latitude, longitude)
     for blank in (0, -1):
         if (unplaced := (latitude == blank) & (longitude == blank)).sum() > 1:
             centres[unplaced] = np.nan
     centres[~(np.abs(latitude) <= 90)] = np.nan
-    sides = [_side(centres, axis) for axis in (0, 1) if centres.shape[axis] > 1]
+    sides = [_cell_side(centres, axis) for axis in (0, 1) if centres.shape[axis] > 1]
     if len(sides) < 2:
         return np.linalg.norm(sides[0], axis=-1) if sides else np.ones(latitude.shape)
     areas = np.linalg.norm(np.cross(sides[0], sides[1]), axis=-1)
@@ -85,7 +85,7 @@ def _areas_from_centres(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarr
     return areas[tuple(distance_transform_edt(np.isnan(areas), None, False, True))]
 
 
-def _side(centres: np.ndarray, axis: int) -> np.ndarray:
+def _cell_side(centres: np.ndarray, axis: int) -> np.ndarray:
     """The central difference along an axis, or a one-sided one where a neighbour is missing."""
     side = np.where(np.isnan(centres), np.nan, np.gradient(centres, axis=axis))
     side = np.where(np.isnan(side), np.diff(centres, axis=axis, append=np.nan), side)
@@ -126,7 +126,10 @@ def areas_from_corners(latitude: xr.Variable, longitude: xr.Variable) -> xr.Vari
 def areas_from_edges(
     centres: Positions, north: xr.Variable, east: xr.Variable
 ) -> xr.Variable | None:
-    """Areas on a regular grid, from (cells, 2) edges; None where the centres give the same."""
+    """Areas on a regular grid, from (cells, 2) edges.
+
+    None if the edges are unusable, or if the centres alone give the same areas to within 1%.
+    """
     heights = np.ptp(np.sin(np.radians(north.values.clip(-90, 90), dtype=float)), axis=1)
     widths = np.ptp(east.values.astype(float), axis=1)
     widths = np.radians(np.where((widths > 180) & (widths < 360), 360 - widths, widths))

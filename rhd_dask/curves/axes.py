@@ -59,7 +59,7 @@ class Axes:
         if time is None:
             named = [str(dim) for dim in data.dims if str(dim).lower() == "time"]
             if latitudes and longitudes:  # else curves run along the last dimension, by any name
-                named += [str(dim) for dim in data.dims if is_named_time(dim)]
+                named += [str(dim) for dim in data.dims if is_time_name(dim)]
             time_dim = next(iter(named), None)
         else:
             time_dim, calendar = str(time.dims[0]), _calendar(time)
@@ -77,20 +77,23 @@ class Axes:
 
     def times(self, data: Labelled) -> xr.DataArray | None:
         """The time coordinate, if the data still has it."""
-        return _first_in(data, (self.time_coordinate, self.time))
+        return _first_coordinate(data, (self.time_coordinate, self.time))
 
     def positions(self, data: Labelled) -> Positions | None:
         """Latitude and longitude, if the data still has both."""
-        latitude, longitude = _first_in(data, self.latitudes), _first_in(data, self.longitudes)
+        latitude, longitude = (
+            _first_coordinate(data, self.latitudes),
+            _first_coordinate(data, self.longitudes),
+        )
         return None if latitude is None or longitude is None else Positions(latitude, longitude)
 
     def areas(self, data: Labelled) -> xr.DataArray | None:
         """The coordinate of cell areas, if the data still has it."""
-        return _first_in(data, (self.cell_area,))
+        return _first_coordinate(data, (self.cell_area,))
 
     def horizontal_dims(self, data: Labelled) -> list[str]:
         """The dimensions along which latitude or longitude varies, in the data's order."""
-        found = [_first_in(data, names) for names in (self.latitudes, self.longitudes)]
+        found = [_first_coordinate(data, names) for names in (self.latitudes, self.longitudes)]
         return [str(d) for d in data.dims if any(c is not None and d in c.dims for c in found)]
 
     def is_position(self, name: object) -> bool:
@@ -120,20 +123,21 @@ def holds_dates(variable: xr.DataArray | xr.Variable) -> bool:
 
 def is_position(variable: Any) -> bool:
     """Whether a variable of a file (anything with a name, dtype and attrs) gives positions."""
-    return _measures(variable, "latitude") or _measures(variable, "longitude")
+    return _holds_position(variable, "latitude") or _holds_position(variable, "longitude")
 
 
-def is_named_time(name: object) -> bool:
+def is_time_name(name: object) -> bool:
     """Whether a dimension or variable has one of the usual names of time."""
     return str(name).lower() in _TIME_NAMES
 
 
-def area_named_in(attrs: Mapping[Any, Any]) -> list[str]:
+def cell_measure_area(attrs: Mapping[Any, Any]) -> list[str]:
     """The variable, if any, that CF's ``cell_measures`` names as the cells' area."""
     return str(attrs.get("cell_measures", "")).partition("area:")[2].split()[:1]
 
 
-def _first_in(data: Labelled, names: tuple[str | None, ...]) -> xr.DataArray | None:
+def _first_coordinate(data: Labelled, names: tuple[str | None, ...]) -> xr.DataArray | None:
+    """The first of the named coordinates that the data has, and that is not a scalar."""
     present = (data.coords[name] for name in names if name in data.coords)
     return next((coordinate for coordinate in present if coordinate.ndim), None)
 
@@ -141,19 +145,19 @@ def _first_in(data: Labelled, names: tuple[str | None, ...]) -> xr.DataArray | N
 def _best_time(data: Labelled) -> xr.DataArray | None:
     """The one-dimensional coordinate that best stands for time; dates come before numbers."""
 
-    def merit(coordinate: xr.DataArray) -> tuple[bool, ...]:
+    def evidence(coordinate: xr.DataArray) -> tuple[bool, ...]:
         attrs = coordinate.attrs
         named = attrs.get("standard_name") == "time" or str(coordinate.name).lower() == "time"
         return holds_dates(coordinate), named, attrs.get("axis") == "T"
 
-    candidates = [c for c in data.coords.values() if c.ndim == 1 and any(merit(c))]
+    candidates = [c for c in data.coords.values() if c.ndim == 1 and any(evidence(c))]
     # Dates that merely label the curves, such as a day of birth, are no time axis.
     candidates = [
         c
         for c in candidates
-        if c.name in data.dims or any(merit(c)[1:]) or is_named_time(c.dims[0])
+        if c.name in data.dims or any(evidence(c)[1:]) or is_time_name(c.dims[0])
     ]
-    return max(candidates, key=lambda c: (*merit(c), c.name in data.dims), default=None)
+    return max(candidates, key=lambda c: (*evidence(c), c.name in data.dims), default=None)
 
 
 def _calendar(time: xr.DataArray) -> str | None:
@@ -162,8 +166,8 @@ def _calendar(time: xr.DataArray) -> str | None:
     return "proleptic_gregorian" if time.dtype.kind == "M" else time.values[0].calendar
 
 
-def _measures(variable: Any, which: str) -> bool:
-    """Whether a variable holds "latitude", or "longitude"."""
+def _holds_position(variable: Any, which: str) -> bool:
+    """Whether a variable holds ``which``, "latitude" or "longitude", by name or attributes."""
     is_named = str(variable.name).lower() in _POSITION_NAMES[which]
     return variable.dtype.kind in "fiu" and (is_named or _is_declared(variable, which))
 
@@ -174,8 +178,11 @@ def _is_declared(variable: Any, which: str) -> bool:
 
 
 def _positions(coords: Mapping[str, xr.DataArray], which: str) -> tuple[str, ...]:
-    """The latitudes or longitudes, the likeliest first. An index may merely be named like one."""
-    found = {name: c for name, c in coords.items() if _measures(c, which)}
+    """Names of the latitude or longitude coordinates, the likeliest first.
+
+    An index that only has such a name, and whose values are out of range, is left out.
+    """
+    found = {name: c for name, c in coords.items() if _holds_position(c, which)}
     for name, c in [*found.items()]:
         is_index = c.dims == (name,) and c.size and not _is_declared(c, which)
         if is_index and abs(c.values).max() > (90 if which == "latitude" else 720):
@@ -184,7 +191,7 @@ def _positions(coords: Mapping[str, xr.DataArray], which: str) -> tuple[str, ...
 
 
 def _area_coordinate(data: Labelled) -> str | None:
-    measure = area_named_in(data.attrs)
+    measure = cell_measure_area(data.attrs)
     for name, coordinate in data.coords.items():
         marked = CELL_AREA in (name, coordinate.attrs.get("standard_name")) or name in measure
         if marked and coordinate.ndim:

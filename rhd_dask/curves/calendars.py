@@ -1,4 +1,8 @@
-"""Years, months and days of dates in any calendar, and their places in the year."""
+"""Dates in any calendar: seasons, periods, and the clock changes of daylight saving.
+
+Times with a zone are kept as local clock time. The two values of a repeated hour are averaged, and
+folding into days or weeks interpolates a skipped hour.
+"""
 
 import re
 
@@ -39,9 +43,9 @@ def seasons(time: xr.DataArray, purpose: str) -> np.ndarray:
 
 
 def season_days(time: xr.DataArray) -> int:
-    """How many days a mean of the climatology spans; 0 where it is of one date or month.
+    """The width in days of the climatology's bins; 0 if each bin is one date or one month.
 
-    Steps such as weeks fall on other dates each year, so they are grouped by the day of the year.
+    Steps such as weeks fall on other dates each year, so they are binned by the day of the year.
     """
     dates = seasons(time, "A climatology")
     step = round(np.median(np.diff(days_since_1970(time)))) if time.size > 1 else 0
@@ -52,10 +56,10 @@ def season_days(time: xr.DataArray) -> int:
 
 
 def season_keys(time: xr.DataArray, days: int) -> np.ndarray:
-    """The mean of the climatology that each time belongs to.
+    """The bin of the climatology that each time belongs to.
 
-    With spans of ``days`` it is the span's first day of the year; else as ``seasons`` gives it,
-    with 29 February as the 28th.
+    For bins of ``days`` days, the key is the bin's first day of the year. With ``days=0`` it is
+    that of ``seasons``, with 29 February counted as the 28th.
     """
     if days:
         return np.minimum((time.dt.dayofyear.values - 1) // days, round(365 / days) - 1) * days + 1
@@ -69,13 +73,11 @@ def is_leap_day(time: xr.DataArray, season: np.ndarray) -> np.ndarray:
 
 
 def days_since_1970(time: xr.DataArray) -> np.ndarray:
-    """Dates as days; numbers as they are."""
+    """Dates as days since 1970. Numbers are unchanged, and other labels become positions."""
     if not holds_dates(time):
-        return (
-            time.values.astype(float)
-            if time.dtype.kind in "fiu"
-            else np.arange(time.size, dtype=float)
-        )
+        if time.dtype.kind in "fiu":
+            return time.values.astype(float)
+        return np.arange(time.size, dtype=float)
     if time.dtype.kind == "M":
         return time.values.astype("M8[s]").astype(np.int64) / 86_400
     return np.asarray(cftime.date2num(time.values, "days since 1970-01-01"), float)
@@ -89,14 +91,14 @@ def as_years(time: xr.DataArray) -> np.ndarray:
 
 
 _FIELDS = "year", "month", "day", "hour", "minute", "second"
-_MOMENT = r"(\d{1,4})(?:-(\d\d?)(?:-(\d\d?)(?:[T ](\d\d)(?::(\d\d)(?::(\d\d)(?:\.\d+)?)?)?)?)?)?"
+_TIMESTAMP = r"(\d{1,4})(?:-(\d\d?)(?:-(\d\d?)(?:[T ](\d\d)(?::(\d\d)(?::(\d\d)(?:\.\d+)?)?)?)?)?)?"
 
 
 def within(time: xr.DataArray, period: tuple[str, ...], name: str) -> np.ndarray:
-    """Which times lie in a period. Both ends count, whole: "2010" ends on 31 December."""
+    """Which times lie in a period. Both ends are inclusive: "2010" runs to 31 December."""
     inside = np.ones(time.size, bool)
     for end, sign in zip(period, (1, -1), strict=True):
-        parts = re.fullmatch(_MOMENT, end)
+        parts = re.fullmatch(_TIMESTAMP, end)
         parts = parts or re.fullmatch(r"(\d{4})(\d\d)(\d\d)?", end)
         if not end:
             continue
@@ -131,22 +133,25 @@ def within(time: xr.DataArray, period: tuple[str, ...], name: str) -> np.ndarray
 
 
 def is_hour_of_change(times: np.ndarray) -> np.ndarray:
-    """Which times lie where clocks are changed: in a Sunday's first hours, in spring or autumn."""
+    """Which times could be at a clock change: early on a Sunday in spring or autumn."""
     days = times.astype("M8[D]")
     found = (days.astype(int) % 7 == 3) & (times - days < 4 * HOUR)
     found[found] = np.isin(days[found].astype("M8[M]").astype(int) % 12 + 1, (3, 4, 9, 10, 11))
     return found
 
 
-def could_repeat(times: np.ndarray) -> np.ndarray | None:
-    """Which of some sorted, distinct times with no offset a clock may have shown twice."""
+def possibly_repeated(times: np.ndarray) -> np.ndarray | None:
+    """Which of some sorted, distinct local times could have occurred twice.
+
+    None if the steps are longer than an hour.
+    """
     if len(times) < 2 or np.median(np.diff(times[:1000])) > HOUR:
         return None
     return is_hour_of_change(times)
 
 
 def on_local_clock(data: xr.DataArray, dim: str) -> xr.DataArray:
-    """The data with the time zone dropped from the index of a dimension."""
+    """Drop the time zone from a dimension's index, and average the hours that then repeat."""
     aware = pd.DatetimeIndex(data.indexes[dim])
     local = aware.tz_localize(None)
     if (local != aware.tz_convert(None)).any():

@@ -14,7 +14,7 @@ COVARIATE = "covariate"  # marks a coordinate that describes the curves, and doe
 
 
 def with_positions(data: T_Xarray, dims: Sequence[str]) -> T_Xarray:
-    """Give dimensions that have no labels their positions, which then survive a selection."""
+    """Label unlabelled dimensions by position, so that the positions survive a selection."""
     return data.assign_coords({d: np.arange(data.sizes[d]) for d in dims if d not in data.coords})
 
 
@@ -49,9 +49,10 @@ def position_text(latitude: float, longitude: float, decimals: int = 3) -> str:
 
 def number_text(value: float, sign: str = "") -> str:
     """Three digits, and no exponent for everyday sizes. ``sign`` may be "+"."""
-    return (
-        f"{float(f'{value:.3g}'):{sign},.0f}" if 1e2 <= abs(value) < 1e9 else f"{value:{sign}.3g}"
-    )
+    if 1e2 <= abs(value) < 1e9:
+        rounded = float(f"{value:.3g}")
+        return f"{rounded:{sign},.0f}"
+    return f"{value:{sign}.3g}"
 
 
 def curve_keys(labelled: xr.DataArray | xr.Dataset, dims: Sequence[str]) -> np.ndarray:
@@ -59,8 +60,10 @@ def curve_keys(labelled: xr.DataArray | xr.Dataset, dims: Sequence[str]) -> np.n
     keys = np.zeros((), np.uint64)
     for dim in dims:
         labels = labelled[dim]
-        whole = labels.dtype.kind in "iu"
-        values = labels.values.astype(np.int64) if whole else np.array(label_texts(labels), object)
+        is_integer = labels.dtype.kind in "iu"
+        values = (
+            labels.values.astype(np.int64) if is_integer else np.array(label_texts(labels), object)
+        )
         salt = pd.util.hash_array(np.array([dim], object))
         keys = keys[..., None] + pd.util.hash_array(pd.util.hash_array(values) ^ salt)
     return keys

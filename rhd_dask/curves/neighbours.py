@@ -9,16 +9,16 @@ from rhd_dask.curves.areas import cell_areas, on_sphere
 from rhd_dask.curves.axes import Axes, Positions, holds_dates
 from rhd_dask.curves.calendars import days_since_1970
 
-_BREAK = 1.6  # steps, beyond which two labels are no neighbours
-_AROUND = [(0, 1), (1, -1), (1, 0), (1, 1)]  # with their opposites, the eight cells around one
+_MAX_STEP_RATIO = 1.6  # labels more than this many steps apart are not neighbours
+_OFFSETS = [(0, 1), (1, -1), (1, 0), (1, 1)]  # with their opposites, the eight cells around one
 
 
 class Regions(NamedTuple):
-    """Some curves in groups of neighbours, the weightiest group first."""
+    """Connected groups of curves, numbered by descending weight."""
 
-    number: np.ndarray  # of each curve's region, from 0
-    peak: np.ndarray  # of each region, the place of its most outlying curve among those given
-    share: np.ndarray  # of each curve, in the area of all the cells; 1 in time
+    number: np.ndarray  # per curve: its region, from 0
+    peak: np.ndarray  # per region: the index, among the given rows, of its most outlying curve
+    share: np.ndarray  # per curve: its fraction of the total area; 1 if there are no areas
 
 
 def joining_dims(curves: xr.DataArray, axes: Axes) -> list[str]:
@@ -26,27 +26,31 @@ def joining_dims(curves: xr.DataArray, axes: Axes) -> list[str]:
     horizontal = axes.horizontal_dims(curves) if axes.positions(curves) else []
     times = [d for d in ("year", axes.time) if d in curves.dims and d in curves.coords]
     times = [d for d in times if holds_dates(curves[d]) or curves[d].dtype.kind in "fiu"]
-    return horizontal if len(horizontal) == 2 else [*map(str, times[:1])] or horizontal
+    if len(horizontal) == 2 or not times:
+        return horizontal
+    return [str(times[0])]
 
 
 def find_regions(
     curves: xr.DataArray, axes: Axes, rows: np.ndarray, outlyingness: np.ndarray
 ) -> Regions:
-    """Group the rising flat ``rows`` of an array that has a value per curve.
+    """Group ``rows``, ascending flat indices into ``curves``, into connected regions.
 
-    Cells that share an edge or a corner are neighbours. A region's weight is the sum of
-    outlyingness times area.
+    ``curves`` has one value per curve. Cells that share an edge or a corner are neighbours. A
+    region's weight is the sum of outlyingness times area.
     """
     dims = joining_dims(curves, axes)
     where = dict(zip(curves.dims, np.unravel_index(rows, curves.shape), strict=True))
     pairs = []
-    for moved, is_neighbour in _moves(curves, axes, dims, [where[dim] for dim in dims]):
+    for moved, is_neighbour in _neighbour_candidates(
+        curves, axes, dims, [where[dim] for dim in dims]
+    ):
         there = where | dict(zip(dims, moved, strict=True))
         others = np.ravel_multi_index([there[dim] for dim in curves.dims], curves.shape, "clip")
         places = rows.searchsorted(others).clip(max=len(rows) - 1)
         (own,) = np.nonzero(is_neighbour & (rows[places] == others))
         pairs.append([own, places[own]])
-    group, share = _components(len(rows), np.hstack(pairs)), np.ones(len(rows))
+    group, share = _connected_components(len(rows), np.hstack(pairs)), np.ones(len(rows))
     if (areas := _areas(curves, axes, dims)) is not None:
         share = areas.values[tuple(where[dim] for dim in areas.dims)] / np.nansum(areas.values)
     weights = np.bincount(group, np.nan_to_num(share) * outlyingness)
@@ -60,40 +64,44 @@ def _areas(curves: xr.DataArray, axes: Axes, dims: list[str]) -> xr.Variable | N
     return areas if areas is not None and {*areas.dims} <= {*curves.dims} else None
 
 
-def _components(n: int, pairs: np.ndarray) -> np.ndarray:
+def _connected_components(n: int, pairs: np.ndarray) -> np.ndarray:
     from scipy.sparse import coo_array, csgraph
 
     links = coo_array((np.ones(pairs.shape[1], bool), tuple(pairs)), shape=(n, n))
     return csgraph.connected_components(links, directed=False)[1]
 
 
-_Move = tuple[list[np.ndarray], np.ndarray]
+_Candidates = tuple[list[np.ndarray], np.ndarray]
 """For each curve the indices of another, and whether that is its neighbour."""
 
 
-def _moves(curves: xr.DataArray, axes: Axes, dims: list[str], at: list[np.ndarray]) -> list[_Move]:
+def _neighbour_candidates(
+    curves: xr.DataArray, axes: Axes, dims: list[str], at: list[np.ndarray]
+) -> list[_Candidates]:
     positions = axes.positions(curves)
     if positions is None or dims != axes.horizontal_dims(curves):
         time = curves[dims[0]]
-        later = _steps(days_since_1970(time) if holds_dates(time) else time.values, False)[1][at[0]]
+        later = _adjacent_indices(
+            days_since_1970(time) if holds_dates(time) else time.values, False
+        )[1][at[0]]
         return [([later], later >= 0)]
     if len(dims) == 1:
-        return _on_mesh(_centres(positions, dims), at[0])
+        return _mesh_neighbours(_centres(positions, dims), at[0])
     if positions.latitude.ndim > 1 or positions.longitude.ndim > 1:
-        return _on_curvilinear(_centres(positions, dims), *at)
-    by_dim = {c.dims[0]: _steps(c.values, c is positions.longitude) for c in positions}
-    moved = [[by_dim[d][s][k] for d, s, k in zip(dims, step, at, strict=True)] for step in _AROUND]
+        return _curvilinear_neighbours(_centres(positions, dims), *at)
+    by_dim = {c.dims[0]: _adjacent_indices(c.values, c is positions.longitude) for c in positions}
+    moved = [[by_dim[d][s][k] for d, s, k in zip(dims, step, at, strict=True)] for step in _OFFSETS]
     return [(each, (each[0] >= 0) & (each[1] >= 0)) for each in moved]
 
 
-def _steps(labels: np.ndarray, is_longitude: bool) -> dict[int, np.ndarray]:
-    """For -1, 0 and 1: the index of the label that lies so far on from each, or -1 for none."""
+def _adjacent_indices(labels: np.ndarray, is_longitude: bool) -> dict[int, np.ndarray]:
+    """For the offsets -1, 0 and 1: the index of each label's neighbour there; -1 if none."""
     values = labels.astype(float) % 360 if is_longitude else labels.astype(float)
     order = np.argsort(values, kind="stable")
     gaps = np.diff(values[order], append=values.min() + 360 if is_longitude else np.inf)
     beside = np.minimum(np.roll(gaps, 1), np.roll(gaps, -1))
     is_joined = np.isfinite(gaps) & (
-        gaps <= _BREAK * np.maximum(beside, np.quantile(gaps, 0.5, method="lower"))
+        gaps <= _MAX_STEP_RATIO * np.maximum(beside, np.quantile(gaps, 0.5, method="lower"))
     )
     earlier, later = np.full((2, len(values)), -1)
     one, two = order[is_joined], np.roll(order, -1)[is_joined]
@@ -105,12 +113,14 @@ def _centres(positions: Positions, dims: list[str]) -> np.ndarray:
     return on_sphere(*(c.transpose(*dims).values for c in xr.broadcast(*positions)))
 
 
-def _on_curvilinear(centres: np.ndarray, row: np.ndarray, column: np.ndarray) -> list[_Move]:
+def _curvilinear_neighbours(
+    centres: np.ndarray, row: np.ndarray, column: np.ndarray
+) -> list[_Candidates]:
     """Neighbours by index; and on the rim, those across a seam or a tripolar grid's fold."""
     from scipy.spatial import KDTree
 
     shape = centres.shape[:2]
-    moved = [[row + down, column + right] for down, right in _AROUND]
+    moved = [[row + down, column + right] for down, right in _OFFSETS]
     moves = [([r, c], (r < shape[0]) & (c >= 0) & (c < shape[1])) for r, c in moved]
     is_rim = np.isfinite(centres[..., 0])
     is_rim[1:-1, 1:-1] = False
@@ -133,11 +143,15 @@ def _on_curvilinear(centres: np.ndarray, row: np.ndarray, column: np.ndarray) ->
     return moves
 
 
-def _on_mesh(centres: np.ndarray, cell: np.ndarray) -> list[_Move]:
+def _mesh_neighbours(centres: np.ndarray, cell: np.ndarray) -> list[_Candidates]:
     """Of the eight nearest cells or stations, those not much farther than the nearest two."""
     from scipy.spatial import KDTree
 
     centres = np.nan_to_num(centres)
     distances, nearest = KDTree(centres).query(centres[cell], 9)
-    is_near = np.isfinite(distances) & (distances <= _BREAK * distances[:, 2:3]) & (distances < 0.2)
+    is_near = (
+        np.isfinite(distances)
+        & (distances <= _MAX_STEP_RATIO * distances[:, 2:3])
+        & (distances < 0.2)
+    )
     return [([k], near) for k, near in zip(nearest.T, is_near.T, strict=True)]

@@ -13,11 +13,12 @@ from rhd_dask.curves.shaping import VARIABLE
 from rhd_dask.errors import InputError
 
 FOLDED = "folded_by"  # marks the coordinate of the points that folding makes
-_LONG_STEP, _LONGEST_BREAK = 2.5, 3  # times the usual step; and so many of those in a row
+_LONG_STEP_RATIO = 2.5  # a step is long if it exceeds the median step by this factor
+_MAX_BREAK_STEPS = 3  # up to this many long steps in a row are a break
 
 
 def default_weights(grid: xr.DataArray, axes: Axes, present: np.ndarray) -> np.ndarray:
-    """Weights, flat, for the points of one curve ``grid``, of which some are ``present``.
+    """Flat weights for the points of ``grid``, which is one curve; 0 where not ``present``.
 
     Along one numeric coordinate they sum to its range, and otherwise to 1.
     """
@@ -25,13 +26,13 @@ def default_weights(grid: xr.DataArray, axes: Axes, present: np.ndarray) -> np.n
     if area is None:
         doubt_cells_count_alike(grid, axes)
     if grid.ndim == 1 and area is None:
-        return _along_line(grid, time, str(grid.dims[0]), present)
+        return _line_weights(grid, time, str(grid.dims[0]), present)
     mask = xr.Variable(grid.dims, present.reshape(grid.shape))
     weights = mask * (1.0 if area is None else area)
     for dim in grid.dims:
         if area is None or dim not in area.dims:
             anywhere = mask.any([other for other in grid.dims if other != dim]).values
-            weights = weights * xr.Variable([dim], _along_line(grid, time, str(dim), anywhere))
+            weights = weights * xr.Variable([dim], _line_weights(grid, time, str(dim), anywhere))
     flat = np.where(present, weights.values.ravel(), 0)
     if not (flat[present] > 0).all():
         raise InputError(
@@ -41,7 +42,7 @@ def default_weights(grid: xr.DataArray, axes: Axes, present: np.ndarray) -> np.n
 
 
 def doubt_cells_count_alike(data: xr.DataArray, axes: Axes) -> None:
-    """Warn that a mesh or a set of stations gives no areas."""
+    """Warn that the cells of a mesh, or stations, get equal weights for lack of areas."""
     positions = axes.positions(data)
     if positions and positions.latitude.dims == positions.longitude.dims != (axes.time,):
         doubt(
@@ -52,7 +53,7 @@ def doubt_cells_count_alike(data: xr.DataArray, axes: Axes) -> None:
 
 
 def weights_origin(grid: xr.DataArray, axes: Axes) -> str:
-    """Where ``default_weights`` takes them from, in words."""
+    """Describe in words where ``default_weights`` gets its weights from."""
     area, origins = cell_areas(grid, axes), []
     if (given := axes.areas(grid)) is not None:
         is_computed = given.attrs.get("units") == "sr"
@@ -109,7 +110,7 @@ def given_weights(weights: Any, grid: xr.DataArray) -> np.ndarray:
     return values.reshape(grid.shape)
 
 
-def _along_line(
+def _line_weights(
     grid: xr.DataArray, time: xr.DataArray | None, dim: str, present: np.ndarray
 ) -> np.ndarray:
     """Weights along one dimension: the widths of the cells of its ``present`` points."""
@@ -145,7 +146,7 @@ def _line_positions(
 
 
 def _without_breaks(positions: np.ndarray) -> np.ndarray:
-    """Positions with the breaks in an even grid closed to one step; themselves if there are none.
+    """Shrink each break in an even grid to one step. Without breaks, return the same object.
 
     A break is an outage, or the rest of the year between summers. A stretch of many long steps is a
     coarser part of the grid, and stays.
@@ -155,9 +156,9 @@ def _without_breaks(positions: np.ndarray) -> np.ndarray:
     if len(steps) < 4:
         return positions
     usual = np.quantile(steps, 0.5, method="lower")
-    is_long = steps > _LONG_STEP * usual
+    is_long = steps > _LONG_STEP_RATIO * usual
     run = np.cumsum(~is_long)
-    is_break = is_long & (np.bincount(run, is_long)[run] <= _LONGEST_BREAK)
+    is_break = is_long & (np.bincount(run, is_long)[run] <= _MAX_BREAK_STEPS)
     if not is_break.any() or (np.abs(steps - usual) <= usual / 8).mean() < 0.5:
         return positions
     return np.cumsum([0, *np.where(is_break, usual, steps)])[np.argsort(order)]

@@ -40,8 +40,8 @@ def damaged_file_error(location: str, error: Exception) -> InputError:
 def input_changed_error(location: str, evidence: str) -> InputLost:
     """The error for a file or store that changed or vanished after it was opened."""
     return InputLost(
-        f"{location} cannot be read: {evidence}. Either it changed after it was opened, or it is not "
-        "mounted here. Run again once it is at rest, and at this path on every worker."
+        f"{location} cannot be read: {evidence}. Either it changed after it was opened, or it is "
+        "not mounted here. Run again once it is at rest, and at this path on every worker."
     )
 
 

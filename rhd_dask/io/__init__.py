@@ -1,1 +1,1 @@
-"""From files, frames and arrays to labelled curves. No values are read until tasks ask."""
+"""Reading files, frames and arrays as labelled curves. Values are read lazily, by Dask tasks."""

@@ -14,9 +14,9 @@ _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 
 
 def as_data_array(data: Any, in_utc: bool = False) -> xr.DataArray:
-    """Numbers with labels. A plain (n, p) array gets the dimensions ``curve`` and ``time``.
+    """Convert to a DataArray. A plain (n, p) array gets the dimensions ``curve`` and ``time``.
 
-    Times with a zone are taken on its local clock, unless they are wanted ``in_utc``.
+    Times with a zone become naive local times or, with ``in_utc``, naive times in UTC.
     """
     if isinstance(data, pd.DataFrame):
         dims = [str(data.index.name or "curve"), str(data.columns.name or "time")]
@@ -48,7 +48,8 @@ def as_data_array(data: Any, in_utc: bool = False) -> xr.DataArray:
         data = xr.DataArray(decoded["x"].variable, data.coords, name=data.name)
     for dim, index in data.indexes.items():
         if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-            data = data.assign_coords({dim: index.tz_convert("UTC")}) if in_utc else data
+            if in_utc:
+                data = data.assign_coords({dim: index.tz_convert("UTC")})
             data = on_local_clock(data, str(dim))
     stacked = [dim for dim in data.dims if isinstance(data.indexes.get(dim), pd.MultiIndex)]
     return data.reset_index(stacked) if stacked else data

@@ -1,4 +1,4 @@
-"""Times as dates, from CF's units and bounds, or from digits such as 20190131."""
+"""Decoding times as dates, from CF units and bounds, or from digits such as 20190131."""
 
 import re
 import warnings
@@ -13,7 +13,7 @@ from rhd_dask.curves.notes import note
 from rhd_dask.errors import InputError
 
 UNDECODED_UNITS = "undecoded_units"
-_ALIASES = {"360": "360_day", "365": "noleap", "366": "all_leap"}
+_CALENDAR_ALIASES = {"360": "360_day", "365": "noleap", "366": "all_leap"}
 
 
 class Conventions(NamedTuple):
@@ -21,8 +21,8 @@ class Conventions(NamedTuple):
 
     time_units: str | None = None  # in place of the file's, perhaps with a calendar after a comma
     literal: bool = False
-    """Take times and positions as they stand: no bounds, digits, zones or radians. A result
-    without the attribute ``reading`` was fitted so, and its new data must match it."""
+    """Do not interpret bounds, dates written as digits, time zones or radians. A result without
+    the attribute ``reading`` was fitted that way, and new data for it must be read the same way."""
 
 
 def with_real_time(
@@ -30,7 +30,7 @@ def with_real_time(
     source: str,
     conventions: Conventions = Conventions(),  # noqa: B008
 ) -> tuple[xr.DataArray, Axes]:
-    """Decode the dates and describe the axes. Time is indexed by the dates, even auxiliary ones."""
+    """Decode the dates and find the axes. An auxiliary date coordinate becomes the time index."""
     if conventions.time_units:
         array = _with_time_units(array, conventions.time_units, source)
     for name, coordinate in array.coords.items():
@@ -46,7 +46,11 @@ def with_real_time(
     time = axes.times(array)
     if time is not None and time.isnull().any():
         raise InputError(f"The coordinate {time.name} in {source} has missing values. Drop them.")
-    if time is not None and not conventions.literal and (dates := _from_digits(time)) is not None:
+    if (
+        time is not None
+        and not conventions.literal
+        and (dates := _dates_from_digits(time)) is not None
+    ):
         note(f"{time.name} holds dates, written as digits")
         array = array.assign_coords({time.name: dates})
         axes, time = Axes.of(array), array[time.name]
@@ -56,7 +60,7 @@ def with_real_time(
 
 
 def _with_time_units(array: xr.DataArray, text: str, source: str) -> xr.DataArray:
-    """Date the times by the units that a user gave, unless they are dates already."""
+    """Decode the times with the user's ``time_units``, unless they are dates already."""
     counted = [k for k, c in array.coords.items() if " since " in str(c.attrs.get("units"))]
     axes = Axes.of(array)
     name = axes.time_coordinate or next(iter(counted), axes.time)
@@ -76,14 +80,14 @@ def _with_time_units(array: xr.DataArray, text: str, source: str) -> xr.DataArra
         ) from None
 
 
-def dated_by_bounds(stamps: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """The middles of steps that are stamped at their ends; else ``stamps`` itself.
+def centre_on_bounds(stamps: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Move timestamps that lie at the ends of their bounds to the middles.
 
-    Steps that overlap, as those of running totals do, stay as they are.
+    Otherwise return the very object ``stamps``. That includes overlapping bounds, such as those of
+    running totals.
     """
-    if bounds.size != 2 * len(stamps) or (bounds.dtype.kind in "fiu") != (
-        stamps.dtype.kind in "fiu"
-    ):
+    same_kind = (bounds.dtype.kind in "fiu") == (stamps.dtype.kind in "fiu")
+    if bounds.size != 2 * len(stamps) or not same_kind:
         return stamps
     lower, upper = np.sort(bounds.reshape(-1, 2), axis=1).T
     if (
@@ -105,9 +109,10 @@ def dates_of(year: Any, month: Any, day: Any) -> np.ndarray:
 
 
 def compact_dates(values: np.ndarray, is_named: bool = False) -> np.ndarray | None:
-    """Dates from numbers such as 201901 or 20190131, with hours and minutes; None if they are none.
+    """Dates from numbers such as 201901, 20190131 or 201901311830; None if they are not dates.
 
-    Six digits could be a count, so they need to be named as dates, or to pass the turn of a year.
+    Six digits could be a count. They are accepted only if the variable ``is_named`` as a date, or
+    if they span more than one calendar year.
     """
     if not len(values) or not ((values > 0) & (values < 1e13) & (values == np.rint(values))).all():
         return None
@@ -122,38 +127,37 @@ def compact_dates(values: np.ndarray, is_named: bool = False) -> np.ndarray | No
     return dates if fits.all() and (n_digits > 6 or is_named or np.ptp(year)) else None
 
 
-def _from_digits(time: xr.DataArray) -> xr.Variable | None:
+def _dates_from_digits(time: xr.DataArray) -> xr.Variable | None:
     """Dates from a time that is written as digits, as by CDO's "day as %Y%m%d.%f"."""
     if time.dtype.kind not in "fiu":
         return None
     attrs = dict(time.attrs)
     units, calendar = str(attrs.pop("units", "")), str(attrs.pop("calendar", "standard")).lower()
     if re.fullmatch(r"(day|month) as %Y%m(%d)?(\.%f)?", units):
-        whole, share = np.divmod(time.values.astype(float), 1)
-        whole, share = (whole, share) if "%d" in units else (100 * whole + 1, 0 * share)
+        whole, fraction = np.divmod(time.values.astype(float), 1)
+        whole, fraction = (whole, fraction) if "%d" in units else (100 * whole + 1, 0 * fraction)
         days = [(key // 10_000, key // 100 % 100, key % 100) for key in whole.astype(int).tolist()]
-        calendar, epoch = _ALIASES.get(calendar, calendar), "minutes since 2000-01-01"
+        calendar, epoch = _CALENDAR_ALIASES.get(calendar, calendar), "minutes since 2000-01-01"
         try:
             dates = [cftime.datetime(*day, calendar=calendar) for day in days]
-            minutes = cftime.date2num(dates, epoch, calendar) + np.rint(1440 * share)
+            minutes = cftime.date2num(dates, epoch, calendar) + np.rint(1440 * fraction)
             return decoded_times(
                 xr.Variable(time.dims, minutes, {**attrs, "units": epoch, "calendar": calendar})
             )
         except ValueError:
             return None
     says_dates = "yyyy" in f"{units} {attrs.get('long_name')}".lower()
-    if (units and not says_dates) or (
-        found := compact_dates(time.values, says_dates or time.name == "date")
-    ) is None:
+    if units and not says_dates:
         return None
-    return xr.Variable(time.dims, found, attrs)
+    found = compact_dates(time.values, says_dates or time.name == "date")
+    return None if found is None else xr.Variable(time.dims, found, attrs)
 
 
 def decoded_times(variable: xr.Variable) -> xr.Variable:
     """Dates from numbers in units such as "days since 1978-01-01". Raises ValueError."""
     attrs = dict(variable.attrs)
     units, calendar = str(attrs.pop("units")), str(attrs.pop("calendar", "standard")).lower()
-    calendar = _ALIASES.get(calendar, calendar)
+    calendar = _CALENDAR_ALIASES.get(calendar, calendar)
     by_month = re.match(r"\s*(month|year)s? since (\d+)-(\d+)(?:-(\d+))?", units, re.I)
     try:
         if by_month:
@@ -167,7 +171,7 @@ def decoded_times(variable: xr.Variable) -> xr.Variable:
             variable.dims, variable.values, {"units": units, "calendar": calendar}
         )
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of dates that only cftime can hold
+            warnings.simplefilter("ignore")  # about dates that only cftime can hold
             return xr.Variable(
                 variable.dims, xr.decode_cf(xr.Dataset({"t": encoded}))["t"].values, attrs
             )
@@ -178,9 +182,9 @@ def decoded_times(variable: xr.Variable) -> xr.Variable:
 
 
 def _month_date(months: float, day: int, calendar: str) -> Any:
-    """The date so many calendar months after year 0.
+    """The date that lies ``months`` calendar months after the start of year 0.
 
-    CF's month is a twelfth of a year, but files that count in months mean the calendar's.
+    CF defines a month as a twelfth of a year, but files that count in months mean calendar months.
     """
     year, month = divmod(int(months), 12)
     return cftime.datetime(year, month + 1, min(day + int(months % 1 * 30), 28), calendar=calendar)

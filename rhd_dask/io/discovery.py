@@ -1,6 +1,7 @@
-"""The files and stores that paths, globs, folders and URLs stand for.
+"""Expanding paths, globs, folders and URLs into files and stores, and detecting their formats.
 
-A remote file is known from the listing of its folder, and costs no request of its own.
+A remote file's metadata comes from the listing of its folder, which saves a request per file. A
+format is detected from a file's first bytes; the name counts only if those are not recognized.
 """
 
 import glob
@@ -26,7 +27,7 @@ ZARR_METADATA = (".zmetadata", ".zgroup", ".zarray", "zarr.json")
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 TABLE_SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".npy")
 _PACKED_GRIDS = (".nc.gz", ".nc.bz2")
-_ONLY_IF_ALONE = (".xlsx", ".zip")
+_FALLBACK_SUFFIXES = (".xlsx", ".zip")
 
 Info = dict[str, Any]
 """What a listing says of a file or a folder: at least its ``type``."""
@@ -36,8 +37,8 @@ NETCDF_FORMS = ("netcdf3", "netcdf4")
 TABLE_FORMS = ("text", "parquet", "workbook")
 PACKED_FORMS = ("zip", "gzip", "bz2", "xz")
 
-_JUDGED_BYTES = 264
-_READ = {
+_SIGNATURE_BYTES = 264
+_SUPPORTED_SIGNATURES = {
     rb"CDF[\x01\x02\x05]": "netcdf3",
     rb"\x89HDF": "netcdf4",
     rb"PAR1": "parquet",
@@ -47,7 +48,7 @@ _READ = {
     rb"BZh\d1AY": "bz2",
     rb"\xfd7zXZ": "xz",
 }
-_NOT_READ = {
+_UNSUPPORTED_SIGNATURES = {
     rb"GRIB.*[\x00-\x08]": "a GRIB file. Convert it to NetCDF: cdo -f nc4 copy IN OUT.nc",
     rb"\x0e\x03\x13\x01": "an HDF4 file. Convert it to NetCDF: h4tonccf_nc4 IN OUT.nc",
     rb"\xd0\xcf\x11\xe0": "an Excel workbook of the old kind, or locked. Save it as .xlsx or CSV",
@@ -63,7 +64,7 @@ _NOT_READ = {
 
 
 def expand(locations: Sequence[str]) -> dict[str, Info]:
-    """The files and stores that some absolute locations stand for, each once and in order."""
+    """Expand absolute locations into files and stores, in order and without duplicates."""
     found: dict[str, Info] = {}
     for location in locations:
         archive, member = zip_member(location)
@@ -85,13 +86,13 @@ def expand(locations: Sequence[str]) -> dict[str, Info]:
 
 
 def zip_member(location: str) -> tuple[str, str | None]:
-    """The archive and the member of fsspec's zip://MEMBER::ARCHIVE; else the location and None."""
+    """Split fsspec's zip://MEMBER::ARCHIVE into (archive, member); otherwise (location, None)."""
     match = re.fullmatch(r"zip://(?:options=[^@]*@)?(.*?)::(.+)", location)
     return (absolute(match[2]), match[1] or "*") if match else (location, None)
 
 
 def is_web_store(location: str) -> bool:
-    """Whether a location is a Zarr store on a web server, where a folder is a page at most."""
+    """Whether a location is a Zarr store on a web server, found by probing for its metadata."""
     if (
         not is_web(location)
         or "?" in location
@@ -104,12 +105,12 @@ def is_web_store(location: str) -> bool:
         try:
             if system.exists(f"{path}/{name}"):
                 return True
-        except AccessRefused as error:  # as some servers answer for whatever they do not have
+        except AccessRefused as error:  # some servers refuse, rather than answer "not found"
             fault = error
         except AccessFailed as error:
             fault = error
             break
-    if fault:  # which is of no account if the location is a file
+    if fault:  # irrelevant if the location turns out to be a file
         with suppress(FileNotFoundError):
             if system.info(path).get("mimetype") != "text/html":
                 return False
@@ -119,7 +120,7 @@ def is_web_store(location: str) -> bool:
 
 
 def _matches(system: Any, path: str, location: str) -> dict[str, Info]:
-    """What is at a path; or else what it matches as a pattern."""
+    """The entry at a path if there is one; otherwise the entries that match it as a glob."""
     if is_web_store(location):
         return {path: {"type": "directory"}}
     with suppress(FileNotFoundError, NotADirectoryError):
@@ -128,12 +129,12 @@ def _matches(system: Any, path: str, location: str) -> dict[str, Info]:
         raise InputError(f"{location} does not exist. Check the path.")
     if is_remote(location):
         matches = system.glob(path, detail=True)
-    else:  # fsspec's glob looks each file up in full
+    else:  # fsspec's glob is slow: it stats each file
         paths = glob.glob(path, recursive=True, include_hidden=True)
         matches = {p: {"type": "directory" if os.path.isdir(p) else "file"} for p in paths}
-    if not (shown := sorted(p for p in matches if not _name(p).startswith("."))):
+    if not (visible := sorted(p for p in matches if not _name(p).startswith("."))):
         raise InputError(f"Nothing matches {location}. Check the pattern.")
-    return {p: matches[p] for p in shown}
+    return {p: matches[p] for p in visible}
 
 
 def _name(path: str) -> str:
@@ -145,11 +146,11 @@ def _is_zarr(system: Any, path: str) -> bool:
 
 
 def _members(system: Any, path: str, info: Info) -> dict[str, Info]:
-    """A folder stands for the grids under it or, if it has none, for its tables."""
+    """Expand a folder to the grids under it; failing that, tables; then workbooks and zips."""
     if info["type"] != "directory" or _is_zarr(system, path):
         return {path: info}
     grids: dict[str, Info] = {}
-    others: dict[str, Info] = {}
+    tables: dict[str, Info] = {}
     last_resort: dict[str, Info] = {}
     pending = [path]
     while pending:
@@ -164,34 +165,34 @@ def _members(system: Any, path: str, info: Info) -> dict[str, Info]:
             if entry["type"] == "directory" or (entry.get("islink") and system.isdir(name)):
                 pending.append(name)
             elif name.lower().endswith(NETCDF_SUFFIXES + TABLE_SUFFIXES):
-                (grids if name.lower().endswith(NETCDF_SUFFIXES) else others)[name] = entry
+                (grids if name.lower().endswith(NETCDF_SUFFIXES) else tables)[name] = entry
             elif name.lower().endswith(_PACKED_GRIDS) and name.rpartition(".")[0] not in entries:
                 grids[name] = entry
-            elif name.lower().endswith(_ONLY_IF_ALONE) and not _name(name).startswith("~$"):
+            elif name.lower().endswith(_FALLBACK_SUFFIXES) and not _name(name).startswith("~$"):
                 last_resort[name] = entry
-    if not (grids or others or last_resort):
+    if not (grids or tables or last_resort):
         raise InputError(f"The folder {path} is no Zarr store, and holds no NetCDF file or table.")
-    return dict(sorted((grids or others or last_resort).items()))
+    return dict(sorted((grids or tables or last_resort).items()))
 
 
 def form_of(location: str) -> str:
-    """One of the forms above, "npy" or "zarr". A format that is not read is named in an error."""
+    """The format: one of the ``*_FORMS``, "npy" or "zarr". Raises for a known unsupported one."""
     with reading(location, (OSError,)):
         start = _first_bytes(location)
     if start is None:
         return "zarr"
     if not start:
         raise InputError(f"{location} is empty. Fetch it again, or remove it.")
-    for signature, form in _READ.items():
+    for signature, form in _SUPPORTED_SIGNATURES.items():
         if re.match(signature, start):
             return form
-    for signature, advice in _NOT_READ.items():
+    for signature, advice in _UNSUPPORTED_SIGNATURES.items():
         if re.match(signature, start, re.DOTALL):
             raise InputError(f"{location} is {advice}.")
-    return "netcdf4" if is_named_netcdf(location) else "text"
+    return "netcdf4" if has_netcdf_suffix(location) else "text"
 
 
-def is_named_netcdf(location: str) -> bool:
+def has_netcdf_suffix(location: str) -> bool:
     """Whether a file has a suffix of NetCDF."""
     return location.lower().partition("?")[0].endswith(NETCDF_SUFFIXES)
 
@@ -202,10 +203,10 @@ def _first_bytes(location: str) -> bytes | None:
         if not stat.S_ISREG(os.stat(location).st_mode):
             return None
         with open(location, "rb", buffering=0) as file:
-            return file.read(_JUDGED_BYTES)
+            return file.read(_SIGNATURE_BYTES)
     system, path = filesystem(location)
     if is_web_store(location) or not system.isfile(path):
         return None
     size = system.size(path)
-    end = min(size or _JUDGED_BYTES, _JUDGED_BYTES)
+    end = min(size or _SIGNATURE_BYTES, _SIGNATURE_BYTES)
     return system.cat_file(path, start=0, end=end) if size != 0 else b""

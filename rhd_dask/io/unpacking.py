@@ -25,12 +25,12 @@ from rhd_dask.io.discovery import (
     ZARR_METADATA,
     expand,
     form_of,
-    is_named_netcdf,
+    has_netcdf_suffix,
     zip_member,
 )
 
 ANY_RATIO_BYTES, MOST_RATIO = 2**30, 200
-"""A file may unpack to the first size, or to so many times its own."""
+"""A file may unpack to ANY_RATIO_BYTES, or to MOST_RATIO times its own size if that is more."""
 MOST_MEMBERS = 100_000
 
 _DECOMPRESSORS: dict[str, Any] = {"gzip": gzip.open, "bz2": bz2.open, "xz": lzma.open}
@@ -38,30 +38,30 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, Ru
 
 
 class InputFile(NamedTuple):
-    """A file or store that can be read as it is."""
+    """A file or store that is ready to read, after any unpacking."""
 
     path: str
     name: str  # in messages
-    origin: str  # the location that the user's input stands for
+    origin: str  # its location before unpacking
     form: str | None = None  # None until its first bytes are read
 
 
 class Unpacker:
-    """Owns what it unpacks, for as long as ``scratch`` is referred to."""
+    """Unpacks inputs into ``scratch``, which is deleted once nothing refers to it."""
 
     def __init__(self, member: str | None) -> None:
         self._member = member
         self.scratch: Scratch | None = None
 
     def files(self, locations: Sequence[str]) -> list[InputFile]:
-        """The files that some locations hold.
+        """The readable files at some locations, with archives unpacked.
 
-        After a first file that is not packed, those named as NetCDF are taken at their word: there
+        If the first file is not packed, later files with a NetCDF suffix are not opened here. There
         may be thousands, and the workers read their headers.
         """
         files: list[InputFile] = []
         for location in locations:
-            if files and files[0].path == files[0].origin and is_named_netcdf(location):
+            if files and files[0].path == files[0].origin and has_netcdf_suffix(location):
                 files.append(InputFile(location, location, location))
             else:
                 files += self._files_at(location)
@@ -73,12 +73,12 @@ class Unpacker:
         if form not in PACKED_FORMS:
             return [InputFile(archive, archive, location, form)]
         system, path = filesystem(archive)
-        with reading(archive, _DAMAGE, _not_unpacked), system.open(path, "rb") as stream:
-            most = max(ANY_RATIO_BYTES, MOST_RATIO * (system.size(path) or 0))
+        with reading(archive, _DAMAGE, _unpack_error), system.open(path, "rb") as stream:
+            limit = max(ANY_RATIO_BYTES, MOST_RATIO * (system.size(path) or 0))
             if form == "zip":
-                names = self._unzip(stream, archive, member or self._member, most)
+                names = self._unzip(stream, archive, member or self._member, limit)
             else:
-                names = {self._decompress(stream, archive, form, most): archive}
+                names = {self._decompress(stream, archive, form, limit): archive}
         if not names:
             return [InputFile(archive, archive, location, "workbook")]
         return [
@@ -89,21 +89,21 @@ class Unpacker:
         self.scratch = self.scratch or Scratch()
         return tempfile.mkdtemp(dir=self.scratch.path)
 
-    def _decompress(self, stream: IO[bytes], location: str, form: str, most: int) -> str:
+    def _decompress(self, stream: IO[bytes], location: str, form: str, limit: int) -> str:
         folder, name = self._new_folder(), os.path.basename(without_secrets(location))
         stem, suffix = os.path.splitext(name)
         path = os.path.join(folder, stem if suffix in (".gz", ".bz2", ".xz") else name)
         free = shutil.disk_usage(folder).free
         with writing(path), _DECOMPRESSORS[form](stream) as source, open(path, "wb") as target:
             while block := source.read(2**22):
-                _require_within(location, target.tell() + len(block), most, free)
+                _check_unpacked_size(location, target.tell() + len(block), limit, free)
                 target.write(block)
         return path
 
     def _unzip(
-        self, stream: IO[bytes], location: str, member: str | None, most: int
+        self, stream: IO[bytes], location: str, member: str | None, limit: int
     ) -> dict[str, str]:
-        """The path and the name of each file wanted; none of a workbook, which is read as it is."""
+        """Extract the wanted members, and map their paths to names. Empty for an Excel workbook."""
         with zipfile.ZipFile(stream) as archive:
             sizes = {info.filename: info.file_size for info in archive.infolist()}
             if len(sizes) > MOST_MEMBERS:
@@ -112,13 +112,13 @@ class Unpacker:
                     "it, and pass the folder."
                 )
             if "xl/workbook.xml" in sizes:
-                _require_within(location, sum(sizes.values()), most, most)
+                _check_unpacked_size(location, sum(sizes.values()), limit, limit)
                 return {}
             if "xl/workbook.bin" in sizes or {"mimetype", "content.xml"} <= sizes.keys():
                 raise InputError(f"{location} is an .xlsb or .ods file. Save it as .xlsx or CSV.")
-            chosen, folder = _chosen(archive, location, member), self._new_folder()
+            chosen, folder = _choose_members(archive, location, member), self._new_folder()
             total = sum(sizes[name] for name in chosen)  # zipfile reads no more than is declared
-            _require_within(location, total, most, shutil.disk_usage(folder).free)
+            _check_unpacked_size(location, total, limit, shutil.disk_usage(folder).free)
             with writing(folder):
                 paths = [archive.extract(name, folder) for name in chosen]
         if _holds_zarr(chosen):
@@ -126,7 +126,7 @@ class Unpacker:
         return {path: without_secrets(location) + path.removeprefix(folder) for path in paths}
 
 
-def _not_unpacked(location: str, error: Exception) -> InputError:
+def _unpack_error(location: str, error: Exception) -> InputError:
     return InputError(
         f"{location} cannot be unpacked: {error}. If it is truncated or damaged, fetch it again."
     )
@@ -135,7 +135,8 @@ def _not_unpacked(location: str, error: Exception) -> InputError:
 def with_names(text: str, files: Sequence[InputFile]) -> str:
     """A message with the names of unpacked files in place of their paths."""
     for file in files:
-        text = text.replace(file.path, file.name) if file.path != file.name else text
+        if file.path != file.name:
+            text = text.replace(file.path, file.name)
     return text
 
 
@@ -149,10 +150,10 @@ def _inner_form(path: str, name: str) -> str:
     return form
 
 
-def _require_within(location: str, size: int, most: int, free: int) -> None:
-    if size > most:
+def _check_unpacked_size(location: str, size: int, limit: int, free: int) -> None:
+    if size > limit:
         raise InputError(
-            f"{location} unpacks to over {format_bytes(most)}; the limit is "
+            f"{location} unpacks to over {format_bytes(limit)}; the limit is "
             f"{format_bytes(ANY_RATIO_BYTES)}, or {MOST_RATIO} times its size. If you trust it, "
             "unpack it yourself."
         )
@@ -167,7 +168,7 @@ def _holds_zarr(names: Sequence[str]) -> bool:
     return any(os.path.basename(name) in ZARR_METADATA for name in names)
 
 
-def _chosen(archive: zipfile.ZipFile, location: str, member: str | None) -> list[str]:
+def _choose_members(archive: zipfile.ZipFile, location: str, member: str | None) -> list[str]:
     """The members asked for; else the grids, or else the tables if they have one header."""
     names = sorted({n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n})
     chosen = names
@@ -181,7 +182,7 @@ def _chosen(archive: zipfile.ZipFile, location: str, member: str | None) -> list
     if not member and len(chosen) > 1:
         tables = [name for name in chosen if name.lower().endswith(TABLE_SUFFIXES)]
         is_one_table = len({_header(archive, name) for name in tables}) == 1
-        chosen = [*filter(is_named_netcdf, chosen)] or (tables if is_one_table else [])
+        chosen = [*filter(has_netcdf_suffix, chosen)] or (tables if is_one_table else [])
     if not chosen:
         problem = f"has no member {member}" if member else "holds several files, or none"
         raise InputError(

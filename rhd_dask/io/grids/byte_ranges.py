@@ -12,16 +12,16 @@ from rhd_dask.files.locations import filesystem, is_remote
 
 _GAP_BYTES = 2**12  # a gap of up to this size costs less to read than to skip
 _BLOCK_BYTES = 2**15
-_MOST_BLOCKS = 256
+_MAX_BLOCKS = 256
 
 
 def open_stream(location: str) -> Any:
-    """A binary file to seek in."""
+    """Open a local or remote file as a seekable binary stream."""
     return _RemoteFile(location) if is_remote(location) else open(location, "rb")
 
 
 class _RemoteFile(io.RawIOBase):
-    """A remote file whose small reads, as of a header, share small blocks.
+    """A remote file that serves small reads, such as a header's, from cached small blocks.
 
     A large read is a request of its own. fsspec's caches either read megabytes ahead, or cut a
     large read into a request per block.
@@ -61,7 +61,7 @@ class _RemoteFile(io.RawIOBase):
 
     def _block(self, number: int) -> bytes:
         if number not in self._blocks:
-            if len(self._blocks) == _MOST_BLOCKS:
+            if len(self._blocks) == _MAX_BLOCKS:
                 del self._blocks[next(iter(self._blocks))]
             self._blocks[number] = self._fetch(number * _BLOCK_BYTES, (number + 1) * _BLOCK_BYTES)
         return self._blocks[number]
@@ -80,7 +80,7 @@ def region_shape(region: Region) -> tuple[int, ...]:
 def read_region(
     location: str, begin: int, strides: tuple[int, ...], dtype: np.dtype, region: Region
 ) -> np.ndarray:
-    """Part of the array whose first value is at offset ``begin``; ``strides`` must not rise."""
+    """Read a region of the array that starts at byte ``begin``. ``strides`` must not increase."""
     shape = region_shape(region)
     out = np.empty(shape, dtype)
     if not out.size:

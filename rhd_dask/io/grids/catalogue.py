@@ -20,7 +20,7 @@ from rhd_dask.engine.chunking import runs_up_to
 from rhd_dask.engine.tasks import compute, task
 from rhd_dask.errors import AccessFault
 from rhd_dask.files.faults import reading
-from rhd_dask.io.dating import dated_by_bounds, decoded_times
+from rhd_dask.io.dating import centre_on_bounds, decoded_times
 from rhd_dask.io.discovery import NETCDF_FORMS, form_of
 from rhd_dask.io.grids import stored
 from rhd_dask.io.grids.combining import Part, with_time_dimension
@@ -37,7 +37,7 @@ _DESCRIPTIVE = ("calendar", "standard_name", "axis", "coordinates")
 class Entry:
     """What the catalogue knows of one file.
 
-    A file without a signature is opened on its own, which also words its errors.
+    A file without a signature is later opened on its own, and any error is reported then.
     """
 
     location: str
@@ -47,8 +47,11 @@ class Entry:
 
 
 def catalogue(locations: Sequence[str], names: Sequence[str], time: str) -> list[list[Entry]]:
-    """The files, grouped by signature. ``names`` are the variables wanted, and ``time`` is the
-    dimension, or scalar coordinate, along which the files differ."""
+    """Scan the files on the workers, and group them by signature.
+
+    ``names`` are the variables wanted. ``time`` is the dimension, or scalar coordinate, along which
+    the files differ.
+    """
     step = min(max(len(locations) // 16, 16), _FILES_PER_TASK)
     batches = [tuple(locations[k : k + step]) for k in range(0, len(locations), step)]
     groups: dict[str, list[Entry]] = {}
@@ -65,7 +68,7 @@ def _scan(locations: Sequence[str], names: Sequence[str], time: str) -> list[Ent
         try:
             with reading(location):
                 entry, rules = _read_entry(location, names, time)
-        except Exception as error:  # each library has its own for a damaged file
+        except Exception as error:  # each library has its own errors for a damaged file
             if isinstance(error, AccessFault) and not os.path.islink(location):
                 raise
             entry, rules = Entry(location), {}
@@ -77,7 +80,7 @@ def _scan(locations: Sequence[str], names: Sequence[str], time: str) -> list[Ent
     for (name, decoding, units, calendar), members in undecoded.items():
         raw = [entries[k].times[name] for k in members]
         try:
-            values = _decoded(np.concatenate(raw), decoding, units, calendar)
+            values = _decode_times(np.concatenate(raw), decoding, units, calendar)
         except ValueError:
             values = None
         ends = np.cumsum([len(part) for part in raw])
@@ -90,7 +93,7 @@ def _scan(locations: Sequence[str], names: Sequence[str], time: str) -> list[Ent
     return entries
 
 
-def _decoded(raw: np.ndarray, decoding: Decoding, units: str, calendar: str) -> np.ndarray:
+def _decode_times(raw: np.ndarray, decoding: Decoding, units: str, calendar: str) -> np.ndarray:
     """Decode stored times. Raises ValueError where some are missing."""
     values = decoding.apply(raw)
     if values.dtype.kind == "f" and np.isnan(values).any():
@@ -104,7 +107,7 @@ def _decoded(raw: np.ndarray, decoding: Decoding, units: str, calendar: str) -> 
 def _read_entry(
     location: str, names: Sequence[str], time: str
 ) -> tuple[Entry, dict[str, tuple[Decoding, str, str]]]:
-    """The entry, with its times as they are stored; and how to decode each."""
+    """A file's entry, with undecoded times; and each time's decoding, units and calendar."""
     form = form_of(location)
     if form not in NETCDF_FORMS:
         return Entry(location), {}
@@ -121,7 +124,7 @@ def _read_entry(
                 if (name == time or name in labels) and raw.dtype.kind in "fiu":
                     times[name] = raw.values.ravel()
                     if bounds := found.get(raw.attrs.get("bounds", "")):
-                        times[name] = dated_by_bounds(times[name], bounds.values)
+                        times[name] = centre_on_bounds(times[name], bounds.values)
                     units = str(raw.attrs.get("units", ""))
                     calendar = str(raw.attrs.get("calendar", "standard"))
                     rules[name] = Decoding.of(raw.attrs), units, calendar
@@ -134,7 +137,7 @@ def _read_entry(
 
 
 def _description(raw: RawVariable, time: str) -> tuple[Any, ...]:
-    """All that decides how a variable is read, but for its length in time, epoch and packing."""
+    """Everything that determines how a variable is read, except its length, epoch and packing."""
     sizes = [size for dim, size in zip(raw.dims, raw.shape, strict=True) if dim != time]
     units = str(raw.attrs.get("units"))
     texts = [str(raw.attrs.get(key)) for key in _DESCRIPTIVE]
@@ -153,7 +156,9 @@ def joined(first: Part, entries: Sequence[Entry], time: str) -> Part | None:
     if first.axes.time != time or time not in array.coords:
         return None
     varying = [str(k) for k, c in array.coords.items() if time in c.dims]
-    origins = {key: origin for key in varying if (origin := _origin(array[key].values, entries))}
+    origins = {
+        key: origin for key in varying if (origin := _source_coordinate(array[key].values, entries))
+    }
     if len(origins) < len(varying) or not all(len(e.times[origins[time]]) for e in entries):
         return None
 
@@ -176,10 +181,12 @@ def joined(first: Part, entries: Sequence[Entry], time: str) -> Part | None:
     return Part(whole, first.axes, [entry.location for entry in entries], places)
 
 
-def _origin(values: np.ndarray, entries: Sequence[Entry]) -> str | None:
-    """The coordinate of the files that has these values in the first, if that leaves no doubt.
+def _source_coordinate(values: np.ndarray, entries: Sequence[Entry]) -> str | None:
+    """The name of the catalogued coordinate that has these values in the first file.
 
-    Where the real time is an auxiliary coordinate, the dimension is indexed by a copy of it.
+    None if there is none, or if several match and differ in later files. The name has to be looked
+    up because, where the real time is an auxiliary coordinate, the dimension is indexed by a copy
+    of it.
     """
     names = [
         name

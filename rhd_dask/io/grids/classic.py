@@ -1,11 +1,11 @@
 """Classic (version 3) NetCDF files: their header, and slices of a variable by range of bytes.
 
-The NetCDF library reads the missing end of a truncated file as zeros, without a word, and cannot
+The NetCDF library reads the missing end of a truncated file as zeros, with no error, and cannot
 open a remote one. SciPy can, but loads it whole.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -84,14 +84,12 @@ def read_header(stream: BinaryIO, length: int) -> tuple[dict[str, ClassicVariabl
     record_bytes = sum(v.stride + (-v.stride % 4 if len(records) > 1 else 0) for v in records)
     if records and n_records == 2 ** (8 * count_bytes) - 1:  # written as a stream
         n_records = (length - records[0].begin) // record_bytes
-    variables = {
-        name: ClassicVariable(
-            v.dims, (n_records, *v.shape[1:]), v.dtype, v.attrs, v.begin, record_bytes
-        )
-        if v.shape[:1] == (0,)
-        else v
-        for name, v in found
-    }
+    variables = {}
+    for name, variable in found:
+        if variable.shape[:1] == (0,):
+            shape = (n_records, *variable.shape[1:])
+            variable = replace(variable, shape=shape, stride=record_bytes)
+        variables[name] = variable
     expected = max((variable.end for variable in variables.values()), default=0)
     if length < expected:
         raise ValueError(f"it has {length:,} of its {expected:,} bytes")

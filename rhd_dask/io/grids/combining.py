@@ -25,8 +25,8 @@ class Part:
     array: xr.DataArray
     axes: Axes
     sources: list[str]
-    places: list[np.ndarray] | None = None  # of each source's times, if there are several
-    member: tuple[str, Any] | None = None  # of an ensemble: what labels it, and its label
+    places: list[np.ndarray] | None = None  # each source's time indices, if there are several
+    member: tuple[str, Any] | None = None  # in an ensemble: the label's name and value
 
     def times_by_file(self) -> dict[str, list[str]]:
         """The labels of the times that each source holds."""
@@ -86,12 +86,12 @@ def combine(parts: Sequence[Part], overlaps: OverlapRule) -> xr.DataArray:
     whole = _concatenate([arrays[k] for k in order], dim)
     if not whole.indexes[dim].is_unique:
         origins = np.concatenate([parts[k].origins(dim) for k in order])
-        whole = whole.isel({dim: overlaps.kept(whole[dim], origins)})
+        whole = whole.isel({dim: overlaps.positions_to_keep(whole[dim], origins)})
     index = whole.indexes[dim]
     named = pd.api.types.is_string_dtype(index) and not isinstance(index, xr.CFTimeIndex)
-    return (
-        whole.sortby(dim) if is_time and not named and not index.is_monotonic_increasing else whole
-    )
+    if is_time and not named and not index.is_monotonic_increasing:
+        return whole.sortby(dim)
+    return whole
 
 
 def with_time_dimension(part: Part) -> Part:

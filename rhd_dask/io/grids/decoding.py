@@ -1,5 +1,4 @@
-"""From a variable's stored numbers to its values: CF's fill values, valid range, scale and
-offset."""
+"""Decoding a variable's stored numbers by CF: fill values, valid range, scale and offset."""
 
 import functools
 import warnings
@@ -18,7 +17,7 @@ from rhd_dask.io.grids.xarray_internals import mask_and_scale
 
 ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 VALIDITY = ("valid_range", "valid_min", "valid_max")
-_UNWRITTEN = "default_fill"  # what NetCDF gives where nothing was written; no attribute of CF's
+_DEFAULT_FILL = "default_fill"  # our key for NetCDF's value of unwritten cells; not in CF
 _TABLE_SIZE = 2**16
 
 
@@ -41,8 +40,8 @@ class Decoding:
         # NetCDF gives bytes no default fill, as all their few values may be needed.
         fill = default_fillvals.get(stored.str[1:]) if is_netcdf and stored.itemsize > 1 else None
         if fill is not None and attrs.get("_FillValue") is None and "_Unsigned" not in attrs:
-            attrs = {**attrs, _UNWRITTEN: np.array(fill, stored.str[1:])}
-        return cls.of(attrs, (*ATTRIBUTES, *limits, _UNWRITTEN))
+            attrs = {**attrs, _DEFAULT_FILL: np.array(fill, stored.str[1:])}
+        return cls.of(attrs, (*ATTRIBUTES, *limits, _DEFAULT_FILL))
 
     def dtype(self, stored: np.dtype) -> np.dtype:
         """The type of the decoded values."""
@@ -50,26 +49,27 @@ class Decoding:
 
     @property
     def attrs(self) -> dict[str, Any]:
-        """The attributes again."""
+        """The attributes as a dictionary of NumPy values."""
         arrays = {key: np.frombuffer(raw, dtype) for key, dtype, raw in self.encoded}
         return {key: array[0] if len(array) == 1 else array for key, array in arrays.items()}
 
     def apply(self, raw: np.ndarray) -> np.ndarray:
-        """The values that xarray gives, less the invalid. Many 16-bit ones go through a table."""
+        """Decode as xarray does, and mask invalid values. Large 16-bit arrays use a table."""
         raw = raw.astype(raw.dtype.newbyteorder("="), copy=False)
         if not self.encoded:
             return raw
-        if not (_is_short(raw.dtype) and raw.size > 2 * _TABLE_SIZE):
-            return _valid(_decoded(raw, self.attrs), _validity(self, raw.dtype))
-        table, codes = _table(self, raw.dtype), raw.view(np.uint16).ravel()
+        if not (_is_16_bit(raw.dtype) and raw.size > 2 * _TABLE_SIZE):
+            return _mask_invalid(_apply_cf(raw, self.attrs), _validity_limits(self, raw.dtype))
+        table, codes = _lookup_table(self, raw.dtype), raw.view(np.uint16).ravel()
         out = np.empty(raw.size, table.dtype)
-        for first in range(0, raw.size, _TABLE_SIZE):  # take widens its indices, best in the cache
+        # ``take`` copies its indices to a wider type. In pieces, that copy stays in the CPU cache.
+        for first in range(0, raw.size, _TABLE_SIZE):
             where = slice(first, first + _TABLE_SIZE)
             table.take(codes[where], out=out[where], mode="wrap")
         return out.reshape(raw.shape)
 
     def packing(self, stored: np.dtype) -> Packing | None:
-        """How the values could be held in 16 bits again; None unless they were stored so."""
+        """How to pack the decoded values into 16 bits again; None unless they were stored so."""
         if stored.kind not in "iu" or stored.itemsize > 2:
             return None
         attrs = self.attrs
@@ -78,7 +78,7 @@ class Decoding:
         )
         lowest = 0 if unsigned and stored.itemsize == 2 else -(2**15)
         fill = np.ravel(
-            attrs.get("_FillValue", attrs.get("missing_value", attrs.get(_UNWRITTEN, lowest)))
+            attrs.get("_FillValue", attrs.get("missing_value", attrs.get(_DEFAULT_FILL, lowest)))
         )[0]
         scale, offset = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
         if not all(
@@ -96,7 +96,7 @@ def packings_of(array: xr.DataArray) -> list[Packing]:
 
 
 def with_decoded_values(array: xr.DataArray, values: Any) -> xr.DataArray:
-    """An array with new values, and without the valid range that they have been held to."""
+    """Replace an array's values with masked ones, and drop its valid-range attributes."""
     for key in {*VALIDITY} & {*array.attrs}:
         note(f"values beyond {key} ({array.attrs[key]}) are missing")
     array = array.copy(deep=False, data=values)
@@ -105,23 +105,30 @@ def with_decoded_values(array: xr.DataArray, values: Any) -> xr.DataArray:
 
 
 def without_invalid(array: xr.DataArray) -> xr.DataArray:
-    """Apply the valid range and the default fill to what xarray has read and decoded.
+    """Apply the valid range and the default fill to an array that xarray has decoded.
 
-    Arithmetic keeps the attributes and drops the encoding, so without that a range is not trusted.
+    The range is applied only if the array still has its encoding. Arithmetic drops the encoding but
+    keeps the attributes, so a range without an encoding may be out of date.
     """
     encoding, values = array.encoding, array.data
     stored = np.dtype(encoding.get("dtype", array.dtype)).newbyteorder("=")
     is_netcdf = "source" in encoding and "compressors" not in encoding
-    validity = _validity(Decoding.of_values({**array.attrs, **encoding}, stored, is_netcdf), stored)
+    validity = _validity_limits(
+        Decoding.of_values({**array.attrs, **encoding}, stored, is_netcdf), stored
+    )
     if validity == (None, None, None):
         return array
     if "source" in encoding or "dtype" in encoding:
         if isinstance(values, da.Array):
-            values = values.map_blocks(_valid, validity, meta=_valid(values._meta, validity))
-        return with_decoded_values(array, values if array.chunks else _valid(values, validity))
+            values = values.map_blocks(
+                _mask_invalid, validity, meta=_mask_invalid(values._meta, validity)
+            )
+        return with_decoded_values(
+            array, values if array.chunks else _mask_invalid(values, validity)
+        )
     if array.chunks:
         note("the valid range in the attributes was not applied, as the data is not as stored")
-    elif (np.isnan(_valid(values, validity)) & ~np.isnan(values)).any():
+    elif (np.isnan(_mask_invalid(values, validity)) & ~np.isnan(values)).any():
         doubt(
             "Some values lie beyond the valid_range, valid_min or valid_max in the attributes, and "
             "were used, as the data is not as a file stored it. Mask them, or drop the attribute."
@@ -129,21 +136,22 @@ def without_invalid(array: xr.DataArray) -> xr.DataArray:
     return array
 
 
-def _is_short(dtype: np.dtype) -> bool:
+def _is_16_bit(dtype: np.dtype) -> bool:
     return dtype.kind in "iu" and dtype.itemsize == 2
 
 
 @functools.lru_cache(16)
-def _table(decoding: Decoding, dtype: np.dtype) -> np.ndarray:
+def _lookup_table(decoding: Decoding, dtype: np.dtype) -> np.ndarray:
     codes = np.arange(_TABLE_SIZE, dtype=np.uint16).view(dtype)
-    return _valid(_decoded(codes, decoding.attrs), _validity(decoding, dtype))
+    return _mask_invalid(_apply_cf(codes, decoding.attrs), _validity_limits(decoding, dtype))
 
 
 @functools.lru_cache(64)
-def _validity(decoding: Decoding, stored: np.dtype) -> tuple[Any, Any, Any]:
-    """The least and the greatest valid value, and the default fill, decoded; None for none.
+def _validity_limits(decoding: Decoding, stored: np.dtype) -> tuple[Any, Any, Any]:
+    """The decoded minimum, maximum and default fill value, each None if there is none.
 
-    CF gives a range in stored numbers. Fractions on packed integers can only be unpacked ones.
+    CF gives the range in stored numbers. But a float range on packed integers can only be meant in
+    unpacked units.
     """
     attrs = decoding.attrs
     scaling: dict[str, Any] = {
@@ -153,7 +161,7 @@ def _validity(decoding: Decoding, stored: np.dtype) -> tuple[Any, Any, Any]:
 
     def decoded(value: Any) -> Any:
         with np.errstate(over="ignore"):
-            return _decoded(np.array([value]).astype(stored), scaling)[0]
+            return _apply_cf(np.array([value]).astype(stored), scaling)[0]
 
     limits: list[Any] = [attrs.get("valid_min"), attrs.get("valid_max")]
     if np.size(attrs.get("valid_range", ())) == 2:
@@ -166,10 +174,10 @@ def _validity(decoding: Decoding, stored: np.dtype) -> tuple[Any, Any, Any]:
             ends[side] = float(limit) + side * abs(scale) / 4
         elif stored.kind == "f" or "_Unsigned" in attrs or limit == limit.astype(stored):
             ends[side * np.sign(scale)] = decoded(limit)
-    return ends[-1], ends[1], decoded(attrs[_UNWRITTEN]) if _UNWRITTEN in attrs else None
+    return ends[-1], ends[1], decoded(attrs[_DEFAULT_FILL]) if _DEFAULT_FILL in attrs else None
 
 
-def _valid(values: np.ndarray, validity: tuple[Any, Any, Any]) -> np.ndarray:
+def _mask_invalid(values: np.ndarray, validity: tuple[Any, Any, Any]) -> np.ndarray:
     """Decoded values with NaN for the invalid ones."""
     tests = zip((np.less, np.greater, np.equal), validity, strict=True)
     if not (masks := [test(values, limit) for test, limit in tests if limit is not None]):
@@ -179,11 +187,11 @@ def _valid(values: np.ndarray, validity: tuple[Any, Any, Any]) -> np.ndarray:
     return np.where(invalid, np.nan, values) if invalid.any() else values
 
 
-def _decoded(raw: np.ndarray, attrs: dict[str, Any]) -> np.ndarray:
+def _apply_cf(raw: np.ndarray, attrs: dict[str, Any]) -> np.ndarray:
     """Decode through xarray."""
     if not (attrs := {key: attrs[key] for key in ATTRIBUTES if key in attrs}):
         return raw
     variable = xr.Variable("value", raw.ravel(), attrs)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of several fill values
+        warnings.simplefilter("ignore")  # about several fill values
         return mask_and_scale(variable).values.reshape(raw.shape)

@@ -30,7 +30,7 @@ _MEMBER_ATTRS = ("variant_label", "realization")  # of CMIP6 and CMIP5
 
 
 def member_label(dataset: xr.Dataset) -> tuple[str, Any] | None:
-    """The name and the value of what says which member of an ensemble a file holds."""
+    """The name and value of the label that identifies a file's ensemble member, if any."""
     for name, coordinate in dataset.coords.items():
         named = name in _MEMBER_NAMES or coordinate.attrs.get("standard_name") == "realization"
         if named and coordinate.size == 1:
@@ -41,11 +41,11 @@ def member_label(dataset: xr.Dataset) -> tuple[str, Any] | None:
 
 
 def selected_parts(parts: Sequence[Part], wanted: Mapping[str, str] | None) -> list[Part]:
-    """The parts with ``selected`` applied, less the files of other members than the one wanted."""
+    """Apply ``selected`` to each part, and drop the files of members that are not wanted."""
     wanted, members = dict(wanted or {}), [part.member for part in parts if part.member]
     if len(members) == len(parts) and (name := members[0][0]) in wanted:
         labels = xr.DataArray([value for _, value in members], name=name)
-        label = labels.values[_place(labels, wanted.pop(name))]
+        label = labels.values[_label_index(labels, wanted.pop(name))]
         parts = [part for part, (_, own) in zip(parts, members, strict=True) if own == label]
     return [replace(part, array=selected(part.array, wanted)) for part in parts]
 
@@ -58,14 +58,14 @@ def selected(array: xr.DataArray, wanted: Mapping[str, str] | None) -> xr.DataAr
                 f"There is no dimension {name!r} to select on. The dimensions are: "
                 f"{listed(array.dims)}."
             )
-        place = _place(array[name], text)
+        place = _label_index(array[name], text)
         note(f"selected {name} = {label_texts(array[name])[place]}")
         array = array.isel(dict.fromkeys(array[name].dims, place))
-    return _versions_merged(array) if array.sizes.get("expver", 0) > 1 else array
+    return _merge_expver(array) if array.sizes.get("expver", 0) > 1 else array
 
 
-def _place(labels: xr.DataArray, text: str) -> int:
-    """Where a label stands. A number needs only the digits that tell it from the others."""
+def _label_index(labels: xr.DataArray, text: str) -> int:
+    """The index of a label given as text. A number may be rounded if it stays unambiguous."""
     texts = label_texts(labels)
     if text in texts:
         return texts.index(text)
@@ -81,8 +81,8 @@ def _place(labels: xr.DataArray, text: str) -> int:
     )
 
 
-def _versions_merged(array: xr.DataArray) -> xr.DataArray:
-    """ERA5 has its final values under expver 1, and its latest under 5; the other is missing."""
+def _merge_expver(array: xr.DataArray) -> xr.DataArray:
+    """Merge ERA5's final values (expver 1) and recent ones (expver 5). Each time has only one."""
     note("the versions along expver were merged, the final one first")
     first, *others = (array.isel(expver=k, drop=True) for k in np.argsort(array["expver"].values))
     values = first.data
@@ -93,7 +93,7 @@ def _versions_merged(array: xr.DataArray) -> xr.DataArray:
 
 def combine_members(parts: Sequence[Part], overlaps: OverlapRule) -> xr.DataArray:
     """Join the parts of each member, and stack the members if there are several."""
-    dim, members = _members(parts, overlaps.prefer)
+    dim, members = _group_by_member(parts, overlaps.prefer)
     if len(members) < 2:
         return combine(parts, overlaps)
     note(f"the files were stacked along {dim}: {listed([*members], 6)}")
@@ -112,8 +112,8 @@ def combine_members(parts: Sequence[Part], overlaps: OverlapRule) -> xr.DataArra
     return xr.DataArray(np.stack(layers), coords, (dim, *first.dims), first.name, first.attrs)
 
 
-def _members(parts: Sequence[Part], overlap: str) -> tuple[str, dict[Any, list[Part]]]:
-    """The dimension of the members, and the parts of each; none if the files are one record."""
+def _group_by_member(parts: Sequence[Part], overlap: str) -> tuple[str, dict[Any, list[Part]]]:
+    """The members' dimension and each member's parts; empty if the files are one record."""
     labels = [part.member for part in parts if part.member]
     members: dict[Any, list[Part]] = {}
     if len(labels) == len(parts) and len({*labels}) > 1 and overlap in ("refuse", "stack"):
@@ -124,7 +124,7 @@ def _members(parts: Sequence[Part], overlap: str) -> tuple[str, dict[Any, list[P
             return labels[0][0], members
     if overlap != "stack" or len(parts) < 2:
         return "", {}
-    # A folder may hold the record of a member; else each file is one.
+    # Each folder is a member if there are several folders; otherwise each file is one.
     paths = [part.sources[0] for part in parts]
     folders = [*map(os.path.dirname, paths)]
     members = {}

@@ -55,14 +55,19 @@ def classic_header(location: str) -> tuple[dict[str, RawVariable], dict[str, Any
         found, attrs = read_header(stream, length)
     variables = {
         name: RawVariable(
-            name, v.dims, v.shape, v.dtype, v.attrs, functools.partial(_classic_part, location, v)
+            name,
+            v.dims,
+            v.shape,
+            v.dtype,
+            v.attrs,
+            functools.partial(_read_classic_region, location, v),
         )
         for name, v in found.items()
     }
     return variables, attrs
 
 
-def _classic_part(location: str, variable: ClassicVariable, region: Region) -> np.ndarray:
+def _read_classic_region(location: str, variable: ClassicVariable, region: Region) -> np.ndarray:
     strides = (variable.stride, *c_strides(variable.shape, variable.dtype)[1:])[: len(region)]
     return read_region(location, variable.begin, strides, variable.dtype, region)
 
@@ -79,15 +84,15 @@ def raw_variables(location: str, form: str, group: str = "") -> Iterator[dict[st
             h5netcdf.File(stream, "r", decode_vlen_strings=True) as remote,
         ):
             found = (remote[group] if group else remote).variables
-            yield {k: _raw(k, v, dict(v.attrs)) for k, v in found.items()}
+            yield {k: _raw_variable(k, v, dict(v.attrs)) for k, v in found.items()}
     else:
         with NETCDF_LOCK, netCDF4.Dataset(location) as local:
             local.set_auto_maskandscale(False)
             found = (local[group] if group else local).variables
-            yield {k: _raw(k, v, v.__dict__) for k, v in found.items()}
+            yield {k: _raw_variable(k, v, v.__dict__) for k, v in found.items()}
 
 
-def _raw(name: str, variable: Any, attrs: dict[str, Any]) -> RawVariable:
+def _raw_variable(name: str, variable: Any, attrs: dict[str, Any]) -> RawVariable:
     dtype = variable.dtype if isinstance(variable.dtype, np.dtype) else np.dtype(object)
     return RawVariable(
         name, variable.dimensions, variable.shape, dtype, attrs, variable.__getitem__
@@ -98,7 +103,7 @@ def read_raw(
     location: str, form: str, name: str, shape: tuple[int, ...], region: Region
 ) -> np.ndarray:
     """The stored numbers in a region of a variable, which must still have that ``shape``."""
-    if form == "netcdf4" and (values := _inflated(location, name, shape, region)) is not None:
+    if form == "netcdf4" and (values := _read_deflated(location, name, shape, region)) is not None:
         return values
     group, _, name = name.rpartition("/")
     with raw_variables(location, form, group) as variables:
@@ -107,7 +112,7 @@ def read_raw(
         return np.asarray(variables[name].read(region))
 
 
-def _inflated(location: str, name: str, shape: tuple[int, ...], region: Region) -> Any:
+def _read_deflated(location: str, name: str, shape: tuple[int, ...], region: Region) -> Any:
     """The region, from deflated chunks; None where the variable is stored in another way.
 
     ISA-L inflates twice as fast as the HDF5 library, and outside the lock that HDF5 needs.
@@ -127,7 +132,7 @@ def _inflated(location: str, name: str, shape: tuple[int, ...], region: Region) 
         try:
             inflated = isal_zlib.decompress(deflated, bufsize=out.itemsize * math.prod(sizes))
         except isal_zlib.error:  # type: ignore[misc]
-            return None  # the NetCDF library has the last word on a damaged chunk
+            return None  # let the NetCDF library decide whether the chunk is damaged
         raw = np.frombuffer(inflated, np.uint8)
         chunk = (_unshuffled(raw, dtype.itemsize) if shuffled else raw).view(dtype).reshape(sizes)
         source, target = [], []
@@ -167,7 +172,7 @@ def _deflated_chunks(
 
 @contextmanager
 def _hdf5_file(location: str) -> Iterator[Any]:
-    """h5py's low-level handle, which costs a third of ``h5py.File``."""
+    """Open h5py's low-level file handle, which takes a third of the time of ``h5py.File``."""
     if is_remote(location):
         with open_stream(location) as stream, h5py.File(stream, "r") as file:
             yield file.id

@@ -1,4 +1,4 @@
-"""Opening one NetCDF file, Zarr store or .npy file lazily."""
+"""Opening one NetCDF file, Zarr store or .npy file lazily, with checked reads."""
 
 import warnings
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ from rhd_dask.io.grids.stored import (
     StoredArray,
     ZarrArray,
 )
-from rhd_dask.io.grids.variables import variables_in
+from rhd_dask.io.grids.variables import candidate_variables
 from rhd_dask.io.grids.xarray_internals import replace_wrapped_array
 
 _NO_TIMES: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
@@ -40,10 +40,12 @@ def open_grid(location: str, form: str, group: str | None = None) -> xr.Dataset:
     with reading(location, (Exception,)), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         dataset = _open_root(location, form) if not group else None
-        if dataset is None or not variables_in(dataset):
+        if dataset is None or not candidate_variables(dataset):
             dataset = _open_group(location, form, group, dataset)
     positions = [name for name, variable in dataset.data_vars.items() if is_position(variable)]
-    if dataset.attrs.get("kind") == "curves":  # `rhd ingest` stores a label with a space so
+    if (
+        dataset.attrs.get("kind") == "curves"
+    ):  # `rhd ingest` stores labels named with a space as data
         positions += [
             k for k, v in dataset.data_vars.items() if " " in str(k) and v.dtype.kind in "OUT"
         ]
@@ -55,7 +57,10 @@ def _open_root(location: str, form: str) -> xr.Dataset:
 
 
 def _open_group(location: str, form: str, group: str | None, root: xr.Dataset | None) -> xr.Dataset:
-    """A group, with the coordinates of those above it; with none named, the empty ``root``."""
+    """Open a group, with the coordinates that it inherits from its parents.
+
+    If no group is named and none has variables, return ``root``.
+    """
     groups: dict[str, xr.Dataset] = {}
     if form == "zarr":
         store: Any = checked_store(location)
@@ -64,7 +69,7 @@ def _open_group(location: str, form: str, group: str | None, root: xr.Dataset | 
         remote = is_remote(location)
         source, engine = (open_stream(location), "h5netcdf") if remote else (location, "netcdf4")
         groups = xr.open_groups(source, engine=engine, cache=False, **_NO_TIMES)
-    filled = [path.strip("/") for path, dataset in groups.items() if variables_in(dataset)]
+    filled = [path.strip("/") for path, dataset in groups.items() if candidate_variables(dataset)]
     if root is not None and not filled:
         return root
     if group is None or group.strip("/") not in filled:
@@ -93,13 +98,13 @@ def _open_group(location: str, form: str, group: str | None, root: xr.Dataset | 
 
 def open_npy(location: str) -> xr.Dataset:
     """The (curves, points) array of a .npy file, as a lazy dataset."""
-    with reading(location, (ValueError,), _no_plain_numbers):
+    with reading(location, (ValueError,), _npy_error):
         stored = NpyArray.open(location)
     whole_columns = stored.fortran_order and stored.ndim == 2
-    return _unlabelled(stored, location, (stored.shape[0] if whole_columns else 1, 1))
+    return _unlabelled_dataset(stored, location, (stored.shape[0] if whole_columns else 1, 1))
 
 
-def _no_plain_numbers(location: str, error: Exception) -> InputError:
+def _npy_error(location: str, error: Exception) -> InputError:
     return InputError(f"{location} cannot be read: {error}. Save plain numbers.")
 
 
@@ -116,10 +121,12 @@ def _open_zarr(location: str) -> xr.Dataset:
             )
         return xr.open_zarr(store, chunks=None, consolidated=is_web(location), **_NO_TIMES)
     stored = ZarrArray(node.shape, node.dtype, location, checked_array(node, location), Decoding())
-    return _unlabelled(stored, location, node.chunks)
+    return _unlabelled_dataset(stored, location, node.chunks)
 
 
-def _unlabelled(stored: StoredArray, location: str, stored_chunks: Sequence[int]) -> xr.Dataset:
+def _unlabelled_dataset(
+    stored: StoredArray, location: str, stored_chunks: Sequence[int]
+) -> xr.Dataset:
     if stored.ndim != 2:
         raise InputError(
             f"{location} holds an array of shape {stored.shape}, not curves by points."
@@ -177,7 +184,10 @@ def stored_chunks(array: xr.DataArray) -> list[int]:
 
 
 def with_checked_stores(array: xr.DataArray) -> xr.DataArray:
-    """The same array, whose reads from Zarr are checked as those of a path are."""
+    """Make an array that the user opened from Zarr fail if a worker cannot see its store.
+
+    Its reads then go through a ``CheckedStore``, as they do when the store is given by path.
+    """
     if array.chunks is None or not isinstance(getattr(array.data, "dask", None), HighLevelGraph):
         return array
     data = array.data

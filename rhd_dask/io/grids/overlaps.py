@@ -1,4 +1,4 @@
-"""The one rule for a time, or a curve, that several files hold."""
+"""Deciding which file wins when several hold the same time, or the same curve."""
 
 import itertools
 import os
@@ -14,11 +14,11 @@ from rhd_dask.curves.labels import label_texts
 from rhd_dask.errors import InputError, without_secrets
 
 PRELIMINARY = "_preliminary"
-"""In the name of an OISST file that the same name without it replaces."""
+"""Marks a preliminary OISST file. The file with the same name without this replaces it."""
 
 
 class Overlap(InputError):
-    """Files hold the same time, and nothing says which counts."""
+    """Several files hold the same time, and no option says which one to use."""
 
     def __init__(self, message: str, files: tuple[str, ...] = ()) -> None:
         super().__init__(message)
@@ -30,20 +30,20 @@ class OverlapRule:
     """A final file wins over its preliminary twin; among others, ``prefer`` decides."""
 
     prefer: str  # "first" or "last"; else an overlap is refused
-    places: Mapping[str, int]  # of the files, in the order given
-    period: tuple[str, ...] | None = None  # outside which no time is used, so none is contested
+    places: Mapping[str, int]  # each file's position in the order given
+    period: tuple[str, ...] | None = None  # overlaps outside this period are no error
 
-    def kept(self, labels: xr.DataArray, files: np.ndarray) -> np.ndarray:
-        """The positions to keep, of labels that each came from one of ``files``."""
+    def positions_to_keep(self, labels: xr.DataArray, files: np.ndarray) -> np.ndarray:
+        """The positions to keep so that each label occurs once. ``files`` has each one's source."""
         index = labels.to_index()
         keep = ~index.duplicated(keep=False)
-        rivals: dict[object, list[int]] = {}
+        duplicates: dict[object, list[int]] = {}
         for k in np.flatnonzero(~keep).tolist():
-            rivals.setdefault(index[k], []).append(k)
+            duplicates.setdefault(index[k], []).append(k)
         contested, used = [], np.ones(len(index), bool)
         if self.period and holds_dates(labels):
             used = within(labels, self.period, "time_range")
-        for group in rivals.values():
+        for group in duplicates.values():
             group = [k for k in group if not any(replaces(files[j], files[k]) for j in group)]
             group.sort(key=lambda k: (self.places[files[k]], k))
             keep[group[-1 if self.prefer == "last" else 0]] = True
@@ -68,7 +68,7 @@ def replaces(final: str, preliminary: str) -> bool:
 
 
 def file_labels(locations: Sequence[str]) -> list[str]:
-    """The paths without the folder that they share."""
+    """The paths without their common parent folder."""
     paths = [*map(without_secrets, locations)]
     parts = [path.split("/") for path in paths]
     levels = zip(*(own[:-1] for own in parts), strict=False)

@@ -27,8 +27,8 @@ from rhd_dask.io.grids.decoding import Decoding
 from rhd_dask.io.grids.netcdf import read_raw
 
 READ_BYTES = 2**25
-"""The values that one task reads, unless a stored chunk is larger."""
-_DAMAGE = (RuntimeError, ValueError, EOFError, OSError, zlib.error)  # as the decompressors tell it
+"""The bytes of values that one task reads, unless a stored chunk is larger."""
+_DAMAGE = (RuntimeError, ValueError, EOFError, OSError, zlib.error)  # as decompressors raise
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class StoredArray:
 
     shape: tuple[int, ...]
     dtype: np.dtype
-    # A file that was rewritten must not be taken for what the cluster still holds.
+    # A random token, so that Dask never reuses results from before a file was rewritten.
     token: str = field(default_factory=lambda: uuid.uuid4().hex, kw_only=True)
 
     @property
@@ -56,19 +56,19 @@ class StoredArray:
         where = where if isinstance(where, tuple) else (where,)
         where += (slice(None),) * (self.ndim - len(where))
         region: list[slice] = []
-        then: list[int | slice] = []
+        selection: list[int | slice] = []
         for index, size in zip(where, self.shape, strict=True):
             picked = range(size)[index]
             if isinstance(picked, int):
                 region.append(slice(picked, picked + 1))
-                then.append(0)
+                selection.append(0)
             else:
                 ends = sorted([picked[0], picked[-1]]) if picked else [0, -1]
                 region.append(slice(ends[0], ends[1] + 1))
-                then.append(slice(None, None, picked.step))
+                selection.append(slice(None, None, picked.step))
         if not math.prod(region_shape(tuple(region))):
-            return np.empty(region_shape(tuple(region)), self.dtype)[tuple(then)]
-        return self.read(tuple(region)).astype(self.dtype, copy=False)[tuple(then)]
+            return np.empty(region_shape(tuple(region)), self.dtype)[tuple(selection)]
+        return self.read(tuple(region)).astype(self.dtype, copy=False)[tuple(selection)]
 
     def to_dask(self, stored_chunks: Sequence[int]) -> da.Array:
         """A Dask array whose tasks read whole stored chunks, enough to be worth a task."""
@@ -140,7 +140,7 @@ class NpyArray(StoredArray):
     stored_dtype: np.dtype
     begin: int  # the offset of the first value
     fortran_order: bool
-    scratch: Scratch | None = None  # the folder of a temporary file, which lasts as long as this
+    scratch: Scratch | None = None  # keeps the folder of a temporary file alive
 
     @classmethod
     def open(cls, location: str) -> "NpyArray":

@@ -1,6 +1,6 @@
-"""Choosing a dataset's variables, and giving each the times, positions and areas that are its.
+"""Choosing a dataset's variables, and attaching their times, positions and cell areas.
 
-The latitudes and longitudes that are a variable's own: one pair, in degrees, each place once.
+Each variable ends up with one pair of latitudes and longitudes, in degrees, with no repeats.
 """
 
 from collections.abc import Mapping, Sequence
@@ -16,16 +16,16 @@ from rhd_dask.curves.axes import (
     CELL_AREA,
     Axes,
     Labelled,
-    area_named_in,
+    cell_measure_area,
     holds_dates,
-    is_named_time,
+    is_time_name,
 )
 from rhd_dask.curves.notes import note
 from rhd_dask.errors import InputError
-from rhd_dask.io.dating import Conventions, dated_by_bounds, with_real_time
+from rhd_dask.io.dating import Conventions, centre_on_bounds, with_real_time
 
 
-def variables_in(dataset: xr.Dataset) -> list[str]:
+def candidate_variables(dataset: xr.Dataset) -> list[str]:
     """The variables that could be curves: no bounds, cell areas, text or scalars."""
     helpers = {
         word
@@ -50,20 +50,24 @@ def choose_variables(
     """Those ``asked`` for; else the ``usual`` ones; else the only one of the most dimensions."""
     if asked:
         return list(asked)
-    choices = variables_in(dataset)
+    choices = candidate_variables(dataset)
     if usual and (len(usual) > 1 or usual[0] in choices):
         return list(usual)
-    fullest = [n for n in choices if dataset[n].ndim == max(dataset[c].ndim for c in choices)]
-    if not fullest:
+    most_dimensional = [
+        n for n in choices if dataset[n].ndim == max(dataset[c].ndim for c in choices)
+    ]
+    if not most_dimensional:
         raise InputError(f"{source} holds no variable of numbers. Check the path.")
-    if len(fullest) > 1:
-        along = next((d for d in dataset[fullest[0]].dims if str(d).lower() == "time"), None)
+    if len(most_dimensional) > 1:
+        along = next(
+            (d for d in dataset[most_dimensional[0]].dims if str(d).lower() == "time"), None
+        )
         single = along is not None and dataset.sizes[along] == 1
         raise InputError(
             f"{source} holds several variables: {', '.join(choices)}. Choose with var (--var)."
             + (" Note too that one time step makes no curve: pass several files." if single else "")
         )
-    return fullest
+    return most_dimensional
 
 
 def take_variable(
@@ -77,11 +81,13 @@ def take_variable(
     if name not in dataset.data_vars:
         raise InputError(
             f"{source} has no variable {name!r}. Choose with var (--var) from: "
-            f"{', '.join(variables_in(dataset))}."
+            f"{', '.join(candidate_variables(dataset))}."
         )
     array = dataset[name]
     if not conventions.literal:
-        array = with_own_positions(_dated_by_bounds(_with_dates(array, dataset), dataset))
+        array = with_own_positions(
+            _with_centred_times(_with_date_coordinate(array, dataset), dataset)
+        )
     array, axes = with_real_time(array, source, conventions)
     area = _cell_area(dataset, array, axes) if areas else None
     if area is not None and set(area.dims) <= set(array.dims):
@@ -90,21 +96,21 @@ def take_variable(
     return array, axes
 
 
-def _gives_dates(variable: xr.DataArray) -> bool:
+def _is_date_variable(variable: xr.DataArray) -> bool:
     return " since " in str(variable.attrs.get("units")) or holds_dates(variable)
 
 
-def _with_dates(array: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray:
-    """With the dates that WRF and others keep in a variable that nothing points to."""
-    if any(c.ndim == 1 and _gives_dates(c) for c in array.coords.values()):
+def _with_date_coordinate(array: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray:
+    """Attach dates that WRF and others keep in a data variable, not declared as a coordinate."""
+    if any(c.ndim == 1 and _is_date_variable(c) for c in array.coords.values()):
         return array
     along = {
         str(name): variable
         for name, variable in dataset.data_vars.items()
-        if is_named_time(name) and variable.ndim == 1 and variable.dims[0] in array.dims
+        if is_time_name(name) and variable.ndim == 1 and variable.dims[0] in array.dims
     }
     for name, variable in along.items():
-        if _gives_dates(variable):
+        if _is_date_variable(variable):
             return array.assign_coords({name: variable.variable})
     if "Times" in along and along["Times"].dtype.kind in "SUO":
         texts = along["Times"].values.astype(str)
@@ -122,20 +128,19 @@ def _bounds_of(coordinate: xr.DataArray, dataset: xr.Dataset) -> xr.Variable | N
     if bounds is None or bounds.ndim <= coordinate.ndim or {*coordinate.dims} - {*bounds.dims}:
         return None
     # Joining files with xarray repeats the bounds along time.
-    repeated = [dim for dim in bounds.dims[:-1] if dim not in coordinate.dims][
-        : bounds.ndim - coordinate.ndim - 1
-    ]
+    extra_dims = [dim for dim in bounds.dims[:-1] if dim not in coordinate.dims]
+    repeated = extra_dims[: bounds.ndim - coordinate.ndim - 1]
     return bounds.isel(dict.fromkeys(repeated, 0)).transpose(*coordinate.dims, ...)
 
 
-def _dated_by_bounds(array: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray:
+def _with_centred_times(array: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray:
     for name, time in array.coords.items():
-        bounds = _bounds_of(time, dataset) if time.ndim <= 1 and _gives_dates(time) else None
+        bounds = _bounds_of(time, dataset) if time.ndim <= 1 and _is_date_variable(time) else None
         units = time.attrs.get("units")
         if bounds is None or bounds.attrs.get("units", units) != units:
             continue
         stamps = time.values.ravel()
-        if (moved := dated_by_bounds(stamps, bounds.values)) is not stamps:
+        if (moved := centre_on_bounds(stamps, bounds.values)) is not stamps:
             note("the times end their bounds, so each step is dated by its middle")
             array = array.assign_coords({name: (time.dims, moved.reshape(time.shape), time.attrs)})
     return array
@@ -143,7 +148,7 @@ def _dated_by_bounds(array: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray:
 
 def _cell_area(dataset: xr.Dataset, array: xr.DataArray, axes: Axes) -> xr.Variable | None:
     """The dataset's variable of cell areas, or areas from the bounds of the positions."""
-    named = area_named_in({**array.encoding, **array.attrs})
+    named = cell_measure_area({**array.encoding, **array.attrs})
     marked = [k for k, v in dataset.variables.items() if v.attrs.get("standard_name") == CELL_AREA]
     for name in [*named, *marked]:
         if name in dataset.variables and {*dataset[name].dims} <= {*array.dims}:
@@ -152,20 +157,17 @@ def _cell_area(dataset: xr.Dataset, array: xr.DataArray, axes: Axes) -> xr.Varia
         return None
     edges = []
     for position in positions:
-        if (bounds := _bounds_of(position, dataset)) is None or not np.isfinite(
-            bounds.values
-        ).any():
+        bounds = _bounds_of(position, dataset)
+        if bounds is None or not np.isfinite(bounds.values).any():
             return None
         edges.append(in_degrees(bounds, dataset[position.name].attrs))
     north, east = edges
     if north.dims == east.dims and north.shape[-1] >= 3:
         return areas_from_corners(north, east)
     is_regular = north.ndim == east.ndim == north.shape[-1] == east.shape[-1] == 2
-    return (
-        areas_from_edges(positions, north, east)
-        if is_regular and north.dims[0] != east.dims[0]
-        else None
-    )
+    if is_regular and north.dims[0] != east.dims[0]:
+        return areas_from_edges(positions, north, east)
+    return None
 
 
 def with_own_positions(array: xr.DataArray) -> xr.DataArray:
@@ -177,10 +179,10 @@ def with_own_positions(array: xr.DataArray) -> xr.DataArray:
         if not names:
             continue
         name = next((name for name in names if name in own and name not in array.dims), names[0])
-        if rivals := [other for other in names if other != name and other not in array.dims]:
-            note(f"the positions are in {name}, not {', '.join(rivals)}")
-            array = array.drop_vars(rivals)
-        position = _at_one_time(array[name].variable, axes.time)
+        if unused := [other for other in names if other != name and other not in array.dims]:
+            note(f"the positions are in {name}, not {', '.join(unused)}")
+            array = array.drop_vars(unused)
+        position = _without_time_dimension(array[name].variable, axes.time)
         if _is_in_radians(position.attrs):
             position = in_degrees(position, position.attrs)
             position.attrs["units"] = units
@@ -190,7 +192,7 @@ def with_own_positions(array: xr.DataArray) -> xr.DataArray:
 
 
 def in_degrees(variable: xr.Variable, attrs: Mapping[Any, Any]) -> xr.Variable:
-    """Positions or their bounds, given the attributes of the positions."""
+    """Convert positions or their bounds to degrees, if the positions' ``attrs`` say radians."""
     if not _is_in_radians(attrs):
         return variable
     return xr.Variable(variable.dims, np.degrees(variable.values, dtype=float), {**variable.attrs})
@@ -200,9 +202,9 @@ def _is_in_radians(attrs: Mapping[Any, Any]) -> bool:
     return str(attrs.get("units", "")).lower() in ("rad", "radian", "radians")
 
 
-def _at_one_time(position: xr.Variable, time: str | None) -> xr.Variable:
-    """WRF gives its positions at every time, though they move only in a moving nest."""
-    dim = next((dim for dim in position.dims if dim == time or is_named_time(dim)), None)
+def _without_time_dimension(position: xr.Variable, time: str | None) -> xr.Variable:
+    """Drop time from positions that do not move. WRF repeats them at every time step."""
+    dim = next((dim for dim in position.dims if dim == time or is_time_name(dim)), None)
     if dim is None or position.ndim < (2 if position.sizes[dim] > 1 else 3):
         return position
     first, *others = (position.isel({dim: k}).compute() for k in (0, position.sizes[dim] // 2, -1))
@@ -210,7 +212,7 @@ def _at_one_time(position: xr.Variable, time: str | None) -> xr.Variable:
 
 
 def seam_repeats(data: Labelled, axes: Axes) -> dict[str, np.ndarray]:
-    """Which longitudes lie a whole turn east of another, by their dimension, if any do."""
+    """The indices of longitudes that repeat another 360 degrees further west, by dimension."""
     positions = axes.positions(data)
     if positions is None or positions.longitude.ndim > 1 or positions.longitude.size < 3:
         return {}

@@ -1,4 +1,4 @@
-"""Tables of one layout, read as one dataset of curves."""
+"""Reading tables of one layout as one dataset of curves. Ids are checked, and stay text."""
 
 import re
 import tempfile
@@ -15,31 +15,30 @@ from rhd_dask.curves.labels import COVARIATE
 from rhd_dask.curves.notes import listed, note
 from rhd_dask.curves.weights import FOLDED
 from rhd_dask.errors import InputError
-from rhd_dask.io.tables.dates import Unreadable
+from rhd_dask.io.tables.dates import UnreadableLabel
 from rhd_dask.io.tables.evidence import covariates, explain_layout
 from rhd_dask.io.tables.layout import find_layout
 from rhd_dask.io.tables.names import variable_name
 from rhd_dask.io.tables.numbers import NumberFormat, decimal_mark
 from rhd_dask.io.tables.sample import Sample
-from rhd_dask.io.tables.spool import Spool, fill
+from rhd_dask.io.tables.spool import Spool, build_array
 from rhd_dask.io.tables.table import Table
 from rhd_dask.io.tables.times import TimeAxis, axis_of_columns, axis_of_header
 from rhd_dask.options import InputOptions
 
-_MOST_EMPTY = 20  # slots of the grid for each row of a long table
+_MAX_SLOTS_PER_ROW = 20  # a sparser long table has no common grid
 
 
 _TOTALS = ["total", "totals", "grand total", "sum", "average"]
-_TYPED = str.maketrans(
-    "\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--"
-)  # as a word processor sets them
+# Typographic quotes and dashes, as a word processor inserts them.
+_ASCII_PUNCTUATION = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
 
 
 class Assembled(NamedTuple):
     """The curves of some tables."""
 
     dataset: xr.Dataset
-    places: dict[str, np.ndarray] | None  # of each table's times, if there are several tables
+    places: dict[str, np.ndarray] | None  # each table's time indices, if there are several tables
 
 
 def read_tables(tables: Sequence[Table], options: InputOptions, usual: Sequence[str]) -> Assembled:
@@ -47,13 +46,13 @@ def read_tables(tables: Sequence[Table], options: InputOptions, usual: Sequence[
     missing_text = options.missing_text or ()
     sample = Sample.of(tables, missing_text)
     layout = find_layout(sample, options, usual)
-    written = sample.written(layout.values)
-    decimal = options.decimal or decimal_mark(written, tables[0].delimiter, sample.location)
+    text_cells = sample.text_cells(layout.values)
+    decimal = options.decimal or decimal_mark(text_cells, tables[0].delimiter, sample.location)
     with tempfile.TemporaryFile() as one, tempfile.TemporaryFile() as other:
         spool = Spool(tables, layout, NumberFormat(decimal, missing_text), (one, other))
-        curve, coords = curve_coordinates(spool, options, covariates(sample, layout))
+        curve, coords = _curve_coordinates(spool, options, covariates(sample, layout))
         axis = _time_axis(spool, decimal, options.date_order)
-        values = fill(spool, axis, options.overlap)
+        values = build_array(spool, axis, options.overlap)
         places = _places_by_table(spool, axis) if len(tables) > 1 else None
     explain_layout(sample, layout, options)
 
@@ -89,7 +88,7 @@ def _time_axis(spool: Spool, decimal: str, date_order: str | None) -> TimeAxis:
     parts = spool.stamps.parts()
     try:
         axis = axis_of_columns(parts, [layout.names[k] for k in layout.times], decimal, date_order)
-    except Unreadable as error:
+    except UnreadableLabel as error:
         label = "-".join(part[error.place].as_py() for part in parts)[:60]
         problem = (
             f"{label!r} is no number or date like the other times" if label else "the cell is empty"
@@ -97,7 +96,7 @@ def _time_axis(spool: Spool, decimal: str, date_order: str | None) -> TimeAxis:
         remedy = "Mend it, leave the row out with --rows, or name other --time-columns."
         address = spool.first_address(spool.stamps, error.place)
         raise spool.error(address, layout.times, f"{problem}. {remedy}") from None
-    if len(spool.ids) * len(axis.values) > _MOST_EMPTY * spool.n_rows:
+    if len(spool.ids) * len(axis.values) > _MAX_SLOTS_PER_ROW * spool.n_rows:
         raise InputError(
             f"{location}: {spool.n_rows:,} rows for {len(spool.ids):,} curves at "
             f"{len(axis.values):,} times, so the curves share no grid. Check the columns of ids "
@@ -113,12 +112,14 @@ def _header_axis(names: list[str], spool: Spool, decimal: str, date_order: str |
     remedy = "Mend the header, or choose the columns with --value-columns."
     try:
         axis = axis_of_header(names, decimal, date_order)
-    except Unreadable as error:
+    except UnreadableLabel as error:
         problem = f"the column {names[error.place]!r} is no number or date like the other times."
         raise InputError(f"{location}: {problem} {remedy}") from None
     if len(axis.values) < len(names):
-        twice = [names[k] for k in np.flatnonzero(axis.places == np.bincount(axis.places).argmax())]
-        both = listed(twice).replace(", ", " and ")
+        repeated = [
+            names[k] for k in np.flatnonzero(axis.places == np.bincount(axis.places).argmax())
+        ]
+        both = listed(repeated).replace(", ", " and ")
         raise InputError(f"{location}: the columns {both} are the same time. {remedy}")
     return axis
 
@@ -132,7 +133,7 @@ def _places_by_table(spool: Spool, axis: TimeAxis) -> dict[str, np.ndarray]:
     return places
 
 
-def curve_coordinates(
+def _curve_coordinates(
     spool: Spool, options: InputOptions, covariates: Collection[int]
 ) -> tuple[str, dict[str, Any]]:
     """The dimension of the curves, and its coordinates."""
@@ -147,12 +148,15 @@ def curve_coordinates(
             spool.first_address(spool.ids, empty), layout.ids, f"the cell is empty. {remedy}"
         )
     if parts and options.id_columns is None:
-        (_refuse_totals if layout.form == "wide" else _refuse_two_spellings)(spool, parts)
+        if layout.form == "wide":
+            _refuse_totals(spool, parts)
+        else:
+            _refuse_two_spellings(spool, parts)
     repeat = layout.form == "wide" and len(spool.ids) < spool.n_rows and bool(parts)
     if repeat:
         codes = np.concatenate([rows.curves for rows in spool.replay()])
         if are_ids and not _are_classes(spool):
-            raise _repeated_id(spool, codes, parts)
+            raise _repeated_id_error(spool, codes, parts)
         note("the labels repeat, so the curves are numbered by row")
         parts = [part.take(codes) for part in parts]
 
@@ -171,13 +175,13 @@ def curve_coordinates(
 
 
 def _are_classes(spool: Spool) -> bool:
-    """Whether the labels of a wide table sort its curves into a few kinds, and do not name them."""
+    """Whether a wide table's labels are classes that many curves share, rather than ids."""
     names = [spool.layout.names[k] for k in spool.layout.ids]
     named_ids = any(re.search(r"(^|[\W_])(id|name|code|key)$", name, re.I) for name in names)
     return 3 * len(spool.ids) <= spool.n_rows and not named_ids
 
 
-def _repeated_id(spool: Spool, codes: np.ndarray, parts: list[pa.StringArray]) -> Exception:
+def _repeated_id_error(spool: Spool, codes: np.ndarray, parts: list[pa.StringArray]) -> Exception:
     row = int((codes != np.arange(len(codes))).argmax())
     address = np.concatenate([rows.addresses for rows in spool.replay()])[row]
     label = ", ".join(part[codes[row]].as_py() for part in parts[:4])
@@ -204,7 +208,7 @@ def _refuse_totals(spool: Spool, parts: list[pa.StringArray]) -> None:
 def _refuse_two_spellings(spool: Spool, parts: list[pa.StringArray]) -> None:
     spellings: dict[str, str] = {}
     for code, label in enumerate(pc.binary_join_element_wise(*parts, ", ").to_pylist()):
-        plain = unicodedata.normalize("NFKC", label).casefold().translate(_TYPED)
+        plain = unicodedata.normalize("NFKC", label).casefold().translate(_ASCII_PUNCTUATION)
         plain = re.sub(r"\.(?=, |$)", "", plain)
         if spellings.setdefault(plain, label) != label:
             raise spool.error(

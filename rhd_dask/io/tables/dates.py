@@ -25,21 +25,21 @@ _OTHER_LANGUAGES = (
     "januari februari maart april mei juni juli augustus september oktober november december",
     "januar februar mrt april maj juni juli augusti september oktober november desember",
 )
-_THEN_CLOCK = r"(?:,?[T_ ] *(?P<clock>\d{1,2}:\d\d.*))?"
+_CLOCK_SUFFIX = r"(?:,?[T_ ] *(?P<clock>\d{1,2}:\d\d.*))?"
 _CLOCK = re.compile(
     r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? *(?:([AaPp])\.?[Mm]\.?)? *([A-Z]{1,5})?"
     r" *(?:([+-])(\d\d?):?(\d\d)?)?"
 )
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/M](\d\d?)|([-/.])(\d\d?)\3(\d\d?)|[- ]?Q([1-4]))")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)")
-_WORDED = re.compile(
+_WITH_MONTH_NAME = re.compile(
     r"(?:(\d{1,4})[-./ ]*)?([^\W\d_]{3,10})[-./ ]*(?:(\d\d?)[-,/ ]+)?(\d{4}|\d\d?)?"
 )
 _DAY_SECONDS = 86_400
 
 
-class Unreadable(Exception):
-    """A label is no time like the others."""
+class UnreadableLabel(Exception):
+    """The label at index ``place`` cannot be parsed as a time like the others."""
 
     def __init__(self, place: int) -> None:
         self.place = place
@@ -52,8 +52,8 @@ class Dates(NamedTuple):
     offsets: np.ndarray | None = None  # from UTC, where every label gives one
 
 
-def _by_prefix(languages: Sequence[str]) -> dict[str, int]:
-    """The month of each beginning of a name, of three letters or more, that leaves no doubt."""
+def _months_by_prefix(languages: Sequence[str]) -> dict[str, int]:
+    """Map each unambiguous prefix of a month's name, of three letters or more, to the month."""
     months: dict[str, set[int]] = {}
     for language in languages:
         for month, name in enumerate(language.split(), 1):
@@ -62,7 +62,10 @@ def _by_prefix(languages: Sequence[str]) -> dict[str, int]:
     return {prefix: min(found) for prefix, found in months.items() if len(found) == 1}
 
 
-_MONTHS, _ENGLISH_MONTHS = _by_prefix([_ENGLISH, *_OTHER_LANGUAGES]), _by_prefix([_ENGLISH])
+_MONTHS, _ENGLISH_MONTHS = (
+    _months_by_prefix([_ENGLISH, *_OTHER_LANGUAGES]),
+    _months_by_prefix([_ENGLISH]),
+)
 
 
 def month_number(text: str, english: bool = False) -> int | None:
@@ -73,8 +76,10 @@ def month_number(text: str, english: bool = False) -> int | None:
 
 def is_date(text: str) -> bool:
     """Whether a cell is written as a date, in any of the usual orders, perhaps with a time."""
-    day = re.sub(_THEN_CLOCK + "$", "", text, count=1) if ":" in text else text
-    return bool(_YEAR_FIRST.fullmatch(day) or _YEAR_LAST.fullmatch(day) or _worded(day))
+    day = re.sub(_CLOCK_SUFFIX + "$", "", text, count=1) if ":" in text else text
+    return bool(
+        _YEAR_FIRST.fullmatch(day) or _YEAR_LAST.fullmatch(day) or _parse_month_name_date(day)
+    )
 
 
 def is_clock(text: str) -> bool:
@@ -85,25 +90,30 @@ def is_clock(text: str) -> bool:
 def read_clocks(labels: pa.StringArray) -> tuple[np.ndarray, np.ndarray]:
     """Seconds since midnight, and the offsets from UTC in seconds; those are NaN where unknown."""
     coded = labels.dictionary_encode()
-    found = np.array([*map(_clock, coded.dictionary.to_pylist())])[coded.indices.to_numpy()]
+    found = np.array([*map(_parse_clock, coded.dictionary.to_pylist())])[coded.indices.to_numpy()]
     require_all(~np.isnan(found[:, 0]))
     return found[:, 0], found[:, 1]
 
 
 def read_dates(labels: pa.StringArray, order: str | None) -> Dates:
-    """Parse dates, with or without a time of day. Raises ``Unreadable``."""
+    """Parse dates, with or without a time of day. Raises ``UnreadableLabel``."""
     try:
         return Dates(labels.cast(pa.timestamp("us")).to_numpy())
     except pa.ArrowInvalid:  # each day and each clock time is parsed once
-        parts = pc.extract_regex(labels, rf"(?s)^(?P<day>.*?){_THEN_CLOCK}$")
+        parts = pc.extract_regex(labels, rf"(?s)^(?P<day>.*?){_CLOCK_SUFFIX}$")
     coded = parts.field("day").dictionary_encode()
-    days = _days(coded.dictionary.to_pylist(), order)[coded.indices.to_numpy()]
+    days = _parse_days(coded.dictionary.to_pylist(), order)[coded.indices.to_numpy()]
     require_all(~np.isnat(days))
-    return at_clock(days, *read_clocks(parts.field("clock")))
+    return with_time_of_day(days, *read_clocks(parts.field("clock")))
 
 
-def at_clock(days: np.ndarray, seconds: np.ndarray, offsets: np.ndarray | None = None) -> Dates:
-    """Days with their times. A day that runs from after 0:00 to 24:00 has its steps' ends."""
+def with_time_of_day(
+    days: np.ndarray, seconds: np.ndarray, offsets: np.ndarray | None = None
+) -> Dates:
+    """Add times of day to days. Times that run from after 0:00 to 24:00 are ends of steps.
+
+    Those are shifted back to the starts of their steps.
+    """
     if seconds.max() == _DAY_SECONDS and 0 < seconds.min() <= 3600:
         note("the times of day end their steps, up to 24:00; each is dated by its start")
         seconds = seconds - seconds.min()
@@ -114,13 +124,13 @@ def at_clock(days: np.ndarray, seconds: np.ndarray, offsets: np.ndarray | None =
 
 
 def require_all(readable: np.ndarray) -> None:
-    """Raise ``Unreadable`` for the first label that is not."""
+    """Raise ``UnreadableLabel`` for the first label that is not ``readable``."""
     if not readable.all():
-        raise Unreadable(int(readable.argmin()))
+        raise UnreadableLabel(int(readable.argmin()))
 
 
-def _clock(text: str) -> tuple[float, float]:
-    """Seconds since midnight, and the offset. No text is midnight; a bad one gives NaN."""
+def _parse_clock(text: str) -> tuple[float, float]:
+    """Seconds since midnight, and the UTC offset. Empty text is midnight; bad text gives NaN."""
     if not (match := _CLOCK.fullmatch(text)):
         return (np.nan if text else 0), np.nan
     hour, minute, second, half, zone, sign, zone_hours, zone_minutes = match.groups()
@@ -133,9 +143,9 @@ def _clock(text: str) -> tuple[float, float]:
 
 
 @functools.lru_cache(2**12)
-def _worded(text: str) -> tuple[str, int, str] | None:
+def _parse_month_name_date(text: str) -> tuple[str, int, str] | None:
     """Year, month and day of a date that names its month, such as 5 Jan 2001 or 05-Jan-01."""
-    if not (match := _WORDED.fullmatch(text)) or not (month := month_number(match[2])):
+    if not (match := _WITH_MONTH_NAME.fullmatch(text)) or not (month := month_number(match[2])):
         return None
     before, day_after, last = match[1] or "", match[3], match[4] or ""
     if len(before) == 4:
@@ -145,35 +155,35 @@ def _worded(text: str) -> tuple[str, int, str] | None:
     return None
 
 
-def _days(texts: list[str], order: str | None) -> np.ndarray:
-    """Dates without a time; NaT where a text is none."""
+def _parse_days(texts: list[str], order: str | None) -> np.ndarray:
+    """Parse dates that have no time of day; NaT where a text is not a date."""
     numeric = [match for text in texts if (match := _YEAR_LAST.fullmatch(text))]
     order = (order or _date_order(numeric)) if numeric else "ymd"
-    fields = [_fields(text, order) for text in texts]
+    fields = [_date_fields(text, order) for text in texts]
     years = _with_centuries({found[0] for found in fields if found and len(found[0]) <= 2})
     days = np.full(len(texts), "NaT", "M8[D]")
     for k, found in enumerate(fields):
         if found:
             year, month, day = found
-            days[k] = _day(years.get(year) or int(year), int(month), int(day))
+            days[k] = _date_or_none(years.get(year) or int(year), int(month), int(day))
     return days
 
 
-def _day(year: int, month: int, day: int) -> datetime.date | None:
+def _date_or_none(year: int, month: int, day: int) -> datetime.date | None:
     try:
         return datetime.date(year, month, day)
     except ValueError:
         return None
 
 
-def _fields(text: str, order: str) -> tuple[str, int | str, str] | None:
+def _date_fields(text: str, order: str) -> tuple[str, int | str, str] | None:
     """Year, month and day as they are written."""
     if match := _YEAR_FIRST.fullmatch(text):
         return match[1], match[2] or match[4] or 3 * int(match[6]) - 2, match[5] or "1"
     if match := _YEAR_LAST.fullmatch(text):
-        written = dict(zip(order, (match[1], match[3], match[4]), strict=True))
-        return written["y"], written["m"], written["d"]
-    return _worded(text)
+        parts = dict(zip(order, (match[1], match[3], match[4]), strict=True))
+        return parts["y"], parts["m"], parts["d"]
+    return _parse_month_name_date(text)
 
 
 def _date_order(matches: list[re.Match[str]]) -> str:

@@ -1,23 +1,23 @@
-"""Saying how a table was read, and warning of what speaks against it."""
+"""Reporting how a table was read, and warning of signs that it was misread."""
 
 import numpy as np
 
 from rhd_dask.curves.notes import doubt, listed, note
 from rhd_dask.io.tables.layout import TableLayout
-from rhd_dask.io.tables.names import DATE_PARTS, names_place
+from rhd_dask.io.tables.names import DATE_PARTS, is_location_name
 from rhd_dask.io.tables.orientation import smoothness
 from rhd_dask.io.tables.sample import Sample
 from rhd_dask.options import InputOptions
 
 
 def explain_layout(sample: Sample, layout: TableLayout, options: InputOptions) -> None:
-    """Note the layout and every column that is no part of the curves, and warn of doubts."""
+    """Note the layout and the unused columns, and warn where the layout looks doubtful."""
     ids, times, values = map(sample.listed, (layout.ids, layout.times, layout.values))
-    run = f"the columns {sample.label(layout.values[0])} to {sample.label(layout.values[-1])}"
+    span = f"the columns {sample.label(layout.values[0])} to {sample.label(layout.values[-1])}"
     if layout.form == "wide":
-        note(f"a row per curve, with values in {run}" + (f"; labels: {ids}" if ids else ""))
+        note(f"a row per curve, with values in {span}" + (f"; labels: {ids}" if ids else ""))
     elif layout.form == "transposed":
-        note(f"a curve in each of {run}; times: {times}")
+        note(f"a curve in each of {span}; times: {times}")
     else:
         note(f"a row per value of {values}; times: {times}; ids: {ids or 'none, so one series'}")
     used = {*layout.ids, *layout.times, *layout.values}
@@ -31,21 +31,23 @@ def explain_layout(sample: Sample, layout: TableLayout, options: InputOptions) -
     if numeric := [k for k in covariates(sample, layout) if k not in named]:
         doubt(
             f"{sample.location}: the columns {sample.listed(numeric)} hold numbers, and are no "
-            f"part of the curves, which lie in {run}. To settle which are, pass --value-columns "
+            f"part of the curves, which lie in {span}. To settle which are, pass --value-columns "
             "FIRST:LAST."
         )
-    if options.id_columns != ("none",) and (odd := label_like(sample.values[:, layout.values])):
+    if options.id_columns != ("none",) and (
+        odd := label_like_columns(sample.values[:, layout.values])
+    ):
         doubt(
             f"{sample.location}: the columns {sample.listed([layout.values[k] for k in odd])} "
             "look like years, classes or row numbers, and were taken as values. Set them aside "
             "with --id-columns, or name the values with --value-columns FIRST:LAST."
         )
     if layout.form == "transposed" and options.layout == "auto" and not options.time_columns:
-        _doubt_columns_are_curves(sample, layout)
+        _warn_if_rows_look_like_curves(sample, layout)
 
 
 def covariates(sample: Sample, layout: TableLayout) -> list[int]:
-    """The columns of numbers beside the curves that neither name, date nor place one."""
+    """The numeric columns that are not values, ids, times or locations."""
     taken = {*layout.values, *layout.times}
     return [
         k
@@ -53,11 +55,11 @@ def covariates(sample: Sample, layout: TableLayout) -> list[int]:
         if k not in taken
         and not (k == 0 and sample.is_whole(k))
         and sample.n_numbers[k]
-        and not (sample.is_id(k) or sample.is_time(k) or names_place(sample.names[k]))
+        and not (sample.is_id(k) or sample.is_time(k) or is_location_name(sample.names[k]))
     ]
 
 
-def label_like(values: np.ndarray) -> list[int]:
+def label_like_columns(values: np.ndarray) -> list[int]:
     """The columns at either end of some rows of values that look like labels.
 
     They hold whole numbers among columns that do not, or count the rows, or give their years.
@@ -79,9 +81,9 @@ def label_like(values: np.ndarray) -> list[int]:
     return np.flatnonzero(leading | trailing).tolist()
 
 
-def doubt_values_alone(values: np.ndarray, names: list[object]) -> None:
+def warn_of_label_columns(values: np.ndarray, names: list[object]) -> None:
     """Warn of columns that look like labels in a frame that is read as a curve per row."""
-    if odd := label_like(values):
+    if odd := label_like_columns(values):
         doubt(
             f"The frame's columns {listed([names[k] for k in odd])} look like years, classes or "
             "row numbers, and were taken as points. Set them aside with id_columns, or pass "
@@ -89,7 +91,7 @@ def doubt_values_alone(values: np.ndarray, names: list[object]) -> None:
         )
 
 
-def _doubt_columns_are_curves(sample: Sample, layout: TableLayout) -> None:
+def _warn_if_rows_look_like_curves(sample: Sample, layout: TableLayout) -> None:
     down, along = smoothness(sample, layout.values)
     by_year = [sample.names[k].lower() in DATE_PARTS[0] for k in layout.times] == [True]
     by_date = any(map(sample.is_dates, layout.times)) and len(layout.values) in (24, 48, 96)

@@ -10,10 +10,10 @@ import pyarrow as pa
 from rhd_dask.errors import InputError
 from rhd_dask.files.faults import reading
 from rhd_dask.files.locations import filesystem
-from rhd_dask.io.tables.table import Columns, Expected, Table
+from rhd_dask.io.tables.table import Columns, ColumnTypes, Table
 from rhd_dask.io.unpacking import InputFile
 
-_BATCH_CELLS, _FEWEST_ROWS = 2**20, 256
+_BATCH_CELLS, _MIN_ROWS = 2**20, 256
 _FRAME = "The frame"
 
 
@@ -22,7 +22,7 @@ def _table(
 ) -> Table:
     """The table whose first ``n_index`` columns are labels."""
 
-    def batches(_: Expected | None) -> Iterator[Columns]:
+    def batches(_: ColumnTypes | None) -> Iterator[Columns]:
         first = 1
         for columns in parts():
             if n := len(columns[0]):
@@ -36,7 +36,7 @@ def _table(
 
 
 def _batch_rows(width: int) -> int:
-    return max(_BATCH_CELLS // width, _FEWEST_ROWS)
+    return max(_BATCH_CELLS // width, _MIN_ROWS)
 
 
 def _arrow_table(
@@ -54,7 +54,8 @@ def _arrow_table(
     def parts() -> Iterator[list[pa.Array]]:
         done = 0
         for batch in batches(_batch_rows(len(order))):
-            rows, columns = np.arange(done, done := done + len(batch)), batch.columns
+            rows, columns = np.arange(done, done + len(batch)), batch.columns
+            done += len(batch)
             counted = [pa.array(r["start"] + r["step"] * rows) for r in ranges]
             yield counted + [columns[k] for k in order]
 
@@ -105,23 +106,23 @@ def frame_table(frame: Any) -> Table:
     if not isinstance(frame, pd.DataFrame) and not is_dask_frame(frame):
         arrow = as_arrow(frame)
         return _arrow_table(_FRAME, arrow.schema, lambda size: iter(arrow.to_batches(size)))
-    like = frame._meta if is_dask_frame(frame) else frame
-    if like.columns.nlevels > 1:
+    template = frame._meta if is_dask_frame(frame) else frame
+    if template.columns.nlevels > 1:
         raise InputError("The frame's columns have several levels. Keep one, or stack the others.")
-    counts_rows = isinstance(like.index, pd.RangeIndex) and like.index.name is None
-    levels = [] if counts_rows else [str(name or "") for name in like.index.names]
-    levels = ["" if name in like.columns else name for name in levels]
-    size = _batch_rows(like.shape[1] + 1)
+    counts_rows = isinstance(template.index, pd.RangeIndex) and template.index.name is None
+    levels = [] if counts_rows else [str(name or "") for name in template.index.names]
+    levels = ["" if name in template.columns else name for name in levels]
+    size = _batch_rows(template.shape[1] + 1)
 
     def parts() -> Iterator[list[pa.Array]]:
-        wholes = (p.compute() for p in frame.partitions) if is_dask_frame(frame) else [frame]
-        for whole in wholes:
-            for first in range(0, len(whole), size):
-                part = whole.iloc[first : first + size]
+        partitions = (p.compute() for p in frame.partitions) if is_dask_frame(frame) else [frame]
+        for partition in partitions:
+            for first in range(0, len(partition), size):
+                part = partition.iloc[first : first + size]
                 index = [part.index.get_level_values(k) for k in range(len(levels))]
                 yield [*map(_from_pandas, [*index, *(column for _, column in part.items())])]
 
-    return _table(_FRAME, [*levels, *map(str, like.columns)], len(levels), parts)
+    return _table(_FRAME, [*levels, *map(str, template.columns)], len(levels), parts)
 
 
 def _from_pandas(column: pd.Series | pd.Index) -> pa.Array:

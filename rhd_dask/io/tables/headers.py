@@ -5,7 +5,7 @@ import numpy as np
 from rhd_dask.curves.notes import listed
 from rhd_dask.errors import InputError
 from rhd_dask.io.tables.dates import is_clock, is_date
-from rhd_dask.io.tables.names import is_unnamed, names_ids, names_time
+from rhd_dask.io.tables.names import is_id_name, is_time_column_name, is_unnamed
 from rhd_dask.io.tables.numbers import as_number, is_number, is_word
 from rhd_dask.io.tables.sample import Sample
 from rhd_dask.io.tables.table import Cells, Row
@@ -20,9 +20,9 @@ def find_header(
     is_aligned: bool,
     options: InputOptions,
 ) -> tuple[list[str] | None, int]:
-    """The names, and their line; or None, and the last line that holds no values.
+    """The column names and their line. Without a header: None, and the last line before values.
 
-    ``first`` is the first row below the titles, of which ``above`` is the last. ``regular`` are
+    ``first`` is the first row below the titles, and ``above`` is the last title. ``regular`` are
     the first rows that are as wide as the table.
     """
     if not regular:
@@ -33,17 +33,19 @@ def find_header(
             return None, 0  # a ragged row, which is refused when it is read
         if options.header == "no":
             return None, first.line if any(map(is_word, first.cells[1:])) else 0
-        return _over_row_names(location, first, _sample(location, regular), options), first.line
+        return _header_with_row_names(
+            location, first, _sample(location, regular), options
+        ), first.line
     if options.header == "no":
         return None, 0
     commented = _commented_names(above, width)
-    begins_with_values = not _has_words(location, regular) if commented or above else False
+    begins_with_values = not _is_clearly_header(location, regular) if commented or above else False
     if commented and begins_with_values:
         return commented, above.line if above else 0
     if options.header == "yes" or _is_header(location, regular):
         return regular[0].cells, regular[0].line
     if above and not is_aligned and len(above.filled) > 2 and not above.filled[0].startswith("#"):
-        raise _unmatched(location, above, width)
+        raise _unmatched_names_error(location, above, width)
     return None, 0
 
 
@@ -70,19 +72,21 @@ def _commented_names(above: Row | None, width: int) -> list[str] | None:
     return names if len(names) == width and all(names[1:]) else None
 
 
-def _over_row_names(location: str, first: Row, body: Sample, options: InputOptions) -> list[str]:
-    """The names of a header that is one short, as R writes none over the row names."""
-    names_first = names_ids(first.cells[0]) or names_time(first.cells[0])
+def _header_with_row_names(
+    location: str, first: Row, body: Sample, options: InputOptions
+) -> list[str]:
+    """Complete a header that is one name short: R writes none above the row names."""
+    names_first = is_id_name(first.cells[0]) or is_time_column_name(first.cells[0])
     second_is_label = body.is_text(1) or body.is_whole(1)
     is_declared = options.header == "yes" or bool(options.id_columns)
     looks_right = not names_first or (body.is_counter(0) and second_is_label)
     holds_names = body.is_text(0) or body.is_whole(0)
     if body.are_distinct([0]) and (is_declared or (looks_right and holds_names)):
         return ["", *first.cells]
-    raise _unmatched(location, first, body.width)
+    raise _unmatched_names_error(location, first, body.width)
 
 
-def _unmatched(location: str, row: Row, width: int) -> InputError:
+def _unmatched_names_error(location: str, row: Row, width: int) -> InputError:
     return InputError(
         f"{location}, row {row.line}: {len(row.filled)} names ({listed(row.filled, 4)}) cannot be "
         f"matched to {width} columns. Give each column a name; or pass --header no, and choose "
@@ -90,7 +94,7 @@ def _unmatched(location: str, row: Row, width: int) -> InputError:
     )
 
 
-def _words(location: str, rows: list[Row]) -> tuple[list[int], list[int]]:
+def _numeric_and_worded_columns(location: str, rows: list[Row]) -> tuple[list[int], list[int]]:
     """The columns that hold numbers, and those of them that have a word in the first row."""
     first = rows[0].cells
     body = _sample(location, rows[1:]) if len(rows) > 1 else None
@@ -98,19 +102,21 @@ def _words(location: str, rows: list[Row]) -> tuple[list[int], list[int]]:
     return numeric, [k for k in numeric if is_word(first[k])]
 
 
-def _has_words(location: str, rows: list[Row]) -> bool:
+def _is_clearly_header(location: str, rows: list[Row]) -> bool:
     """Whether the first row is clearly one of names, whatever a comment above it says."""
     names = [cell for cell in rows[0].filled if not is_unnamed(cell)]
-    return bool(_words(location, rows)[1]) or any(names_ids(name) for name in names[:5])
+    return bool(_numeric_and_worded_columns(location, rows)[1]) or any(
+        is_id_name(name) for name in names[:5]
+    )
 
 
 def _is_header(location: str, rows: list[Row]) -> bool:
     first = rows[0].cells
-    if names_time(first[0]) or (not first[0] and all(first[1:])):
+    if is_time_column_name(first[0]) or (not first[0] and all(first[1:])):
         return True
-    if any(cell and names_ids(cell) and not is_number(cell) for cell in first):
+    if any(cell and is_id_name(cell) and not is_number(cell) for cell in first):
         return True
-    numeric, words = _words(location, rows)
+    numeric, words = _numeric_and_worded_columns(location, rows)
     if words[:1] == [0] or 2 * len(words) >= len(numeric) > 0:
         return True
     if is_date(first[0]):

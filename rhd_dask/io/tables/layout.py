@@ -1,4 +1,4 @@
-"""Which columns hold ids, times and values. What is ambiguous is asked, never guessed."""
+"""Deciding which columns hold ids, times and values. An ambiguous table raises an error."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -9,10 +9,10 @@ import numpy as np
 from rhd_dask.io.tables.names import (
     DATE_PARTS,
     DAY_OF_YEAR,
-    Points,
-    names_axis,
-    names_ids,
-    names_statistic,
+    PointColumns,
+    is_axis_name,
+    is_id_name,
+    is_statistic_name,
     point_columns,
 )
 from rhd_dask.io.tables.orientation import is_year_by_month, table_form
@@ -36,13 +36,13 @@ class TableLayout:
 
 
 def find_layout(sample: Sample, options: InputOptions, usual: Sequence[str]) -> TableLayout:
-    """Work out the layout from the options and the first rows, or ask for what is unclear."""
+    """Work out the layout from the options and the first rows, or say which option is needed."""
     ids, times = sample.find(options.id_columns), sample.find(options.time_columns)
     chosen = sample.find(options.value_columns)
     variables = options.var or (usual if usual and set(usual) <= set(sample.names) else None)
     named = {*(ids or []), *(times or [])}
     free = [k for k in range(sample.width) if k not in named]
-    points = Points([])
+    points = PointColumns([])
     if sample.header:
         points = point_columns(
             sample.given_names, chosen or [k for k in free if k not in sample.index]
@@ -74,12 +74,16 @@ def find_layout(sample: Sample, options: InputOptions, usual: Sequence[str]) -> 
 
 
 def _wide_columns(
-    sample: Sample, free: list[int], points: Points, ids: list[int] | None, chosen: list[int] | None
+    sample: Sample,
+    free: list[int],
+    points: PointColumns,
+    ids: list[int] | None,
+    chosen: list[int] | None,
 ) -> tuple[list[int], list[int]]:
     """The columns of labels and of values in a wide table."""
     if chosen:
         values = chosen
-    elif points.columns:  # a column of numbers amid the points is one, whatever its name
+    elif points.columns:  # a numeric column between points is a point too, whatever its name
         family, first, last = {*points.columns}, points.columns[0], points.columns[-1]
         between = [k for k in free if first <= k <= last]
         is_amid = len(between) <= 1.5 * len(family)
@@ -87,14 +91,14 @@ def _wide_columns(
             k
             for k in between
             if k in family
-            or (is_amid and _is_plain_values(sample, k) and not names_statistic(sample.names[k]))
+            or (is_amid and _is_plain_values(sample, k) and not is_statistic_name(sample.names[k]))
         ]
     else:
         values = [k for k in free if not _is_label(sample, k, guess=ids is None)]
     kept = {*values}
     others = [k for k in free if k not in kept and (sample.names[k] or not sample.is_empty(k))]
     if ids is None and not chosen and not others:
-        return _without_first_column(sample, values, points)
+        return _resolve_first_column(sample, values, points)
     return [*(ids or []), *others], values
 
 
@@ -110,13 +114,13 @@ def _is_label(sample: Sample, k: int, guess: bool) -> bool:
     return (sample.is_id(k) or sample.is_time(k)) if guess else sample.is_text(k)
 
 
-def _without_first_column(
-    sample: Sample, values: list[int], points: Points
+def _resolve_first_column(
+    sample: Sample, values: list[int], points: PointColumns
 ) -> tuple[list[int], list[int]]:
-    """Labels and values where nothing but its numbers can mark the first column as labels."""
+    """Split into labels and values when only its numbers could mark column 0 as labels."""
     if is_year_by_month(sample):
         return [0], values[1:]
-    # A program that had no names to give numbers all the columns, the labels too.
+    # Generated names such as V1, V2 cover all columns, so the first may still hold labels.
     is_numbered = points.stem.lower() in ("v", "x", "col", "column", "field")
     if points.columns and not is_numbered and sample.names[0] not in ("0", "1"):
         return [], values
@@ -132,7 +136,7 @@ def _without_first_column(
     return [], values
 
 
-def _curve_columns(sample: Sample, free: list[int], points: Points) -> list[int]:
+def _curve_columns(sample: Sample, free: list[int], points: PointColumns) -> list[int]:
     """The columns of a transposed table that are curves."""
     by_year = points.kind == "number" and len(points.columns) > 0.8 * len(free)
     return [
@@ -142,7 +146,7 @@ def _curve_columns(sample: Sample, free: list[int], points: Points) -> list[int]
         and k not in sample.index
         and not sample.is_row_numbers(k)
         and not (sample.is_time(k) and (sample.is_text(k) or sample.is_whole(k)))
-        and not (by_year and names_statistic(sample.names[k]))
+        and not (by_year and is_statistic_name(sample.names[k]))
     ]
 
 
@@ -166,14 +170,14 @@ def _time_columns(sample: Sample, free: list[int], form: str) -> list[int]:
         choices.append(dates if has_clock else dates + clock)
     if choices:
         return max(choices, key=sample.n_distinct)
-    clocks = [k for k in free if sample.is_time(k)]
-    clocks = clocks or [k for k in free[:-1] if names_axis(sample.names[k])][: sample.width]
-    if form == "transposed" and not (len(clocks) == 1 or any(map(sample.is_time, clocks))):
-        return [k for k in free if not sample.is_row_numbers(k) or not clocks][:1]
-    if len(clocks) == 1:
-        return clocks
+    time_like = [k for k in free if sample.is_time(k)]
+    time_like = time_like or [k for k in free[:-1] if is_axis_name(sample.names[k])][: sample.width]
+    if form == "transposed" and not (len(time_like) == 1 or any(map(sample.is_time, time_like))):
+        return [k for k in free if not sample.is_row_numbers(k) or not time_like][:1]
+    if len(time_like) == 1:
+        return time_like
     raise sample.error(
-        f"it is not clear which of the columns {sample.listed(clocks or free)} holds the time. "
+        f"it is not clear which of the columns {sample.listed(time_like or free)} holds the time. "
         "Name it with --time-columns."
     )
 
@@ -202,16 +206,18 @@ def _long_columns(
 def _long_ids(sample: Sample, free: list[int], times: list[int], has_values: bool) -> list[int]:
     """The columns that name the curves of a long table; none if it holds one series."""
     labels = [k for k in free if sample.is_id(k) and not sample.is_empty(k)]
-    clocks = [k for k in labels if sample.is_time(k) and (k in sample.index or sample.is_clocks(k))]
-    labels = [k for k in labels if k not in clocks]
-    one_series = sample.hardly_repeat(times)
-    # What differs from row to row names rows, unless the rows at hand are all of one time.
+    time_like = [
+        k for k in labels if sample.is_time(k) and (k in sample.index or sample.is_clocks(k))
+    ]
+    labels = [k for k in labels if k not in time_like]
+    one_series = sample.are_nearly_distinct(times)
+    # A column that is unique per row identifies rows, not curves, unless all are of one time.
     too_many = (0.9 if one_series else 1) * len(sample.values)
     ids = [k for k in labels if sample.n_distinct([k]) < too_many]
     if not ids and not one_series:
         ids = [k for k in labels if not sample.is_row_numbers(k)]
-    named = [k for k in ids if k in sample.index or names_ids(sample.names[k])]
-    if named and _tell_rows_apart(sample, named, ids, times):
+    named = [k for k in ids if k in sample.index or is_id_name(sample.names[k])]
+    if named and _suffice_as_ids(sample, named, ids, times):
         return named  # the other text is notes
     others = [k for k in free if k not in labels]
     if ids or one_series or len(others) <= 1 - has_values:
@@ -229,8 +235,8 @@ def _long_ids(sample: Sample, free: list[int], times: list[int], has_values: boo
     return ids
 
 
-def _tell_rows_apart(sample: Sample, named: list[int], ids: list[int], times: list[int]) -> bool:
-    """Whether the ``named`` columns are filled in, and do all that the ``ids`` would."""
+def _suffice_as_ids(sample: Sample, named: list[int], ids: list[int], times: list[int]) -> bool:
+    """Whether the ``named`` columns are filled in, and tell rows apart as well as ``ids`` do."""
     are_filled = all(map(any, zip(*map(sample.texts, named), strict=True)))
     do_as_much = sample.n_distinct(named + times) == sample.n_distinct(ids + times)
-    return are_filled and do_as_much and sample.hardly_repeat(named + times)
+    return are_filled and do_as_much and sample.are_nearly_distinct(named + times)

@@ -31,48 +31,48 @@ _AXIS = re.compile(
     rf"({_TIME_WORDS}|wave ?numbers?|freq(uency)?|lambda|nm|hz|ppm|m/?z|energy|angle|2?theta"
     r"|raman ?shift|depth|distance|position|lag|x)([\W_]\D*|\W.*)?"
 )
-_PLACE = re.compile(r"lat(itude)?|lon(g|gitude)?_?|lng|elev(ation)?|alt(itude)?")
+_LOCATION = re.compile(r"lat(itude)?|lon(g|gitude)?_?|lng|elev(ation)?|alt(itude)?")
 _STATISTIC = re.compile(r"(.*\W)?(mean|median|average|avg|total|sum|std|stdev|normal)(\W.*)?")
-_MARKED = re.compile(r"(.*\d)\s*(\*+|[†‡]|\(\w{1,12}\.?\))")
+_FOOTNOTED = re.compile(r"(.*\d)\s*(\*+|[†‡]|\(\w{1,12}\.?\))")
 
 
 def is_unnamed(name: str) -> bool:
-    """Whether a name is none, or one that pandas gives to an index."""
+    """Whether a name is empty, or one that pandas gives to an index."""
     return bool(_UNNAMED.fullmatch(name.lower()))
 
 
-def names_ids(name: str) -> bool:
+def is_id_name(name: str) -> bool:
     """Whether a column of that name would hold ids."""
     return bool(is_unnamed(name) or _ID.fullmatch(name.lower()) or re.search("[a-z]I[dD]$", name))
 
 
-def names_time(name: str) -> bool:
+def is_time_column_name(name: str) -> bool:
     """Whether a column of that name would hold times."""
     return bool(_TIME.fullmatch(name.lower()))
 
 
-def names_axis(name: str) -> bool:
+def is_axis_name(name: str) -> bool:
     """Whether a curve could run along a column of that name. Values have such names too."""
     return bool(_AXIS.fullmatch(name.lower()))
 
 
-def names_place(name: str) -> bool:
+def is_location_name(name: str) -> bool:
     """Whether a column of that name would say where a curve was observed."""
-    return bool(_PLACE.fullmatch(name.lower()))
+    return bool(_LOCATION.fullmatch(name.lower()))
 
 
-def names_statistic(name: str) -> bool:
+def is_statistic_name(name: str) -> bool:
     """Whether a column of that name would sum up other columns."""
     return bool(_STATISTIC.fullmatch(name.lower()))
 
 
-def unmarked(name: str) -> str:
+def without_footnote_mark(name: str) -> str:
     """A name without the mark of a footnote, as in 2022* or 2023 (p)."""
-    return match[1] if (match := _MARKED.fullmatch(name)) else name
+    return match[1] if (match := _FOOTNOTED.fullmatch(name)) else name
 
 
-class Points(NamedTuple):
-    """The columns that are named like the points of a curve, and by what."""
+class PointColumns(NamedTuple):
+    """The columns that are named like the points of a curve, and the kind of those names."""
 
     columns: list[int]
     kind: str = ""  # "number", "date", "clock", "month", or "stem" as in t1, t2
@@ -80,30 +80,32 @@ class Points(NamedTuple):
 
     @property
     def are_times(self) -> bool:
-        return self.kind in ("date", "clock", "month") or names_time(self.stem)
+        return self.kind in ("date", "clock", "month") or is_time_column_name(self.stem)
 
 
-def point_columns(names: Sequence[str], free: Sequence[int]) -> Points:
+def point_columns(names: Sequence[str], free: Sequence[int]) -> PointColumns:
     """The family of columns, among the ``free`` ones, whose names follow a pattern."""
-    bare = {k: unmarked(names[k]) for k in free}
+    bare = {k: without_footnote_mark(names[k]) for k in free}
     for kind, is_named_so in (("number", is_number), ("date", is_date), ("clock", is_clock)):
         if len(found := [k for k in free if is_named_so(bare[k])]) > 1:
-            return Points(found, kind)
+            return PointColumns(found, kind)
     # Other languages have months such as Set and Out, so a few of those prove nothing.
     months = [k for k in free if month_number(bare[k])]
     if len(months) >= 6 or sum(bool(month_number(bare[k], english=True)) for k in months) > 1:
-        return Points(months, "month")
+        return PointColumns(months, "month")
     stems = {k: re.sub(r"[+-]?\d+\.?\d*", "#", bare[k]) for k in free if re.search(r"\d", bare[k])}
     stem, count = (Counter(stems.values()).most_common(1) or [("", 0)])[0]
     if count < 2 or 2 * count < len(free):
-        return Points([])
-    return Points([k for k in stems if stems[k] == stem], "stem", re.sub(r"[\W_]+$", "", stem))
+        return PointColumns([])
+    return PointColumns(
+        [k for k in stems if stems[k] == stem], "stem", re.sub(r"[\W_]+$", "", stem)
+    )
 
 
 def numbers_in(names: Sequence[str]) -> list[str] | None:
     """The numbers in names that differ by a number alone, such as X1950 or t-3.
 
-    A hyphen that every name has is no minus sign.
+    A hyphen that every name has is not read as a minus sign.
     """
     for sign in ("", "[+-]?"):
         pattern = re.compile(rf"(\D*?)({sign}\d+\.?\d*)(\D*)")
@@ -113,7 +115,7 @@ def numbers_in(names: Sequence[str]) -> list[str] | None:
     return None
 
 
-def numbered_repeats(names: Sequence[str]) -> list[str]:
+def with_repeats_numbered(names: Sequence[str]) -> list[str]:
     """ANOM, ANOM become ANOM.1, ANOM.2, so that the bare name picks neither."""
     totals, seen = Counter(names), Counter[str]()
     out = []
@@ -124,7 +126,7 @@ def numbered_repeats(names: Sequence[str]) -> list[str]:
 
 
 def variable_name(name: str) -> str:
-    """A column's name as one that Zarr and NetCDF take for a variable; empty if it has none."""
+    """Make a column's name valid for Zarr and NetCDF. Empty for an unnamed column."""
     if name.startswith(("__", "Unnamed: ", "#")):
         return ""
     return re.sub(r"[^\w .+()-]", "_", name).strip("_ .+()-")

@@ -10,8 +10,10 @@ import pyarrow.compute as pc
 from rhd_dask.errors import InputError
 
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", ".."}
-_USUALLY_SPELT = ["", "NA", "N/A", "NaN", "nan", "null", "NULL", "None", "#N/A", "***"]
-_SPACES = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "'": " ", "\u2019": " "})
+_COMMON_MISSING = ["", "NA", "N/A", "NaN", "nan", "null", "NULL", "None", "#N/A", "***"]
+_NORMALIZE_SEPARATORS = str.maketrans(
+    {"\u2212": "-", "\xa0": " ", "\u202f": " ", "'": " ", "\u2019": " "}
+)
 _PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _GROUPED = {
     decimal: re.compile(rf"[+-]?[1-9]\d{{0,2}}([ {separator}]\d{{3}})+")
@@ -28,14 +30,14 @@ class NumberFormat:
 
     @property
     def spellings_of_missing(self) -> list[str]:
-        """The commonest, which are looked for in bulk."""
-        return [*_USUALLY_SPELT, *self.missing]
+        """The most common spellings of a missing value, for vectorized matching."""
+        return [*_COMMON_MISSING, *self.missing]
 
     def number(self, text: str) -> float | None:
         """A cell's value; NaN if it is missing, and None if it is no number."""
         if is_missing(text) or text in self.missing:
             return np.nan
-        text = text.translate(_SPACES)
+        text = text.translate(_NORMALIZE_SEPARATORS)
         whole, _, fraction = text.partition(self.decimal)
         if _GROUPED[self.decimal].fullmatch(whole):
             text = re.sub(r"[ ,.]", "", whole) + self.decimal + fraction
@@ -47,7 +49,7 @@ class NumberFormat:
             return None
 
     def numbers(self, cells: pa.StringArray) -> tuple[np.ndarray, np.ndarray]:
-        """What ``number`` gives for each cell, and which cells are no numbers. Those get NaN."""
+        """Vectorized ``number``: the values, and a mask of the non-numbers, which get NaN."""
         absent = pc.is_in(cells, pa.array(self.spellings_of_missing))
         texts = pc.if_else(absent, None, cells) if absent.true_count else cells
         if self.decimal == ",":  # a point must not pass for the decimal mark
@@ -57,10 +59,10 @@ class NumberFormat:
             return _floats(texts), is_word
         except pa.ArrowInvalid:
             plain = pc.match_substring_regex(texts, _PLAIN).fill_null(True)
-        values, odd = _floats(pc.if_else(plain, texts, None)).copy(), pc.invert(plain)
-        coded = cells.filter(odd).dictionary_encode()
+        values, irregular = _floats(pc.if_else(plain, texts, None)).copy(), pc.invert(plain)
+        coded = cells.filter(irregular).dictionary_encode()
         found = np.array([*map(self.number, coded.dictionary.to_pylist())], object)
-        places, codes = np.flatnonzero(odd.to_numpy(False)), coded.indices.to_numpy()
+        places, codes = np.flatnonzero(irregular.to_numpy(False)), coded.indices.to_numpy()
         values[places] = found.astype(float)[codes]
         is_word[places] = np.array([value is None for value in found], bool)[codes]
         return values, is_word
@@ -94,7 +96,7 @@ def is_word(text: str) -> bool:
 
 
 def likely_decimal_mark(cells: pa.StringArray) -> str:
-    """The mark that more of some cells have before their last digits."""
+    """The point or the comma, whichever more cells have before their last digits."""
     commas, points = (pc.match_substring_regex(cells, rf"[{m}]\d+$").true_count for m in ",.")
     return "," if commas > points else "."
 
@@ -102,20 +104,20 @@ def likely_decimal_mark(cells: pa.StringArray) -> str:
 def decimal_mark(cells: pa.StringArray, delimiter: str | None, location: str) -> str:
     """The point or the comma, from some number cells; an error if 1.234 could be either."""
     could_be_grouped = pc.match_substring_regex(cells, r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$")
-    telling = pc.and_not(pc.match_substring_regex(cells, "[.,]"), could_be_grouped)
-    for cell in filter(is_number, (cell.as_py() for cell in cells.filter(telling))):
+    decisive = pc.and_not(pc.match_substring_regex(cells, "[.,]"), could_be_grouped)
+    for cell in filter(is_number, (cell.as_py() for cell in cells.filter(decisive))):
         marks = re.findall(r"[.,]", cell)
         if len(marks) > 1 and len(set(marks)) == 1:
             return "," if marks[0] == "." else "."
         return marks[-1]
-    unsure = cells.filter(could_be_grouped)
-    if not len(unsure):
+    ambiguous = cells.filter(could_be_grouped)
+    if not len(ambiguous):
         return "."
     n_whole = pc.match_substring_regex(cells, r"^[+-]?\d+$").true_count
-    if "." in unsure[0].as_py() and delimiter != ";" and n_whole <= len(unsure) // 100:
+    if "." in ambiguous[0].as_py() and delimiter != ";" and n_whole <= len(ambiguous) // 100:
         return "."
     raise InputError(
-        f"{location}: a number such as {unsure[0]} may have a decimal mark or a thousands "
+        f"{location}: a number such as {ambiguous[0]} may have a decimal mark or a thousands "
         "separator. Name the decimal mark: --decimal=. or --decimal=,"
     )
 

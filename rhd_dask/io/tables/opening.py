@@ -1,4 +1,4 @@
-"""Which table files are read as one, and whether a frame is read as a table at all."""
+"""Grouping table files that form one table, and reading a frame as a table or an array."""
 
 import os
 from collections.abc import Sequence
@@ -12,10 +12,10 @@ from rhd_dask.curves.notes import note
 from rhd_dask.errors import InputError
 from rhd_dask.io.grids.overlaps import PRELIMINARY, file_labels
 from rhd_dask.io.tables.assembly import read_tables
-from rhd_dask.io.tables.evidence import doubt_values_alone
+from rhd_dask.io.tables.evidence import warn_of_label_columns
 from rhd_dask.io.tables.frames import as_arrow, frame_table, is_dask_frame, parquet_table
 from rhd_dask.io.tables.layout import find_layout
-from rhd_dask.io.tables.names import names_axis, names_ids, names_time
+from rhd_dask.io.tables.names import is_axis_name, is_id_name, is_time_column_name
 from rhd_dask.io.tables.sample import Sample
 from rhd_dask.io.tables.table import Table
 from rhd_dask.io.tables.text import text_table
@@ -23,7 +23,7 @@ from rhd_dask.io.tables.workbooks import sheet_table
 from rhd_dask.io.unpacking import InputFile
 from rhd_dask.options import InputOptions
 
-_JUDGED_ROWS = 200  # of a frame
+_SAMPLE_ROWS = 200  # of a frame
 
 
 def _open_table(file: InputFile, options: InputOptions) -> Table:
@@ -40,11 +40,11 @@ def table_groups(
     The parts of a long table may be cut anywhere, and those of a partitioned one lack the columns
     that their paths give. Any other file stands alone, and is joined with the rest as grids are.
     """
-    alike: dict[object, list[Table]] = {}
+    by_columns: dict[object, list[Table]] = {}
     for table in (_open_table(file, options) for file in files):
-        alike.setdefault((*(table.header or ()), table.width), []).append(table)
+        by_columns.setdefault((*(table.header or ()), table.width), []).append(table)
     groups = []
-    for tables in alike.values():
+    for tables in by_columns.values():
         added = _partition_keys([table.location for table in tables], tables[0].header)
         if len(tables) == 1 or not (added[0] or _may_be_long(tables[0], options, usual)):
             groups += [[table] for table in tables]
@@ -53,7 +53,8 @@ def table_groups(
             labels = file_labels([table.location for table in tables])
             added = [own | {"file": label} for own, label in zip(added, labels, strict=True)]
         tables = [t.with_keys(own) if own else t for t, own in zip(tables, added, strict=True)]
-        tables = tables[::-1] if options.overlap == "last" else tables
+        if options.overlap == "last":
+            tables = tables[::-1]
         groups.append(sorted(tables, key=lambda t: PRELIMINARY in os.path.basename(t.location)))
     return groups
 
@@ -76,25 +77,24 @@ def _partition_keys(locations: Sequence[str], header: list[str] | None) -> list[
 
 
 def read_frame(frame: Any, options: InputOptions, usual: Sequence[str]) -> Any:
-    """A frame as the dataset that the same table in a file would give.
+    """Read a frame as the dataset that the same table in a file would give.
 
-    One that holds only values, and comes with no option for tables, is an array of a curve per row.
+    A frame that holds only values, and comes with no option for tables, is returned as an array
+    with a curve per row.
     """
     lazy = is_dask_frame(frame)
     frame = frame if lazy or isinstance(frame, pd.DataFrame) else as_arrow(frame)
     if lazy:
-        head = frame.partitions[0].compute().head(_JUDGED_ROWS)
+        head = frame.partitions[0].compute().head(_SAMPLE_ROWS)
+    elif hasattr(frame, "schema"):
+        head = frame[:_SAMPLE_ROWS].to_pandas()
     else:
-        head = (
-            frame[:_JUDGED_ROWS].to_pandas()
-            if hasattr(frame, "schema")
-            else frame.iloc[:_JUDGED_ROWS]
-        )
+        head = frame.iloc[:_SAMPLE_ROWS]
     has_index = hasattr(frame, "schema") and head.shape[1] < frame.num_columns
     if _asks_for_table(options, head) or has_index or not _holds_only_values(head):
         return read_tables([frame_table(frame)], options, usual).dataset
     note("a frame of values alone")
-    doubt_values_alone(head.to_numpy(float, na_value=float("nan")), [*head.columns])
+    warn_of_label_columns(head.to_numpy(float, na_value=float("nan")), [*head.columns])
     if not lazy:
         return frame if isinstance(frame, pd.DataFrame) else frame.to_pandas().to_numpy(float)
     index, columns = frame.index.compute(), head.columns
@@ -114,13 +114,15 @@ def _holds_only_values(head: pd.DataFrame) -> bool:
     if any(kind.kind not in "fiub" for kind in head.dtypes):
         return False
     for k, name in enumerate(head.columns):
-        if isinstance(name, str) and name and (names_ids(name) or names_axis(name)):
+        if isinstance(name, str) and name and (is_id_name(name) or is_axis_name(name)):
             column = head.iloc[:, k].astype(float)
             is_ordered = len(column) > 4 and (
                 column.is_monotonic_increasing or column.is_monotonic_decreasing
             )
             is_whole = (column % 1 == 0).all()
             repeats = len(column) > 4 and 2 * column.nunique() <= len(column)
-            if is_ordered or ((is_whole or repeats) and (names_ids(name) or names_time(name))):
+            if is_ordered or (
+                (is_whole or repeats) and (is_id_name(name) or is_time_column_name(name))
+            ):
                 return False
     return True

@@ -3,57 +3,59 @@
 import numpy as np
 
 from rhd_dask.errors import InputError
-from rhd_dask.io.tables.names import DATE_PARTS, Points, is_unnamed, names_axis, names_ids
+from rhd_dask.io.tables.names import DATE_PARTS, PointColumns, is_axis_name, is_id_name, is_unnamed
 from rhd_dask.io.tables.sample import Sample
 
 
 def table_form(
     sample: Sample,
-    points: Points,
+    points: PointColumns,
     ids: list[int] | None,
     times: list[int] | None,
     chosen: list[int] | None,
     names_variable: bool,
 ) -> str:
     """Whether the table is "wide", "transposed" or "long", given the columns that options name."""
-    valued = {*(chosen or points.columns)}
-    others = [k for k in range(sample.width) if k not in valued and k not in (ids or [])]
-    clocks = [k for k in others if sample.is_time(k)] if times is None else times
+    value_columns = {*(chosen or points.columns)}
+    others = [k for k in range(sample.width) if k not in value_columns and k not in (ids or [])]
+    time_like = [k for k in others if sample.is_time(k)] if times is None else times
     if times is None and _begins_with_month_and_day(sample):
         return "transposed"
-    labels = [k for k in others if k not in clocks and sample.is_id(k)] if ids is None else ids
+    labels = [k for k in others if k not in time_like and sample.is_id(k)] if ids is None else ids
     if points.columns and times is None:
         if ids or points.kind in ("month", "clock"):
             return "wide"
-        if not clocks:
-            return _wide_unless_along_rows(sample, points, others if ids is None else [])
+        if not time_like:
+            return _wide_or_transposed(sample, points, others if ids is None else [])
         is_labelled = not all(map(sample.is_row_numbers, labels))
         if is_labelled and (points.are_times or points.kind == "number"):
             return "wide"
-        by_year = any(sample.names[k].lower() in DATE_PARTS[0] for k in clocks)
-        by_day = any(map(sample.is_dates, clocks)) and len(valued) in (24, 48, 96)
+        by_year = any(sample.names[k].lower() in DATE_PARTS[0] for k in time_like)
+        by_day = any(map(sample.is_dates, time_like)) and len(value_columns) in (24, 48, 96)
         if points.are_times or (points.kind == "number" and (by_year or by_day)):
-            raise _question(sample)
-    if sample.header is None and not clocks and ids is None and not chosen:
+            raise _unclear_layout_error(sample)
+    if sample.header is None and not time_like and ids is None and not chosen:
         _refuse_date_parts(sample)
-    if not clocks and sample.header and not chosen:
-        clocks = [k for k in others[:-1] if names_axis(sample.names[k])]
-        if clocks and labels and not _names_rows_of_curves(sample, labels):
-            clocks = []
-        if not clocks and not labels and others and _is_axis(sample, others[0]):
-            clocks = others[:1]
-    if clocks:
+    if not time_like and sample.header and not chosen:
+        time_like = [k for k in others[:-1] if is_axis_name(sample.names[k])]
+        if time_like and labels and not _labels_fit_long_table(sample, labels):
+            time_like = []
+        if not time_like and not labels and others and _is_axis(sample, others[0]):
+            time_like = others[:1]
+    if time_like:
         labels = [k for k in labels if ids is not None or not sample.is_row_numbers(k)]
-        n_others = sum(k not in clocks and not sample.is_row_numbers(k) for k in others)
-        one_series = len(chosen) == 1 if chosen else n_others + len(valued) == 1
-        is_long = labels or names_variable or one_series or not sample.hardly_repeat(clocks)
+        n_others = sum(k not in time_like and not sample.is_row_numbers(k) for k in others)
+        one_series = len(chosen) == 1 if chosen else n_others + len(value_columns) == 1
+        is_long = (
+            labels or names_variable or one_series or not sample.are_nearly_distinct(time_like)
+        )
         return "long" if is_long else "transposed"
     if chosen or (ids is not None and sample.width > 3):
         return "wide"
     could_be_long = labels and sample.width <= 8 and not sample.are_distinct(labels)
     if sample.header is None and sample.width > 3 and not could_be_long:
         return "wide"
-    raise _question(sample)
+    raise _unclear_layout_error(sample)
 
 
 def is_year_by_month(sample: Sample) -> bool:
@@ -63,8 +65,10 @@ def is_year_by_month(sample: Sample) -> bool:
 
 
 def smoothness(sample: Sample, columns: list[int]) -> tuple[float, float]:
-    """How alike neighbouring cells are, down the columns and along the rows: their correlations,
-    less the means of the rows and the columns. Both are 0 where there are too few to tell."""
+    """The lag-1 correlations of the cells down the columns, and along the rows.
+
+    Row and column means are removed first. Both are 0 if there are too few cells to tell.
+    """
     values = sample.values[:, columns]
     values = values[np.isfinite(values).all(axis=1)]
     if min(values.shape) < 6:
@@ -76,7 +80,7 @@ def smoothness(sample: Sample, columns: list[int]) -> tuple[float, float]:
     return np.vdot(rest[1:], rest[:-1]) / total, np.vdot(rest[:, 1:], rest[:, :-1]) / total
 
 
-def _question(sample: Sample) -> InputError:
+def _unclear_layout_error(sample: Sample) -> InputError:
     return sample.error(
         f"the layout of the columns {sample.listed()} is not clear. Pass --layout wide (a row per "
         "curve), transposed (a column per curve) or long (id, time, value)."
@@ -91,35 +95,38 @@ def _begins_with_month_and_day(sample: Sample) -> bool:
     return is_month and is_day and not has_year and sample.values[:, 1].max() >= 28
 
 
-def _names_rows_of_curves(sample: Sample, labels: list[int]) -> bool:
+def _labels_fit_long_table(sample: Sample, labels: list[int]) -> bool:
     """Whether the labels repeat, as the ids of a long table do, or merely number the rows."""
-    return all(map(sample.is_row_numbers, labels)) or not sample.hardly_repeat(labels)
+    return all(map(sample.is_row_numbers, labels)) or not sample.are_nearly_distinct(labels)
 
 
 def _is_axis(sample: Sample, k: int) -> bool:
-    """Whether a column runs as an axis does and ids do not: in fractions, or even steps but 1."""
+    """Whether a column looks like an axis and not ids: ordered, with fractions or a step not 1.
+
+    Whole numbers must have even steps.
+    """
     if len(sample.values) < 5 or not sample.is_ordered(k):
         return False
     steps = np.diff(sample.values[:, k])
     return not sample.is_whole(k) or (np.ptp(steps) == 0 and steps[0] != 1)
 
 
-def _wide_unless_along_rows(sample: Sample, points: Points, others: list[int]) -> str:
+def _wide_or_transposed(sample: Sample, points: PointColumns, others: list[int]) -> str:
     """Names such as S1, S2 may number points or curves. The column beside them tells which."""
     others = [k for k in others if len(others) == 1 or not sample.is_row_numbers(k)]
     if len(others) != 1 or points.are_times or not sample.is_ordered(first := others[0]):
         return "wide"
     name = sample.names[first]
-    if names_ids(name) and not is_unnamed(name):
+    if is_id_name(name) and not is_unnamed(name):
         return "wide"
     down, along = smoothness(sample, points.columns)
-    looks_like_axis = names_axis(name) or _is_axis(sample, first)
+    looks_like_axis = is_axis_name(name) or _is_axis(sample, first)
     if along > down + 0.3:
         return "wide"
     if looks_like_axis and (points.kind == "stem" or down > along + 0.3):
         return "transposed"
     if looks_like_axis or (down > 0.5 and along < 0.2):
-        raise _question(sample)
+        raise _unclear_layout_error(sample)
     return "wide"
 
 
@@ -129,14 +136,9 @@ def _refuse_date_parts(sample: Sample) -> None:
     if sample.width > 2 and sample.is_years(0) and has_months and not sample.are_distinct([0]):
         has_days = sample.is_whole(2) and sample.is_between(2, 1, 31)
         parts = "1,2,3" if has_days and not sample.are_distinct([0, 1]) else "1,2"
-        first = next(
-            (
-                k
-                for k in range(len(parts) // 2 + 1, sample.width)
-                if not sample.is_between(k, 1500, 2500)
-            ),
-            sample.width - 1,
-        )
+        after_date = range(parts.count(",") + 1, sample.width)
+        not_years = (k for k in after_date if not sample.is_between(k, 1500, 2500))
+        first = next(not_years, sample.width - 1)
         raise sample.error(
             f"the columns {parts} look like the parts of a date. For one series pass "
             f"--time-columns {parts} --var {first + 1}, with the number of its column; or, for a "

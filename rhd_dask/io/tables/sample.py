@@ -11,11 +11,16 @@ import pyarrow as pa
 from rhd_dask.curves.notes import listed
 from rhd_dask.errors import InputError
 from rhd_dask.io.tables.dates import is_clock, is_date, month_number
-from rhd_dask.io.tables.names import is_unnamed, names_ids, names_time, numbered_repeats
+from rhd_dask.io.tables.names import (
+    is_id_name,
+    is_time_column_name,
+    is_unnamed,
+    with_repeats_numbered,
+)
 from rhd_dask.io.tables.numbers import NumberFormat, is_missing, likely_decimal_mark
 from rhd_dask.io.tables.table import Batch, Table
 
-_ROWS, _FEWEST_ROWS, _CELLS = 2000, 20, 2**15
+_MAX_ROWS, _MIN_ROWS, _MAX_CELLS = 2000, 20, 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +39,7 @@ class Sample:
     def of(cls, tables: Sequence[Table], missing_text: tuple[str, ...] = ()) -> "Sample":
         """Read the first rows of some tables that have the same columns."""
         first, batches = tables[0], list[Batch]()
-        wanted = int(np.clip(_CELLS // first.width, _FEWEST_ROWS, _ROWS))
+        wanted = int(np.clip(_MAX_CELLS // first.width, _MIN_ROWS, _MAX_ROWS))
         for batch in (batch for table in tables for batch in table.batches(None)):
             batches.append(batch.head(wanted))
             if not (wanted := wanted - len(batches[-1].lines)):
@@ -50,12 +55,12 @@ class Sample:
 
     @cached_property
     def names(self) -> list[str]:
-        return numbered_repeats(self.given_names)
+        return with_repeats_numbered(self.given_names)
 
     @cached_property
     def _parsed(self) -> tuple[np.ndarray, np.ndarray]:
         columns = range(self.width)
-        form = NumberFormat(likely_decimal_mark(self.written(columns)), self.missing_text)
+        form = NumberFormat(likely_decimal_mark(self.text_cells(columns)), self.missing_text)
         values, is_word = zip(*(b.numbers(columns, form) for b in self.batches), strict=True)
         return np.vstack(values), np.vstack(is_word)
 
@@ -78,9 +83,9 @@ class Sample:
         has_fraction = (np.abs(self.values - np.rint(self.values)) > 0).any(axis=0)
         return ~has_fraction & (self._n_words == 0) & (self.n_numbers > 0)
 
-    def written(self, columns: Sequence[int]) -> pa.StringArray:
+    def text_cells(self, columns: Sequence[int]) -> pa.StringArray:
         """Those cells of some columns that are held as text."""
-        return pa.concat_arrays([batch.written(columns) for batch in self.batches])
+        return pa.concat_arrays([batch.text_cells(columns) for batch in self.batches])
 
     def texts(self, k: int) -> list[str]:
         """A column's cells."""
@@ -88,7 +93,7 @@ class Sample:
             self._texts[k] = [text for b in self.batches for text in b.texts(k).to_pylist()]
         return self._texts[k]
 
-    def _some(self, k: int) -> list[str]:
+    def _first_texts(self, k: int) -> list[str]:
         return [text for text in self.texts(k)[:200] if not is_missing(text)][:5]
 
     def is_empty(self, k: int) -> bool:
@@ -102,13 +107,13 @@ class Sample:
         return bool(self.whole[k])
 
     def is_dates(self, k: int) -> bool:
-        return self.is_text(k) and all(map(is_date, self._some(k)))
+        return self.is_text(k) and all(map(is_date, self._first_texts(k)))
 
     def is_clocks(self, k: int) -> bool:
-        return self.is_text(k) and all(map(is_clock, self._some(k)))
+        return self.is_text(k) and all(map(is_clock, self._first_texts(k)))
 
     def is_months(self, k: int) -> bool:
-        return self.is_text(k) and all(map(month_number, self._some(k)))
+        return self.is_text(k) and all(map(month_number, self._first_texts(k)))
 
     def is_between(self, k: int, least: float, most: float) -> bool:
         """Whether every cell is a number in that range."""
@@ -128,7 +133,7 @@ class Sample:
 
     def is_id(self, k: int) -> bool:
         """Whether a column is named like ids, holds text, or holds numbers with leading zeros."""
-        if k in self.index or self.is_text(k) or (self.header and names_ids(self.names[k])):
+        if k in self.index or self.is_text(k) or (self.header and is_id_name(self.names[k])):
             return True
         return self.is_whole(k) and any(re.fullmatch(r"0\d+", t) for t in self.texts(k)[:50])
 
@@ -137,7 +142,7 @@ class Sample:
         return is_unnamed(self.names[k]) and self.is_whole(k) and self.are_distinct([k])
 
     def is_time(self, k: int) -> bool:
-        return names_time(self.names[k]) or self.is_dates(k) or self.is_clocks(k)
+        return is_time_column_name(self.names[k]) or self.is_dates(k) or self.is_clocks(k)
 
     def n_distinct(self, columns: Sequence[int]) -> int:
         return len(set(zip(*map(self.texts, columns), strict=True)))
@@ -145,8 +150,8 @@ class Sample:
     def are_distinct(self, columns: Sequence[int]) -> bool:
         return self.n_distinct(columns) == len(self.values)
 
-    def hardly_repeat(self, columns: Sequence[int]) -> bool:
-        """Whether the rows differ in some columns, but for a few, as at a change of the clocks."""
+    def are_nearly_distinct(self, columns: Sequence[int]) -> bool:
+        """Whether at least 95% of the rows differ in these columns. Clock changes repeat a few."""
         return self.n_distinct(columns) >= 0.95 * len(self.values)
 
     def find(self, wanted: Sequence[str] | None) -> list[int] | None:
@@ -155,22 +160,20 @@ class Sample:
             return None if wanted is None else []
         found: list[int] = []
         for name in wanted:
-            ends = [self._place(name)] * 2
+            ends = [self._column_index(name)] * 2
             if ends[0] is None and name.count(":") == 1:
-                ends = [*map(self._place, name.split(":"))]
+                ends = [*map(self._column_index, name.split(":"))]
             first, last = ends
             if first is None or last is None or last < first:
                 raise self.error(f"there is no column {name!r}. The columns are: {self.listed()}.")
             found += range(first, last + 1)
         return found
 
-    def _place(self, name: str) -> int | None:
+    def _column_index(self, name: str) -> int | None:
         if name in self.names:
             return self.names.index(name)
-        if (
-            len(alike := [k for k, own in enumerate(self.names) if own.lower() == name.lower()])
-            == 1
-        ):
+        alike = [k for k, own in enumerate(self.names) if own.lower() == name.lower()]
+        if len(alike) == 1:
             return alike[0]
         return int(name) - 1 if name.isdecimal() and 1 <= int(name) <= self.width else None
 

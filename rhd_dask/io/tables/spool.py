@@ -1,6 +1,7 @@
-"""Reading all the rows of some tables and keeping them: of large ones, in a scratch file.
+"""Buffering all the rows of some tables, and then arranging their values as an array.
 
-Putting a table's values in their places, in memory or in a scratch file.
+The array's shape is known only once every label has been seen, hence the two passes. Large buffers
+and large arrays go to scratch files.
 """
 
 import contextvars
@@ -25,26 +26,27 @@ from rhd_dask.io.grids.overlaps import Overlap, replaces
 from rhd_dask.io.grids.stored import NpyArray
 from rhd_dask.io.tables.layout import TableLayout
 from rhd_dask.io.tables.numbers import NumberFormat
-from rhd_dask.io.tables.table import Batch, Expected, Table
+from rhd_dask.io.tables.table import Batch, ColumnTypes, Table
 from rhd_dask.io.tables.times import TimeAxis
 
 LINE_BITS = 40
 """A row's *address* is its line, with the number of its table in the bits above these."""
 
-_WAITING_ROWS = 2**17  # whose labels are numbered together, unless more labels are known
-HELD_BYTES = 2**27
+_ENCODE_ROWS = 2**17  # labels are encoded in groups of at least this many rows
+HELD_BYTES = 2**27  # buffered rows beyond this size go to a file
+IN_MEMORY_BYTES = 2**28  # a larger array is built in a file
 _BATCHES_AHEAD = 6
-_JOINT = "\0"  # between the parts of a label
+_SEPARATOR = "\0"  # between the parts of a label
 
 
-class Labels:
-    """The distinct labels in some columns, numbered in the order in which they first stand."""
+class LabelEncoder:
+    """Numbers the distinct labels in some columns, in order of first appearance."""
 
     def __init__(self, columns: list[int], carry_down: bool = False) -> None:
         """With ``carry_down``, an empty cell in any column but the last repeats the one above."""
         self.columns, self._carry_down = columns, carry_down
         self._known = pa.array([], pa.string())
-        self._waiting: list[pa.StringArray] = []
+        self._pending: list[pa.StringArray] = []
         self._above = dict.fromkeys(columns, "")
 
     def __len__(self) -> int:
@@ -53,15 +55,19 @@ class Labels:
     def add(self, batch: Batch) -> None:
         """Take the labels of some rows, for ``codes`` to number."""
         if parts := [self._texts(batch, k) for k in self.columns]:
-            joined = parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*parts, _JOINT)
-            self._waiting.append(joined)
+            joined = (
+                parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*parts, _SEPARATOR)
+            )
+            self._pending.append(joined)
 
     def codes(self, n_rows: int) -> np.ndarray:
         """The number of the label in each of the rows that were added since the last call."""
         if not self.columns:
             return np.zeros(n_rows, np.int32)
-        labels, self._waiting = pa.chunked_array([self._known, *self._waiting]), []
-        if _rise(labels[-1000:]) and _rise(labels):  # as a series' times do; so all are new
+        labels, self._pending = pa.chunked_array([self._known, *self._pending]), []
+        if _is_increasing(labels[-1000:]) and _is_increasing(
+            labels
+        ):  # as a series' times do; so all are new
             self._known = labels.combine_chunks()
             return np.arange(len(labels) - n_rows, len(labels), dtype=np.int32)
         coded = labels.dictionary_encode()
@@ -81,21 +87,21 @@ class Labels:
         labels, n = self._known, len(self.columns)
         if n <= 1:
             return [labels] * n
-        split = pc.split_pattern(labels, _JOINT, max_splits=n - 1)
+        split = pc.split_pattern(labels, _SEPARATOR, max_splits=n - 1)
         return [pc.list_element(split, k) for k in range(n)]
 
     def empty(self) -> int | None:
         """The number of the label whose cells are all empty, if there is one."""
-        code = self._known.index(_JOINT * (len(self.columns) - 1)).as_py()
+        code = self._known.index(_SEPARATOR * (len(self.columns) - 1)).as_py()
         return None if code < 0 else int(code)
 
 
-def _rise(labels: pa.ChunkedArray) -> bool:
+def _is_increasing(labels: pa.ChunkedArray) -> bool:
     return bool(pc.all(pc.less(labels[:-1], labels[1:])).as_py())
 
 
 def _read_ahead(batches: Iterator[Batch]) -> Iterator[Batch]:
-    """The batches, of which a thread reads the next few while the caller works on one."""
+    """Yield the batches, while a thread prefetches the next few."""
     context = contextvars.copy_context()  # for the notes
 
     def read_one() -> Batch | None:
@@ -109,7 +115,7 @@ def _read_ahead(batches: Iterator[Batch]) -> Iterator[Batch]:
             yield batch
 
 
-class _Arrays:
+class _SpillingList:
     """A list of arrays. Beyond ``HELD_BYTES`` they go to a file."""
 
     def __init__(self, file: IO[bytes]) -> None:
@@ -130,17 +136,17 @@ class _Arrays:
             yield np.load(self._file)
 
 
-class Rows(NamedTuple):
-    """A batch as it is spooled."""
+class SpooledBatch(NamedTuple):
+    """A batch of rows as the spool stores it, with its labels encoded."""
 
     addresses: np.ndarray
-    curves: np.ndarray  # the numbers of the labels
-    stamps: np.ndarray
+    curves: np.ndarray  # codes of ``Spool.ids``
+    stamps: np.ndarray  # codes of ``Spool.stamps``
     values: np.ndarray
 
 
 class Spool:
-    """The rows of tables of one layout. Making one reads them."""
+    """The buffered rows of tables of one layout. The constructor reads them all."""
 
     def __init__(
         self,
@@ -150,20 +156,25 @@ class Spool:
         files: tuple[IO[bytes], IO[bytes]],
     ) -> None:
         self.tables, self.layout = tables, layout
-        self._values, self._codes = map(_Arrays, files)
-        self.ids, self.stamps = Labels(layout.ids), Labels(layout.times, carry_down=True)
+        self._values, self._codes = map(_SpillingList, files)
+        self.ids, self.stamps = (
+            LabelEncoder(layout.ids),
+            LabelEncoder(layout.times, carry_down=True),
+        )
         self.n_rows = 0
-        waiting: list[int] = []
-        expected = Expected([k for k in layout.values if k not in layout.ids + layout.times], form)
+        pending: list[int] = []
+        expected = ColumnTypes(
+            [k for k in layout.values if k not in layout.ids + layout.times], form
+        )
         for number, table in enumerate(tables):
             for batch in _read_ahead(table.batches(expected)):
                 self._add(batch, batch.lines + (number << LINE_BITS), form)
-                waiting.append(len(batch.lines))
-                if sum(waiting) >= max(_WAITING_ROWS, len(self.ids), len(self.stamps)):
-                    self._save_codes(waiting)
-                    waiting = []
-        if waiting:
-            self._save_codes(waiting)
+                pending.append(len(batch.lines))
+                if sum(pending) >= max(_ENCODE_ROWS, len(self.ids), len(self.stamps)):
+                    self._save_codes(pending)
+                    pending = []
+        if pending:
+            self._save_codes(pending)
 
     def _save_codes(self, sizes: list[int]) -> None:
         codes = np.array([labels.codes(sum(sizes)) for labels in (self.ids, self.stamps)])
@@ -188,18 +199,18 @@ class Spool:
         self._values.append(values)
         self.n_rows += len(addresses)
 
-    def replay(self) -> Iterator[Rows]:
-        """The batches again."""
-        in_turns = iter(self._values)
+    def replay(self) -> Iterator[SpooledBatch]:
+        """Iterate over the buffered batches."""
+        alternating = iter(self._values)
         for addresses, values, (curves, stamps) in zip(
-            in_turns, in_turns, self._codes, strict=True
+            alternating, alternating, self._codes, strict=True
         ):
             for missing in self.table_at(addresses[0]).missing:
                 values = np.where(values == missing, np.nan, values)
-            yield Rows(addresses, curves, stamps, values)
+            yield SpooledBatch(addresses, curves, stamps, values)
 
-    def first_address(self, labels: Labels, code: int) -> int:
-        """Where a label of ``ids`` or of ``stamps`` first stands."""
+    def first_address(self, labels: LabelEncoder, code: int) -> int:
+        """The address of the first row that has a label of ``ids`` or of ``stamps``."""
         for rows in self.replay():
             if (found := (rows.curves if labels is self.ids else rows.stamps) == code).any():
                 break
@@ -222,11 +233,8 @@ class Spool:
         return InputError(f"{where}, column {names}: {problem}")
 
 
-IN_MEMORY_BYTES = 2**28
-
-
-def fill(spool: Spool, axis: TimeAxis, overlap: str) -> Any:
-    """(variables, curves, points), with the last two swapped for a transposed table.
+def build_array(spool: Spool, axis: TimeAxis, overlap: str) -> Any:
+    """The values as (variables, curves, points); (1, points, curves) for a transposed table.
 
     Where ``overlap`` allows two tables to hold one value, the earlier table wins.
     """
@@ -277,15 +285,17 @@ def _scatter(
         is_first = np.zeros(len(slots), bool)
         is_first[np.unique(slots, return_index=True)[1]] = True
         is_first &= before == 0
-        taken[slots[is_first]], out[slots[is_first]] = (
-            rows.addresses[is_first],
-            rows.values[is_first],
-        )
+        taken[slots[is_first]] = rows.addresses[is_first]
+        out[slots[is_first]] = rows.values[is_first]
         for k in np.flatnonzero(~is_first).tolist():
             slot, earlier = int(slots[k]), int(taken[slots[k]])
             if earlier >> LINE_BITS != rows.addresses[k] >> LINE_BITS:
                 _require_overlap_allowed(spool, earlier, rows, k, overlap)
-            elif axis.twice is None or not axis.twice[slot % len(axis.values)] or slot in averaged:
+            elif (
+                axis.may_repeat is None
+                or not axis.may_repeat[slot % len(axis.values)]
+                or slot in averaged
+            ):
                 problem = f"these repeat {spool.row_name(earlier, earlier)}. Remove one of the two."
                 raise spool.error(rows.addresses[k], spool.layout.ids + spool.layout.times, problem)
             else:
@@ -295,7 +305,9 @@ def _scatter(
                 out[slot] = (np.fmin(one, other) + np.fmax(one, other)) / 2
 
 
-def _require_overlap_allowed(spool: Spool, earlier: int, rows: Rows, k: int, overlap: str) -> None:
+def _require_overlap_allowed(
+    spool: Spool, earlier: int, rows: SpooledBatch, k: int, overlap: str
+) -> None:
     address = rows.addresses[k]
     files = spool.table_at(earlier).location, spool.table_at(address).location
     if overlap not in ("first", "last") and not replaces(*files):

@@ -1,4 +1,7 @@
-"""A table of any origin: the names of its columns, and its rows in batches."""
+"""A table from any source: the names of its columns, and its rows in batches.
+
+A batch is either ``Cells``, which holds text, or ``Columns``, which holds typed Arrow columns.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -26,15 +29,15 @@ class Batch(Protocol):
     def texts(self, column: int) -> pa.StringArray:
         """One column as text. An empty cell is an empty text."""
 
-    def written(self, columns: Sequence[int]) -> pa.StringArray:
+    def text_cells(self, columns: Sequence[int]) -> pa.StringArray:
         """Those cells of some columns that are held as text."""
 
     def numbers(self, columns: Sequence[int], form: NumberFormat) -> tuple[np.ndarray, np.ndarray]:
         """(rows, columns) values, and which cells are no numbers."""
 
 
-class Expected(NamedTuple):
-    """What the columns hold, once that is known. With it, text is read faster."""
+class ColumnTypes(NamedTuple):
+    """Which columns are numeric, and their format. Knowing this makes reading text faster."""
 
     numeric: Sequence[int]
     form: NumberFormat
@@ -47,10 +50,10 @@ class Table:
     location: str  # as messages name it
     header: list[str] | None
     width: int
-    batches: Callable[[Expected | None], Iterator[Batch]]
+    batches: Callable[[ColumnTypes | None], Iterator[Batch]]
     delimiter: str | None = None  # of a text file
-    index: frozenset[int] = frozenset()  # columns that its maker declared to be labels
-    missing: list[float] = field(default_factory=list)  # that a footer declares, once it is read
+    index: frozenset[int] = frozenset()  # columns that the source declares as labels
+    missing: list[float] = field(default_factory=list)  # fill values from the footer, once read
 
     def with_keys(self, keys: Mapping[str, str]) -> "Table":
         """With a further column for each key, which has one value throughout."""
@@ -81,8 +84,8 @@ class _WithKeys:
             return pa.repeat(self.keys[column], len(self.lines))
         return self.batch.texts(column)
 
-    def written(self, columns: Sequence[int]) -> pa.StringArray:
-        return self.batch.written([k for k in columns if k not in self.keys])
+    def text_cells(self, columns: Sequence[int]) -> pa.StringArray:
+        return self.batch.text_cells([k for k in columns if k not in self.keys])
 
     def numbers(self, columns: Sequence[int], form: NumberFormat) -> tuple[np.ndarray, np.ndarray]:
         values, is_word = (np.empty((len(self.lines), len(columns)), t) for t in (float, bool))
@@ -106,7 +109,10 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Rows of any widths. Where all are as wide as the table, this is a ``Batch``."""
+    """Rows of text cells in one flat Arrow array, so that no operation loops over columns.
+
+    Rows may differ in width. If all are as wide as the table, this is a ``Batch``.
+    """
 
     lines: np.ndarray
     flat: pa.StringArray
@@ -126,7 +132,7 @@ class Cells:
         return cls.of_lists(np.array([row.line for row in rows], int), lists)
 
     def row(self, k: int | np.integer) -> Row:
-        """The row at a place."""
+        """The row at index ``k``."""
         return Row(int(self.lines[k]), self.flat.slice(self.starts[k], self.widths[k]).to_pylist())
 
     def take(self, rows: np.ndarray | slice) -> "Cells":
@@ -162,18 +168,18 @@ class Cells:
     def texts(self, column: int) -> pa.StringArray:
         return self.flat.take(self.starts + column)
 
-    def written(self, columns: Sequence[int]) -> pa.StringArray:
+    def text_cells(self, columns: Sequence[int]) -> pa.StringArray:
         return self.flat.take((self.starts[:, None] + np.array(columns, np.int32)).ravel())
 
     def numbers(self, columns: Sequence[int], form: NumberFormat) -> tuple[np.ndarray, np.ndarray]:
-        values, is_word = form.numbers(self.written(columns))
+        values, is_word = form.numbers(self.text_cells(columns))
         shape = len(self.lines), len(columns)
         return values.reshape(shape), is_word.reshape(shape)
 
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """A ``Batch`` of typed columns."""
+    """A ``Batch`` of typed columns, from a frame or from Arrow's CSV reader."""
 
     lines: np.ndarray
     columns: list[pa.Array]
@@ -186,7 +192,7 @@ class Columns:
         own = self.columns[column]
         return own if self.is_trimmed and own.type == pa.string() else _as_text(own)
 
-    def written(self, columns: Sequence[int]) -> pa.StringArray:
+    def text_cells(self, columns: Sequence[int]) -> pa.StringArray:
         texts = [self.texts(k) for k in columns if not _is_numeric(self.columns[k].type)]
         return pa.concat_arrays(texts or [pa.array([], pa.string())])
 

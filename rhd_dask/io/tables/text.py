@@ -19,16 +19,16 @@ from rhd_dask.curves.notes import doubt
 from rhd_dask.errors import InputError
 from rhd_dask.files.faults import reading
 from rhd_dask.files.locations import filesystem
-from rhd_dask.io.tables.framing import Shortcut, find_table
-from rhd_dask.io.tables.table import Cells, Columns, Expected, Row, Table
+from rhd_dask.io.tables.framing import FastPath, find_table
+from rhd_dask.io.tables.table import Cells, Columns, ColumnTypes, Row, Table
 from rhd_dask.io.unpacking import InputFile
 from rhd_dask.options import InputOptions
 
 LONGEST_LINE = 2**25
 BLOCK_CHARACTERS = 2**21
-_TAIL_BYTES = 2**17  # of a file, in which a footer may lie
-_JUDGED_LINES = 200  # from which the delimiter is found
-_MOST_PARSED_COLUMNS = 2000  # beyond, the reader's cost for each column outweighs its speed
+_TAIL_BYTES = 2**17  # the end of a file, where a footer may be, is never parsed by the fast path
+_SAMPLE_LINES = 200  # from which the delimiter is found
+_MAX_ARROW_COLUMNS = 2000  # beyond, the reader's cost for each column outweighs its speed
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -37,12 +37,12 @@ _BOMS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _DELIMITERS = ("\t", ";", "|", ",", "  ", " ")  # in order of precedence; "  " is two or more spaces
-_NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
 def text_table(file: InputFile, options: InputOptions) -> Table:
     """Open a text table."""
-    location, encoding = file.name, options.encoding or _encoding(file)
+    location, encoding = file.name, options.encoding or _guess_encoding(file)
     first_row, last_row = options.row_range
     system, path = filesystem(file.path)
     with reading(file.path):
@@ -50,9 +50,9 @@ def text_table(file: InputFile, options: InputOptions) -> Table:
 
     @contextmanager
     def opened() -> Iterator[_Lines]:
-        with _text(file, encoding) as stream:
+        with _open_text(file, encoding) as stream:
             lines = _Lines(stream, location)
-            while lines.count < first_row - 1 and lines.one() is not None:
+            while lines.count < first_row - 1 and lines.next_line() is not None:
                 pass
             yield lines
 
@@ -64,22 +64,29 @@ def text_table(file: InputFile, options: InputOptions) -> Table:
             "to one of those."
         )
     declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0]) if head else None
-    delimiter = options.delimiter or (declared[1] if declared else _delimiter(head))
-    delimiter = _NAMED.get(delimiter, delimiter)
+    delimiter = options.delimiter or (declared[1] if declared else _guess_delimiter(head))
+    delimiter = _DELIMITER_NAMES.get(delimiter, delimiter)
 
-    def blocks(shortcut: Shortcut | None) -> Iterator[Cells | Columns]:
+    def blocks(fast_path: FastPath | None) -> Iterator[Cells | Columns]:
         size = max(BLOCK_CHARACTERS // 32, 1)  # the first rows are read more than once
         with opened() as lines:
             while (first := lines.count + 1) <= last_row and (block := lines.block(size)):
                 size, parsed = min(2 * size, BLOCK_CHARACTERS), None
                 is_inside = lines.count < last_row and lines.bytes_read < n_bytes - _TAIL_BYTES
-                if shortcut and first >= shortcut.first_line and is_inside and " " not in delimiter:
+                if (
+                    fast_path
+                    and first >= fast_path.first_line
+                    and is_inside
+                    and " " not in delimiter
+                ):
                     numbers = np.arange(first, lines.count + 1)
-                    parsed = parsed_block(block, numbers, delimiter, *shortcut[1:])
+                    parsed = _parse_with_arrow(
+                        block, numbers, delimiter, fast_path.width, fast_path.expected
+                    )
                 if parsed:
                     yield parsed
                     continue
-                cells = _split(block, first, delimiter, lines.one, location)
+                cells = _split(block, first, delimiter, lines.next_line, location)
                 yield cells.take(cells.lines <= last_row) if lines.count > last_row else cells
 
     return find_table(location, blocks, delimiter, options)
@@ -95,7 +102,7 @@ class _Lines:
     def bytes_read(self) -> int:
         return int(self._stream.buffer.tell())
 
-    def one(self) -> str | None:
+    def next_line(self) -> str | None:
         """The next line, without its end; None after the last."""
         return block[:-1] if (block := self.block(0)) else None
 
@@ -119,20 +126,20 @@ def _first_lines(lines: _Lines, last_row: int) -> list[str]:
     plain: list[str] = []
     comments: list[str] = []
     size = 0
-    while lines.count < last_row and (line := lines.one()) is not None:
+    while lines.count < last_row and (line := lines.next_line()) is not None:
         if line.lstrip(' "').startswith("#"):
-            comments = [*comments[-_JUDGED_LINES:], line]
+            comments = [*comments[-_SAMPLE_LINES:], line]
         elif line.strip():
             plain.append(line)
             size += len(line)
-        if len(plain) == _JUDGED_LINES or (size > 2**16 and len(plain) > 8):
+        if len(plain) == _SAMPLE_LINES or (size > 2**16 and len(plain) > 8):
             break
     return plain if len(plain) > 1 else plain + comments
 
 
 @contextmanager
-def _text(file: InputFile, encoding: str) -> Iterator[TextIO]:
-    """Open a file as text, and word the error of a wrong encoding."""
+def _open_text(file: InputFile, encoding: str) -> Iterator[TextIO]:
+    """Open a file as text, and turn decoding errors into an ``InputError``."""
     system, path = filesystem(file.path)
     try:
         with (
@@ -147,7 +154,7 @@ def _text(file: InputFile, encoding: str) -> Iterator[TextIO]:
         ) from None
 
 
-def _encoding(file: InputFile) -> str:
+def _guess_encoding(file: InputFile) -> str:
     """Guess the encoding: by a byte-order mark, then UTF-16, UTF-8, and cp1252 with a warning."""
     (system, path), location = filesystem(file.path), file.name
     with reading(file.path), system.open(path, "rb") as stream:
@@ -167,8 +174,8 @@ def _encoding(file: InputFile) -> str:
             return "utf-8"
         except UnicodeDecodeError:
             pass
-    # Western text has its accents singly; runs of them are another script, or no text.
-    # Nor does it pair them as UTF-8 does: that is UTF-8 with a stray byte.
+    # In Western text, non-ASCII bytes come singly. Runs of them mean another script or binary
+    # data, and valid UTF-8 pairs mean UTF-8 with a stray byte.
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[\xc2\xc3][\x80-\xbf]", block):
         raise InputError(
             f"{location} is neither UTF-8 nor Western (cp1252) text. If it is a table, name its "
@@ -181,11 +188,11 @@ def _encoding(file: InputFile) -> str:
     return "cp1252"
 
 
-def _delimiter(lines: list[str]) -> str:
-    """The one that gives the most rows the same number of columns."""
+def _guess_delimiter(lines: list[str]) -> str:
+    """The delimiter that gives the most rows the same number of columns."""
     block = "".join(f"{line}\n" for line in lines)
 
-    def merit(delimiter: str) -> int:
+    def score(delimiter: str) -> int:
         if delimiter not in block.replace("\t", " " if delimiter == " " else "\t"):
             return 0
         try:
@@ -194,10 +201,10 @@ def _delimiter(lines: list[str]) -> str:
             return 0
         return int(np.bincount(widths)[2:].max(initial=0))
 
-    merits = {delimiter: merit(delimiter) for delimiter in _DELIMITERS}
-    best = max(merits, key=merits.__getitem__)
+    scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
+    best = max(scores, key=scores.__getitem__)
     # A few ragged rows must be reported, not be the reason to split at the decimal commas.
-    near = [d for d in _DELIMITERS[:3] if merits[d] >= 0.8 * merits[best] > 0]
+    near = [d for d in _DELIMITERS[:3] if scores[d] >= 0.8 * scores[best] > 0]
     return near[0] if near else best
 
 
@@ -212,9 +219,11 @@ def _split(
     lines = pc.split_pattern(pa.array([block[:-1].rstrip("\x1a")]), "\n").values
     numbers, quoted = first + np.arange(len(lines)), None
     if '"' in block:
-        hard = np.flatnonzero(~_has_simple_quotes(lines, delimiter))
-        if len(hard):
-            quoted, is_left = _by_csv(lines.to_pylist(), hard, first, delimiter, more, location)
+        complex_lines = np.flatnonzero(~_has_simple_quotes(lines, delimiter))
+        if len(complex_lines):
+            quoted, is_left = _split_with_csv(
+                lines.to_pylist(), complex_lines, first, delimiter, more, location
+            )
             lines, numbers = lines.filter(is_left), numbers[is_left]
         lines = pc.replace_substring(lines, '"', "")
     if delimiter == " ":
@@ -242,15 +251,15 @@ def _has_simple_quotes(lines: pa.StringArray, delimiter: str) -> np.ndarray:
     return pc.match_substring_regex(lines, pattern).to_numpy(zero_copy_only=False)
 
 
-def _by_csv(
+def _split_with_csv(
     lines: list[str],
-    hard: np.ndarray,
+    complex_lines: np.ndarray,
     first: int,
     delimiter: str,
     more: Callable[[], str | None],
     location: str,
 ) -> tuple[Cells, np.ndarray]:
-    """The rows that begin at the ``hard`` lines, and which lines are no part of them."""
+    """Parse the rows that begin at ``complex_lines``. Also return a mask of the unused lines."""
     place = 0
 
     def from_place() -> Iterator[str]:
@@ -265,7 +274,7 @@ def _by_csv(
     mark = "\t" if delimiter == "  " else delimiter
     reader = csv.reader(from_place(), delimiter=mark, skipinitialspace=True)
     rows, is_left = [], np.ones(len(lines), bool)
-    for start in hard.tolist():
+    for start in complex_lines.tolist():
         if start >= place:
             place = start
             try:
@@ -278,16 +287,16 @@ def _by_csv(
     return Cells.of_rows(rows), is_left
 
 
-def parsed_block(
-    block: str, lines: np.ndarray, delimiter: str, width: int, expected: Expected
+def _parse_with_arrow(
+    block: str, lines: np.ndarray, delimiter: str, width: int, expected: ColumnTypes
 ) -> Columns | None:
-    """Lines of text by Arrow's CSV reader, which is several times as fast as splitting them.
+    """Parse lines with Arrow's CSV reader, which is several times as fast as ``_split``.
 
-    None unless each line is a plain row of what is expected. The rest is for ``Cells`` to judge.
+    None unless every line is a plain row of the expected types. The caller then uses ``_split``.
     """
     has_quotes = '"' in block
     if (
-        width > _MOST_PARSED_COLUMNS
+        width > _MAX_ARROW_COLUMNS
         or not delimiter.isascii()
         or (has_quotes and block.count('"') % 2)
     ):
@@ -319,7 +328,8 @@ def parsed_block(
     columns = [column.combine_chunks() for column in table.columns]
     texts = [k for k in range(width) if k not in numeric]
     for k in texts:
-        columns[k] = pc.utf8_trim_whitespace(columns[k]) if is_padded else columns[k]
+        if is_padded:
+            columns[k] = pc.utf8_trim_whitespace(columns[k])
         if has_quotes and pc.starts_with(columns[k], '"').true_count:
             return None
     if "#" in block and 0 in texts and pc.starts_with(columns[0], "#").true_count:
@@ -333,7 +343,7 @@ def parsed_block(
 
 
 def _halves(text: bytes) -> list[pa.Buffer]:
-    """Whole lines in two parts; in one where the cut would lie within quotes."""
+    """Split text in two at the end of a line; not at all if that would cut a quoted cell."""
     cut, whole = text.index(b"\n", len(text) // 2) + 1, pa.py_buffer(text)
     if cut == len(text) or (b'"' in text and text.count(b'"', 0, cut) % 2):
         return [whole]

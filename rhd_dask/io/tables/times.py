@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from rhd_dask.curves.calendars import could_repeat
+from rhd_dask.curves.calendars import possibly_repeated
 from rhd_dask.curves.notes import doubt, note
 from rhd_dask.curves.weights import FOLDED
 from rhd_dask.io.dating import compact_dates, dates_of
 from rhd_dask.io.tables.dates import (
     Dates,
-    Unreadable,
-    at_clock,
+    UnreadableLabel,
     is_clock,
     is_date,
     month_number,
     read_clocks,
     read_dates,
     require_all,
+    with_time_of_day,
 )
-from rhd_dask.io.tables.names import DATE_PARTS, DAY_OF_YEAR, numbers_in, unmarked
+from rhd_dask.io.tables.names import DATE_PARTS, DAY_OF_YEAR, numbers_in, without_footnote_mark
 from rhd_dask.io.tables.numbers import NumberFormat, is_number
 
 
@@ -33,7 +33,7 @@ class TimeAxis:
     values: np.ndarray
     places: np.ndarray
     attrs: dict[str, Any] = field(default_factory=dict)
-    twice: np.ndarray | None = None  # the times that a clock may have shown twice
+    may_repeat: np.ndarray | None = None  # the times that a clock may have shown twice
 
     @classmethod
     def sorted(cls, times: np.ndarray, **attrs: Any) -> "TimeAxis":
@@ -45,8 +45,8 @@ class TimeAxis:
 
 
 def axis_of_header(names: list[str], decimal: str, date_order: str | None) -> TimeAxis:
-    """The points of a wide table. Raises ``Unreadable``."""
-    labels = [*map(unmarked, names)]
+    """The points of a wide table. Raises ``UnreadableLabel``."""
+    labels = [*map(without_footnote_mark, names)]
     if all(map(month_number, labels)):  # a year may begin in any month
         return TimeAxis.as_given(names)
     if all(map(is_clock, labels)):  # and a day at any hour
@@ -54,8 +54,8 @@ def axis_of_header(names: list[str], decimal: str, date_order: str | None) -> Ti
         after_midnight = np.cumsum(np.diff(hours, prepend=0) < -12)
         return TimeAxis.sorted(hours + 24 * after_midnight, long_name="hour of the day")
     try:
-        return _of_one_column(pa.array(labels), "", decimal, date_order)
-    except Unreadable as error:
+        return _axis_of_one_column(pa.array(labels), "", decimal, date_order)
+    except UnreadableLabel as error:
         if is_date(labels[error.place]):
             raise
         return TimeAxis.as_given(names)
@@ -64,12 +64,12 @@ def axis_of_header(names: list[str], decimal: str, date_order: str | None) -> Ti
 def axis_of_columns(
     parts: list[pa.StringArray], names: list[str], decimal: str, date_order: str | None
 ) -> TimeAxis:
-    """The times in one column, or in those of a date's parts. Raises ``Unreadable``."""
+    """The times in one column, or in those of a date's parts. Raises ``UnreadableLabel``."""
     if len(parts) > 1:
-        return _of_date_parts(parts, names, date_order)
+        return _axis_of_date_parts(parts, names, date_order)
     try:
-        return _of_one_column(parts[0], names[0], decimal, date_order)
-    except Unreadable:
+        return _axis_of_one_column(parts[0], names[0], decimal, date_order)
+    except UnreadableLabel:
         labels = parts[0].to_pylist()
         if not all(labels) or any(is_number(t) or is_date(t) or is_clock(t) for t in labels):
             raise
@@ -81,12 +81,12 @@ def axis_of_columns(
     return TimeAxis.as_given(labels)
 
 
-def _of_one_column(
+def _axis_of_one_column(
     labels: pa.StringArray, name: str, decimal: str, date_order: str | None
 ) -> TimeAxis:
     first = labels[0].as_py()
     if is_date(first):
-        return _of_dates(read_dates(labels, date_order))
+        return _axis_of_dates(read_dates(labels, date_order))
     if is_clock(first):
         return TimeAxis.sorted(read_clocks(labels)[0] / 3600, long_name="hour of the day")
     if month_number(first):
@@ -96,13 +96,13 @@ def _of_one_column(
         values = _numbers_in_names(labels.to_pylist(), decimal)
     require_all(np.isfinite(values))
     if (dates := compact_dates(values, is_named="date" in name.lower())) is not None:
-        return _of_dates(Dates(dates))
+        return _axis_of_dates(Dates(dates))
     is_whole = (values % 1 == 0).all() and np.abs(values).max() < 2**53
     return TimeAxis.sorted(values.astype(np.int64) if is_whole else values)
 
 
 def _numbers_in_names(labels: list[str], decimal: str) -> np.ndarray:
-    labels = [*map(unmarked, labels)]
+    labels = [*map(without_footnote_mark, labels)]
     if not is_number(labels[0]) and (numbered := numbers_in(labels)):
         return np.array(numbered, float)
     # A header keeps its decimal points in a file of decimal commas.
@@ -120,39 +120,46 @@ def _months(labels: pa.StringArray) -> np.ndarray:
     return months.astype(np.int64)
 
 
-def _whole(labels: pa.StringArray, least: int, most: int) -> np.ndarray:
+def _integers_between(labels: pa.StringArray, least: int, most: int) -> np.ndarray:
     values = NumberFormat().numbers(labels)[0]
     require_all((values >= least) & (values <= most) & (values == np.rint(values)))
     return values.astype(np.int64)
 
 
-def _of_date_parts(parts: list[pa.StringArray], names: list[str], order: str | None) -> TimeAxis:
+def _axis_of_date_parts(
+    parts: list[pa.StringArray], names: list[str], order: str | None
+) -> TimeAxis:
     """A day, as a date or in its parts; then perhaps a clock time, or hours, minutes, seconds."""
     first = parts[0][0].as_py()
     if len(parts) == 2 and (month_number(first) or names[0].lower() in DATE_PARTS[1]):
-        return _of_month_and_day(_months(parts[0]), _whole(parts[1], 1, 31))
+        return _axis_of_month_and_day(_months(parts[0]), _integers_between(parts[1], 1, 31))
     if is_date(first):
         days, rest = read_dates(parts[0], order).local, parts[1:]
     elif (compact := compact_dates(NumberFormat().numbers(parts[0])[0])) is not None:
         days, rest = compact, parts[1:]
     elif names[1].lower() in DAY_OF_YEAR | DATE_PARTS[2]:
-        years = dates_of(_whole(parts[0], 1000, 9999), 1, 1)
-        days, rest = years + (_whole(parts[1], 1, 366) - 1).astype("m8[D]"), parts[2:]
+        years = dates_of(_integers_between(parts[0], 1000, 9999), 1, 1)
+        days, rest = years + (_integers_between(parts[1], 1, 366) - 1).astype("m8[D]"), parts[2:]
         require_all(days.astype("M8[Y]") == years.astype("M8[Y]"))
     else:
-        day = _whole(parts[2], 1, 31) if len(parts) > 2 else 1
-        days, rest = dates_of(_whole(parts[0], 1000, 9999), _months(parts[1]), day), parts[3:]
+        day = _integers_between(parts[2], 1, 31) if len(parts) > 2 else 1
+        days, rest = (
+            dates_of(_integers_between(parts[0], 1000, 9999), _months(parts[1]), day),
+            parts[3:],
+        )
         require_all(~np.isnat(days))
     if not rest:
-        return _of_dates(Dates(days))
+        return _axis_of_dates(Dates(days))
     if is_clock(rest[0][0].as_py()):
-        return _of_dates(at_clock(days, *read_clocks(rest[0])))
+        return _axis_of_dates(with_time_of_day(days, *read_clocks(rest[0])))
     units = zip(rest, (24, 59, 59), (3600, 60, 1), strict=False)
-    seconds = np.sum([_whole(part, 0, most) * unit for part, most, unit in units], axis=0)
-    return _of_dates(at_clock(days, seconds))
+    seconds = np.sum(
+        [_integers_between(part, 0, most) * unit for part, most, unit in units], axis=0
+    )
+    return _axis_of_dates(with_time_of_day(days, seconds))
 
 
-def _of_month_and_day(months: np.ndarray, days: np.ndarray) -> TimeAxis:
+def _axis_of_month_and_day(months: np.ndarray, days: np.ndarray) -> TimeAxis:
     """The days of no particular year, labelled as those of folded years are."""
     require_all(~np.isnat(dates_of(2000, months, days)))
     keys, places = np.unique(100 * months + days, return_inverse=True)
@@ -160,20 +167,20 @@ def _of_month_and_day(months: np.ndarray, days: np.ndarray) -> TimeAxis:
     return TimeAxis(labels, places, {"long_name": "month and day", FOLDED: "year"})
 
 
-def _of_dates(dates: Dates) -> TimeAxis:
-    """Times on the local clock; or in UTC, if the rows are of several zones and agree in that."""
+def _axis_of_dates(dates: Dates) -> TimeAxis:
+    """An axis in local time; or in UTC, if rows from several zones share the same instants."""
     values, places = dates.local, np.arange(len(dates.local))
     if not (values[1:] > values[:-1]).all():
         values, places = np.unique(values, return_inverse=True)
     if dates.offsets is None or not dates.offsets.any():
-        return TimeAxis(values, places, twice=could_repeat(values))
+        return TimeAxis(values, places, may_repeat=possibly_repeated(values))
     instants = dates.local - dates.offsets
     if len(np.unique(instants)) < len(values):
         note("the times are of several zones, and were aligned in UTC")
         return TimeAxis.sorted(instants)
     note("the times are those of the local clock; their offsets from UTC were dropped")
-    # Labels of one clock time are distinct instants, unless they are two spellings of one.
+    # A local time may repeat only if its labels are different instants, not two spellings of one.
     one_instant = np.empty(len(values), instants.dtype)
     one_instant[places] = instants
-    twice = np.bincount(places, one_instant[places] != instants, len(values)) > 0
-    return TimeAxis(values, places, twice=twice)
+    may_repeat = np.bincount(places, one_instant[places] != instants, len(values)) > 0
+    return TimeAxis(values, places, may_repeat=may_repeat)

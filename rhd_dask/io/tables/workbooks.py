@@ -11,7 +11,7 @@ from rhd_dask.curves.notes import listed, note
 from rhd_dask.errors import InputError
 from rhd_dask.files.faults import reading
 from rhd_dask.files.locations import filesystem
-from rhd_dask.io.tables.framing import Shortcut, find_table
+from rhd_dask.io.tables.framing import FastPath, find_table
 from rhd_dask.io.tables.table import Cells, Row, Table
 from rhd_dask.options import InputOptions
 
@@ -28,7 +28,7 @@ def sheet_table(location: str, options: InputOptions) -> Table:
         raise InputError(f"{location} {problem}. Choose with --sheet from: {listed(filled, 30)}.")
     note(f"the sheet {chosen[0]}")
 
-    def blocks(_: Shortcut | None) -> Iterator[Cells]:
+    def blocks(_: FastPath | None) -> Iterator[Cells]:
         with _workbook(location) as book:
             rows = _rows(book[chosen[0]], *options.row_range)
             block = [*itertools.islice(rows, _FIRST_ROWS)]
@@ -50,14 +50,14 @@ def _workbook(location: str) -> Iterator[Any]:
         ) from None
     system, path = filesystem(location)
     # The zip, the XML and the library each have their own errors.
-    with reading(location, (Exception,), _unreadable), system.open(path, "rb") as stream:
+    with reading(location, (Exception,), _workbook_error), system.open(path, "rb") as stream:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of styles and extensions that it does not read
+            warnings.simplefilter("ignore")  # about styles and extensions that it does not read
             book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         yield book
 
 
-def _unreadable(location: str, error: Exception) -> InputError:
+def _workbook_error(location: str, error: Exception) -> InputError:
     return InputError(
         f"{location} is an Excel workbook that cannot be read: {error}. Save it again, or as CSV."
     )
@@ -67,14 +67,14 @@ def _rows(sheet: Any, first: int, last: int) -> Iterator[Row]:
     """The rows that are not empty, without the empty cells at their ends."""
     sheet.reset_dimensions()  # some programs state a wrong size, which would cut the rows short
     for line, values in itertools.islice(enumerate(sheet.values, 1), first - 1, last):
-        cells = [*map(_text, values)]
+        cells = [*map(_cell_text, values)]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
             yield Row(line, cells)
 
 
-def _text(value: object) -> str:
+def _cell_text(value: object) -> str:
     if isinstance(value, float):  # with an exponent, 1.234 cannot be taken for a thousand
         text = repr(value)
         return text + "e0" if text[-4:-3] == "." and "e" not in text else text.removesuffix(".0")
