@@ -20,7 +20,7 @@ from rhd_dask.files import faults
 
 T = TypeVar("T")
 
-MOST_SKIPPED_BYTES = 2**26
+MAX_SKIPPED_BYTES = 2**26
 """Without range support, a read downloads and discards at most this much before its start."""
 _TIMEOUT_SECONDS = 30
 _LONGEST_PAUSE = 30.0  # whatever Retry-After asks for
@@ -183,7 +183,7 @@ async def _slice_full_response(
     url: str, response: aiohttp.ClientResponse, start: int, end: int | None
 ) -> bytes:
     """Extract a range from a response that holds the whole file."""
-    if start > MOST_SKIPPED_BYTES:
+    if start > MAX_SKIPPED_BYTES:
         raise faults.no_ranges_error(url)
     kept, position = [], 0
     async for block in response.content.iter_chunked(_BLOCK_BYTES):

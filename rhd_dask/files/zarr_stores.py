@@ -23,7 +23,7 @@ from rhd_dask.errors import AccessRefused
 from rhd_dask.files.faults import input_changed_error, reading
 from rhd_dask.files.locations import filesystem, is_remote, is_web
 
-MOST_LISTED_CHUNKS = 20_000
+MAX_LISTED_CHUNKS = 20_000
 """An array of more chunks is not listed: S3 takes a request for each thousand."""
 
 _METADATA = (".zmetadata", ".zgroup", ".zarray", ".zattrs", "zarr.json")
@@ -166,7 +166,7 @@ def checked_array(array: zarr.Array, location: str) -> zarr.Array:
     steps = array.shards or array.chunks
     grid = tuple(-(-size // max(step, 1)) for size, step in zip(array.shape, steps, strict=True))
     listing = None
-    if grid and math.prod(grid) <= MOST_LISTED_CHUNKS and not is_web(location):
+    if grid and math.prod(grid) <= MAX_LISTED_CHUNKS and not is_web(location):
         try:
             names = zarr.core.sync.sync(_names_under(store, prefix))
             listing = _ChunkListing.of(prefix, grid, names) if {*names} & {*_METADATA} else None

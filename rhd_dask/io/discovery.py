@@ -32,7 +32,6 @@ _FALLBACK_SUFFIXES = (".xlsx", ".zip")
 Info = dict[str, Any]
 """What a listing says of a file or a folder: at least its ``type``."""
 
-
 NETCDF_FORMS = ("netcdf3", "netcdf4")
 TABLE_FORMS = ("text", "parquet", "workbook")
 PACKED_FORMS = ("zip", "gzip", "bz2", "xz")

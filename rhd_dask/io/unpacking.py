@@ -29,9 +29,9 @@ from rhd_dask.io.discovery import (
     zip_member,
 )
 
-ANY_RATIO_BYTES, MOST_RATIO = 2**30, 200
-"""A file may unpack to ANY_RATIO_BYTES, or to MOST_RATIO times its own size if that is more."""
-MOST_MEMBERS = 100_000
+ANY_RATIO_BYTES, MAX_RATIO = 2**30, 200
+"""A file may unpack to ANY_RATIO_BYTES, or to MAX_RATIO times its own size if that is more."""
+MAX_MEMBERS = 100_000
 
 _DECOMPRESSORS: dict[str, Any] = {"gzip": gzip.open, "bz2": bz2.open, "xz": lzma.open}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError)
@@ -74,7 +74,7 @@ class Unpacker:
             return [InputFile(archive, archive, location, form)]
         system, path = filesystem(archive)
         with reading(archive, _DAMAGE, _unpack_error), system.open(path, "rb") as stream:
-            limit = max(ANY_RATIO_BYTES, MOST_RATIO * (system.size(path) or 0))
+            limit = max(ANY_RATIO_BYTES, MAX_RATIO * (system.size(path) or 0))
             if form == "zip":
                 names = self._unzip(stream, archive, member or self._member, limit)
             else:
@@ -106,9 +106,9 @@ class Unpacker:
         """Extract the wanted members, and map their paths to names. Empty for an Excel workbook."""
         with zipfile.ZipFile(stream) as archive:
             sizes = {info.filename: info.file_size for info in archive.infolist()}
-            if len(sizes) > MOST_MEMBERS:
+            if len(sizes) > MAX_MEMBERS:
                 raise InputError(
-                    f"{location} has over {MOST_MEMBERS:,} members, which is the limit. Unpack "
+                    f"{location} has over {MAX_MEMBERS:,} members, which is the limit. Unpack "
                     "it, and pass the folder."
                 )
             if "xl/workbook.xml" in sizes:
@@ -154,7 +154,7 @@ def _check_unpacked_size(location: str, size: int, limit: int, free: int) -> Non
     if size > limit:
         raise InputError(
             f"{location} unpacks to over {format_bytes(limit)}; the limit is "
-            f"{format_bytes(ANY_RATIO_BYTES)}, or {MOST_RATIO} times its size. If you trust it, "
+            f"{format_bytes(ANY_RATIO_BYTES)}, or {MAX_RATIO} times its size. If you trust it, "
             "unpack it yourself."
         )
     if size > free:

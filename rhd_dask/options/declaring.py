@@ -18,7 +18,7 @@ from rhd_dask.errors import InputError
 
 T = TypeVar("T")
 
-RIVALS = (
+EXCLUSIVE_OPTIONS = (
     ("quantile_levels", "regularization"),
     ("n_components", "variance_fraction"),
     ("false_flag_rate", "false_discovery_rate"),
@@ -113,7 +113,7 @@ class Options(BaseModel):
             raise InputError(" ".join(problems.values())) from None
 
     def _one_of_rivals(self) -> None:
-        for one, other in RIVALS:
+        for one, other in EXCLUSIVE_OPTIONS:
             if {one, other} <= self.model_fields_set:
                 raise ValueError(f"give {one} or {other}, not both")
 

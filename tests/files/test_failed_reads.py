@@ -114,7 +114,7 @@ def test_a_chunk_that_vanishes_from_a_store_with_others_left_out(name, chunk, tm
 
 
 def test_a_store_of_too_many_chunks_to_list_must_stay_in_sight(tmp_path, monkeypatch):
-    monkeypatch.setattr(zarr_stores, "MOST_LISTED_CHUNKS", 1)
+    monkeypatch.setattr(zarr_stores, "MAX_LISTED_CHUNKS", 1)
     values = VALUES.copy()
     values[:100] = np.nan
     array = opened(path := write(tmp_path, "v2.zarr", values))
@@ -223,7 +223,7 @@ def test_without_ranges_the_rows_of_a_region_share_a_request(site, tmp_path):
 
 @pytest.mark.parametrize("ranges", ["shifted", "ignored"])
 def test_ranges_that_cannot_be_had_are_refused(ranges, site, tmp_path, monkeypatch):
-    monkeypatch.setattr(web, "MOST_SKIPPED_BYTES", 100)
+    monkeypatch.setattr(web, "MAX_SKIPPED_BYTES", 100)
     write(tmp_path, "c.npy")
     site.ranges = ranges
     with pytest.raises(AccessRefused, match="range"):

@@ -39,7 +39,7 @@ def pair():
 
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
-    monkeypatch.setattr(supervisor, "_LEAST_PATIENCE", 2.0)
+    monkeypatch.setattr(supervisor, "_MIN_PATIENCE", 2.0)
     monkeypatch.setattr(supervisor, "_PAUSE_SECONDS", 0.5)
 
 

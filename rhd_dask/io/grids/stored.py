@@ -28,7 +28,7 @@ from rhd_dask.io.grids.netcdf import read_raw
 
 READ_BYTES = 2**25
 """The bytes of values that one task reads, unless a stored chunk is larger."""
-_DAMAGE = (RuntimeError, ValueError, EOFError, OSError, zlib.error)  # as decompressors raise
+_DAMAGE = (RuntimeError, ValueError, EOFError, OSError, zlib.error)  # what damaged data raises
 
 
 @dataclass(frozen=True, eq=False)

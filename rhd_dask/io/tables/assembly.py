@@ -27,8 +27,6 @@ from rhd_dask.io.tables.times import TimeAxis, axis_of_columns, axis_of_header
 from rhd_dask.options import InputOptions
 
 _MAX_SLOTS_PER_ROW = 20  # a sparser long table has no common grid
-
-
 _TOTALS = ["total", "totals", "grand total", "sum", "average"]
 # Typographic quotes and dashes, as a word processor inserts them.
 _ASCII_PUNCTUATION = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")

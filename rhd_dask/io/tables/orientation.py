@@ -101,9 +101,9 @@ def _labels_fit_long_table(sample: Sample, labels: list[int]) -> bool:
 
 
 def _is_axis(sample: Sample, k: int) -> bool:
-    """Whether a column looks like an axis and not ids: ordered, with fractions or a step not 1.
+    """Whether a column looks like an axis rather than ids.
 
-    Whole numbers must have even steps.
+    It must be ordered, and either hold fractions or have a constant step other than 1.
     """
     if len(sample.values) < 5 or not sample.is_ordered(k):
         return False

@@ -30,7 +30,7 @@ from rhd_dask.io.tables.table import Batch, ColumnTypes, Table
 from rhd_dask.io.tables.times import TimeAxis
 
 LINE_BITS = 40
-"""A row's *address* is its line, with the number of its table in the bits above these."""
+"""A row's *address* is ``line + (table_index << LINE_BITS)``."""
 
 _ENCODE_ROWS = 2**17  # labels are encoded in groups of at least this many rows
 HELD_BYTES = 2**27  # buffered rows beyond this size go to a file

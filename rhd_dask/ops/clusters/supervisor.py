@@ -25,7 +25,7 @@ installed_version = functools.partial(pkgutil.resolve_name, "rhd_dask:__version_
 POLL_SECONDS = 1.0
 """How often a command asks for a report."""
 _PAUSE_SECONDS = 3.0  # most pauses end sooner, once the worker has spilled
-_LEAST_PATIENCE = 10.0  # a healthy worker is silent for seconds while it imports
+_MIN_PATIENCE = 10.0  # a healthy worker is silent for seconds while it imports
 _BUSY_SHARE = 0.05  # of a core; Dask's own threads take less while a task waits
 _STATUS_CHANGE = "worker-status-change"
 
@@ -89,7 +89,7 @@ class _Command:
     @property
     def patience(self) -> float:
         """Seconds until a stuck worker's tasks are moved. Half the timeout is left to redo them."""
-        return max(self.timeout / 2, _LEAST_PATIENCE)
+        return max(self.timeout / 2, _MIN_PATIENCE)
 
 
 class Report(NamedTuple):
@@ -197,7 +197,7 @@ class _Supervisor(SchedulerPlugin):
         if worker.version is None:
             worker.version = f"rhd-dask {result}" if result else "no rhd-dask"
             if worker.is_other_version:
-                self._notify(f"{self._other_version(address)}, so it gets no task")
+                self._notify(f"{self._version_mismatch(address)}, so it gets no task")
         elif result:
             now, activity = time.monotonic(), Activity(*result)
             if worker.activity and activity.has_advanced_since(
@@ -271,7 +271,7 @@ class _Supervisor(SchedulerPlugin):
             for address, worker in self._workers.items()
             if address in running
             and not worker.is_suspended
-            and worker.silent_seconds < _LEAST_PATIENCE
+            and worker.silent_seconds < _MIN_PATIENCE
         }
 
     def _reschedule(self, state: Any, tasks: list[Any], why: str) -> None:
@@ -294,7 +294,7 @@ class _Supervisor(SchedulerPlugin):
         return False
 
     def _has_work_waiting(self) -> bool:
-        """Whether a command waits for a task that is not just queued behind other users' tasks."""
+        """Whether a command waits for a task that is not just in line behind other users' tasks."""
         wanted = (
             task for name in self._commands for task in self._scheduler.clients[name].wants_what
         )

@@ -10,7 +10,7 @@ import yaml
 from rhd_dask.errors import InputError
 from rhd_dask.files.locations import absolute, is_remote, with_storage_options
 from rhd_dask.options import (
-    RIVALS,
+    EXCLUSIVE_OPTIONS,
     ClusterOptions,
     InputOptions,
     JobOptions,
@@ -77,7 +77,7 @@ def load_job(
             for k, v in flags.items()
             if k in group.model_fields
         }
-        overridden = {b for pair in RIVALS for a, b in (pair, pair[::-1]) if a in given}
+        overridden = {b for pair in EXCLUSIVE_OPTIONS for a, b in (pair, pair[::-1]) if a in given}
         values = {key: value for key, value in sections[name].items() if key not in overridden}
         try:
             groups.append(group.parse(values | given))
