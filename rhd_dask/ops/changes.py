@@ -23,12 +23,12 @@ from rhd_dask.results.selection import timeline_dim
 
 
 class Changes(NamedTuple):
-    """The new and revised curves, judged."""
+    """The new and revised curves, scored."""
 
     batch: xr.Dataset  # as ``score`` gives it
     history: xr.Dataset  # their entries in the job's history
-    ledger: Ledger  # as it stands after them
-    is_news: bool  # false where they only revise earlier times
+    ledger: Ledger  # updated with them
+    is_news: bool  # false if they only revise earlier times
 
 
 class _Digested(NamedTuple):
@@ -47,9 +47,9 @@ def score_changes(
     ledger: Ledger,
     whole: bool,
 ) -> Changes | None:
-    """Judge the curves that the ledger does not know as they are; None if there are none.
+    """Score the curves that are not in the ledger, or differ from it; None if there are none.
 
-    ``whole`` says that the source is all of the input, so that curves which it lacks are gone.
+    ``whole`` means that the source is the entire input, so curves that it lacks are dropped.
     """
     with run_context(source.data.size + reference["scores"].size):
         try:
@@ -65,7 +65,7 @@ def score_changes(
         if prepared.provenance.share_observed is not None:
             had_gaps |= prepared.provenance.share_observed < 1
         filled = changed & had_gaps
-        batch = score_prepared(reference, model, _only(prepared, changed, picks))
+        batch = score_prepared(reference, model, _select_changed(prepared, changed, picks))
 
     part = np.ix_(*picks)
     if batch.attrs.pop("n_filled", 0):
@@ -76,8 +76,8 @@ def score_changes(
     reasons = _reasons(reference, batch, keys[part], known, coverage.on_land)
     after = ledger.with_curves(keys, digests, whole)
     before = np.array([*map(int, ledger.outliers)], np.uint64)
-    standing = after.has(before) & ~np.isin(before, keys[changed])
-    outliers = {key: ledger.outliers[key] for key in map(str, before[standing].tolist())}
+    still_flagged = after.has(before) & ~np.isin(before, keys[changed])
+    outliers = {key: ledger.outliers[key] for key in map(str, before[still_flagged].tolist())}
     return Changes(
         batch,
         history_of(batch, reasons, *coverage),
@@ -87,7 +87,7 @@ def score_changes(
 
 
 def try_curves(reference: xr.Dataset, model: Model, source: Curves) -> None:
-    """Read a source as curves on the reference's grid, for the errors that this may raise."""
+    """Read a source as curves on the reference's grid, only to raise any error that this gives."""
     with run_context(source.data.size):
         _digested(reference, model, source)
 
@@ -98,7 +98,7 @@ def _digested(reference: xr.Dataset, model: Model, source: Curves) -> _Digested:
     coverage = curves.provenance.coverage or Coverage(*np.zeros((2, *keys.shape), np.int32))
     parts, _ = score_matrix(Workload.of(reference).matrix(curves), model.basis)
     digests = np.concatenate(compute([task(_digest, part) for part in parts])).reshape(keys.shape)
-    # Values on land change no score, and are a change all the same.
+    # Values on land do not affect the scores, but must still count as a change.
     return _Digested(curves, coverage, keys, digests ^ coverage.on_land.astype(np.uint64))
 
 
@@ -107,22 +107,22 @@ def _digest(part: RowScores) -> np.ndarray:
 
 
 def _rows_and_columns(changed: np.ndarray) -> list[np.ndarray]:
-    """Along each axis, the places that hold a change."""
+    """For each axis, the indices at which some curve changed."""
     axes = range(changed.ndim)
     return [np.flatnonzero(changed.any(axis=tuple(a for a in axes if a != axis))) for axis in axes]
 
 
-def _only(curves: Curves, changed: np.ndarray, picks: list[np.ndarray]) -> Curves:
-    """Those rows and columns of the grid, with the curves that did not change masked."""
+def _select_changed(curves: Curves, changed: np.ndarray, picks: list[np.ndarray]) -> Curves:
+    """Select the rows and columns in ``picks``, and mask the unchanged curves among them."""
     data, part = with_positions(curves.data, curves.dims), np.ix_(*picks)
     cut = {dim: at for dim, at in zip(curves.dims, picks, strict=True) if len(at) < data.sizes[dim]}
-    curves, same = curves.with_data(data.isel(cut)), ~changed[part]
-    if same.any():
-        curves = curves.without(same)
-    masked = {reason: mask[part] & ~same for reason, mask in curves.provenance.masked.items()}
+    curves, unchanged = curves.with_data(data.isel(cut)), ~changed[part]
+    if unchanged.any():
+        curves = curves.without(unchanged)
+    masked = {reason: mask[part] & ~unchanged for reason, mask in curves.provenance.masked.items()}
     shares = curves.provenance.share_observed
     return curves.with_provenance(
-        masked=masked | {Status.UNCHANGED: same},
+        masked=masked | {Status.UNCHANGED: unchanged},
         share_observed=None if shares is None else shares[part],
     )
 
@@ -134,18 +134,18 @@ def _reasons(
     known: np.ndarray,
     on_land: np.ndarray,
 ) -> np.ndarray:
-    """Each curve's reasons for an alert besides its flag, as the bits of ``Reason``.
+    """Each curve's reasons for an alert other than being an outlier, as ``Reason`` bits.
 
-    Among cells, a new curve that is empty or constant is land or ice, and no fault.
+    Among cells, a new curve that is empty or constant is land or ice, and raises no alert.
     """
     status = batch["status"].values
     expected = known | holds_maps(reference) | (timeline_dim(batch) is not None)
     empty = np.isin(status, [Status.ALL_MISSING, Status.CONSTANT])
     not_judged = (status == Status.HAS_GAPS) | (empty & expected)
-    surplus = on_land > 0
+    unexpected = on_land > 0
     if reference.attrs["runs_along_time"] and reference.attrs["n_all_missing"]:
         land = reference["status"].values == Status.ALL_MISSING
         land_keys = curve_keys(reference, curve_dims(reference))[land]
-        surplus = np.isin(keys, land_keys) & (status != Status.ALL_MISSING)
-    reasons = Reason.NOT_JUDGED * not_judged + Reason.ON_LAND * surplus
+        unexpected = np.isin(keys, land_keys) & (status != Status.ALL_MISSING)
+    reasons = Reason.NOT_JUDGED * not_judged + Reason.ON_LAND * unexpected
     return np.where(status == Status.UNCHANGED, 0, reasons)

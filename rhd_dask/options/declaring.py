@@ -1,7 +1,9 @@
-"""How an option is declared and validated, and how a bad value is explained."""
+"""Declaring and validating options, explaining bad values, and adding options to signatures."""
 
 import difflib
-from collections.abc import Iterable, Mapping
+import inspect
+import textwrap
+from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import (
@@ -16,7 +18,7 @@ from rhd_dask.errors import InputError
 
 T = TypeVar("T")
 
-RIVALS = (
+EXCLUSIVE_OPTIONS = (
     ("quantile_levels", "regularization"),
     ("n_components", "variance_fraction"),
     ("false_flag_rate", "false_discovery_rate"),
@@ -31,8 +33,11 @@ RIVALS = (
 """Options that exclude each other. A flag for one overrides a config key for the other."""
 
 
+F = TypeVar("F", bound=Callable[..., Any])
+
+
 def _as_list(value: Any) -> Any:
-    """One value, several, or several in one text with commas."""
+    """Accept one value, a sequence or array, or a comma-separated string."""
     if hasattr(value, "tolist") or hasattr(value, "to_numpy"):
         value = (value if hasattr(value, "tolist") else value.to_numpy()).tolist()
     if isinstance(value, str):
@@ -40,8 +45,8 @@ def _as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple | range) else [value]
 
 
-def _as_ends(value: Any) -> Any:
-    """Two ends, also from a slice or from an array of NumPy's dates."""
+def _as_period(value: Any) -> Any:
+    """Accept a start and an end as a sequence, a slice, or an array of NumPy dates."""
     if isinstance(value, slice):
         if value.step is not None:
             raise ValueError("a slice should have no step")
@@ -61,14 +66,14 @@ def _not_boolean(value: Any) -> Any:
 
 def _as_text(value: Any) -> Any:
     """A config file may give a column or a year as a number, or a day as a date."""
-    return (
-        "" if value is None else str(value) if not isinstance(value, bool | list | dict) else value
-    )
+    if value is None:
+        return ""
+    return value if isinstance(value, bool | list | dict) else str(value)
 
 
 Name = Annotated[str, BeforeValidator(_as_text)]
 Word = Annotated[str, Field(pattern=r"^[\w.@:+,-]+$")]  # goes into a job script as it is
-Period = Annotated[tuple[Name, ...], BeforeValidator(_as_ends), Field(min_length=2, max_length=2)]
+Period = Annotated[tuple[Name, ...], BeforeValidator(_as_period), Field(min_length=2, max_length=2)]
 Several = Annotated[tuple[T, ...], BeforeValidator(_as_list), Field(min_length=1)]
 Count = Annotated[int, BeforeValidator(_not_boolean), Field(ge=1)]
 Seed = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0, lt=2**63)]
@@ -108,13 +113,13 @@ class Options(BaseModel):
             raise InputError(" ".join(problems.values())) from None
 
     def _one_of_rivals(self) -> None:
-        for one, other in RIVALS:
+        for one, other in EXCLUSIVE_OPTIONS:
             if {one, other} <= self.model_fields_set:
                 raise ValueError(f"give {one} or {other}, not both")
 
 
 def _explain(model: type[BaseModel], problem: Any) -> tuple[str, str]:
-    """The option that one of pydantic's problems concerns, and a sentence about it."""
+    """The name of the option that a pydantic error concerns, and a message for the user."""
     cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
     if not problem["loc"]:
         return "", f"{cause[0].upper()}{cause[1:]}."
@@ -127,7 +132,10 @@ def _explain(model: type[BaseModel], problem: Any) -> tuple[str, str]:
 
 
 def no_such_option(name: str, known: Iterable[str], kind: str = "option") -> str:
-    """Names may have a section in front, as in ``method.seed``; the last parts are compared."""
+    """The message for an unknown option, with the closest known name as a hint.
+
+    A name may have a section in front, as in ``method.seed``. Only the last parts are compared.
+    """
     by_last = {key.rpartition(".")[2]: key for key in reversed(list(known))}
     close = difflib.get_close_matches(name.rpartition(".")[2], by_last, n=1)
     here = [key for key in known if key.rpartition(".")[0] == name.rpartition(".")[0]]
@@ -142,3 +150,26 @@ def split_options(values: Mapping[str, Any], *groups: type[Options]) -> list[Any
         if name not in known:
             raise InputError(no_such_option(name, known))
     return [g.parse({k: v for k, v in values.items() if k in g.model_fields}) for g in groups]
+
+
+def with_options(*groups: type[Options]) -> Callable[[F], F]:
+    """A decorator that lists the groups' options in a function's signature and docstring.
+
+    The function must take ``**options``, and its docstring must end with its arguments.
+    """
+
+    def decorate(function: F) -> F:
+        fields = {name: field for group in groups for name, field in group.model_fields.items()}
+        signature = inspect.signature(function)
+        *own, _ = signature.parameters.values()
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        added = [inspect.Parameter(name, keyword, default=f.default) for name, f in fields.items()]
+        function.__signature__ = signature.replace(parameters=[*own, *added])  # type: ignore[attr-defined]
+        lines = [
+            textwrap.fill(f"    {name}: {field.description}", 96, subsequent_indent=" " * 8)
+            for name, field in fields.items()
+        ]
+        function.__doc__ = "\n".join([inspect.cleandoc(function.__doc__ or ""), *lines])
+        return function
+
+    return decorate

@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 
 from rhd_dask.engine.chunking import Region
-from rhd_dask.files.faults import whole_range, without_ranges
+from rhd_dask.files.faults import no_ranges_error, require_full_range
 from rhd_dask.files.locations import filesystem, is_remote
 
 _GAP_BYTES = 2**12  # a gap of up to this size costs less to read than to skip
 _BLOCK_BYTES = 2**15
-_MOST_BLOCKS = 256
+_MAX_BLOCKS = 256
 
 
 def open_stream(location: str) -> Any:
-    """A binary file to seek in."""
+    """Open a local or remote file as a seekable binary stream."""
     return _RemoteFile(location) if is_remote(location) else open(location, "rb")
 
 
 class _RemoteFile(io.RawIOBase):
-    """A remote file whose small reads, as of a header, share small blocks.
+    """A remote file that serves small reads, such as a header's, from cached small blocks.
 
     A large read is a request of its own. fsspec's caches either read megabytes ahead, or cut a
     large read into a request per block.
@@ -31,7 +31,7 @@ class _RemoteFile(io.RawIOBase):
         self._system, self._path = filesystem(location)
         self._size, self._position = self._system.size(self._path), 0
         if self._size is None:
-            raise without_ranges(location)
+            raise no_ranges_error(location)
         self._location = location
         self._blocks: dict[int, bytes] = {}
 
@@ -61,7 +61,7 @@ class _RemoteFile(io.RawIOBase):
 
     def _block(self, number: int) -> bytes:
         if number not in self._blocks:
-            if len(self._blocks) == _MOST_BLOCKS:
+            if len(self._blocks) == _MAX_BLOCKS:
                 del self._blocks[next(iter(self._blocks))]
             self._blocks[number] = self._fetch(number * _BLOCK_BYTES, (number + 1) * _BLOCK_BYTES)
         return self._blocks[number]
@@ -69,7 +69,7 @@ class _RemoteFile(io.RawIOBase):
     def _fetch(self, start: int, stop: int) -> bytes:
         stop = min(stop, self._size)
         content = self._system.cat_file(self._path, start=start, end=stop)
-        return whole_range(self._location, content, stop - start)
+        return require_full_range(self._location, content, stop - start)
 
 
 def region_shape(region: Region) -> tuple[int, ...]:
@@ -80,7 +80,7 @@ def region_shape(region: Region) -> tuple[int, ...]:
 def read_region(
     location: str, begin: int, strides: tuple[int, ...], dtype: np.dtype, region: Region
 ) -> np.ndarray:
-    """Part of the array whose first value is at offset ``begin``; ``strides`` must not rise."""
+    """Read a region of the array that starts at byte ``begin``. ``strides`` must not increase."""
     shape = region_shape(region)
     out = np.empty(shape, dtype)
     if not out.size:
@@ -104,7 +104,7 @@ def read_region(
     for index, raw in zip(outer, ranges, strict=True):
         if isinstance(raw, Exception):
             raise raw
-        whole_range(location, raw, span(split))
+        require_full_range(location, raw, span(split))
         out[index] = np.ndarray(shape[split:], dtype, raw, strides=strides[split:])
     return out
 

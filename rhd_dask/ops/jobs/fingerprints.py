@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from rhd_dask import __version__
 from rhd_dask.files.small_files import digest
 from rhd_dask.ops.jobs.config import Job
-from rhd_dask.ops.state.journal import Journal
-from rhd_dask.ops.state.pointer import latest_run
+from rhd_dask.ops.state.pointer import Journal, latest_run
 from rhd_dask.ops.state.snapshots import Snapshot, take_snapshot
 
 
@@ -16,10 +15,10 @@ class Fingerprints:
 
     snapshot: Snapshot
     curves: str  # of the inputs, and of how they become curves
-    settings: str  # of all that decides a fit, but the inputs
+    settings: str  # of everything that determines a fit, except the inputs
     reference: str | None  # of a reference that the config names
     report: bool
-    names_factor: bool  # even at its default, which chooses the rule
+    names_factor: bool  # giving a factor, even the default one, selects the outlier rule
 
     def of_run(self, mode: str) -> str:
         """One digest of them all, for a run in that mode."""
@@ -33,7 +32,7 @@ def take_fingerprints(job: Job, journal: Journal) -> Fingerprints:
     snapshot = take_snapshot(job.locations, journal.files)
     # Defaults are left out, so that an option which a later version adds changes nothing.
     shaping = [group.model_dump(exclude_defaults=True) for group in (job.reading, job.preparation)]
-    overlap = shaping[0].pop("overlap", None)  # a monitor may settle one without a new reference
+    overlap = shaping[0].pop("overlap", None)  # changing it needs no new reference
     reference = job.options.reference and latest_run(job.options.reference)
     return Fingerprints(
         snapshot,
