@@ -46,7 +46,7 @@ def return_free_memory() -> None:
         trim(0)
 
 
-def same_imports() -> dict[str, str]:
+def import_environment() -> dict[str, str]:
     """Environment variables that give a new interpreter this one's import path.
 
     They also keep the working folder off that path.

@@ -19,7 +19,7 @@ from rhd_dask.options import (
     PreparationOptions,
     split_options,
 )
-from rhd_dask.options.signatures import with_options
+from rhd_dask.options.declaring import with_options
 from rhd_dask.results.schema import (
     COMPONENT,
 )

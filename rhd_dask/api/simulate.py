@@ -5,8 +5,8 @@ import xarray as xr
 from rhd_dask.engine.plan import MOST_CURVES
 from rhd_dask.errors import InputError
 from rhd_dask.options import SimulationOptions, split_options
-from rhd_dask.options.signatures import with_options
-from rhd_dask.simulation.dataset import simulated
+from rhd_dask.options.declaring import with_options
+from rhd_dask.simulation import simulated
 
 
 @with_options(SimulationOptions)

@@ -1,4 +1,4 @@
-"""What was decided while an input was read, in words for the summary; and doubts, as warnings."""
+"""Notes on what was decided while an input was read, and warnings about the data."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -31,7 +31,7 @@ def note(text: str) -> None:
         notes.append(text)
 
 
-def doubt(text: str) -> None:
+def warn_data(text: str) -> None:
     """Warn of evidence against a decision."""
     warnings.warn(printable(text), DataWarning, stacklevel=2)
 

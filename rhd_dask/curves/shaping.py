@@ -10,7 +10,7 @@ from rhd_dask.curves.alignment import align_points, require_same_units
 from rhd_dask.curves.axes import Axes
 from rhd_dask.curves.curves import VARIABLE, VARIABLE_UNITS, Curves
 from rhd_dask.curves.labels import label_texts
-from rhd_dask.curves.notes import doubt, listed
+from rhd_dask.curves.notes import listed, warn_data
 from rhd_dask.errors import InputError
 
 _VERTICAL = re.compile(r"depth.?|z|z_t|[zp]?lev|(pressure_)?level|height|altitude", re.I)
@@ -34,7 +34,7 @@ def as_curves(data: xr.DataArray, axes: Axes, along: Sequence[str] | None) -> Cu
     time = axes.time
     require_values(data)
     if not along and time is None and data.dims[-1] in axes.horizontal_dims(data):
-        _doubt_curves_along_place(data, axes)
+        _warn_curves_along_place(data, axes)
     along = tuple(along or [time or str(data.dims[-1])])
     for dim in along:
         if dim not in data.dims or along.count(dim) > 1:
@@ -57,17 +57,17 @@ def as_curves(data: xr.DataArray, axes: Axes, along: Sequence[str] | None) -> Cu
     return Curves(data.transpose(..., *along), axes, along)
 
 
-def _doubt_curves_along_place(data: xr.DataArray, axes: Axes) -> None:
+def _warn_curves_along_place(data: xr.DataArray, axes: Axes) -> None:
     """With no time, curves would run along longitude. Maps get a question, and others a warning."""
     text = f"The data has no time dimension; it has {listed(data.dims)}."
     if axes.positions(data) is not None:
         others = [dim for dim in data.dims if dim not in axes.horizontal_dims(data)]
         example = others[-1] if others and others != [VARIABLE] else data.dims[-1]
         raise InputError(f"{text} Name the one that curves run along, as in --along {example}.")
-    doubt(f"{text} Curves run along {data.dims[-1]}; to settle that, pass along (--along).")
+    warn_data(f"{text} Curves run along {data.dims[-1]}; to settle that, pass along (--along).")
 
 
-def doubt_pooled_levels(curves: Curves) -> None:
+def warn_pooled_levels(curves: Curves) -> None:
     """Warn where the curves of several depths or heights are ranked as one sample."""
     if curves.axes.positions(curves.data) is None:
         return
@@ -76,7 +76,7 @@ def doubt_pooled_levels(curves: Curves) -> None:
         name = dim.removesuffix("_input")  # as the file has it
         is_vertical = attrs.get("axis") == "Z" or "positive" in attrs or _VERTICAL.fullmatch(name)
         if is_vertical and curves.data.sizes[dim] > 1:
-            doubt(
+            warn_data(
                 f"The curves of all {curves.data.sizes[dim]} levels along {name} are ranked as one "
                 f"sample. To take one, pass --select {name}={label_texts(curves.data[dim])[0]}; to "
                 "make them parts of one curve, add the dimension to --along."

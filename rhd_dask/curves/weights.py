@@ -9,7 +9,7 @@ from rhd_dask.curves.areas import cell_areas, cell_widths
 from rhd_dask.curves.axes import Axes, holds_dates
 from rhd_dask.curves.curves import VARIABLE
 from rhd_dask.curves.labels import label_texts
-from rhd_dask.curves.notes import doubt
+from rhd_dask.curves.notes import warn_data
 from rhd_dask.errors import InputError
 
 FOLDED = "folded_by"  # marks the coordinate of the points that folding makes
@@ -24,7 +24,7 @@ def default_weights(grid: xr.DataArray, axes: Axes, present: np.ndarray) -> np.n
     """
     area, time = cell_areas(grid, axes), axes.times(grid)
     if area is None:
-        doubt_cells_count_alike(grid, axes)
+        warn_unweighted_cells(grid, axes)
     if grid.ndim == 1 and area is None:
         return _line_weights(grid, time, str(grid.dims[0]), present)
     mask = xr.Variable(grid.dims, present.reshape(grid.shape))
@@ -41,11 +41,11 @@ def default_weights(grid: xr.DataArray, axes: Axes, present: np.ndarray) -> np.n
     return flat / flat.sum()
 
 
-def doubt_cells_count_alike(data: xr.DataArray, axes: Axes) -> None:
+def warn_unweighted_cells(data: xr.DataArray, axes: Axes) -> None:
     """Warn that the cells of a mesh, or stations, get equal weights for lack of areas."""
     positions = axes.positions(data)
     if positions and positions.latitude.dims == positions.longitude.dims != (axes.time,):
-        doubt(
+        warn_data(
             f"The cells along {positions.latitude.dims[0]} count alike, as the data gives neither "
             "their areas nor their corners. To weigh them, add a variable with the standard_name "
             "cell_area."
@@ -123,7 +123,7 @@ def _line_weights(
     weights[present] = widths * (span / widths.sum())
     heaviest = np.argsort(-weights)[: max(len(widths) // 10, 2)]
     if len(widths) >= 10 and (share := weights[heaviest].sum() / span) > 0.6:
-        doubt(
+        warn_data(
             f"{len(heaviest):,} of the {len(widths):,} points hold {share:.0%} of the weight, as "
             f"the steps of {dim} are very uneven, most of all at "
             f"{label_texts(grid[dim][heaviest[:1]])[0]}. If that is not meant, narrow the range "

@@ -123,7 +123,7 @@ def lies_within(inner: str, outer: str) -> bool:
     return (inner + separator).startswith(outer.rstrip(separator) + separator)
 
 
-def require_place_for(output: str, inputs: Sequence[str]) -> None:
+def check_output_location(output: str, inputs: Sequence[str]) -> None:
     """Refuse an output that overlaps an input, matches an input's glob, or is not writable."""
     name = without_secrets(output)
     for source in inputs:

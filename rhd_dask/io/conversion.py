@@ -19,7 +19,7 @@ def as_data_array(data: Any, in_utc: bool = False) -> xr.DataArray:
     Times with a zone become naive local times or, with ``in_utc``, naive times in UTC.
     """
     if isinstance(data, pd.DataFrame):
-        dims = [str(data.index.name or "curve"), str(data.columns.name or "time")]
+        dims = frame_dims(data.index, data.columns)
         text = [name for name, kind in data.dtypes.items() if kind.kind not in "fiub"]
         if text:
             raise InputError(
@@ -53,3 +53,12 @@ def as_data_array(data: Any, in_utc: bool = False) -> xr.DataArray:
             data = on_local_clock(data, str(dim))
     stacked = [dim for dim in data.dims if isinstance(data.indexes.get(dim), pd.MultiIndex)]
     return data.reset_index(stacked) if stacked else data
+
+
+def frame_dims(index: pd.Index, columns: pd.Index) -> list[str]:
+    """The names of a frame's two dimensions. If its rows are times, its columns are series."""
+    rows = str(index.name or "curve")
+    along = str(columns.name or ("series" if rows == "time" else "time"))
+    if rows == along:
+        raise InputError(f"The frame's index and its columns are both named {rows!r}. Rename one.")
+    return [rows, along]

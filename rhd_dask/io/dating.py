@@ -25,7 +25,7 @@ class Conventions(NamedTuple):
     the attribute ``reading`` was fitted that way, and new data for it must be read the same way."""
 
 
-def with_real_time(
+def with_decoded_times(
     array: xr.DataArray,
     source: str,
     conventions: Conventions = Conventions(),  # noqa: B008

@@ -18,11 +18,11 @@ from rhd_dask.engine.view import Storage
 from rhd_dask.errors import without_secrets
 from rhd_dask.files.locations import absolute
 from rhd_dask.io.conversion import as_data_array
-from rhd_dask.io.dating import Conventions, with_real_time
+from rhd_dask.io.dating import Conventions, with_decoded_times
 from rhd_dask.io.grids.combining import Part, stack_variables, with_time_dimension
 from rhd_dask.io.grids.decoding import packings_of, without_invalid
-from rhd_dask.io.grids.lazy_zarr import with_checked_stores
 from rhd_dask.io.grids.members import selected
+from rhd_dask.io.grids.opening import with_checked_stores
 from rhd_dask.io.grids.variables import (
     choose_variables,
     seam_repeats,
@@ -69,7 +69,7 @@ def open_curves(
             if isinstance(data, pd.Series) and sample is not None and _is_one_curve(sample):
                 data = data.to_numpy()
             array, storage = _from_memory(data, reading, usual, conventions)
-        array, axes = with_real_time(avoid_reserved_names(array), "the data", conventions)
+        array, axes = with_decoded_times(avoid_reserved_names(array), "the data", conventions)
         if not (keeps_seam or (sample is not None and seam_repeats(sample, Axes.of(sample)))):
             array = without_seam_repeats(array, axes)
     require_values(array)

@@ -10,14 +10,13 @@ import xarray as xr
 
 from rhd_dask.curves.axes import Axes
 from rhd_dask.curves.curves import Curves, Provenance
-from rhd_dask.curves.notes import doubt
+from rhd_dask.curves.notes import warn_data
 from rhd_dask.engine.records import Packing
 from rhd_dask.engine.view import Storage
 from rhd_dask.errors import AccessFault, InputError
 from rhd_dask.files.locations import with_storage_options
 from rhd_dask.io.dating import Conventions
-from rhd_dask.io.discovery import expand
-from rhd_dask.io.forms import NETCDF_FORMS, PACKED_FORMS, TABLE_FORMS, form_of
+from rhd_dask.io.discovery import NETCDF_FORMS, PACKED_FORMS, TABLE_FORMS, expand, form_of
 from rhd_dask.io.grids.catalogue import Entry, catalogue, joined
 from rhd_dask.io.grids.combining import Part, stack_variables, times_by_file, with_time_dimension
 from rhd_dask.io.grids.decoding import packings_of
@@ -27,7 +26,7 @@ from rhd_dask.io.grids.overlaps import Overlap, OverlapRule
 from rhd_dask.io.grids.variables import choose_variables, take_variable
 from rhd_dask.io.tables.assembly import read_tables
 from rhd_dask.io.tables.opening import table_groups
-from rhd_dask.io.unpacking import InputFile, Unpacker, with_names
+from rhd_dask.io.unpacking import InputFile, Unpacker, with_original_names
 from rhd_dask.log import advance, stage
 from rhd_dask.options import InputOptions
 
@@ -51,7 +50,7 @@ def read(
         locations = [*expand([with_storage_options(p, options.storage_options) for p in inputs])]
         unpacker = Unpacker(options.member)
         files = unpacker.files(locations)
-        _warn_of_idle_choices(options, files, any_unpacked=unpacker.scratch is not None)
+        _warn_of_unused_options(options, files, any_unpacked=unpacker.scratch is not None)
         origins = {file.path: file.origin for file in files}
         try:
             reader = _Reader(files, options, usual, conventions)
@@ -64,7 +63,7 @@ def read(
             is_held = unpacker.scratch is not None and array.nbytes <= _HELD_BYTES
             array = array.compute(scheduler="synchronous") if is_held else array
         except (InputError, AccessFault) as error:
-            error.args = (with_names(str(error), files),)
+            error.args = (with_original_names(str(error), files),)
             if isinstance(error, Overlap):
                 origins |= {file.name: file.origin for file in files}
                 error.files = tuple(origins[file] for file in error.files)
@@ -77,7 +76,7 @@ def read(
     return Curves(array, Axes.of(array), storage=storage, provenance=provenance)
 
 
-def _warn_of_idle_choices(
+def _warn_of_unused_options(
     options: InputOptions, files: Sequence[InputFile], any_unpacked: bool
 ) -> None:
     """An option that picks a part of another kind of file would leave all of this one in use."""
@@ -90,7 +89,7 @@ def _warn_of_idle_choices(
     }
     for name, (kind, is_there) in kinds.items():
         if getattr(options, name) is not None and not is_there:
-            doubt(
+            warn_data(
                 f"--{name} has no effect, since the input is not {kind}. To keep one label of a "
                 "dimension, such as an ensemble's member, give --select DIM=LABEL."
             )

@@ -132,7 +132,7 @@ def _unpack_error(location: str, error: Exception) -> InputError:
     )
 
 
-def with_names(text: str, files: Sequence[InputFile]) -> str:
+def with_original_names(text: str, files: Sequence[InputFile]) -> str:
     """A message with the names of unpacked files in place of their paths."""
     for file in files:
         if file.path != file.name:

@@ -8,7 +8,7 @@ from rhd_dask.curves.axes import holds_dates
 from rhd_dask.curves.calendars import days_since_1970
 from rhd_dask.curves.curves import Curves
 from rhd_dask.curves.labels import label_texts
-from rhd_dask.curves.notes import doubt
+from rhd_dask.curves.notes import warn_data
 from rhd_dask.fpca.basis import FEWEST_CURVES
 from rhd_dask.results.schema import preparation_of
 
@@ -63,11 +63,11 @@ def _common_span(curves: Curves, counts: np.ndarray) -> list[str] | None:
     return [text.partition(" ")[0] for text in label_texts(time[longest[[0, -1]]])]
 
 
-def doubt_most_left_out(result: xr.Dataset) -> None:
+def warn_most_left_out(result: xr.Dataset) -> None:
     """Warn if more curves have gaps than were ranked."""
     n_gappy, n_used = result.attrs["n_has_gaps"], result.attrs["n_used"]
     if n_gappy > n_used and preparation_of(result).gaps == "omit":
-        doubt(
+        warn_data(
             f"{n_gappy:,} of {n_gappy + n_used:,} curves have gaps, and were left out. To rank "
             f"them, narrow the times (--time-range), {_FOR_GAPS}."
         )

@@ -43,7 +43,7 @@ from rhd_dask.log import stage
 from rhd_dask.options import MethodOptions
 from rhd_dask.prepare.gap_model import GapModel, filled
 from rhd_dask.prepare.kernels import seasons
-from rhd_dask.process import is_command, same_imports
+from rhd_dask.process import import_environment, is_command
 
 _SHAPE = (700, 4)
 
@@ -69,7 +69,10 @@ def _done_file(warm_up: str) -> Path | None:
 
 def _in_new_process(warm_ups: Sequence[str]) -> None:
     """Make warm-ups in a new process. A failure is left for the real run to meet, and to report."""
-    command, variables = [sys.executable, "-m", __name__, *warm_ups], os.environ | same_imports()
+    command, variables = (
+        [sys.executable, "-m", __name__, *warm_ups],
+        os.environ | import_environment(),
+    )
     subprocess.run(command, env=variables, capture_output=True, check=False)
 
 

@@ -14,7 +14,7 @@ from rhd_dask.errors import InputError
 from rhd_dask.fpca.basis import TooFewCurves, Weigh
 from rhd_dask.log import stage
 from rhd_dask.model import pipeline
-from rhd_dask.model.advice import advice_on_too_few, doubt_most_left_out
+from rhd_dask.model.advice import advice_on_too_few, warn_most_left_out
 from rhd_dask.model.cache import StageCache
 from rhd_dask.model.compiling import compile_ahead
 from rhd_dask.model.labelling import label
@@ -58,7 +58,7 @@ def fit_sample(
         settings = _settings(method, model, analysis.directions is not None, weights is not None)
         origin = weights_origin(curves.grid, curves.axes) if weights is None else "given"
         result = label(curves, model, per_curve, {**settings, "weights_origin": origin})
-        doubt_most_left_out(result)
+        warn_most_left_out(result)
         return result
 
 

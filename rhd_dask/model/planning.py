@@ -6,7 +6,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 from rhd_dask.curves.curves import Curves, Workload
-from rhd_dask.curves.shaping import doubt_pooled_levels
+from rhd_dask.curves.shaping import warn_pooled_levels
 from rhd_dask.depth.directions import planned_directions
 from rhd_dask.detect.rules import choose_rule
 from rhd_dask.engine.matrix import Matrix
@@ -49,7 +49,7 @@ class Analysis:
             trial = replace(opened, dry_run=bool(opened.data.chunks))
             steps, preview = fit_steps(shaping_steps(preparation), trial)
             if len(opened.along) != 1:
-                doubt_pooled_levels(preview)
+                warn_pooled_levels(preview)
             analysis = cls(opened, preparation, method, directions, steps, preview)
             if preview.dry_run:
                 _, preview = fit_steps(gap_steps(preparation, analysis.workload), preview)

@@ -86,7 +86,7 @@ def score_changes(
     )
 
 
-def try_curves(reference: xr.Dataset, model: Model, source: Curves) -> None:
+def check_curves(reference: xr.Dataset, model: Model, source: Curves) -> None:
     """Read a source as curves on the reference's grid, only to raise any error that this gives."""
     with run_context(source.data.size):
         _digested(reference, model, source)

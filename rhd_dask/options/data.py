@@ -184,7 +184,7 @@ class PreparationOptions(Options):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        self._one_of_rivals()
+        self._check_exclusive()
         if self.box and not (
             -90 <= self.box[0] <= self.box[1] <= 90 and max(map(abs, self.box)) <= 720
         ):

@@ -112,7 +112,7 @@ class Options(BaseModel):
                 problems.setdefault(*_explain(cls, problem))
             raise InputError(" ".join(problems.values())) from None
 
-    def _one_of_rivals(self) -> None:
+    def _check_exclusive(self) -> None:
         for one, other in EXCLUSIVE_OPTIONS:
             if {one, other} <= self.model_fields_set:
                 raise ValueError(f"give {one} or {other}, not both")

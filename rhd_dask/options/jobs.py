@@ -64,7 +64,7 @@ class ClusterOptions(Options):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        self._one_of_rivals()
+        self._check_exclusive()
         fields = list(type(self).model_fields)
         for_batch = self.model_fields_set & set(fields[fields.index("max_workers") :])
         for_batch -= {"max_workers"} if self.is_remote else set()

@@ -76,7 +76,7 @@ class MethodOptions(Options):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        self._one_of_rivals()
+        self._check_exclusive()
         levels = self.regularization or self.quantile_levels
         if len(set(levels)) < len(levels):
             raise ValueError(f"the levels {list(levels)} repeat a value; give each once")

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from rhd_dask.curves.curves import VARIABLE, Curves, Workload
-from rhd_dask.curves.notes import doubt, note
+from rhd_dask.curves.notes import note, warn_data
 from rhd_dask.engine.matrix import Matrix
 from rhd_dask.engine.storing import Saved
 from rhd_dask.engine.view import Storage
@@ -61,7 +61,7 @@ class EstimateGaps(Step):
         matrix = self.workload.matrix(curves)
         shares = observed_shares(matrix.rows, self.model.used)
         if _is_filled(shares, self.model).any() and not self.sample_had_gaps:
-            doubt(
+            warn_data(
                 "The new curves have gaps and the sample had none, so its limits allow nothing for "
                 "the estimates, and more ordinary curves may be flagged. Fit a sample that has "
                 "gaps too."

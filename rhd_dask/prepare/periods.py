@@ -11,11 +11,17 @@ import cftime
 import numpy as np
 import xarray as xr
 
-from rhd_dask.curves.calendars import days_since_1970, is_leap_day, require_dates, seasons
-from rhd_dask.curves.clock_changes import SKIPPED_HOUR, is_hour_of_change
+from rhd_dask.curves.calendars import (
+    SKIPPED_HOUR,
+    days_since_1970,
+    is_hour_of_change,
+    is_leap_day,
+    require_dates,
+    seasons,
+)
 from rhd_dask.curves.curves import VARIABLE, Curves
 from rhd_dask.curves.labels import label_texts
-from rhd_dask.curves.notes import doubt, listed, note
+from rhd_dask.curves.notes import listed, note, warn_data
 from rhd_dask.curves.weights import FOLDED
 from rhd_dask.errors import InputError
 from rhd_dask.prepare import series
@@ -201,7 +207,7 @@ def cut_days(time: xr.DataArray, unit: str, stored: xr.DataArray | None) -> Cuts
             "Average the data to even steps first."
         )
     if len(strays := np.setdiff1d(np.arange(len(seconds)), steps)):
-        doubt(
+        warn_data(
             f"Times that other {unit}s lack were left out: {listed(label_texts(time[strays]), 4)}."
         )
 

@@ -10,8 +10,8 @@ import xarray as xr
 from rhd_dask.curves.areas import cell_areas
 from rhd_dask.curves.axes import Axes, holds_dates
 from rhd_dask.curves.curves import Curves
-from rhd_dask.curves.notes import doubt, note
-from rhd_dask.curves.weights import doubt_cells_count_alike
+from rhd_dask.curves.notes import note, warn_data
+from rhd_dask.curves.weights import warn_unweighted_cells
 from rhd_dask.engine.resources import Resources
 from rhd_dask.engine.storing import Saved
 from rhd_dask.engine.stripe import Stripe, Stripes
@@ -44,7 +44,7 @@ def required_positions(
         )
     north, east = positions
     if all(not c.attrs and np.array_equal(c, range(c.size)) and c.size > 2 for c in positions):
-        doubt(f"{north.name} and {east.name} count 0, 1, 2 and on, and were taken as degrees.")
+        warn_data(f"{north.name} and {east.name} count 0, 1, 2 and on, and were taken as degrees.")
     return north.variable.astype(float).compute(), east.variable.astype(float).compute()
 
 
@@ -103,7 +103,7 @@ class RegionalMean(Step):
     def fit(self, sample: Curves) -> tuple[Self, Curves]:
         maps = _Maps.of(sample)
         if maps.areas is None:
-            doubt_cells_count_alike(sample.data, sample.axes)
+            warn_unweighted_cells(sample.data, sample.axes)
         if sample.dry_run:
             return self, maps.with_means(np.zeros(maps.series.shape))
         means, covered, extremes = maps.means(self.least_share)
@@ -122,7 +122,7 @@ class RegionalMean(Step):
         if (cell_means := self._cell_means_for(maps)) is not None:
             means += maps.corrections(cell_means)
         elif (covered < 0.99).any():
-            doubt(
+            warn_data(
                 "Cells come and go within the region, which moves its mean, and the sample holds "
                 "nothing to correct that by. Fit it again, with these times in it."
             )

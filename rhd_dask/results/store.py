@@ -12,7 +12,7 @@ import zarr
 from rhd_dask.errors import AccessFault, InputError, without_secrets
 from rhd_dask.files.atomic import remote_file, staged
 from rhd_dask.files.faults import reading, writing
-from rhd_dask.files.locations import filesystem, is_remote, require_place_for
+from rhd_dask.files.locations import check_output_location, filesystem, is_remote
 from rhd_dask.files.small_files import make_folder
 from rhd_dask.files.zarr_stores import checked_store, plain_store
 from rhd_dask.results.formats import check_result
@@ -115,7 +115,7 @@ def check_output(
 ) -> None:
     """Refuse, before any work, an output that would destroy something or cannot be written."""
     name = without_secrets(output)
-    require_place_for(output, inputs)
+    check_output_location(output, inputs)
     system, root = filesystem(output)
     if not system.exists(root):
         return

@@ -19,6 +19,13 @@ from rhd_dask.results.selection import pick
 
 _PER_CURVE = ["scores", "residual", "residual_peak", "outlier_kind", "status", "decisive_test"]
 
+BASELINE_WORDS = {
+    "the median": "the median",
+    "its fit": "the expected curve",
+    "curves of its magnitude": "similar curves",
+}
+"""From the values of the column ``against``, which programs read, to the words that people read."""
+
 
 class Departure(NamedTuple):
     """Where a curve lies farthest from what is usual."""
@@ -93,10 +100,10 @@ class Reasons:
         return np.arange(len(gap)) == np.nanargmax(np.abs(gap) * self.model.basis.scales)
 
     def usual(self, curve: np.ndarray, kind: OutlierKind, level: int) -> tuple[np.ndarray, str]:
-        """What a curve of that kind is set against, and the words for it.
+        """The baseline that a curve of that kind is compared with, and its name.
 
-        A cold cell lies under the median throughout, which does not say when its shape is odd. A
-        map shapes the components so much that they are no measure for it.
+        The median cannot show where a cold cell's shape is odd, since the cell lies below it
+        throughout. Maps always get the median: each one influences the components too much.
         """
         basis, median = self.model.basis, flat_values(self.result, "median_curve")[level]
         if kind == OutlierKind.MAGNITUDE or Axes.of(self.result).positions(self.result["weights"]):
@@ -154,4 +161,5 @@ def departure_text(departure: Departure) -> str:
     """As in "+2.1 against the median at time=2007-11-16"."""
     if not isinstance(departure.place, str):
         return ""
-    return f"{number_text(departure.size, '+')} against {departure.against} at {departure.place}"
+    baseline = BASELINE_WORDS[str(departure.against)]
+    return f"{number_text(departure.size, '+')} against {baseline} at {departure.place}"

@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 from support import prepared, sst_grid, walks
 
+import rhd_dask
 from rhd_dask import DataWarning, InputError, analyze, score
 
 
@@ -124,3 +125,14 @@ def test_the_advice_on_too_few_curves_works(rhd):
     error = rhd("run", "in.nc", "-o", "out", status=2).err
     assert "12 were read" in error and "--time-range 2000,2011" in error
     assert "12 used" in rhd("run", "in.nc", "-o", "out", "--time-range", "2000,2011").out
+
+
+def test_a_frame_whose_index_is_named_time_holds_a_series_in_each_column():
+    times = pd.date_range("2000", periods=24 * 20, freq="h")
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(len(times), 3)), times, [*"abc"])
+    named = rhd_dask.analyze(frame.rename_axis("time"), fold="day", factor=3)
+    unnamed = rhd_dask.analyze(frame, fold="day", factor=3)
+    assert named.status.sizes == {"series": 3, "date": 20}
+    np.testing.assert_array_equal(named.depth, unnamed.depth)
+    with pytest.raises(rhd_dask.InputError, match="both named 'time'"):
+        rhd_dask.analyze(frame.rename_axis(index="time", columns="time"))

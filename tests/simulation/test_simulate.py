@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import rhd_dask
-from rhd_dask.simulation.models import PAPER_EIGENVALUES
+from rhd_dask.simulation import PAPER_EIGENVALUES
 
 
 def test_values_depend_on_the_seed_and_not_on_the_chunks():

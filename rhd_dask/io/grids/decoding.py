@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from netCDF4 import default_fillvals
 
-from rhd_dask.curves.notes import doubt, note
+from rhd_dask.curves.notes import note, warn_data
 from rhd_dask.engine.records import Packing
 from rhd_dask.io.grids.xarray_internals import mask_and_scale
 
@@ -129,7 +129,7 @@ def without_invalid(array: xr.DataArray) -> xr.DataArray:
     if array.chunks:
         note("the valid range in the attributes was not applied, as the data is not as stored")
     elif (np.isnan(_mask_invalid(values, validity)) & ~np.isnan(values)).any():
-        doubt(
+        warn_data(
             "Some values lie beyond the valid_range, valid_min or valid_max in the attributes, and "
             "were used, as the data is not as a file stored it. Mask them, or drop the attribute."
         )

@@ -22,7 +22,7 @@ from rhd_dask.curves.axes import (
 )
 from rhd_dask.curves.notes import note
 from rhd_dask.errors import InputError
-from rhd_dask.io.dating import Conventions, centre_on_bounds, with_real_time
+from rhd_dask.io.dating import Conventions, centre_on_bounds, with_decoded_times
 
 
 def candidate_variables(dataset: xr.Dataset) -> list[str]:
@@ -88,7 +88,7 @@ def take_variable(
         array = with_own_positions(
             _with_centred_times(_with_date_coordinate(array, dataset), dataset)
         )
-    array, axes = with_real_time(array, source, conventions)
+    array, axes = with_decoded_times(array, source, conventions)
     area = _cell_area(dataset, array, axes) if areas else None
     if area is not None and set(area.dims) <= set(array.dims):
         array = array.assign_coords({CELL_AREA: area})

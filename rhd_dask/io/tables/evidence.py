@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rhd_dask.curves.notes import doubt, listed, note
+from rhd_dask.curves.notes import listed, note, warn_data
 from rhd_dask.io.tables.layout import TableLayout
 from rhd_dask.io.tables.names import DATE_PARTS, is_location_name
 from rhd_dask.io.tables.orientation import smoothness
@@ -29,7 +29,7 @@ def explain_layout(sample: Sample, layout: TableLayout, options: InputOptions) -
 
     named = sample.find(options.id_columns) or []
     if numeric := [k for k in covariates(sample, layout) if k not in named]:
-        doubt(
+        warn_data(
             f"{sample.location}: the columns {sample.listed(numeric)} hold numbers, and are no "
             f"part of the curves, which lie in {span}. To settle which are, pass --value-columns "
             "FIRST:LAST."
@@ -37,7 +37,7 @@ def explain_layout(sample: Sample, layout: TableLayout, options: InputOptions) -
     if options.id_columns != ("none",) and (
         odd := label_like_columns(sample.values[:, layout.values])
     ):
-        doubt(
+        warn_data(
             f"{sample.location}: the columns {sample.listed([layout.values[k] for k in odd])} "
             "look like years, classes or row numbers, and were taken as values. Set them aside "
             "with --id-columns, or name the values with --value-columns FIRST:LAST."
@@ -84,7 +84,7 @@ def label_like_columns(values: np.ndarray) -> list[int]:
 def warn_of_label_columns(values: np.ndarray, names: list[object]) -> None:
     """Warn of columns that look like labels in a frame that is read as a curve per row."""
     if odd := label_like_columns(values):
-        doubt(
+        warn_data(
             f"The frame's columns {listed([names[k] for k in odd])} look like years, classes or "
             "row numbers, and were taken as points. Set them aside with id_columns, or pass "
             'id_columns="none".'
@@ -97,7 +97,7 @@ def _warn_if_rows_look_like_curves(sample: Sample, layout: TableLayout) -> None:
     by_date = any(map(sample.is_dates, layout.times)) and len(layout.values) in (24, 48, 96)
     by_day = by_date and not any(":" in text for text in sample.texts(layout.times[0])[:5])
     if (along > 0.5 and along > down + 0.3) or (by_year and len(layout.values) == 12) or by_day:
-        doubt(
+        warn_data(
             f"{sample.location}: each column was taken as a curve, but the rows look like curves "
             "too. Say which are: --layout transposed (columns) or --layout wide (rows)."
         )

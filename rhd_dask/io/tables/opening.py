@@ -10,6 +10,7 @@ import xarray as xr
 
 from rhd_dask.curves.notes import note
 from rhd_dask.errors import InputError
+from rhd_dask.io.conversion import frame_dims
 from rhd_dask.io.grids.overlaps import PRELIMINARY, file_labels
 from rhd_dask.io.tables.assembly import read_tables
 from rhd_dask.io.tables.evidence import warn_of_label_columns
@@ -98,7 +99,7 @@ def read_frame(frame: Any, options: InputOptions, usual: Sequence[str]) -> Any:
     if not lazy:
         return frame if isinstance(frame, pd.DataFrame) else frame.to_pandas().to_numpy(float)
     index, columns = frame.index.compute(), head.columns
-    dims = [str(index.name or "curve"), str(columns.name or "time")]
+    dims = frame_dims(index, columns)
     coords = {dims[1]: columns} | ({dims[0]: index} if index.is_unique else {})
     return xr.DataArray(frame.astype(float).to_dask_array(lengths=True), coords, dims)
 

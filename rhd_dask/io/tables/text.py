@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from rhd_dask.curves.notes import doubt
+from rhd_dask.curves.notes import warn_data
 from rhd_dask.errors import InputError
 from rhd_dask.files.faults import reading
 from rhd_dask.files.locations import filesystem
@@ -181,7 +181,7 @@ def _guess_encoding(file: InputFile) -> str:
             f"{location} is neither UTF-8 nor Western (cp1252) text. If it is a table, name its "
             "encoding (--encoding), such as cp1251 or shift_jis."
         )
-    doubt(
+    warn_data(
         f"{location} is not UTF-8, and was read as cp1252. If its labels look wrong, name its "
         "encoding (--encoding)."
     )

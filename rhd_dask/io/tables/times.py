@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from rhd_dask.curves.calendars import possibly_repeated
-from rhd_dask.curves.notes import doubt, note
+from rhd_dask.curves.notes import note, warn_data
 from rhd_dask.curves.weights import FOLDED
 from rhd_dask.io.dating import compact_dates, dates_of
 from rhd_dask.io.tables.dates import (
@@ -73,7 +73,7 @@ def axis_of_columns(
         labels = parts[0].to_pylist()
         if not all(labels) or any(is_number(t) or is_date(t) or is_clock(t) for t in labels):
             raise
-    doubt(
+    warn_data(
         f"The column {names[0]!r} holds neither numbers nor dates, so its labels were taken as "
         "points in the order in which they first stand. If it is not the time, name that with "
         "--time-columns."

@@ -7,7 +7,7 @@ import multiprocessing
 import os
 import sys
 
-from rhd_dask.process import is_command, same_imports
+from rhd_dask.process import import_environment, is_command
 
 WORKER_ENVIRONMENT = {
     # Dask's default returns every array over 128 kB to the system, and then pays for fresh pages.
@@ -30,7 +30,7 @@ def start() -> bool:
 
     multiprocessing.set_forkserver_preload(["rhd_dask.ops.clusters.worker_imports"])
     before = dict(os.environ)
-    os.environ.update(WORKER_ENVIRONMENT | same_imports())
+    os.environ.update(WORKER_ENVIRONMENT | import_environment())
     try:
         forkserver.ensure_running()
     except OSError:  # the path of its socket, under TMPDIR, is too long

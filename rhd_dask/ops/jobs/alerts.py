@@ -18,7 +18,7 @@ from rhd_dask.log import printable
 from rhd_dask.ops.state.pointer import Journal
 from rhd_dask.ops.state.runs import Runs
 
-MOST_LINES = 20
+MAX_ALERT_LINES = 20
 """A run's alerts name at most this many curves, and this many files. The rest are counted."""
 
 _ALERT_PREFIX = "rhd: alert: "
@@ -39,7 +39,7 @@ def utc(seconds: float | None = None) -> str:
     return time.strftime("%Y-%m-%dT%H:%M:%SZ", moment)
 
 
-def queued(
+def queue_alerts(
     runs: Runs, journal: Journal, alerts: Sequence[str], see: str, notices: Sequence[str] = ()
 ) -> dict[str, Any]:
     """Append alerts to the journal, write it, and return the updates for the pointer.
@@ -87,7 +87,7 @@ def check_staleness(runs: Runs, limit: float | None) -> None:
     elif (age := time.time() - since) > limit:
         text = f"No new data has come since {utc(since)}, for {age / 3600:,.1f} hours."
         journal = Journal.read(runs.folder, runs.pointer)
-        runs.amend({**queued(runs, journal, [text], runs.folder), "stale": True})
+        runs.amend({**queue_alerts(runs, journal, [text], runs.folder), "stale": True})
 
 
 def _latest_run_time(runs: Runs) -> float | None:

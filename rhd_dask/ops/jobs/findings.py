@@ -5,7 +5,7 @@ import xarray as xr
 
 from rhd_dask.detect.flags import OutlierKind
 from rhd_dask.fpca.score_blocks import Status
-from rhd_dask.ops.jobs.alerts import MOST_LINES
+from rhd_dask.ops.jobs.alerts import MAX_ALERT_LINES
 from rhd_dask.results.history import Reason
 from rhd_dask.results.schema import LEVEL
 from rhd_dask.results.selection import names_of, pick, top_level
@@ -21,7 +21,9 @@ def curve_alerts(result: xr.Dataset, entries: xr.Dataset | None, reasons: np.nda
     if not len(rows):
         return []
     outlyingness = result["outlyingness"].isel({LEVEL: level}).values.ravel()[rows]
-    shown = rows[np.argsort(-np.nan_to_num(outlyingness, nan=np.inf), kind="stable")[:MOST_LINES]]
+    shown = rows[
+        np.argsort(-np.nan_to_num(outlyingness, nan=np.inf), kind="stable")[:MAX_ALERT_LINES]
+    ]
     shown.sort()
     names = [name for name in ("status", "outlier_kind", "outlyingness") if name in result]
     picked = pick(result[names], shown).isel({LEVEL: level}).compute()
@@ -72,7 +74,7 @@ def file_alerts(reasons: dict[str, str]) -> list[str]:
     """A sentence or two for each file that cannot be used."""
     alerts = [
         reason if reason.startswith(name) else f"{name} cannot be used. {reason}"
-        for name, reason in list(reasons.items())[:MOST_LINES]
+        for name, reason in list(reasons.items())[:MAX_ALERT_LINES]
     ]
     if len(reasons) > len(alerts):
         alerts.append(f"{len(reasons) - len(alerts):,} more files cannot be used.")

@@ -16,17 +16,15 @@ from rhd_dask.files.small_files import write_bytes
 from rhd_dask.io.opening import open_curves
 from rhd_dask.model.drift import drift_statistics
 from rhd_dask.model.model import Model
-from rhd_dask.ops.changes import Changes, score_changes, try_curves
+from rhd_dask.ops.changes import Changes, check_curves, score_changes
 from rhd_dask.ops.clusters.cluster import Cluster
-from rhd_dask.ops.jobs.alerts import data_came, queued
+from rhd_dask.ops.jobs.alerts import Outcome, data_came, queue_alerts
 from rhd_dask.ops.jobs.findings import curve_alerts, file_alerts
-from rhd_dask.ops.jobs.outcome import Outcome
 from rhd_dask.ops.jobs.publishing import Publication, Work, publish
 from rhd_dask.ops.jobs.screening import Screening, is_stepwise, with_judged_files
 from rhd_dask.ops.state.history import history_of_runs, stored_history
-from rhd_dask.ops.state.journal import Journal
 from rhd_dask.ops.state.ledger import Ledger
-from rhd_dask.ops.state.pointer import latest_run, run_number, write_state
+from rhd_dask.ops.state.pointer import Journal, latest_run, run_number, write_state
 from rhd_dask.options import PreparationOptions
 from rhd_dask.results.arrangement import whole_sample
 from rhd_dask.results.history import Reason, can_join, joined, to_bytes
@@ -71,15 +69,17 @@ class _Monitoring:
         return bool(self.pointer.get("history")) and self.stored_history is None
 
     @cached_property
-    def goes_on(self) -> bool:
+    def verdicts_still_valid(self) -> bool:
         """Whether the earlier verdicts stand. If not, every curve is judged again."""
         same = self.pointer.get("monitoring") == self.identity
-        return same and not self.history_is_lost and self.work.runs.latest_is_whole()
+        return same and not self.history_is_lost and self.work.runs.latest_is_intact()
 
     @property
     def ledger_run(self) -> str | None:
         """The run whose ledger stands; None while only the reference's curves are known."""
-        return self.pointer.get("ledger", self.work.runs.latest) if self.goes_on else None
+        return (
+            self.pointer.get("ledger", self.work.runs.latest) if self.verdicts_still_valid else None
+        )
 
     def run(self) -> Outcome:
         work, runs, reference = self.work, self.work.runs, self.reference
@@ -106,7 +106,7 @@ class _Monitoring:
             check()
             notices = self._notices()
             runs.amend(
-                changed | queued(runs, journal, file_alerts(newly_bad), runs.folder, notices)
+                changed | queue_alerts(runs, journal, file_alerts(newly_bad), runs.folder, notices)
             )
             text = "No curve is new or revised, so there is no new run."
         else:
@@ -118,7 +118,7 @@ class _Monitoring:
 
     def _screening(self, journal: Journal, model: Model) -> Screening:
         reading, stepwise = self.work.job.reading, is_stepwise(self.reference)
-        if not self.goes_on:
+        if not self.verdicts_still_valid:
             journal = replace(journal, times={}, form=None)
         elif journal.overlap not in ("refuse", reading.overlap):  # other files may win now
             journal = replace(journal, times={})
@@ -129,7 +129,7 @@ class _Monitoring:
 
         def try_alone(source: Curves) -> None:
             if stepwise:
-                try_curves(self.reference, model, source)
+                check_curves(self.reference, model, source)
             else:  # a part of the input makes no curves, but it can be read
                 source.data.count().compute()
 
@@ -181,7 +181,7 @@ class _Monitoring:
         if history is None:
             history = history_of_runs(runs.folder, self.pointer)
         if history is not None and not can_join(history, entries):
-            notices.append(f"The curves have other labels now. {self._put_by(history)}")
+            notices.append(f"The curves have other labels now. {self._archive_history(history)}")
             history = None
         entries["run"].values[...] = runs.next_number()
         history, told = (entries, 0) if history is None else joined(history, entries)
@@ -204,7 +204,7 @@ class _Monitoring:
         alerts = curve_alerts(batch, entries, entries["alert"].values & ~told)
         return Publication(batch, after, ledger, facts, pointer, journal, alerts, notices)
 
-    def _put_by(self, history: xr.Dataset) -> str:
+    def _archive_history(self, history: xr.Dataset) -> str:
         """Keep a history that cannot go on as a file of its own, and say where."""
         location = self.work.runs.at(f"history-to-run-{run_number(self.pointer['path'])}.nc")
         write_bytes(location, to_bytes(history))

@@ -14,7 +14,7 @@ from rhd_dask.errors import without_secrets
 from rhd_dask.files.small_files import write_bytes
 from rhd_dask.fpca.score_blocks import Status
 from rhd_dask.log import stage
-from rhd_dask.ops.jobs.alerts import queued, utc
+from rhd_dask.ops.jobs.alerts import queue_alerts, utc
 from rhd_dask.ops.jobs.config import Job
 from rhd_dask.ops.jobs.fingerprints import Fingerprints
 from rhd_dask.ops.state.ledger import Ledger
@@ -84,7 +84,10 @@ def publish(work: Work, run: Publication, check: Callable[[], None]) -> str:
 
     def pointer(path: str) -> dict[str, Any]:
         see = runs.at(f"{path}/report.html" if job.options.report else path)
-        return {**run.pointer(path), **queued(runs, run.journal, run.alerts, see, run.notices)}
+        return {
+            **run.pointer(path),
+            **queue_alerts(runs, run.journal, run.alerts, see, run.notices),
+        }
 
     place = without_secrets(runs.at(runs.publish(write, pointer, check)))
     lines = [summarize(result), f"Changes     {len(new):,} new outliers, {len(gone):,} gone"]

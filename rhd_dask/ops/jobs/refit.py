@@ -11,14 +11,13 @@ from rhd_dask.io.opening import open_curves
 from rhd_dask.model.fitting import fit_sample
 from rhd_dask.model.planning import Analysis
 from rhd_dask.ops.clusters.cluster import Cluster
-from rhd_dask.ops.jobs.alerts import data_came
+from rhd_dask.ops.jobs.alerts import Outcome, data_came
 from rhd_dask.ops.jobs.findings import curve_alerts
-from rhd_dask.ops.jobs.outcome import Outcome
 from rhd_dask.ops.jobs.publishing import Publication, Work, publish
 from rhd_dask.ops.jobs.screening import with_judged_files
 from rhd_dask.ops.state.checkpoints import Checkpoints
-from rhd_dask.ops.state.journal import Journal
 from rhd_dask.ops.state.ledger import Ledger, flagged_in
+from rhd_dask.ops.state.pointer import Journal
 from rhd_dask.results.history import Reason
 from rhd_dask.results.schema import curve_dims
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from rhd_dask.errors import InputChanged, InputError, without_secrets
-from rhd_dask.files.locations import filesystem, require_place_for
+from rhd_dask.files.locations import check_output_location, filesystem
 from rhd_dask.io.discovery import expand
 from rhd_dask.log import timing
 from rhd_dask.ops.jobs.alerts import Outcome, check_staleness, deliver
@@ -16,7 +16,7 @@ from rhd_dask.ops.state.runs import Runs
 
 def reprocess(job: Job) -> Outcome:
     """Bring a job's output folder up to date, under its lock, and remove old runs."""
-    require_place_for(job.output, job.inputs)
+    check_output_location(job.output, job.inputs)
     system, root = filesystem(job.output)
     if system.isfile(root) or any(system.exists(f"{root}/{n}") for n in (".zgroup", "zarr.json")):
         raise InputError(
@@ -49,7 +49,7 @@ def reprocess(job: Job) -> Outcome:
 
 
 def _is_up_to_date(runs: Runs, fingerprints: Fingerprints, mode: str) -> bool:
-    if runs.pointer.get("fingerprint") != fingerprints.of_run(mode) or not runs.latest_is_whole():
+    if runs.pointer.get("fingerprint") != fingerprints.of_run(mode) or not runs.latest_is_intact():
         return False
     history = mode == "monitor" and runs.pointer.get("history")
     return not history or read_state(runs.folder, history) is not None

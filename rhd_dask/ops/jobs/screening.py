@@ -12,7 +12,7 @@ from rhd_dask.curves.curves import Curves
 from rhd_dask.curves.labels import label_kind
 from rhd_dask.errors import AccessFault, InputError, without_secrets
 from rhd_dask.io.grids.overlaps import Overlap
-from rhd_dask.ops.state.journal import Journal
+from rhd_dask.ops.state.pointer import Journal
 from rhd_dask.ops.state.snapshots import Snapshot
 from rhd_dask.results.schema import curve_dims, preparation_of
 
@@ -27,7 +27,7 @@ def is_stepwise(reference: xr.Dataset) -> bool:
     return time in curve_dims(reference) and time in reference.coords and not mixing
 
 
-def form_of(source: Curves) -> list[str]:
+def layout_of(source: Curves) -> list[str]:
     """What files must agree in to be joined, besides their grid and units."""
     array, time = source.data, source.axes.time
     dated = time is not None and time in array.coords
@@ -45,7 +45,7 @@ def with_judged_files(
     if not is_stepwise(reference):
         return journal
     times = {without_secrets(file): own for file, own in source.provenance.times_by_file().items()}
-    return replace(journal, times=journal.times | times, form=form_of(source), overlap=overlap)
+    return replace(journal, times=journal.times | times, form=layout_of(source), overlap=overlap)
 
 
 @dataclass
@@ -114,7 +114,7 @@ class Screening:
 
     def _checked(self, files: list[str]) -> Curves:
         source = self.open(files)
-        for found, usual in zip(form_of(source), self.journal.form or (), strict=False):
+        for found, usual in zip(layout_of(source), self.journal.form or (), strict=False):
             if found != usual:
                 raise InputError(
                     f"{files[0]} has {found}, and the files before it have {usual}. Convert it, "

@@ -39,7 +39,7 @@ class Runs:
         """The location of something in the folder."""
         return f"{self.folder}/{relative}"
 
-    def latest_is_whole(self) -> bool:
+    def latest_is_intact(self) -> bool:
         """Whether the published run, if there is one, still has all its files at their sizes."""
         if self.latest is None:
             return True

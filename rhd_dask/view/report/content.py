@@ -22,7 +22,7 @@ from rhd_dask.view.drawing import (
 )
 from rhd_dask.view.report import charts
 from rhd_dask.view.report.overview import MOST_TIMES, overview
-from rhd_dask.view.report.rows import Rows
+from rhd_dask.view.report.rows import ReportRows
 from rhd_dask.view.summary import dropped, left_out
 from rhd_dask.view.words import advice_on_anomalies, certainty
 
@@ -43,7 +43,7 @@ def content(result: xr.Dataset) -> dict[str, Any]:
     )
     raster = raster_of(result["status"], axes, _MAP_PIXELS // len(levels))
     timeline = None if time is None else line_of(result[time])
-    rows = Rows(result, levels, variable_charts, raster, timeline)
+    rows = ReportRows(result, levels, variable_charts, raster, timeline)
     others, shares = rows.others(), result["explained_variance_ratio"][:_MOST_COMPONENTS]
     return {
         "title": quantity_name(result),

@@ -16,7 +16,7 @@ from rhd_dask.view.words import by_chance, noun_of
 MOST_TIMES = 2000
 _MOST_REGIONS = 20
 _MOST_OUTLYINGNESS = 2.54  # on the map, which then holds hundredths in a byte
-_KIND_WORDS = {"magnitude": "magnitude", "shape": "shape", "residual": "a pattern of their own"}
+_KIND_WORDS = {"magnitude": "magnitude", "shape": "shape", "residual": "a new pattern"}
 
 
 def overview(

@@ -13,19 +13,19 @@ from rhd_dask.detect.detector import Explanation
 from rhd_dask.results.schema import LEVEL, curve_dims, flat_values
 from rhd_dask.results.selection import names_of, pick, strangest, top_level
 from rhd_dask.view.drawing import Line, Raster
-from rhd_dask.view.reasons import Reasons, place_text
+from rhd_dask.view.reasons import BASELINE_WORDS, Reasons, place_text
 from rhd_dask.view.report.charts import LONGEST_LABEL, Chart
 
 _SEARCH_BYTES = 700_000
 _REASONS = {
     "magnitude": "It has the commonest pattern, but far more or far less of it than the rest.",
     "shape": "Its mix of the common patterns is one that hardly any other curve has.",
-    "residual": "It has a pattern of its own, which the common patterns do not account for.",
+    "residual": "It has a pattern that the other curves lack.",
 }
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class ReportRows:
     """Makes the rows of one result."""
 
     result: xr.Dataset
@@ -97,7 +97,9 @@ class Rows:
         where = self._reasons.departing_points(curve - usual, reason)
         size = np.nanmean((curve - usual)[where])
         chart = next((each for each in self.charts if where[each.points].any()), None)
-        side = f"{number_text(abs(size))} {'above' if size > 0 else 'below'} {against}"
+        side = (
+            f"{number_text(abs(size))} {'above' if size > 0 else 'below'} {BASELINE_WORDS[against]}"
+        )
         has_own_measure = against != "the median" and not self.charts[0].raster
         return {
             "why": _REASONS[reason.kind.name.lower()],
@@ -108,7 +110,7 @@ class Rows:
             "usual": [each.show(usual, median) for each in self.charts]
             if has_own_measure
             else None,
-            "against": against,
+            "against": BASELINE_WORDS[against],
             "extent": [each.extent_of(where) for each in self.charts],
         }
 

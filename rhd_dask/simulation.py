@@ -1,4 +1,7 @@
-"""Simulated curves on [0, 1], as a lazy Dataset whose values do not depend on its chunks."""
+"""Synthetic curves with known outliers: the designs of the paper's section 4, and a few more.
+
+The curves lie on [0, 1]. They come as a lazy Dataset whose values do not depend on its chunks.
+"""
 
 import math
 

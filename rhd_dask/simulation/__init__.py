@@ -1,1 +1,0 @@
-"""Synthetic curves with known outliers: the designs of the paper's section 4, and a few more."""
