@@ -1,15 +1,12 @@
-"""The two sweeps of ``bounds.py``, over some leaves and the directions of one level.
-
-Float32 decides only which pairs to skip, with its error bound taken off the cutoff. Every bound
-that is kept, and every projection that is listed, comes from float64.
-
-Upper bounds on the least counts of a block's curves, and the candidate pairs under them.
+"""Upper bounds on the least counts of a block's curves, and the candidate pairs under them.
 
 A first sweep guesses each curve's best direction, which gives an upper bound. Curves with similar
 bounds then share one cutoff per direction, and a second sweep looks up only what exceeds it.
 
 Exact because a pair (direction, curve) is dropped only if its lower bound is at least an upper
-bound on that curve's least count. A poor guess lists more candidates, and loses none.
+bound on that curve's least count. A poor guess lists more candidates, and loses none. Float32
+decides only which pairs to skip, with its error bound taken off the cutoff. Every bound that is
+kept, and every projection that is listed, comes from float64.
 """
 
 from typing import NamedTuple
@@ -45,6 +42,10 @@ from rhd_dask.engine.kernels.vectors import (
     where,
 )
 from rhd_dask.fpca.kernels.blocks import Block
+
+NO_COUNT = np.iinfo(np.int32).max
+_SWEEP_BYTES = 2**20  # of scores, which stay in the cache while they are read in sorted order
+_FEWEST_LEAVES = 24  # in a sweep
 
 
 class FoundPairs(NamedTuple):
@@ -198,11 +199,6 @@ def list_pairs(
             total += is_open
 
 
-NO_COUNT = np.iinfo(np.int32).max
-_SWEEP_BYTES = 2**20  # of scores, which stay in the cache while they are read in sorted order
-_FEWEST_LEAVES = 24  # leaves
-
-
 class Pairs(NamedTuple):
     """Pairs (direction, curve), in the order of the directions."""
 
@@ -285,6 +281,7 @@ def _search(
         boxes = block.boxes[leaf : leaf + step]
         guess_directions(block.slot_scores, starts, boxes, *lookup, *linear, work)
         slots = starts[0] + np.flatnonzero(block.multiplicity[starts[0] : starts[-1]])
+        # Sort the slots by bound. One sort of joint keys is faster than a stable argsort.
         keys = np.sort(best.take(slots).astype(np.int64) << 32 | slots)
         greatest = np.append(keys[LANES - 1 : -1 : LANES], keys[-1]) >> 32
         groups = keys & 0xFFFFFFFF, limits.searchsorted(greatest)

@@ -1,13 +1,11 @@
-"""The directions that lambda allows, as the cone ``sum_j cost_j b_j^2 <= 0``.
+"""Descent on a smoothed halfspace count, within the cone of directions that lambda allows.
 
-The searches work on scores that are divided by a scale for each component. A direction ``b`` there
-is the direction ``b / scale`` of the scores themselves.
-
-Descent on a smoothed halfspace count, within the cone of allowed directions.
+The search works on scores that are divided by a scale for each component. A direction ``b`` there
+is the direction ``b / scale`` of the scores themselves; the cone is ``sum_j cost_j b_j^2 <= 0``.
 
 The count is a step function of the direction. A kernel smooths it, and both the kernel's width and
-the steps shrink geometrically. The direction of the least count that was met on the way is kept.
-The search works in float32, and only proposes: the count of a proposal is taken anew, exactly.
+the steps shrink geometrically. The direction with the least count on the way is kept. The search
+is in float32 and only proposes a direction, on which the caller then counts exactly.
 """
 
 from typing import NamedTuple
@@ -62,8 +60,9 @@ def normalize(vector: np.ndarray) -> float:
     for j in range(len(vector)):
         total += vector[j] * vector[j]
     length = np.sqrt(total)
-    for j in range(len(vector) if length > 0 else 0):
-        vector[j] /= length
+    if length > 0:
+        for j in range(len(vector)):
+            vector[j] /= length
     return length
 
 
@@ -111,7 +110,7 @@ class Schedule(NamedTuple):
     momentum: float
 
 
-class _Work(NamedTuple):
+class _DescentBuffers(NamedTuple):
     direction: np.ndarray  # (J,)
     gradient: np.ndarray  # (J,)
     velocity: np.ndarray  # (J,)
@@ -128,7 +127,7 @@ def descend(
     counted, and no query's result depends on the others.
     """
     n_components = len(costs)
-    work = _Work(
+    work = _DescentBuffers(
         np.empty(n_components),
         np.empty(n_components),
         np.empty(n_components),
@@ -146,7 +145,7 @@ def _descend(
     queries: np.ndarray,
     costs: np.ndarray,
     steps: Schedule,
-    work: _Work,
+    work: _DescentBuffers,
     out: tuple[np.ndarray, np.ndarray],
 ) -> None:
     best, counts = out
@@ -171,7 +170,9 @@ def _descend(
 
 
 @subroutine
-def _count_and_gradient(points: np.ndarray, query: np.ndarray, width: float, work: _Work) -> int:
+def _count_and_gradient(
+    points: np.ndarray, query: np.ndarray, width: float, work: _DescentBuffers
+) -> int:
     """Count the points beyond the query, and sum their offsets from it under the kernel."""
     n_components, rounded, sums = len(query), work.rounded, work.sums
     threshold = np.float32(0)

@@ -1,11 +1,9 @@
-"""Curves that wait to be placed among a direction's thresholds, and their look-up.
-
-Many are looked up together, so that the processor can overlap their cache misses.
-
-Exact halfspace counts at the thresholds of each direction.
+"""Exact halfspace counts at the thresholds of each direction.
 
 Exact because float32 places a curve among the thresholds only where its position differs from
 theirs by more than the error bound. The other curves are in doubt, and are projected in float64.
+
+Curves are queued by direction and looked up together, so that their cache misses overlap.
 """
 
 from typing import NamedTuple
@@ -44,6 +42,7 @@ from rhd_dask.fpca.kernels.blocks import Block
 QUEUE = 768  # curves that wait on a direction before they are looked up together
 WIDTH = QUEUE + LEAF + LANES
 REPLICAS = 4  # of each tally, so that increments do not wait for each other
+_FEW_THRESHOLDS = 16  # in a leaf; up to this many, comparing with each beats a look-up
 
 
 class Queues(NamedTuple):
@@ -55,7 +54,7 @@ class Queues(NamedTuple):
     margins: np.ndarray  # (LANES,) the greatest error bound in each queue
 
 
-class Buffers(NamedTuple):
+class CountBuffers(NamedTuple):
     """What the exact count writes to."""
 
     tally: np.ndarray  # (thresholds * REPLICAS,) curves that first reach each threshold
@@ -72,7 +71,7 @@ def look_up(
     thresholds: ThresholdIndex,
     m: int,
     queues: Queues,
-    work: Buffers,
+    work: CountBuffers,
 ) -> None:
     """Tally the queue of direction ``m`` and empty it.
 
@@ -129,9 +128,6 @@ def look_up(
         tally[np.uint32(scratch[0, k])] += multiplicity[np.uint32(queues.slots[lane, k])]
 
 
-_FEW = 16  # up to this many thresholds in a leaf, one vector comparison each beats a look-up
-
-
 def count_at_thresholds(
     block: Block, vectors: np.ndarray, thresholds: ThresholdIndex
 ) -> np.ndarray:
@@ -147,7 +143,9 @@ def count_at_thresholds(
         np.zeros(LANES, np.int64),
         np.zeros(LANES, np.float32),
     )
-    work = Buffers(tally, aligned((OCTET, LEAF)), aligned((4, WIDTH), np.int32), np.empty(WIDTH))
+    work = CountBuffers(
+        tally, aligned((OCTET, LEAF)), aligned((4, WIDTH), np.int32), np.empty(WIDTH)
+    )
     _sweep(*block.leaves, round_block(block, directions), directions, thresholds, queues, work)
     return tally[: len(thresholds.values)].copy()
 
@@ -162,7 +160,7 @@ def _sweep(
     directions: RoundedDirections,
     thresholds: ThresholdIndex,
     queues: Queues,
-    work: Buffers,
+    work: CountBuffers,
 ) -> None:
     """Tally each curve at the first threshold that it reaches, and cumulate the tallies."""
     tally, positions, scratch = work.tally, work.positions, work.scratch
@@ -212,7 +210,7 @@ def _sweep(
                         position = position_of(exact, directions.floor[m], directions.scale[m])
                         store(positions, shift + slot, position)
 
-                if bottom - top <= _FEW:
+                if bottom - top <= _FEW_THRESHOLDS:
                     before = 0
                     for k in range(top, bottom):
                         under, over = (

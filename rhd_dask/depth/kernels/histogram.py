@@ -1,13 +1,9 @@
-"""Histograms of the positions of a block's curves on a block of directions.
+"""Cumulative histograms of a block's positions on some directions, and cutoffs from them.
 
-The bounds that follow from them hold because each curve is binned within the tolerance of its true
-position: where float32's error bound is wider, the leaf is projected in float64.
-
-Cumulated histograms of a block of directions, and the cutoffs that follow from them.
-
-``above[m, b]`` is the number of sample curves in the bins before ``b``. They were binned within the
-tolerance of their positions. So a curve's count is at least ``above`` at the bin of its position
-plus the tolerance, and at most ``above`` after the bin of its position less the tolerance.
+``above[m, b]`` is the number of sample curves in the bins before ``b``. Each curve is binned within
+the tolerance of its true position: where float32's error bound is wider, its leaf is projected in
+float64. So a curve's count is at least ``above`` at the bin of its position plus the tolerance, and
+at most ``above`` after the bin of its position less the tolerance.
 """
 
 from dataclasses import dataclass, fields
@@ -44,6 +40,7 @@ from rhd_dask.fpca.kernels.blocks import Block
 
 _QUEUE = 512  # curves that wait on a direction, so that its bins are fetched once for them all
 _WIDTH = _QUEUE + LEAF + LANES
+_BINS_PER_CLASS = 8
 
 
 def histogram(
@@ -130,9 +127,11 @@ def _tally(
                                 append(multiplicities, size, lane_multiplicity, counted)
                             found = bin_of(position, n_bins)
                             size = append(bins, start + size, found, counted) - start
-                        for k in range(size if repeats else 0):
-                            tally[np.uint64(m), bins[LANES, k]] += multiplicities[k]
-                        sizes[lane] += 0 if repeats else size
+                        if repeats:
+                            for k in range(size):
+                                tally[np.uint64(m), bins[LANES, k]] += multiplicities[k]
+                        else:
+                            sizes[lane] += size
                 if sizes[lane] > (_QUEUE if leaf + 1 < len(boxes) else 0):
                     for k in range(sizes[lane]):
                         tally[np.uint64(m), bins[np.uint64(lane), k]] += 1
@@ -141,9 +140,6 @@ def _tally(
             before = np.int32(0)
             for b in range(n_bins + 1):
                 tally[m, b], before = before, before + tally[m, b]
-
-
-_BINS_PER_CLASS = 8
 
 
 @dataclass(frozen=True, eq=False)

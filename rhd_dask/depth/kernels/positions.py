@@ -13,11 +13,6 @@ position itself errs by at most ``(J + 4) * 2**-24`` of ``radius * norm(coeffici
 by Cauchy-Schwarz. ``J + 6`` is used, which also covers rounding in the bound and in adding it to
 a value. The float64 sums err by at most ``(J + 2) * 2**-53`` of their terms, which matters only
 for the centre's share, and a constant covers underflow.
-
-A block in float32, from which ``positions.approximate`` reads.
-
-It serves pruning alone. Each leaf's radius bounds the norm of its rounded scores, which is what the
-error bound of ``positions`` needs.
 """
 
 from typing import Any, NamedTuple
@@ -25,10 +20,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
 from rhd_dask.engine.kernels.intrinsics import INT32, LANES, Code, Operand, Vector, operation
 from rhd_dask.engine.kernels.jit import kernel
+from rhd_dask.engine.kernels.numba_private import alloca_once_value, for_range
 from rhd_dask.engine.kernels.projection import LEAF
 from rhd_dask.engine.kernels.vectors import aligned, broadcast, in_groups, lane_max, maximum, padded
 from rhd_dask.fpca.kernels.blocks import Block
@@ -111,8 +106,8 @@ def round_group(
     """Centre and round one group of scores into ``out[out_group]``, and return their radii."""
     builder, floats = code.builder, ir.VectorType(ir.FloatType(), LANES)
     n_components = builder.extract_value(code.array(slot_scores).shape, 1)
-    squares = cgutils.alloca_once_value(builder, floats([0] * LANES))
-    with cgutils.for_range(builder, n_components) as loop:
+    squares = alloca_once_value(builder, floats([0] * LANES))
+    with for_range(builder, n_components) as loop:
         source, target = (code.row(k, n_components, loop.index) for k in (group, out_group))
         centre, factor = (
             code.broadcast(builder.load(code.address(centring, index)))
@@ -151,8 +146,8 @@ def approximate(
     # Four consecutive octets fetch one group of the next leaf between them.
     ahead = code.row(group, n_components, builder.mul(n_components, number(LEAF // LANES)))
     first_step = builder.mul(builder.and_(code.scalar(octet), number(3)), n_components)
-    totals = [cgutils.alloca_once_value(builder, term(n_components, k)) for k in range(OCTET)]
-    with cgutils.for_range(builder, n_components) as loop:
+    totals = [alloca_once_value(builder, term(n_components, k)) for k in range(OCTET)]
+    with for_range(builder, n_components) as loop:
         row = code.load(rounded, code.row(group, n_components, loop.index))
         step = builder.mul(builder.add(first_step, loop.index), number(LANES // 4))
         code.prefetch(rounded, builder.add(ahead, step))
@@ -198,14 +193,14 @@ def bin_floors(n_bins: int) -> np.ndarray:
 
 
 class RoundedBlock(NamedTuple):
-    """The centred scores of a block."""
+    """The centred scores of a block in float32, and the radii that the error bound needs."""
 
     slot_scores: np.ndarray  # (slots / LANES, J, LANES) float32
     radius: np.ndarray  # (leaves,) float32, the greatest in each leaf
 
 
 def round_block(block: Block, directions: RoundedDirections) -> RoundedBlock:
-    """The block in float32, centred as the axes expect."""
+    """The block in float32, centred as ``directions`` expect."""
     out = RoundedBlock(aligned(block.slot_scores.shape), np.empty(len(block.boxes), np.float32))
     _round_leaves(block.slot_scores, block.starts, directions.centring, out)
     return out

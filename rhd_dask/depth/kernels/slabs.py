@@ -2,16 +2,12 @@
 
 ``max_slope[j]`` is the greatest ``|a_j / a_0|`` over the directions, with ``max_slope[0] = 0``. Two
 curves whose first scores differ by more than their other scores and rounding can make up are in the
-same order on every direction. The rest are *in doubt*, and are compared by their float64
-projections. So the counts are exact.
+same order on every direction. The rest are *in doubt*.
 
-Exact least counts within a window of curves, by a counting sort along each direction.
-
-This is for directions so close together that a curve's counts differ by less than a bin of the
-shared histograms. A window is narrow, so it can have a bin for each curve.
-
-Exact because a bin never falls out of order with the float64 projection, and curves that share a
-bin are compared one by one.
+- Where few are in doubt, ``cone_counts`` compares their float64 projections.
+- Otherwise ``window_counts`` does a counting sort along each direction, in a window of curves so
+  narrow that it has a bin for each. It is exact because the bins are monotone in the float64
+  projection, and curves that share a bin are compared one by one.
 """
 
 import numpy as np
@@ -39,6 +35,7 @@ from rhd_dask.engine.kernels.vectors import (
 )
 
 _CACHED = 512  # curves whose projections are kept at hand
+_MOST_STEPS = 8  # per curve, spent inside crowded bins before a comparison sort takes over
 
 
 def rounding_bound(scores: np.ndarray, max_slope: np.ndarray) -> np.ndarray:
@@ -151,15 +148,14 @@ def cone_counts(
         for run in range(2 * n_levels):
             extra = ahead[ends[run] : ends[run + 1]]
             if len(extra):
-                fewest = extra[0] if any_doubt else 0
-                for m in range(len(extra) if any_doubt else 0):
-                    fewest = min(fewest, extra[m])
+                fewest = 0
+                if any_doubt:
+                    fewest = extra[0]
+                    for m in range(len(extra)):
+                        fewest = min(fewest, extra[m])
                 least = min(least, (falling if run % 2 else rising) + fewest)
             out[run // 2, number] = least
     return out
-
-
-_MOST_STEPS = 8  # per curve, spent inside crowded bins before a comparison sort takes over
 
 
 def window_counts(

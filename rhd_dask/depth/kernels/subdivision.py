@@ -15,7 +15,7 @@ _DEEPEST = 64  # halvings of a face; narrower cells come from points in line wit
 _BUDGET = 2**22  # tests of a point against a cell, for one query
 
 
-class _Work(NamedTuple):
+class _CellStack(NamedTuple):
     """The cells on the way from a face down to the present one, a row for each."""
 
     centre: np.ndarray  # (depth, 3)
@@ -36,7 +36,7 @@ def subdivide(
     def in_three(values: np.ndarray) -> np.ndarray:
         return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 3 - n_components)])
 
-    work = _Work(
+    work = _CellStack(
         np.empty((_DEEPEST + 1, 3)),
         np.empty((_DEEPEST + 1, 3)),
         np.empty(_DEEPEST + 1, np.int64),
@@ -56,7 +56,7 @@ def _subdivide(
     queries: np.ndarray,
     costs: np.ndarray,
     n_components: int,
-    work: _Work,
+    work: _CellStack,
     out: tuple[np.ndarray],
 ) -> None:
     (best,) = out
@@ -80,7 +80,7 @@ def _subdivide(
 
 
 @subroutine
-def _search_face(costs: np.ndarray, least: int, work: _Work, best: np.ndarray) -> int:
+def _search_face(costs: np.ndarray, least: int, work: _CellStack, best: np.ndarray) -> int:
     """Visit a face's cells depth first. Return the least count, whose direction is in ``best``."""
     centre, reach, trial = work.centre, work.reach, work.trial
     depth, spent = 0, 0
@@ -134,7 +134,7 @@ def _choose_trial(
 
 
 @subroutine
-def _classify(depth: int, work: _Work) -> tuple[int, int, int]:
+def _classify(depth: int, work: _CellStack) -> tuple[int, int, int]:
     """The points surely beyond in a cell, those in doubt, and the count on its trial direction.
 
     Those in doubt are moved to the front, so each cell on the way down still has its own there.

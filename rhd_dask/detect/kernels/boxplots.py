@@ -1,12 +1,11 @@
-"""What a boxplot along each direction needs: order statistics and extremes.
+"""What a boxplot along each direction needs: extremes, order statistics and fence distances.
 
-Exact because every value is the float64 projection, and a leaf is skipped only where its box shows
-that it cannot matter.
+``greatest`` and ``bracket_histogram`` are exact because every value is the float64 projection, and
+a leaf is skipped only where its box shows that it cannot matter.
 
-How far each curve lies beyond a range of projections, on its worst direction.
-
-Float32 positions show which groups of directions can hold a curve's greatest distance, within
-their error bound. Only those are computed in float64, so the result is that of all directions.
+``excess`` finds how far each curve lies beyond a range of projections, on its worst direction.
+Float32 positions show which groups of directions can hold that distance, within their error bound.
+Only those are computed in float64, so the result is that of all directions.
 """
 
 import numpy as np

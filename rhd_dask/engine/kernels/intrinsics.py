@@ -5,8 +5,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
+
+from rhd_dask.engine.kernels.numba_private import get_or_insert_function, unpack_tuple, voidptr_t
 
 LANES = 32
 """Numbers in a vector."""
@@ -37,7 +38,7 @@ def operation(result: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]
             kinds = [types.unliteral(kind) for kind in args]
 
             def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-                operands = zip(kinds, cgutils.unpack_tuple(builder, values[0]), strict=True)
+                operands = zip(kinds, unpack_tuple(builder, values[0]), strict=True)
                 value = emit(Code(context, builder), *operands)
                 return context.get_dummy_value() if value is None else value
 
@@ -108,12 +109,12 @@ class Code:
     def call(self, name: str, result: Any, *args: Any) -> Any:
         """Call an LLVM intrinsic by name."""
         kind = ir.FunctionType(result, [arg.type for arg in args])
-        function = cgutils.get_or_insert_function(self.builder.module, kind, name)
+        function = get_or_insert_function(self.builder.module, kind, name)
         return self.builder.call(function, args)
 
     def prefetch(self, array: Operand, index: Any) -> None:
         """Ask for an element in the second-level cache. The index may lie outside the array."""
-        address = self.builder.bitcast(self.address(array, index), cgutils.voidptr_t)
+        address = self.builder.bitcast(self.address(array, index), voidptr_t)
         self.call("llvm.prefetch.p0", ir.VoidType(), address, INT32(0), INT32(2), INT32(1))
 
     def count(self, mask: Any) -> Any:

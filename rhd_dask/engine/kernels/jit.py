@@ -16,7 +16,8 @@ from typing import Any, TypeVar
 import llvmlite.binding as llvm
 import numba
 import numpy as np
-from numba.core.codegen import get_host_cpu_features
+
+from rhd_dask.engine.kernels.numba_private import get_host_cpu_features, name_cache_files
 
 T = TypeVar("T")
 _SETTINGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -62,25 +63,18 @@ def kernel(function: Callable[..., T]) -> Callable[..., T]:
     except RuntimeError:  # no cache folder is writable
         cached = uncached
     else:
-        files = cached._cache._cache_file  # type: ignore[attr-defined]
-        files.save = functools.partial(_save_under_own_name, files)
+        name_cache_files(cached, _file_number)
     return call
 
 
-def _save_under_own_name(files: Any, key: Any, code: Any) -> None:
-    """Save machine code under a name made from its signature and its processor.
-
-    numba counts the files of a kernel up from 1, without a lock. Two processes that compile at one
-    moment take the same number, and one of them later loads the code of the other.
-    """
-    name = files._data_name(int(_digest(key), 16))
-    files._save_data(name, code)
-    files._save_index({**files._load_index(), key: name})
+def _file_number(key: Any) -> int:
+    """The number of a cache file, from its key: the kernel's signature and the processor."""
+    return int(_digest(key), 16)
 
 
 @functools.cache
 def _target() -> str:
-    """What machine code is made by and for."""
+    """A digest of the versions of numba and Python, and of the processor."""
     name, features = os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES")
     processor = name or llvm.get_host_cpu_name(), features or get_host_cpu_features()
     return _digest((numba.__version__, sys.version, processor))
@@ -92,8 +86,10 @@ def _digest(value: Any) -> str:
 
 @functools.cache
 def cache_stem() -> str | None:
-    """The start of a file name in numba's cache, which is another for other sources, another numba
-    and another processor. None where no cache can be written."""
+    """A path prefix in numba's cache that is specific to the kernels' sources and to ``_target``.
+
+    It is None where no cache can be written.
+    """
     try:
         folder = numba.njit(cache=True)(_read_only).stats.cache_path
     except RuntimeError:

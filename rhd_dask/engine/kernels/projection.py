@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.core import cgutils
 
 from rhd_dask.engine.kernels.intrinsics import LANES, Code, Operand, Vector, operation
 from rhd_dask.engine.kernels.jit import helper, kernel
+from rhd_dask.engine.kernels.numba_private import alloca_once_value, for_range
 from rhd_dask.engine.kernels.vectors import broadcast, load, maximum, minimum, store
 
 LEAF = 384
@@ -34,8 +34,8 @@ def project_group(
         coefficient = builder.load(code.address(directions, builder.add(first_coefficient, j)))
         return builder.fmul(row, code.broadcast(coefficient))
 
-    total = cgutils.alloca_once_value(builder, term(number(0)))
-    with cgutils.for_range(builder, n_components, start=number(1)) as loop:
+    total = alloca_once_value(builder, term(number(0)))
+    with for_range(builder, n_components, start=number(1)) as loop:
         builder.store(builder.fadd(builder.load(total), term(loop.index)), total)
     return builder.load(total)
 
@@ -57,8 +57,8 @@ def project_slot(
         coefficient = code.address(directions, builder.add(first_coefficient, j))
         return builder.fmul(builder.load(score), builder.load(coefficient))
 
-    total = cgutils.alloca_once_value(builder, term(number(0)))
-    with cgutils.for_range(builder, n_components, start=number(1)) as loop:
+    total = alloca_once_value(builder, term(number(0)))
+    with for_range(builder, n_components, start=number(1)) as loop:
         builder.store(builder.fadd(builder.load(total), term(loop.index)), total)
     return builder.load(total)
 

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from rhd_dask.engine.kernels.jit import helper, kernel
+from rhd_dask.engine.kernels.numba_private import intp_t, raw_memcpy
 from rhd_dask.engine.kernels.vectors import prefetch
 
 HEADER = 10
@@ -113,7 +113,7 @@ def _move(_: Any, target: Any, to: Any, source: Any, start: Any) -> Any:
             )
             for k in (0, 2)
         )
-        cgutils.raw_memcpy(builder, destination, origin, cgutils.intp_t(_MOVE), 1)
+        raw_memcpy(builder, destination, origin, intp_t(_MOVE), 1)
         return context.get_dummy_value()
 
     return types.void(target, types.intp, source, types.intp), generate
@@ -174,8 +174,9 @@ def read_rows(
                         source = floats[values_at // floats.itemsize + place :]
                         for k in range(size):
                             buffer[k] = source[k]
-                    for k in range(1, n_columns if index < 0 else 0):
-                        buffer[k] = buffer[0]
+                    if index < 0:  # a constant run
+                        for k in range(1, n_columns):
+                            buffer[k] = buffer[0]
                     for i in range(n_rows):
                         start = 0 if index < 0 else i * n_columns
                         _copy(buffer, start, n_columns, out, row - first + i, left)

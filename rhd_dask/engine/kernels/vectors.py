@@ -4,10 +4,9 @@ They are generic LLVM vectors, which LLVM lowers to what the processor has. ``+ 
 work lane by lane, and a scalar operand takes the type of the vector. Arrays are indexed as if
 flattened, without bounds checks.
 
-Arrays laid out for the vectors of ``vectors.py``.
-
-Kernels get their buffers from NumPy, inside a tuple so that they stay writable: allocating in a
-kernel takes long to compile.
+``padded``, ``in_groups`` and ``aligned`` lay arrays out for these vectors. Kernels get their
+buffers from NumPy, since allocating in a kernel is slow to compile. The buffers are passed inside a
+tuple, which keeps them writable.
 """
 
 import math
@@ -20,6 +19,7 @@ from numba import types
 from numba.extending import lower_builtin, type_callable
 
 from rhd_dask.engine.kernels.intrinsics import INT32, LANES, Code, Operand, Vector, operation
+from rhd_dask.engine.kernels.numba_private import target_features
 
 _EVERY_LANE = ir.VectorType(ir.IntType(1), LANES)([1] * LANES)
 
@@ -214,7 +214,7 @@ def append(code: Code, array: Operand, size: Operand, values: Operand, mask: Ope
     lane without AVX-512, and is microcoded on some processors with it.
     """
     builder, end = code.builder, code.scalar(size)
-    if "+avx512f" in code.context.codegen().magic_tuple()[2]:
+    if "+avx512f" in target_features(code.context):
         for first in range(0, LANES, 16):
             part, chosen = (code.lanes(v[1], [*range(first, first + 16)]) for v in (values, mask))
             name = f"llvm.x86.avx512.mask.compress.v16{part.type.element.intrinsic_name}"

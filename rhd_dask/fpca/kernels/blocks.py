@@ -118,8 +118,9 @@ def _find_duplicates(bits: np.ndarray, present: np.ndarray, work: tuple[np.ndarr
                 table[bucket] = i
             first = table[bucket]
             same = codes[first] == codes[i]
-            for j in range(bits.shape[1] if same and first != i else 0):
-                same &= bits[first, j] == bits[i, j]
+            if same and first != i:
+                for j in range(bits.shape[1]):
+                    same &= bits[first, j] == bits[i, j]
             if same:
                 first_equal[i] = first
                 row_multiplicity[first] += 1

@@ -1,13 +1,13 @@
-"""Principal component scores of whole curves.
+"""Principal component scores, and the residuals beyond them.
 
-Each curve has a lane of its own and is summed segment by segment, so its bits depend on neither its
-neighbours nor its place in a stripe.
+``score_curves`` takes whole curves, and keeps one running sum over segments of their points.
 
-Scores and residuals in parts, each over a panel of points of every curve.
+``partial_scores`` and ``partial_residuals`` take a (points, curves) panel, and return its part of
+each sum. Their ``table`` has a row for each point: the mean, the weight, the scale, and the J
+eigenfunctions. Points of weight 0 are skipped.
 
-A panel is (points, curves), and ``table`` has a row for each of its points: the mean, the weight,
-the scale, and the J eigenfunctions. Points of weight 0 are passed over. Every curve takes the same
-operations in the same order, so its bits do not depend on its neighbours.
+Either way every curve has a vector lane of its own and takes the same operations in the same order,
+so its bits depend on neither its neighbours nor its place in a stripe.
 """
 
 import numpy as np
@@ -21,6 +21,8 @@ SEGMENT = 64
 """Points summed at a time. It fixes the order of the sums, so stored scores depend on it."""
 
 _HELD_SEGMENTS = 64  # up to so many, the curves are transposed once for both sweeps
+MEAN, WEIGHT, SCALE, FUNCTIONS = range(4)  # the columns of ``table``
+_GROUPS = 4  # of LANES curves, whose residuals are taken together, in longer vector loops
 
 
 @helper
@@ -62,7 +64,7 @@ def score_curves(
     n, n_components, n_segments = len(curves), functions.shape[1], len(loadings)
     scores, residual, missing = np.empty((n, n_components)), np.empty((n, 2)), np.zeros(n, np.int32)
     rows, n_rows = np.zeros(n + LANES, np.uint32), 0
-    for i in range(n):  # land is known by its first point, and takes no lane
+    for i in range(n):  # a curve that lacks its first point, such as land, gets no lane
         rows[n_rows] = i
         n_rows += abs(curves[i, columns[0]]) < np.inf
         residual[i, 0] = np.nan
@@ -111,10 +113,6 @@ def score_curves(
     return scores, residual, missing
 
 
-MEAN, WEIGHT, SCALE, FUNCTIONS = range(4)
-_GROUPS = 4  # of LANES curves, whose residuals are taken together, in longer vector loops
-
-
 @helper
 def _weighted_points(table: np.ndarray) -> np.ndarray:
     points, size = np.empty(len(table), np.int64), 0
@@ -134,22 +132,25 @@ def partial_scores(panel: np.ndarray, table: np.ndarray) -> np.ndarray:
         for j in range(n_components):
             loadings[j, k] = table[points[k], FUNCTIONS + j] * table[points[k], WEIGHT]
     buffer, part = np.zeros((1, len(points), LANES)), np.empty(LANES)
-    for first in range(0, n if len(points) else 0, LANES):
+    if not len(points):
+        return out
+    for first in range(0, n, LANES):
         size = min(LANES, n - first)
         for k in range(len(points)):
             values, mean = panel[points[k], first:], table[points[k], MEAN]
             out_row = buffer[0, k]
             for lane in range(size):
                 out_row[lane] = values[lane] - mean
-            for ahead in range(LANES, 2 * LANES, 8):  # rows lie too far apart for the processor
+            for ahead in range(LANES, 2 * LANES, 8):  # the hardware does not prefetch across rows
                 prefetch(values, ahead)
         for j in range(n_components):
             project_leaf(buffer, 0, LANES, loadings, j, part)
             for lane in range(size):
                 out[j, first + lane] = part[lane]
         for lane in range(size):
-            for k in range(0 if abs(part[lane]) < np.inf else len(points)):
-                out[-1, first + lane] += not abs(panel[points[k], first + lane]) < np.inf
+            if not abs(part[lane]) < np.inf:
+                for k in range(len(points)):
+                    out[-1, first + lane] += not abs(panel[points[k], first + lane]) < np.inf
     return out
 
 

@@ -9,5 +9,4 @@ signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the client, which 
 with importing():
     importlib.import_module("distributed")
     importlib.import_module("rhd_dask.api.analysis")
-    # numba does this before it loads its first kernel.
-    importlib.import_module("numba.core.registry").cpu_target.target_context.refresh()
+    importlib.import_module("rhd_dask.engine.kernels.numba_private").load_cpu_target()
