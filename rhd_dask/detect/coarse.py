@@ -14,20 +14,20 @@ import numpy as np
 
 from rhd_dask.detect.kernels.coarsening import add_points
 from rhd_dask.engine.chunking import run_chunks
-from rhd_dask.engine.stripe import Stripe, StripeFormat, Stripes
-from rhd_dask.engine.tasks import Lazy, persist, task
+from rhd_dask.engine.matrix import Matrix
+from rhd_dask.engine.stripe import Stripe, StripeFormat, Stripes, trimmed
+from rhd_dask.engine.tasks import Lazy, literal, persist, task
 from rhd_dask.fpca.basis import Basis
 
 MOST_POINTS = 4096
 _HELD_VALUES = 2**25  # of all coarse curves, where they are put together from stripes of points
-_PANEL_VALUES = 2**18
 
 
 class PointLayout(NamedTuple):
     """How the points of a curve lie."""
 
     shape: tuple[int, ...]
-    axes: list[int]  # those along which points have neighbours, which variables do not
+    axes: list[int]  # those along which points have neighbours; not the axis of variables
     positions: np.ndarray  # (p,) the flat position in that shape of each point of the basis
 
 
@@ -66,7 +66,7 @@ class CoarseGrid:
         gains = basis.weights / np.sqrt(np.where(used, weights[cells], 1))
         if step == 1:
             terms = Terms(columns, np.zeros(len(used)), gains, 0.0)
-        else:  # in units of about 1e-11 of the curves' spread, in which no sum of a sample rounds
+        else:  # terms are rounded to about 1e-11 of the curves' spread, so that sums are exact
             unit = 2.0 ** (math.frexp(basis.total_variance)[1] // 2 - 36)
             terms = Terms(columns, np.where(used, basis.mean, 0), gains, 1.5 * 2**52 * unit)
         return cls(layout, step, numbers.reshape(shape), terms)
@@ -101,6 +101,20 @@ class _Sums(NamedTuple):
 
     columns: np.ndarray
     values: np.ndarray  # (columns, curves)
+
+
+def coarse_stripes(matrix: Matrix, grid: CoarseGrid) -> tuple[Stripes, Lazy[Terms]]:
+    """Stripes of whole curves, and the terms that make one of their rows a coarse curve.
+
+    Stripes of points are coarsened now, in one read, and the terms then change nothing. This is no
+    ``Reduction``: its result is too large for the client, so the workers exchange and keep it.
+    """
+    if not matrix.plan.transposed:
+        return matrix.rows, literal(grid.terms)
+    most_values = max(matrix.plan.stripe_bytes // 16, 2**16)
+    size = grid.size
+    identity = Terms(np.arange(size, dtype=np.int32), np.zeros(size), np.ones(size), 0.0)
+    return coarse_curves(matrix.columns, grid, most_values), literal(identity)
 
 
 def coarse_curves(points: Stripes, grid: CoarseGrid, most_values: int) -> Stripes:
@@ -139,12 +153,12 @@ def _sum_points(stripe: Stripe, span: slice, fields: list) -> _Sums:
     terms = Terms(*fields)
     columns = np.unique(terms.columns[terms.columns >= 0])
     places = np.where(terms.columns >= 0, np.searchsorted(columns, terms.columns), -1)
-    sums, size = np.zeros((len(columns), stripe.width)), max(_PANEL_VALUES // stripe.width, 16)
+    sums, size = np.zeros((len(columns), stripe.width)), stripe.panel_rows
     for first in range(0, len(places), size):
-        used = first + np.flatnonzero(places[first : first + size] >= 0)
-        if len(used):  # land needs no decoding
-            own = slice(used[0], used[-1] + 1)
-            panel = stripe.rows(span.start + int(own.start), span.start + int(own.stop))
+        used = places[first : first + size] >= 0
+        if used.any():  # land needs no decoding
+            own = slice(*trimmed(first, used))
+            panel = stripe.rows(span.start + own.start, span.start + own.stop)
             of_panel = places[own].astype(np.int32), terms.centres[own], terms.gains[own]
             add_points(panel, *of_panel, terms.rounder, (sums,))
     return _Sums(columns, sums)

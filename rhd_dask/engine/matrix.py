@@ -1,15 +1,25 @@
-"""The curves as a matrix, which the stages read in stripes of its rows or of its columns."""
+"""The curves without their labels, and the passes that read them.
+
+A ``Matrix`` decides whether a pass reads stripes of curves or of points, and makes the scratch copy
+if the chunks call for one. Callers declare a ``Reduction``, which runs either way.
+"""
 
 import math
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 
 from rhd_dask.engine.plan import Plan
-from rhd_dask.engine.stripe import Stripes
+from rhd_dask.engine.reduction import Axis, Panel, Reduction, reduce_in_memory, reduce_stripes
+from rhd_dask.engine.stripe import Stripe, Stripes, rows_at
+from rhd_dask.engine.tasks import Lazy, compute, literal
 from rhd_dask.engine.view import RowView, Storage
+from rhd_dask.log import advance
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +35,61 @@ class Matrix:
     storage: Storage = field(default_factory=Storage)
     prepared_rows: Stripes | None = None
     prepared_columns: Stripes | None = None
+
+    def reduce(self, *reductions: Reduction) -> list[Any]:
+        """Read the curves once, and return the result of each reduction."""
+        row_axis: Axis = "points" if self.plan.transposed else "curves"
+        return reduce_stripes(self.stripes, row_axis, *reductions)
+
+    def reduce_each_curve(
+        self, reductions: Sequence[Reduction], finalize: Callable[..., T]
+    ) -> tuple[list[Lazy[T]], list[int]]:
+        """Run reductions over the points in turn, each with the earlier totals as further args.
+
+        Returns ``finalize(*totals)`` for consecutive runs of curves, and the lengths of the runs.
+        Stripes of curves are read once, when those are computed. Stripes of points are read now,
+        once for each reduction.
+        """
+        if not self.plan.transposed:
+            stripes = self.rows
+            tables = [r.table((stripes.width,))[0] if r.table else None for r in reductions]
+            args = [list(reduction.args) for reduction in reductions]
+            declared = tuple(reduction.for_tasks() for reduction in reductions)
+            return stripes.map(_reduce_in_turn, declared, tables, args, finalize), stripes.sizes
+        totals: list[np.ndarray] = []
+        for number, reduction in enumerate(reductions, 1):
+            advance(number / len(reductions))
+            with_totals = (*reduction.args, *map(literal, totals))
+            totals += self.reduce(replace(reduction, args=with_totals, finalize=None))
+        n, step = self.columns.width, max(self.plan.block_rows // 4, 1)
+        spans = [slice(first, min(first + step, n)) for first in range(0, n, step)]
+        parts = [literal(finalize(*(total[..., span] for total in totals))) for span in spans]
+        return parts, [span.stop - span.start for span in spans]
+
+    def take(self, index: np.ndarray) -> np.ndarray:
+        """Distinct curves, as (len(index), p) in float64. Only stripes that hold one are read."""
+        if self.plan.transposed:
+            return self.reduce(chosen_curves(index))[0]
+        stripes = self.rows
+        groups = stripes.split(np.sort(index))
+        parts = compute([stripes.task(k, rows_at, rows) for k, rows in groups.items()])
+        return _in_order_of(index, np.concatenate([np.empty((0, stripes.width)), *parts]))
+
+    def in_whole_curves(self) -> "Matrix":
+        """The same matrix, with every pass over stripes of curves. It shares their scratch copy."""
+        if not self.plan.transposed:
+            return self
+        return replace(self, plan=replace(self.plan, transposed=False), prepared_rows=self.rows)
+
+    @property
+    def view(self) -> RowView:
+        """How the array is cut into stripes for the passes. Asking for it reads nothing."""
+        return self.by_points if self.plan.transposed else self.by_curves
+
+    @property
+    def stripes(self) -> Stripes:
+        """The stripes that the passes read. If they need a scratch copy, the first use makes it."""
+        return self.columns if self.plan.transposed else self.rows
 
     @cached_property
     def by_curves(self) -> RowView:
@@ -55,3 +120,37 @@ class Matrix:
     def columns(self) -> Stripes:
         """Stripes of the transpose: some points of every curve."""
         return self.prepared_columns or self.by_points.stripes
+
+
+def chosen_curves(index: np.ndarray) -> Reduction:
+    """``Matrix.take`` as a reduction, for a pass that reads all the curves anyway."""
+    in_order = partial(_in_order_of, index)
+    return Reduction("curves", _chosen_in_panel, _stacked, in_order, args=(np.sort(index),))
+
+
+def _chosen_in_panel(panel: Panel, sorted_index: np.ndarray) -> np.ndarray:
+    rows = sorted_index - panel.first_curve
+    return panel.values[rows[(rows >= 0) & (rows < len(panel.values))]]
+
+
+def _stacked(upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
+    return np.vstack([upper, lower]) if len(lower) else upper
+
+
+def _in_order_of(index: np.ndarray, curves: np.ndarray) -> np.ndarray:
+    """From curves in the order of their numbers to that of ``index``, in float64."""
+    return curves[np.argsort(np.argsort(index))].astype(float, copy=False)
+
+
+def _reduce_in_turn(
+    stripe: Stripe,
+    reductions: tuple[Reduction, ...],
+    tables: list[np.ndarray | None],
+    args: list[list[Any]],
+    finalize: Callable[..., T],
+) -> T:
+    curves, totals = stripe.rows(stripe.start, stripe.stop), list[np.ndarray]()
+    for reduction, table, own in zip(reductions, tables, args, strict=True):
+        panel = Panel(curves, stripe.start, table)
+        totals.append(reduce_in_memory(reduction, panel, *own, *totals))
+    return finalize(*totals)

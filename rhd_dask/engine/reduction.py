@@ -1,136 +1,265 @@
-"""A reduction over rows whose rounding does not depend on how the rows are chunked.
+"""A reduction, declared once, and the pass that runs several in one read of the stripes.
 
-Rows are grouped into panels by their global index, and the panels' summaries are merged along one
-fixed binary tree. A task finishes the subtrees that lie within its stripe and passes on the rows
-of panels that it shares with a neighbour. So any chunking gives the same bits, and with them the
-same depths even where curves all but tie.
+Stripes cut either the axis that is reduced, and then the partial results are combined; or the other
+axis, and then they are concatenated. A reduction need not know which.
+
+A reduction with a ``panel_size`` has its panels at fixed indices, and combines their results along
+one fixed binary tree. A task finishes the subtrees that lie within its stripe, and passes on the
+rows of panels that it shares with a neighbour. So any chunking gives the same bits, and with them
+the same depths even where curves all but tie.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from dask.sizeof import sizeof
 
-from rhd_dask.engine.stripe import Stripe, Stripes
-from rhd_dask.engine.tasks import Lazy, task
+from rhd_dask.engine.stripe import Stripe, Stripes, trimmed
+from rhd_dask.engine.tasks import Lazy, compute, task
 
-T = TypeVar("T")
+Axis = Literal["curves", "points"]
+TableParts = Callable[[tuple[int, ...]], Sequence[Lazy[np.ndarray]]]
+"""Gives an array in consecutive parts, which have these sizes on its last axis."""
+
+_FAN_IN = 4  # stripes whose results one task combines
+_RAW = -1  # the height of a node that holds a ``Panel``, not a result
+
+
+class Panel(NamedTuple):
+    """A rectangle of the matrix."""
+
+    values: np.ndarray  # (curves, points); a transposed view where the stripes are of points
+    first_curve: int
+    table: Any = None  # the part of ``Reduction.table`` that goes with the values
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """How to reduce a (curves, points) matrix over one axis, or over both.
+
+    Over one axis, ``chunk`` returns an array whose last axis is the other one. It may return
+    anything if the reduction is over both, or only runs on stripes of the axis that it reduces.
+    """
+
+    over: Axis | Literal["both"]
+    chunk: Callable[..., Any]  # from (panel, *args) to a partial result
+    combine: Callable[[Any, Any], Any]  # from those of two neighbours, in order, to one
+    finalize: Callable[[Any], Any] | None = None  # applied to the total, on the client
+    args: tuple[Any, ...] = ()  # they may be lazy
+    panel_size: int | None = None  # along ``over``; with it, the chunks change no bit
+    table: TableParts | None = None  # more input, for each curve or point along ``over``
+    used_points: Callable[[np.ndarray], np.ndarray] | None = None
+    """Over points: from a part of the table to a mask of the points that ``chunk`` uses. The
+    others, such as land, are left out and not decoded where they lie at the ends of a panel."""
+
+    def for_tasks(self) -> "Reduction":
+        """Without the fields that stay on the client or that tasks get as arguments."""
+        return replace(self, finalize=None, args=(), table=None)
+
+
+def reduce_stripes(stripes: Stripes, row_axis: Axis, *reductions: Reduction) -> list[Any]:
+    """Read each stripe once, and return the result of each reduction.
+
+    ``row_axis`` says whether the rows of the stripes are curves or points.
+    """
+    n_rows = sum(stripes.sizes)
+    reducers = tuple(_Reducer(each.for_tasks(), row_axis, n_rows) for each in reductions)
+    args = [list(each.args) for each in reductions]
+    tables = [_table_per_stripe(each, stripes, row_axis) for each in reductions]
+    parts = [
+        stripes.task(k, _reduce_stripe, reducers, list(own), args)
+        for k, own in enumerate(zip(*tables, strict=True))
+    ]
+    combines = [reducer.combines for reducer in reducers]
+    if all(combines):
+        (totals,) = compute([_combine_stripes(parts, reducers, args)])
+    elif any(combines):
+        others = [task(_without_combined, part, reducers) for part in parts]
+        totals, *by_stripe = compute([_combine_stripes(parts, reducers, args), *others])
+    else:
+        by_stripe = compute(parts)
+
+    results = []
+    for k, reduction in enumerate(reductions):
+        if combines[k]:
+            total = totals[k]
+        else:  # on the client, since the result grows with the data
+            total = np.concatenate([node.value for part in by_stripe for node in part[k]], axis=-1)
+        results.append(reduction.finalize(total) if reduction.finalize else total)
+    return results
+
+
+def reduce_in_memory(reduction: Reduction, panel: Panel, *args: Any) -> Any:
+    """The total of a panel that spans the reduced axis, with the bits that stripes would give."""
+    if reduction.panel_size is None or reduction.over == "both":
+        return reduction.chunk(panel, *args)
+    length = panel.values.shape[0 if reduction.over == "curves" else 1]
+    reducer, stack = _Reducer(reduction, reduction.over, length), list[_Node]()
+    for first, last in itertools.pairwise([*range(0, length, reduction.panel_size), length]):
+        table = None if panel.table is None else panel.table[..., first:last]
+        if reduction.over == "curves":
+            part = Panel(panel.values[first:last], first, table)
+        else:
+            part = Panel(panel.values[:, first:last], panel.first_curve, table)
+        reducer.push(stack, _Node(first, last, _RAW, part), args)
+    return reducer.total(stack)
 
 
 @dataclass(frozen=True)
 class _Node:
-    """A node of the tree, over the rows ``start`` to ``stop``."""
+    """The panel, or the partial result, of the rows ``start`` to ``stop``."""
 
     start: int
     stop: int
-    height: int  # -1 for raw rows, 0 for one panel's summary, h for that of 2**h panels
+    height: int  # ``_RAW``; 0 for one panel's result; h for that of 2**h panels in the fixed tree
     value: Any
 
     def __sizeof__(self) -> int:
-        return sizeof(self.value)
+        return sizeof(tuple(self.value) if self.height == _RAW else self.value)
+
+
+_Stacks = list[list[_Node]]
+"""For each reduction of a pass, the nodes of some consecutive rows."""
 
 
 @dataclass(frozen=True)
-class _Tree(Generic[T]):
-    summarize: Callable[..., T]
-    merge: Callable[[T, T], T]
+class _Reducer:
+    """A reduction as it runs on stripes of one orientation."""
+
+    reduction: Reduction
+    row_axis: Axis
     n_rows: int
-    panel_rows: int
 
+    @property
+    def combines(self) -> bool:
+        """Whether the stripes cut an axis that is reduced."""
+        return self.reduction.over in (self.row_axis, "both")
 
-def reduce_panels(
-    stripes: Stripes,
-    panel_rows: int,
-    summarize: Callable[..., T],
-    merge: Callable[..., Any],
-    *context: Any,
-    tables: Sequence[Lazy[np.ndarray]] | None = None,
-) -> Lazy[T]:
-    """Merge ``summarize(panel, *context)`` over all panels.
+    @property
+    def fixed_rows(self) -> int | None:
+        """The rows of a panel, if the results are combined along the fixed tree."""
+        return self.reduction.panel_size if self.combines else None
 
-    With ``tables``, an array for each stripe that has a row for each of its rows, the call is
-    ``summarize(panel, table, *context)`` with the panel's rows of the table. It must pass over
-    the rows whose weight, in the table's second column, is 0: some of them are not read.
-    """
-    tree = _Tree(summarize, merge, sum(stripes.sizes), panel_rows)
-    parts = [
-        stripes.task(k, _summarize_stripe, [tables[k]] if tables else [], tree, [*context])
-        for k in range(len(stripes.sizes))
-    ]
-    while len(parts) > 4:
-        groups = [parts[k : k + 4] for k in range(0, len(parts), 4)]
-        parts = [task(_join, group, tree, [*context]) for group in groups]
-    return task(_finish, parts, tree, [*context])
+    def read(
+        self, rows: Callable[[int, int], np.ndarray], span: tuple[int, int], start: int, table: Any
+    ) -> _Node:
+        """The raw node of a span of rows. ``table`` is the stripe's, which begins at ``start``."""
+        first, last = span
+        if self.combines and table is not None:
+            if self.reduction.used_points:
+                used = self.reduction.used_points(table[..., first - start : last - start])
+                first, last = trimmed(first, used)
+            table = table[..., first - start : last - start]
+        values = rows(first, last)
+        if self.fixed_rows and span[1] - span[0] < self.fixed_rows:
+            # It may be passed on to another task, and must not keep the stripe alive.
+            values, table = values.copy(), None if table is None else table.copy("K")
+        if self.row_axis == "curves":
+            return _Node(*span, _RAW, Panel(values, first, table))
+        return _Node(*span, _RAW, Panel(values.T, 0, table))
 
+    def push(self, stack: list[_Node], node: _Node, args: Sequence[Any]) -> None:
+        """Add the node that follows those on the stack, and combine what can be combined."""
+        if self.fixed_rows:
+            self._push_on_tree(stack, node, self.fixed_rows, args)
+            return
+        value = node.value
+        if node.height == _RAW:
+            value = reduce_in_memory(self.reduction, value, *args)
+        if self.combines and stack:
+            left = stack.pop()
+            stack.append(_Node(left.start, node.stop, 0, self.reduction.combine(left.value, value)))
+        else:
+            stack.append(_Node(node.start, node.stop, 0, value))
 
-def reduce_in_memory(
-    rows: np.ndarray,
-    table: np.ndarray,
-    panel_rows: int,
-    summarize: Callable[..., T],
-    merge: Callable[..., Any],
-    *context: Any,
-) -> T:
-    """What ``reduce_panels`` gives, to the bit, for an array and its table that are at hand."""
-    tree = _Tree(summarize, merge, len(rows), panel_rows)
-    spans = (slice(k, min(k + panel_rows, len(rows))) for k in range(0, len(rows), panel_rows))
-    nodes = (_Node(span.start, span.stop, -1, (rows[span], table[span])) for span in spans)
-    return _finish([_merge_subtrees(nodes, tree, context)], tree, context)
+    def total(self, stack: list[_Node]) -> Any:
+        """The result, from the nodes of all the rows."""
+        return functools.reduce(self.reduction.combine, (node.value for node in stack))
 
-
-def _summarize_stripe(
-    stripe: Stripe, tables: list[np.ndarray], tree: _Tree[T], context: Any
-) -> list[_Node]:
-    """The largest subtrees within a stripe, and the raw rows of the panels that it shares."""
-
-    def nodes() -> Iterator[_Node]:
-        arrays: tuple[np.ndarray, ...]
-        for first, last in stripe.spans(tree.panel_rows):
-            arrays = (
-                stripe.weighted_rows(first, last, *tables)[1:]
-                if tables
-                else (stripe.rows(first, last),)
-            )
-            if last - first < tree.panel_rows:  # rows passed on must not keep the stripe alive
-                arrays = tuple(array.copy() for array in arrays)
-            yield _Node(first, last, -1, arrays)
-
-    return _merge_subtrees(nodes(), tree, context)
-
-
-def _join(parts: list[list[_Node]], tree: _Tree[T], context: Any) -> list[_Node]:
-    return _merge_subtrees((node for part in parts for node in part), tree, context)
-
-
-def _merge_subtrees(nodes: Iterable[_Node], tree: _Tree[T], context: Any) -> list[_Node]:
-    """Summarize each panel once it is whole, and merge siblings, as a binary counter carries."""
-    stack: list[_Node] = []
-    for node in nodes:
-        if node.height < 0 and node.start % tree.panel_rows and stack:
-            head = stack.pop()
-            joined = tuple(map(np.concatenate, zip(head.value, node.value, strict=True)))
-            node = _Node(head.start, node.stop, -1, joined)
-        whole = node.stop == min(node.start + tree.panel_rows, tree.n_rows)
-        if node.height < 0 and node.start % tree.panel_rows == 0 and whole:
-            summary = tree.summarize(*node.value, *context)
-            node = _Node(node.start, node.stop, 0, summary)
+    def _push_on_tree(
+        self, stack: list[_Node], node: _Node, size: int, args: Sequence[Any]
+    ) -> None:
+        """Reduce a panel once it is whole, and combine siblings, as a binary counter carries."""
+        if node.height == _RAW:
+            if node.start % size and stack:  # the rest of a panel that another stripe began
+                head = stack.pop()
+                node = _Node(head.start, node.stop, _RAW, self._joined(head.value, node.value))
+            if node.start % size == 0 and node.stop == min(node.start + size, self.n_rows):
+                node = _Node(node.start, node.stop, 0, self.reduction.chunk(node.value, *args))
         while (
             stack
-            and stack[-1].height == node.height >= 0
-            and stack[-1].start % (tree.panel_rows << (node.height + 1)) == 0
+            and stack[-1].height == node.height != _RAW
+            and stack[-1].start % (size << (node.height + 1)) == 0
         ):
             left = stack.pop()
-            merged = tree.merge(left.value, node.value)
-            node = _Node(left.start, node.stop, node.height + 1, merged)
+            value = self.reduction.combine(left.value, node.value)
+            node = _Node(left.start, node.stop, node.height + 1, value)
         stack.append(node)
-    return stack
+
+    def _joined(self, head: Panel, tail: Panel) -> Panel:
+        if self.row_axis == "curves":
+            values = np.concatenate([head.values, tail.values])
+        else:
+            values = np.concatenate([head.values.T, tail.values.T]).T
+        table = None if head.table is None else np.concatenate([head.table, tail.table], axis=-1)
+        return Panel(values, head.first_curve, table)
 
 
-def _finish(parts: list[list[_Node]], tree: _Tree[T], context: Any) -> T:
-    first, *others = _join(parts, tree, context)
-    total: T = first.value
-    for node in others:
-        total = tree.merge(total, node.value)
-    return total
+def _table_per_stripe(reduction: Reduction, stripes: Stripes, row_axis: Axis) -> Sequence[Any]:
+    if reduction.table is None:
+        return [None] * len(stripes.sizes)
+    if reduction.over == row_axis:
+        return reduction.table(tuple(stripes.sizes))
+    (whole,) = reduction.table((stripes.width,))
+    return [whole] * len(stripes.sizes)
+
+
+def _reduce_stripe(
+    stripe: Stripe, reducers: tuple[_Reducer, ...], tables: list[Any], args: list[list[Any]]
+) -> _Stacks:
+    """Run all the reductions on one stripe. Those with equal panels share their decoding."""
+    stacks: _Stacks = [[] for _ in reducers]
+    sizes = [reducer.fixed_rows or stripe.panel_rows for reducer in reducers]
+    rows = functools.lru_cache(1)(stripe.rows) if len(reducers) > 1 else stripe.rows
+    for size in set(sizes):
+        for span in stripe.spans(size):
+            for k, reducer in enumerate(reducers):
+                if sizes[k] == size:
+                    node = reducer.read(rows, span, stripe.start, tables[k])
+                    reducer.push(stacks[k], node, args[k])
+    return stacks
+
+
+def _combine_stripes(
+    parts: list[Lazy[_Stacks]], reducers: tuple[_Reducer, ...], args: list[list[Any]]
+) -> Lazy[list[Any]]:
+    """The total of each reduction that combines; None for the others."""
+    while len(parts) > _FAN_IN:
+        groups = [parts[k : k + _FAN_IN] for k in range(0, len(parts), _FAN_IN)]
+        parts = [task(_join, group, reducers, args) for group in groups]
+    return task(_totals, parts, reducers, args)
+
+
+def _join(parts: list[_Stacks], reducers: tuple[_Reducer, ...], args: list[list[Any]]) -> _Stacks:
+    stacks: _Stacks = [[] for _ in reducers]
+    for k, reducer in enumerate(reducers):
+        if reducer.combines:
+            for node in itertools.chain.from_iterable(part[k] for part in parts):
+                reducer.push(stacks[k], node, args[k])
+    return stacks
+
+
+def _totals(
+    parts: list[_Stacks], reducers: tuple[_Reducer, ...], args: list[list[Any]]
+) -> list[Any]:
+    pairs = zip(reducers, _join(parts, reducers, args), strict=True)
+    return [reducer.total(stack) if reducer.combines else None for reducer, stack in pairs]
+
+
+def _without_combined(part: _Stacks, reducers: tuple[_Reducer, ...]) -> _Stacks:
+    pairs = zip(reducers, part, strict=True)
+    return [[] if reducer.combines else stack for reducer, stack in pairs]

@@ -23,6 +23,8 @@ T = TypeVar("T")
 Step = Callable[[np.ndarray], np.ndarray]
 """From (rows, length) series to as many new ones. A row's result depends on that row alone."""
 
+_PANEL_VALUES, _FEWEST_PANEL_ROWS = 2**18, 16
+
 
 @dataclass(frozen=True, eq=False)
 class StripeFormat:
@@ -46,6 +48,11 @@ class Stripe:
     width: int
     stripe_format: StripeFormat
 
+    @property
+    def panel_rows(self) -> int:
+        """The rows of a panel that fits the cache."""
+        return max(_PANEL_VALUES // self.width, _FEWEST_PANEL_ROWS)
+
     def spans(self, size: int) -> Iterator[tuple[int, int]]:
         """The first and the end row of each panel. Panels begin at multiples of ``size``."""
         inner = range(self.start - self.start % size + size, self.stop, size)
@@ -54,20 +61,6 @@ class Stripe:
     def panels(self, size: int) -> Iterator[tuple[int, np.ndarray]]:
         """The first row and the values of each panel."""
         return ((first, self.rows(first, last)) for first, last in self.spans(size))
-
-    def weighted_rows(
-        self, first: int, last: int, table: np.ndarray
-    ) -> tuple[int, np.ndarray, np.ndarray]:
-        """A panel without the rows of weight 0 at its ends, which are land and need no decoding.
-
-        ``table`` has a row for each of the stripe's, with the weight second. Returns the first row
-        that is left, and the values and the table from there on; at least one row is left.
-        """
-        weighted = first + np.flatnonzero(table[first - self.start : last - self.start, 1])
-        first, last = (
-            (int(weighted[0]), int(weighted[-1]) + 1) if len(weighted) else (first, first + 1)
-        )
-        return first, self.rows(first, last), table[first - self.start : last - self.start]
 
     def rows(self, first: int, last: int) -> np.ndarray:
         """The prepared rows ``first`` to ``last`` of the matrix, in float32 or float64."""
@@ -98,10 +91,19 @@ class Stripe:
 
 
 def rows_at(stripe: Stripe, rows: np.ndarray) -> np.ndarray:
-    """Some single rows of a stripe."""
+    """The rows of a stripe that have these numbers in the matrix."""
     if not (stripe.stripe_format.packed or stripe.stripe_format.steps):
         return as_rows(stripe.held[rows - stripe.start], stripe.width)
     return np.concatenate([stripe.rows(row, row + 1) for row in rows.tolist()])
+
+
+def trimmed(first: int, used: np.ndarray) -> tuple[int, int]:
+    """The first and the end row of a panel without the unused rows at its ends; at least one row.
+
+    ``used`` is a mask of the panel's rows, which begin at ``first``.
+    """
+    rows = first + np.flatnonzero(used)
+    return (int(rows[0]), int(rows[-1]) + 1) if len(rows) else (first, first + 1)
 
 
 def as_rows(part: np.ndarray, width: int) -> np.ndarray:
@@ -178,7 +180,7 @@ class Stripes:
 
 @dataclass(frozen=True)
 class _Extent:
-    """What a task is told of its stripe, besides the values."""
+    """The fields of a ``Stripe`` other than its values."""
 
     start: int
     stop: int

@@ -1,19 +1,18 @@
-"""Warning of values that look like fill values which nothing declared."""
+"""A warning about values that look like undeclared fill values."""
 
 import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from rhd_dask.engine.stripe import Stripe, Stripes
-from rhd_dask.engine.tasks import compute
+from rhd_dask.engine.reduction import Panel, Reduction, reduce_stripes
+from rhd_dask.engine.stripe import Stripes
 from rhd_dask.errors import DataWarning
 
 _USUAL = (-99, -99.9, -99.99, -999, -999.9, -999.99, -1000, -8888, -9999, -9999.9, -99999, -999999)
 _USUAL_HIGH = (999.9, 9999, 9999.9, 99999, 999999)
 _OF_INTEGERS = (-127, -32767, -32768, 32767, 65535, -(2**31), 1 - 2**31)
 _HUGE = (1e20, 1e30, 1e34, 1e36, 9.97e36, 3.4e38)
-_PANEL_VALUES = 2**17
 
 
 def warn_of_fill_values(lowest: float, highest: float) -> None:
@@ -31,9 +30,9 @@ def warn_of_fill_values(lowest: float, highest: float) -> None:
 
 
 def check_fill_values(values: Stripes | np.ndarray) -> None:
-    """Look for fill values before a step of the preparation blurs them."""
+    """Warn of fill values. Call it before a step, such as averaging, that would hide them."""
     if isinstance(values, Stripes):
-        warn_of_fill_values(*value_range(compute(values.map(_range_of_stripe))))
+        warn_of_fill_values(*reduce_stripes(values, "curves", VALUE_RANGE)[0])
     else:
         warn_of_fill_values(*value_range(values))
 
@@ -43,6 +42,12 @@ def value_range(values: np.ndarray | Sequence[tuple[float, float]]) -> tuple[flo
     return float(np.fmin.reduce(values, axis=None)), float(np.fmax.reduce(values, axis=None))
 
 
-def _range_of_stripe(stripe: Stripe) -> tuple[float, float]:
-    panels = stripe.panels(max(_PANEL_VALUES // stripe.width, 1))
-    return value_range([value_range(panel) for _, panel in panels])
+def _range_of_panel(panel: Panel) -> tuple[float, float]:
+    return value_range(panel.values)
+
+
+def _joint_range(one: tuple[float, float], other: tuple[float, float]) -> tuple[float, float]:
+    return value_range([one, other])
+
+
+VALUE_RANGE = Reduction("both", _range_of_panel, _joint_range)

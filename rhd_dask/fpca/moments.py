@@ -7,9 +7,7 @@ from typing import Literal
 import numpy as np
 from dask.sizeof import sizeof
 
-from rhd_dask.engine.reduction import reduce_panels
-from rhd_dask.engine.stripe import Stripes
-from rhd_dask.engine.tasks import compute
+from rhd_dask.engine.reduction import Panel, Reduction
 from rhd_dask.fpca.kernels import qr
 from rhd_dask.fpca.kernels.moments import centre, extremes
 
@@ -44,9 +42,9 @@ class Moments:
 
 
 def panel_rows(width: int, form: ScatterForm | Literal["product"]) -> int:
-    """Rows that fit the cache, yet enough to outweigh the merging of two summaries.
+    """The rows of a panel: few enough for the cache, and enough that merging costs little.
 
-    A power of two, like the rows of a packed stripe, which then gives one summary.
+    It is a power of two, like the rows of a packed stripe, so that no panel spans two of those.
     """
     fewest = {
         "diagonal": 64,
@@ -67,23 +65,23 @@ def scatter_of(rows: np.ndarray, form: ScatterForm) -> np.ndarray:
     return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
-def compute_moments(curves: Stripes, form: ScatterForm) -> Moments:
-    """Read the curves once, and return their summary and scatter."""
-    size = panel_rows(curves.width, form)
-    return compute([reduce_panels(curves, size, _summarize, _merge, form)])[0]
+def moments_reduction(n_points: int, form: ScatterForm) -> Reduction:
+    """The reduction of stripes of curves to their ``Moments``."""
+    size = panel_rows(n_points, form)
+    return Reduction("curves", _moments_of_panel, _merge, args=(form,), panel_size=size)
 
 
-def _summarize(panel: np.ndarray, form: ScatterForm) -> Moments:
+def _moments_of_panel(panel: Panel, form: ScatterForm) -> Moments:
     """The moments of the complete curves of one panel."""
-    low, high, filled, n_infinite = extremes(panel)
+    low, high, filled, n_infinite = extremes(panel.values)
     present = low <= high
     rows = np.flatnonzero((filled == present.sum()) & (filled > 0))
     zeros = np.zeros(len(present))
     summary = DataSummary(present, len(rows), zeros, zeros, low.min(), high.max(), n_infinite)
     if not len(rows):
         return Moments(summary, form, None)
-    mean, centred = centre(panel, rows, present)
-    with np.errstate(over="ignore", invalid="ignore"):  # reported from the summary
+    mean, centred = centre(panel.values, rows, present)
+    with np.errstate(over="ignore", invalid="ignore"):  # ``fit_basis`` reports overflow
         scatter = None if form == "diagonal" else scatter_of(centred, form)
         if scatter is not None and form == "gram":
             squares = scatter.diagonal().copy()
@@ -95,8 +93,8 @@ def _summarize(panel: np.ndarray, form: ScatterForm) -> Moments:
 def _merge(left: Moments, right: Moments) -> Moments:
     """Combine the moments of two neighbouring sets of curves, by Chan's update.
 
-    A side that lacks a point which the other has holds no complete curve, and drops out. That is
-    how one pass can tell a missing time step from a gap.
+    If one side lacks a point that the other has, all its curves have a gap there and are dropped.
+    A point that both sides lack is absent, and drops no curve.
     """
     a, b = left.summary, right.summary
     present = a.present | b.present

@@ -1,16 +1,19 @@
-"""The scores and residuals of curves, from stripes of the curves or of their points.
+"""The scores and residuals of curves.
 
-Both ways give a curve the same bits, so a stored curve that is scored again gets its stored depth.
+The basis fixes the order of the sums (``Basis.summed_points``). So a curve gets the same bits from
+any stripes, and a stored curve that is scored again gets its stored depth.
 """
 
+import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from rhd_dask.engine.matrix import Matrix
-from rhd_dask.engine.reduction import reduce_in_memory, reduce_panels
-from rhd_dask.engine.stripe import Stripe, Stripes
-from rhd_dask.engine.tasks import Lazy, compute, in_batches, literal, persist
+from rhd_dask.engine.reduction import Panel, Reduction
+from rhd_dask.engine.stripe import Stripe
+from rhd_dask.engine.tasks import Lazy, in_batches, literal, persist
 from rhd_dask.errors import InputError
 from rhd_dask.fpca.basis import Basis
 from rhd_dask.fpca.kernels.scores import (
@@ -20,7 +23,6 @@ from rhd_dask.fpca.kernels.scores import (
     partial_scores,
     score_curves,
 )
-from rhd_dask.log import advance
 
 _PANEL_VALUES = 2**18
 
@@ -38,17 +40,25 @@ def reads_by_points(matrix: Matrix, basis: Basis) -> bool:
     return matrix.plan.transposed and basis.summed_points > 0
 
 
+def oriented_for(matrix: Matrix, basis: Basis) -> Matrix:
+    """The matrix for the passes after the FPCA. A basis with one running sum needs whole curves."""
+    return matrix if basis.summed_points else matrix.in_whole_curves()
+
+
 def score_matrix(matrix: Matrix, basis: Basis) -> tuple[list[Lazy[RowScores]], list[int]]:
     """``RowScores`` of consecutive curves, and the number of curves in each."""
-    if reads_by_points(matrix, basis):
-        whole, step = _score_by_points(matrix.columns, basis), max(matrix.plan.block_rows // 4, 1)
-        firsts = range(0, len(whole.scores), step)
-        parts = [RowScores(*(array[first : first + step] for array in whole)) for first in firsts]
-        return [literal(part) for part in parts], [len(part.scores) for part in parts]
-    if basis.summed_points:
-        table = literal(_point_table(basis, slice(None)))
-        return matrix.rows.map(_score_in_parts, table, basis.summed_points), matrix.rows.sizes
-    return matrix.rows.map(_score, literal(_kernel_basis(basis))), matrix.rows.sizes
+    if not basis.summed_points:
+        return matrix.rows.map(_score, literal(_kernel_basis(basis))), matrix.rows.sizes
+    over_points = functools.partial(
+        Reduction,
+        "points",
+        panel_size=basis.summed_points,
+        table=functools.cache(functools.partial(_point_tables, basis)),  # sent once for both
+        used_points=_has_weight,
+    )
+    reductions = over_points(_scores_of_panel, _add), over_points(_residuals_of_panel, _merge)
+    n_weighted = np.count_nonzero(basis.weights)
+    return matrix.reduce_each_curve(reductions, functools.partial(_from_sums, n_weighted))
 
 
 class _KernelBasis(NamedTuple):
@@ -79,32 +89,31 @@ def _score(stripe: Stripe, basis: _KernelBasis) -> RowScores:
     return _checked(scores, residual, missing / len(basis.columns))
 
 
-def _point_table(basis: Basis, points: slice) -> np.ndarray:
-    """The table that the kernels of ``point_scores`` take."""
-    columns = basis.mean[points], basis.weights[points], basis.scales[points]
-    return np.ascontiguousarray(np.vstack([*columns, basis.eigenfunctions[:, points]]).T)
+def _point_tables(basis: Basis, sizes: tuple[int, ...]) -> list[Lazy[np.ndarray]]:
+    """The transpose of the table that ``partial_scores`` takes, in parts of so many points."""
+
+    def part(first: int, last: int) -> Lazy[np.ndarray]:
+        fields = basis.mean, basis.weights, basis.scales, basis.eigenfunctions
+        return literal(np.asfortranarray(np.vstack([field[..., first:last] for field in fields])))
+
+    if len(sizes) == 1:
+        return [part(0, sizes[0])]
+    parts = itertools.starmap(part, itertools.pairwise([0, *itertools.accumulate(sizes)]))
+    return list(in_batches(persist, parts, basis.eigenfunctions.nbytes // len(sizes)))
 
 
-def _score_by_points(points: Stripes, basis: Basis) -> RowScores:
-    """Score all curves from stripes of points, in two reads: the residuals need the scores."""
-    table_bytes = basis.eigenfunctions.nbytes // len(points.sizes)
-    parts = (literal(_point_table(basis, span)) for span in points.spans)
-    tables, size = list(in_batches(persist, parts, table_bytes)), basis.summed_points
-    advance(0.5)
-    (sums,) = compute([reduce_panels(points, size, partial_scores, _add, tables=tables)])
-    advance(1)
-    scores = literal(sums[:-1])
-    (rest,) = compute(
-        [reduce_panels(points, size, partial_residuals, _merge, scores, tables=tables)]
-    )
-    return _from_sums(sums, rest, basis.weights)
+def _has_weight(table: np.ndarray) -> np.ndarray:
+    return table[WEIGHT] != 0
 
 
-def _score_in_parts(stripe: Stripe, table: np.ndarray, size: int) -> RowScores:
-    points = stripe.rows(stripe.start, stripe.stop).T
-    sums = reduce_in_memory(points, table, size, partial_scores, _add)
-    rest = reduce_in_memory(points, table, size, partial_residuals, _merge, sums[:-1])
-    return _from_sums(sums, rest, table[:, WEIGHT])
+def _scores_of_panel(panel: Panel) -> np.ndarray:
+    """(J + 1, curves): the panel's part of each score, and the number of its missing values."""
+    return partial_scores(panel.values.T, panel.table.T)
+
+
+def _residuals_of_panel(panel: Panel, sums: np.ndarray) -> np.ndarray:
+    """(2, curves): the residual's weighted sum of squares and its peak, given the scores."""
+    return partial_residuals(panel.values.T, panel.table.T, sums[:-1])
 
 
 def _add(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -116,10 +125,11 @@ def _merge(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.array([_add(left[0], right[0]), np.maximum(left[1], right[1])])
 
 
-def _from_sums(sums: np.ndarray, rest: np.ndarray, weights: np.ndarray) -> RowScores:
-    scores, residual = sums[:-1].T.copy(), np.column_stack([np.sqrt(rest[0]), rest[1]])
-    scores[sums[-1] > 0] = residual[sums[-1] > 0] = np.nan
-    return _checked(scores, residual, sums[-1] / np.count_nonzero(weights))
+def _from_sums(n_weighted: int, sums: np.ndarray, rest: np.ndarray) -> RowScores:
+    scores, n_missing = sums[:-1].T.copy(), sums[-1]
+    residual = np.column_stack([np.sqrt(rest[0]), rest[1]])
+    scores[n_missing > 0] = residual[n_missing > 0] = np.nan
+    return _checked(scores, residual, n_missing / n_weighted)
 
 
 def _checked(scores: np.ndarray, residual: np.ndarray, share_missing: np.ndarray) -> RowScores:

@@ -5,11 +5,11 @@ from functools import cached_property
 import numpy as np
 
 from rhd_dask.engine.matrix import Matrix
-from rhd_dask.engine.reduction import reduce_panels
-from rhd_dask.engine.tasks import compute, literal
+from rhd_dask.engine.reduction import Panel, Reduction
+from rhd_dask.engine.tasks import literal
 from rhd_dask.fpca.iterative import SUMMARY_SHARE, iterative_spectrum, starting_vectors
 from rhd_dask.fpca.kernels.moments import centre_complete
-from rhd_dask.fpca.moments import Moments, ScatterForm, compute_moments, panel_rows
+from rhd_dask.fpca.moments import Moments, ScatterForm, moments_reduction, panel_rows
 from rhd_dask.fpca.spectrum import Truncation, direct_spectrum, first_form
 from rhd_dask.log import advance
 
@@ -18,13 +18,13 @@ class Tall:
     """The SVD of a matrix that is read in stripes of curves. Making one reads the curves once."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self._curves = matrix.rows
+        self._matrix, self._curves = matrix, matrix.rows
         direct = matrix.plan.solver == "direct"
         self._form: ScatterForm = (
             first_form(sum(self._curves.sizes), self._curves.width) if direct else "diagonal"
         )
         advance(1 if direct else SUMMARY_SHARE)
-        self._moments = compute_moments(self._curves, self._form)
+        self._moments = self._read_moments(self._form)
         self.summary = self._moments.summary
 
     def spectrum(
@@ -53,7 +53,7 @@ class Tall:
         return direct_spectrum(
             self._weighted(self._moments, root_weights),
             self._form,
-            lambda: self._weighted(compute_moments(self._curves, "qr"), root_weights),
+            lambda: self._weighted(self._read_moments("qr"), root_weights),
             truncation,
         )
 
@@ -67,6 +67,9 @@ class Tall:
     def _columns(self) -> np.ndarray:
         return np.flatnonzero(self.summary.present)
 
+    def _read_moments(self, form: ScatterForm) -> Moments:
+        return self._matrix.reduce(moments_reduction(self._curves.width, form))[0]
+
     def _weighted(self, moments: Moments, root_weights: np.ndarray) -> np.ndarray:
         assert moments.scatter is not None
         scatter = moments.scatter[:, self._columns] * root_weights
@@ -77,11 +80,12 @@ class Tall:
         padded[self._columns] = block
         context = literal((summary.mean, summary.present, padded))
         size = panel_rows(self._curves.width, "product")
-        (image,) = compute([reduce_panels(self._curves, size, _product, np.add, context)])
+        product = Reduction("curves", _product, np.add, args=(context,), panel_size=size)
+        (image,) = self._matrix.reduce(product)
         return image.T[self._columns]
 
 
-def _product(panel: np.ndarray, context: tuple[np.ndarray, np.ndarray, np.ndarray]) -> np.ndarray:
+def _product(panel: Panel, context: tuple[np.ndarray, np.ndarray, np.ndarray]) -> np.ndarray:
     mean, present, block = context
-    centred = centre_complete(panel, mean, present)
+    centred = centre_complete(panel.values, mean, present)
     return (centred @ block).T @ centred

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rhd_dask.engine.matrix import Matrix
-from rhd_dask.engine.reduction import reduce_panels
-from rhd_dask.engine.stripe import Stripe
+from rhd_dask.engine.reduction import Panel, Reduction
+from rhd_dask.engine.stripe import Stripe, trimmed
 from rhd_dask.engine.tasks import compute, compute_into, literal, persist
 from rhd_dask.fpca.iterative import SUMMARY_SHARE, iterative_spectrum, starting_vectors
 from rhd_dask.fpca.kernels.moments import centre_points, extremes, row_moments, row_products
@@ -30,15 +30,16 @@ class _StripeSummary(NamedTuple):
 
 
 class Wide:
-    """The SVD of a matrix that is read in stripes of points. It is used as ``Tall`` is."""
+    """The SVD of a matrix that is read in stripes of points, with the interface of ``Tall``."""
 
     def __init__(self, matrix: Matrix) -> None:
+        self._matrix = matrix
         self._points = points = matrix.columns
         self._direct = matrix.plan.solver == "direct"
         advance(0.2 if self._direct else SUMMARY_SHARE)
         parts = compute(points.map(_summarize_stripe, np.ones(points.width, bool)))
         self._used = np.logical_and.reduce([part.complete for part in parts])
-        if self._used.any() and not self._used.all():  # the moments were of too many curves
+        if self._used.any() and not self._used.all():  # again, without the curves with gaps
             parts = compute(points.map(_summarize_stripe, self._used))
         present = np.concatenate([part.present for part in parts])
         mean, squares = np.hstack([part.moments for part in parts])
@@ -56,11 +57,12 @@ class Wide:
         self, root_weights: np.ndarray, total: float, truncation: Truncation
     ) -> tuple[np.ndarray, np.ndarray, str]:
         """Singular values, left singular vectors as (curves used, k), and the solver's name."""
+        # For each point its mean, and the factor of its centred values; 0 leaves it out.
         table = np.column_stack([self.summary.mean, np.zeros(len(self.summary.mean))])
         table[self.summary.present, 1] = root_weights
-        if not self._direct:  # constant points, such as ice, add nothing to its many passes
+        if not self._direct:  # skip constant points, such as ice, in the many passes
             table[self.summary.squares == 0, 1] = 0
-        self._tables = persist([literal(table[span]) for span in self._points.spans])
+        self._tables = persist([literal(table[span].T) for span in self._points.spans])
         n = self.summary.n_used
         if not self._direct:
 
@@ -72,8 +74,7 @@ class Wide:
             return iterative_spectrum(self._multiply, n, total, truncation, start)
         advance(0.8)
         form = first_form(len(table), n)
-        qr_factor = lambda: self._scatter("qr")  # noqa: E731
-        return direct_spectrum(self._scatter(form), form, qr_factor, truncation)
+        return direct_spectrum(self._scatter(form), form, lambda: self._scatter("qr"), truncation)
 
     def right_vectors(self, singular: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """Turn left singular vectors into (k, all points) right ones, in one more read."""
@@ -97,10 +98,17 @@ class Wide:
         size = panel_rows(self._points.width, "product")
         return self._reduce(size, _product, np.add, literal(block)).T
 
-    def _reduce(self, size: int, summarize: Callable, merge: Callable, extra: Any) -> np.ndarray:
-        context = self._used, extra
-        total = reduce_panels(self._points, size, summarize, merge, *context, tables=self._tables)
-        return compute([total])[0]
+    def _reduce(self, size: int, chunk: Callable, combine: Callable, extra: Any) -> np.ndarray:
+        reduction = Reduction(
+            "points",
+            chunk,
+            combine,
+            args=(self._used, extra),
+            panel_size=size,
+            table=lambda _: self._tables,
+            used_points=_has_factor,
+        )
+        return self._matrix.reduce(reduction)[0]
 
 
 def _summarize_stripe(stripe: Stripe, used: np.ndarray) -> _StripeSummary:
@@ -123,20 +131,25 @@ def _of_used(panel: np.ndarray, used: np.ndarray) -> np.ndarray:
     return panel if used.all() else panel.compress(used, axis=1)
 
 
-def _scatter(
-    panel: np.ndarray, table: np.ndarray, used: np.ndarray, form: ScatterForm
-) -> np.ndarray:
-    return scatter_of(centre_points(_of_used(panel, used), table), form)
+def _has_factor(table: np.ndarray) -> np.ndarray:
+    return table[1] != 0
+
+
+def _centred(panel: Panel, used: np.ndarray) -> np.ndarray:
+    """(points, curves used), centred and weighted."""
+    return centre_points(_of_used(panel.values.T, used), panel.table.T)
+
+
+def _scatter(panel: Panel, used: np.ndarray, form: ScatterForm) -> np.ndarray:
+    return scatter_of(_centred(panel, used), form)
 
 
 def _stack(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return scatter_of(np.vstack([left, right]), "qr")
 
 
-def _product(
-    panel: np.ndarray, table: np.ndarray, used: np.ndarray, block: np.ndarray
-) -> np.ndarray:
-    centred = centre_points(_of_used(panel, used), table)
+def _product(panel: Panel, used: np.ndarray, block: np.ndarray) -> np.ndarray:
+    centred = _centred(panel, used)
     return (centred @ block).T @ centred
 
 
@@ -144,9 +157,10 @@ def _right_vectors(
     stripe: Stripe, table: np.ndarray, used: np.ndarray, left: np.ndarray
 ) -> np.ndarray:
     """(k, points) right vectors. BLAS would make their bits depend on where a stripe begins."""
-    out = np.zeros((len(left), len(table)))
-    for span in stripe.spans(panel_rows(stripe.width, "diagonal")):
-        first, panel, own = stripe.weighted_rows(*span, table)
-        centred = centre_points(_of_used(panel, used), own)
-        out[:, first - stripe.start + np.flatnonzero(own[:, 1])] = row_products(centred, left)
+    out, has_factor = np.zeros((len(left), table.shape[1])), _has_factor(table)
+    for first, last in stripe.spans(panel_rows(stripe.width, "diagonal")):
+        first, last = trimmed(first, has_factor[first - stripe.start : last - stripe.start])
+        own = slice(first - stripe.start, last - stripe.start)
+        centred = _centred(Panel(stripe.rows(first, last).T, 0, table[:, own]), used)
+        out[:, own.start + np.flatnonzero(has_factor[own])] = row_products(centred, left)
     return out

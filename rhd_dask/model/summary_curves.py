@@ -5,24 +5,22 @@ With them a result can be plotted and explained without the data.
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from rhd_dask.detect.flags import Flags
 from rhd_dask.engine.chunking import resliced
-from rhd_dask.engine.matrix import Matrix
-from rhd_dask.engine.stripe import Stripe, rows_at
-from rhd_dask.engine.tasks import Lazy, compute, reduce_tree, task
+from rhd_dask.engine.matrix import Matrix, chosen_curves
+from rhd_dask.engine.reduction import Panel, Reduction
+from rhd_dask.engine.tasks import Lazy, compute, task
 from rhd_dask.fpca.kernels.blocks import Block
 from rhd_dask.fpca.kernels.moments import envelopes
 from rhd_dask.fpca.score_blocks import ScoreBlocks
 
 CENTRAL_SHARES = (0.5, 0.9)
 _EXAMPLE_VALUES = 2**21
-_PANEL_VALUES = 2**18
 _MOST_GROUPED = 2**22  # flagged curves that the client groups into regions
 
 
@@ -52,7 +50,8 @@ def choose_examples(
 ) -> tuple[np.ndarray, int]:
     """The rows of the examples, and how many of them are outlying ones, not random ones.
 
-    Where the flagged do not all fit, half their room goes to the peaks of the leading regions.
+    If there are more flagged curves than places, half the places go to the peaks of the leading
+    regions.
     """
     room = int(np.clip(_EXAMPLE_VALUES // width, 3, 300))
     most, starts = room - room // 3, np.cumsum([0, *scored.sizes]).tolist()
@@ -71,7 +70,7 @@ def choose_examples(
 
 
 def _strangest(flags: Flags, start: int, most: int, most_flagged: int) -> np.ndarray:
-    """Sort keys of a block's first curves, the weightiest key last and the row first."""
+    """``np.lexsort`` keys of a block's most outlying curves: row, -outlyingness, not flagged."""
     outlyingness, flagged = flags.outlyingness.max(axis=0), flags.kind.any(axis=0)
     used = ~np.isnan(outlyingness)
     cutoff = np.partition(outlyingness[used], -most)[-most] if used.sum() > most else -np.inf
@@ -103,16 +102,9 @@ def band_membership(
 
 
 def read_examples(matrix: Matrix, by_points: bool, index: np.ndarray, n_strangest: int) -> Examples:
-    """Read the examples. Of stripes of curves, only those that hold one are read."""
-    if by_points:
-        return Examples(
-            index, n_strangest, np.hstack(compute(matrix.columns.map(_columns, index)), dtype=float)
-        )
-    curves = matrix.rows
-    picked = compute(
-        [curves.task(k, rows_at, own) for k, own in curves.split(np.sort(index)).items()]
-    )
-    return _examples(picked, index, n_strangest, curves.width)
+    """Read the examples alone."""
+    matrix = matrix if by_points else matrix.in_whole_curves()
+    return Examples(index, n_strangest, matrix.take(index))
 
 
 def read_summary_curves(
@@ -124,98 +116,48 @@ def read_summary_curves(
     n_strangest: int,
 ) -> tuple[CentralCurves, Examples]:
     """Read the curves once, for the medians, the envelopes and the examples."""
-    if by_points:
-        membership = task(np.hstack, memberships)
-        parts = compute(matrix.columns.map(_partial_of_points, membership, index))
-        sums, envelope, examples = (
-            np.concatenate(part, -1, dtype=float) for part in zip(*parts, strict=True)
-        )
-        sizes = np.count_nonzero(compute([membership])[0][:-1], axis=1)
-        return _central_curves(sums / sizes[:, None], envelope), Examples(
-            index, n_strangest, examples
-        )
-
-    curves = matrix.rows
-    partials = [
-        curves.task(k, _partial_of_curves, membership, np.sort(index))
-        for k, membership in enumerate(resliced(memberships, scored.sizes, curves.sizes))
-    ]
-    (whole,) = compute([reduce_tree(_merge, partials, 4)])
-    centre = _central_curves(whole.sums / whole.sizes[:, None], whole.envelope)
-    return centre, _examples(whole.examples, index, n_strangest, curves.width)
+    matrix = matrix if by_points else matrix.in_whole_curves()
+    table = functools.cache(functools.partial(resliced, memberships, scored.sizes))
+    n_deepest = np.sum(compute([task(_count_deepest, part) for part in memberships]), axis=0)
+    median, envelope, examples = matrix.reduce(
+        Reduction(
+            "curves", _sum_deepest, _add, lambda sums: sums / n_deepest[:, None], table=table
+        ),
+        Reduction("curves", _band_envelopes, _joint_envelopes, _nest_bands, table=table),
+        chosen_curves(index),
+    )
+    return CentralCurves(median, envelope), Examples(index, n_strangest, examples)
 
 
-class _Partial(NamedTuple):
-    """What some curves add to the medians, the envelopes and the examples."""
-
-    sums: np.ndarray  # (levels, p) of the deepest
-    sizes: np.ndarray  # (levels,) their number
-    envelope: np.ndarray  # (2, shares, p) of each band, without those inside it
-    examples: list[np.ndarray]
+def _count_deepest(membership: np.ndarray) -> np.ndarray:
+    return np.count_nonzero(membership[:-1], axis=1)
 
 
-def _partial(curves: np.ndarray, membership: np.ndarray, examples: np.ndarray) -> _Partial:
-    deepest = membership[:-1] > 0
+def _sum_deepest(panel: Panel) -> np.ndarray:
+    """(levels, points) sums. The layout is fixed, since NumPy's order of summation follows it."""
+    deepest = (np.ascontiguousarray(panel.values[rows]) for rows in panel.table[:-1] > 0)
     with np.errstate(invalid="ignore"):  # at points that are dropped
-        sums = np.array([curves[rows].sum(axis=0, dtype=float) for rows in deepest])
-    envelope = envelopes(curves, membership[-1], len(CENTRAL_SHARES))
-    return _Partial(
-        sums, deepest.sum(axis=1), envelope, [curves[examples]] if len(examples) else []
-    )
+        return np.array([curves.sum(axis=0, dtype=float) for curves in deepest])
 
 
-def _partial_of_curves(
-    stripe: Stripe, membership: np.ndarray, sorted_index: np.ndarray
-) -> _Partial:
-    """What a stripe of curves adds. ``sorted_index`` has the rows of all the examples."""
-
-    def each_panel() -> Iterator[_Partial]:
-        for first, panel in stripe.panels(max(_PANEL_VALUES // stripe.width, 16)):
-            examples = (
-                sorted_index[(sorted_index >= first) & (sorted_index < first + len(panel))] - first
-            )
-            yield _partial(panel, membership[:, first - stripe.start :][:, : len(panel)], examples)
-
-    return functools.reduce(lambda one, other: _merge([one, other]), each_panel())
-
-
-def _partial_of_points(
-    stripe: Stripe, membership: np.ndarray, index: np.ndarray
-) -> list[np.ndarray]:
-    """The sums, the envelopes and the examples, at the stripe's points."""
-    parts = []
-    for _, panel in stripe.panels(max(_PANEL_VALUES // stripe.width, 16)):
-        own = _partial(np.ascontiguousarray(panel.T), membership, index[:0])
-        parts.append((own.sums, own.envelope, panel.T[index]))
-    return [np.concatenate(part, -1) for part in zip(*parts, strict=True)]
-
-
-def _merge(parts: list[_Partial]) -> _Partial:
-    sums, sizes, bands, examples = zip(*parts, strict=True)
-    envelope = np.array(
-        [np.min([b[0] for b in bands], axis=0), np.max([b[1] for b in bands], axis=0)]
-    )
+def _add(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore"):
-        return _Partial(
-            np.sum(sums, axis=0), np.sum(sizes, axis=0), envelope, [*itertools.chain(*examples)]
-        )
+        return one + other
 
 
-def _central_curves(median: np.ndarray, bands: np.ndarray) -> CentralCurves:
-    """Widen each band, in place, by those inside it."""
+def _band_envelopes(panel: Panel) -> np.ndarray:
+    """(2, shares, points): the least and greatest value of each band, without those inside it."""
+    return envelopes(panel.values, panel.table[-1], len(CENTRAL_SHARES))
+
+
+def _joint_envelopes(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.array([np.minimum(one[0], other[0]), np.maximum(one[1], other[1])])
+
+
+def _nest_bands(bands: np.ndarray) -> np.ndarray:
+    """Widen each band by those inside it."""
+    bands = bands.astype(float, copy=False)
     for inner, outer in itertools.pairwise(bands.swapaxes(0, 1)):
         np.minimum(inner[0], outer[0], out=outer[0])
         np.maximum(inner[1], outer[1], out=outer[1])
-    return CentralCurves(median, bands)
-
-
-def _columns(stripe: Stripe, index: np.ndarray) -> np.ndarray:
-    panels = stripe.panels(max(_PANEL_VALUES // stripe.width, 16))
-    return np.hstack([panel.T[index] for _, panel in panels])
-
-
-def _examples(
-    picked: list[np.ndarray], index: np.ndarray, n_strangest: int, width: int
-) -> Examples:
-    in_order = np.concatenate([np.empty((0, width)), *picked])
-    return Examples(index, n_strangest, in_order[np.argsort(np.argsort(index))])
+    return bands
