@@ -1,4 +1,4 @@
-"""The scratch folder, and the room that there is for a copy of the input."""
+"""The scratch folder, and the disk space that is free for a copy of the input."""
 
 import os
 import shutil
@@ -8,6 +8,7 @@ from typing import Any
 
 import dask
 
+from rhd_dask.dask_private import new_work_folder
 from rhd_dask.engine.tasks import active_client
 from rhd_dask.files.faults import writing
 from rhd_dask.files.file_locks import has_flock
@@ -19,24 +20,21 @@ def scratch_parent() -> str:
 
 
 def scratch_settings() -> dict[str, bool]:
-    """What Dask must be told before it makes a folder there."""
+    """Dask settings for that folder: no file locking where the file system lacks it."""
     return {} if has_flock(scratch_parent()) else {"distributed.worker.use-file-locking": False}
 
 
 class Scratch:
-    """A folder that goes when nothing refers to it; one left by a killed run goes with the next.
+    """A folder that is removed when this object is collected, or by the next run after a kill.
 
-    Its pickle holds the path alone, so a worker's copy does not keep the folder.
+    Its pickle holds only the path, so a worker's copy does not keep the folder alive.
     """
 
     def __init__(self) -> None:
-        from distributed.diskutils import WorkSpace
-
         with dask.config.set(scratch_settings()), writing(scratch_parent()):
-            space = WorkSpace(os.path.join(scratch_parent(), "dask-scratch-space"))
-            folder = space.new_work_dir(prefix="rhd-")
-        self.path = folder.dir_path
-        weakref.finalize(self, folder.release)
+            parent = os.path.join(scratch_parent(), "dask-scratch-space")
+            self.path, remove = new_work_folder(parent, "rhd-")
+        weakref.finalize(self, remove)
 
 
 def workers_share_scratch() -> bool:
@@ -46,9 +44,9 @@ def workers_share_scratch() -> bool:
 
 
 def free_space() -> tuple[int | None, str]:
-    """The bytes free for a scratch copy, and where, in words.
+    """The bytes free for a scratch copy, and a description of the place.
 
-    They are unknown on a batch cluster, most of whose workers may still be in the queue.
+    The number is None on a batch cluster, most of whose workers may still be in the queue.
     """
     if workers_share_scratch():
         folder = scratch_parent()
