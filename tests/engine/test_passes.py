@@ -1,0 +1,135 @@
+"""Reductions on a Matrix: against NumPy, in both orientations, and how often they read."""
+
+import collections
+from dataclasses import replace
+from functools import partial
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from support import uneven_chunks, walks
+
+from rhd_dask.engine.chunking import resliced
+from rhd_dask.engine.matrix import Matrix, chosen_curves
+from rhd_dask.engine.plan import make_plan
+from rhd_dask.engine.reduction import Reduction
+from rhd_dask.engine.resources import Resources
+from rhd_dask.engine.tasks import compute, literal, run_context
+from rhd_dask.fpca.fill_values import VALUE_RANGE
+
+SHAPES = {"tall": (3000, 40), "wide": (40, 3000)}
+reads = collections.Counter()
+
+
+@pytest.fixture(autouse=True)
+def in_a_run():
+    reads.clear()
+    with dask.config.set(scheduler="sync"), run_context(0):
+        yield
+
+
+def counted(chunk, block_id=None):
+    reads[block_id] += 1
+    return chunk
+
+
+def matrix_of(values, chunks, **changes):
+    array = da.from_array(values, chunks).map_blocks(counted, meta=values[:0, :0])
+    plan = make_plan(values.shape, 4, 50, 0, Resources(1, 2**30))
+    return Matrix(array, 1, replace(plan, **{"stripe_bytes": 40_000, **changes}))
+
+
+def once_each(matrix, times=1):
+    return dict.fromkeys(np.ndindex(matrix.array.numblocks), times)
+
+
+def as_table(values):
+    return partial(resliced, [literal(values)], [values.shape[-1]])
+
+
+def weighted_sum(panel, axis):
+    terms = np.moveaxis(panel.values, axis, 0) * panel.table[:, None]
+    return terms.cumsum(axis=0)[-1]  # in order, whatever the layout
+
+
+def peak(panel):
+    return panel.values.max(axis=1)
+
+
+def peak_over_sum(panel, sums):
+    return peak(panel) - sums
+
+
+@pytest.mark.parametrize("chunks", [(130, 40), (40, 130)], ids=["by curves", "by points"])
+@pytest.mark.parametrize("name", SHAPES)
+def test_reductions_that_share_a_pass_read_each_chunk_once(name, chunks):
+    values = walks(*SHAPES[name])
+    weights, index = np.linspace(1, 2, len(values)), np.array([len(values) - 1, 0, 17])
+    matrix = matrix_of(values, chunks)
+    assert matrix.plan.transposed == (name == "wide")
+    over_curves = Reduction("curves", weighted_sum, np.add, args=(0,), table=as_table(weights))
+
+    mean, total, peaks, extremes, chosen = matrix.reduce(
+        replace(over_curves, finalize=lambda sums: sums / weights.sum()),
+        replace(over_curves, panel_size=16),
+        Reduction("points", peak, np.maximum),
+        VALUE_RANGE,
+        chosen_curves(index),
+    )
+    assert len(matrix.stripes.sizes) > 16 and reads == once_each(matrix)
+    np.testing.assert_allclose(mean, np.average(values, 0, weights), atol=1e-12)
+    np.testing.assert_allclose(total, weights @ values, atol=1e-9)
+    np.testing.assert_array_equal(peaks, values.max(axis=1))
+    np.testing.assert_array_equal(chosen, values[index])
+    assert extremes == (values.min(), values.max())
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_fixed_panel_size_gives_the_same_bits_in_any_chunks_and_orientation(axis):
+    rng, values = np.random.default_rng(0), walks(203, 187)
+    table = as_table(rng.uniform(size=values.shape[axis]))
+    over = ["curves", "points"][axis]
+    reduction = Reduction(over, weighted_sum, np.add, args=(axis,), table=table, panel_size=16)
+    results = []
+    for transposed in (False, True) * 3:
+        chunks = tuple(uneven_chunks(size, rng) for size in values.shape)
+        stripe_bytes = int(rng.integers(5_000, 200_000))
+        matrix = matrix_of(values, chunks, transposed=transposed, stripe_bytes=stripe_bytes)
+        results += matrix.reduce(reduction)
+    assert len({result.tobytes() for result in results}) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "chunks", "n_reads"), [("tall", (130, 40), 1), ("wide", (40, 130), 2)]
+)
+def test_a_reduction_of_each_curve_gets_the_totals_before_it(name, chunks, n_reads):
+    values = walks(*SHAPES[name])
+    matrix = matrix_of(values, chunks)
+    table = as_table(np.ones(values.shape[1]))
+    reductions = [
+        Reduction("points", weighted_sum, np.add, args=(1,), table=table),
+        Reduction("points", peak_over_sum, np.maximum),
+    ]
+    parts, sizes = matrix.reduce_each_curve(reductions, lambda _, last: last)
+    found = compute(parts)
+    assert [len(part) for part in found] == sizes and reads == once_each(matrix, n_reads)
+    np.testing.assert_allclose(np.concatenate(found), values.max(1) - values.sum(1), atol=1e-8)
+
+
+def test_taking_curves_reads_only_the_stripes_that_hold_them():
+    values = walks(*SHAPES["tall"])
+    np.testing.assert_array_equal(
+        matrix_of(values, (100, 40)).take(np.array([2950, 3])), values[[2950, 3]]
+    )
+    assert reads == {(0, 0): 1, (29, 0): 1}
+
+
+def test_a_wide_matrix_makes_one_copy_in_whole_curves():
+    values = walks(*SHAPES["wide"])
+    matrix = matrix_of(values, (40, 130))
+    for _ in range(2):
+        whole = matrix.in_whole_curves()
+        assert whole.stripes.width == 3000
+        np.testing.assert_array_equal(whole.take(np.array([5])), values[[5]])
+    assert reads == once_each(matrix)
