@@ -14,17 +14,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rhd_dask.depth.kernels.bounds import NO_COUNT, Pairs, candidate_pairs
-from rhd_dask.depth.kernels.exact import count_at_thresholds
+from rhd_dask.depth.kernels.exact import ThresholdIndex, count_at_thresholds, index_thresholds
 from rhd_dask.depth.kernels.histogram import HistogramTable
 from rhd_dask.depth.kernels.tallies import scatter_min
-from rhd_dask.depth.kernels.thresholds import ThresholdIndex, index_thresholds
 from rhd_dask.engine.chunking import runs_up_to
 from rhd_dask.engine.plan import Plan
 from rhd_dask.engine.tasks import Lazy, compute, persist, reduce_tree, task
 from rhd_dask.fpca.kernels.blocks import Block
 from rhd_dask.log import advance
 
-_SMALL_ROOM = 2**16
+_SPARE_PAIRS = 2**16  # that a block may list beyond its allowance per slot
 _BOUNDS_SHARE = 0.55  # of the time that counting takes
 
 
@@ -36,7 +35,7 @@ It is a list because ``task`` replaces lazy values in lists only.
 
 
 @dataclass(frozen=True)
-class _Batch:
+class _CandidateBatch:
     """Candidates that one task indexes: those of some blocks on some directions of one table."""
 
     table: int
@@ -45,7 +44,7 @@ class _Batch:
     size: int
 
 
-class _Directions(NamedTuple):
+class _BatchDirections(NamedTuple):
     """A batch's rows of a table, without the histograms."""
 
     vectors: np.ndarray
@@ -54,7 +53,7 @@ class _Directions(NamedTuple):
     scale: np.ndarray
 
 
-class _Listed(NamedTuple):
+class _PairList(NamedTuple):
     """The candidates of one block of queries on the directions of one table."""
 
     pairs: Lazy[Pairs]
@@ -64,20 +63,20 @@ class _Listed(NamedTuple):
 
 @dataclass(frozen=True)
 class _Candidates:
-    """What the histograms leave to be counted, held by the workers."""
+    """The candidates of all blocks of queries, held by the workers."""
 
     queries: list[Lazy[Block]]
     tables: list[Lazy[HistogramTable]]
     upper_bounds: list[Lazy[np.ndarray]]  # per block, (levels, slots)
-    listed: dict[tuple[int, int], _Listed]  # by table and block
+    listed: dict[tuple[int, int], _PairList]  # by table and block
     self_count: int  # 1 for curves of the sample, which count themselves
 
-    def batches(self, plan: Plan) -> Iterator[_Batch]:
+    def batches(self, plan: Plan) -> Iterator[_CandidateBatch]:
         for table in range(len(self.tables)):
             sizes = [self.listed[table, block].sizes for block in range(len(self.queries))]
             yield from _batches(table, np.array(sizes), plan)
 
-    def pairs_of(self, batch: _Batch, blocks: Sequence[int]) -> Lazy[list[Pairs]]:
+    def pairs_of(self, batch: _CandidateBatch, blocks: Sequence[int]) -> Lazy[list[Pairs]]:
         """The pairs that some blocks have in a batch."""
         pairs, spans = [], []
         for block in blocks:
@@ -136,12 +135,14 @@ def _find_candidates(
     tables, upper_bounds = [next(held) for _ in tables], [next(held) for _ in queries]
     pairs = list(held)
     sizes = compute([task(_sizes, each) for each in pairs])
-    listed = {key: _Listed(each, *own) for key, each, own in zip(lists, pairs, sizes, strict=True)}
+    listed = {
+        key: _PairList(each, *own) for key, each, own in zip(lists, pairs, sizes, strict=True)
+    }
     return _Candidates(queries, tables, upper_bounds, listed, self_count)
 
 
 def _count_batch(
-    batch: _Batch, candidates: _Candidates, sample: list[Lazy[Block]], plan: Plan
+    batch: _CandidateBatch, candidates: _Candidates, sample: list[Lazy[Block]], plan: Plan
 ) -> Iterator[tuple[int, Answer]]:
     """The tasks that count a batch against the whole sample, and each block's share of them."""
     groups = plan.groups(batch.blocks)
@@ -157,17 +158,17 @@ def _count_batch(
             yield block, [directions, pairs[g], counts, k]
 
 
-def _batches(table: int, sizes: np.ndarray, plan: Plan) -> Iterator[_Batch]:
+def _batches(table: int, sizes: np.ndarray, plan: Plan) -> Iterator[_CandidateBatch]:
     """Cut a table's candidates into batches, given their numbers as (blocks, directions)."""
     for span in runs_up_to(sizes.sum(axis=0), plan.batch_pairs):
         per_block = sizes[:, span].sum(axis=1)
         for run in runs_up_to(per_block, plan.batch_pairs):  # several where one direction overflows
             blocks = run.start + np.flatnonzero(per_block[run])
             if len(blocks):
-                yield _Batch(table, span, blocks.tolist(), int(per_block[run].sum()))
+                yield _CandidateBatch(table, span, blocks.tolist(), int(per_block[run].sum()))
 
 
-def _waves(batches: list[_Batch], most: int) -> list[list[_Batch]]:
+def _waves(batches: list[_CandidateBatch], most: int) -> list[list[_CandidateBatch]]:
     return [batches[run] for run in runs_up_to([batch.size for batch in batches], most)]
 
 
@@ -178,7 +179,7 @@ def _no_bounds(block: Block, n_levels: int) -> np.ndarray:
 def _list_pairs(
     block: Block, table: HistogramTable, bounds: np.ndarray, self_count: int, per_slot: float
 ) -> tuple[np.ndarray, Pairs]:
-    room = int(per_slot * len(block.multiplicity)) + _SMALL_ROOM
+    room = int(per_slot * len(block.multiplicity)) + _SPARE_PAIRS
     return candidate_pairs(block, table, bounds, self_count, room)
 
 
@@ -202,12 +203,14 @@ def _cut(group: list[Pairs], spans: list[slice]) -> list[Pairs]:
     return out
 
 
-def _directions(table: HistogramTable, span: slice) -> _Directions:
-    return _Directions(table.vectors[span], table.level[span], table.floor[span], table.scale[span])
+def _directions(table: HistogramTable, span: slice) -> _BatchDirections:
+    return _BatchDirections(
+        table.vectors[span], table.level[span], table.floor[span], table.scale[span]
+    )
 
 
 def _index(
-    groups: list[list[Pairs]], directions: _Directions
+    groups: list[list[Pairs]], directions: _BatchDirections
 ) -> tuple[ThresholdIndex, list[list[np.ndarray]]]:
     """Index a batch's projections as thresholds; also return each block's places among them."""
     pairs = [own for group in groups for own in group]
@@ -222,7 +225,9 @@ def _index(
     return thresholds, [[next(each) for _ in group] for group in groups]
 
 
-def _count(blocks: list[Block], directions: _Directions, thresholds: ThresholdIndex) -> np.ndarray:
+def _count(
+    blocks: list[Block], directions: _BatchDirections, thresholds: ThresholdIndex
+) -> np.ndarray:
     tallies = (count_at_thresholds(block, directions.vectors, thresholds) for block in blocks)
     return functools.reduce(operator.iadd, tallies)
 

@@ -26,7 +26,7 @@ from rhd_dask.options import MethodOptions
 
 
 @dataclass(frozen=True, eq=False)
-class Axes:
+class PrincipalAxes:
     """A centre and orthonormal axes. Equal rows get equal coordinates, to the last bit."""
 
     centre: np.ndarray
@@ -38,7 +38,7 @@ class Axes:
         return project(columns, np.ascontiguousarray(self.vectors)).T.copy()
 
 
-def pooled_axes(curves: np.ndarray, options: MethodOptions) -> Axes:
+def pooled_axes(curves: np.ndarray, options: MethodOptions) -> PrincipalAxes:
     """The mean and the eigenfunctions of (n, p) curves on an even grid."""
     plan = _plan(curves.shape, options.n_components or min(20, *curves.shape), 1)
     with run_context(curves.size):
@@ -47,14 +47,14 @@ def pooled_axes(curves: np.ndarray, options: MethodOptions) -> Axes:
             lambda present, _: (np.ones(len(present)),) * 2,
             Truncation(options.n_components),
         )
-    return Axes(basis.mean, basis.eigenfunctions)
+    return PrincipalAxes(basis.mean, basis.eigenfunctions)
 
 
 @dataclass(frozen=True, eq=False)
 class ClassSample:
     """The curves of one class, on its own axes."""
 
-    axes: Axes
+    axes: PrincipalAxes
     scores: np.ndarray
     directions: Directions
 
@@ -79,7 +79,7 @@ def class_samples(
     """A sample for each of the labels 0, 1, ..., all of which occur."""
     members = [scores[labels == label] for label in range(labels.max() + 1)]
     centres = np.array([own.mean(axis=0) for own in members])
-    # With this, a class of fewer curves than components still has every axis.
+    # The ridge keeps the covariance of full rank in a class of fewer curves than components.
     ridge = np.diag(scores.var(axis=0) + 1e-12 * scores.var())
     covariances = [
         (own - centre).T @ (own - centre) / len(own) + ridge / len(own) ** 2
@@ -89,7 +89,7 @@ def class_samples(
     samples = []
     for own, centre, covariance in zip(members, centres, covariances, strict=True):
         variances, vectors = np.linalg.eigh(covariance)
-        axes = Axes(centre, vectors.T[::-1])
+        axes = PrincipalAxes(centre, vectors.T[::-1])
         drawn = choose_directions(variances[::-1].clip(variances[-1] * 1e-15), options)
         others = centres[(centres != centre).any(axis=1)]
         fishers = axes.vectors @ np.linalg.solve(within, (others - centre).T)

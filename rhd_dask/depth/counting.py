@@ -2,12 +2,11 @@
 
 1. Histograms of the projections, summed over the blocks, bound every count from both sides.
 2. Each curve keeps its least upper bound. The pairs (curve, direction) that could still be lower
-are its candidates; there is about one per curve.
+   are its candidates; there is about one per curve.
 3. Only those are counted exactly (``candidates.py``).
 
-The histograms' bins, laid out from a subsample. They decide the speed, never a count.
-
-Bins come from quantiles, so that no outlier can crowd the other curves into one.
+The bins come from quantiles of a subsample, so that no outlier can crowd the other curves into one
+bin. They affect the speed, never a count.
 """
 
 from dataclasses import dataclass
@@ -31,6 +30,7 @@ _SHARES = np.array([0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.55, 1])
 _COARSE_BINS = 2048  # enough where few directions resemble each other
 _SPARE_SHARES = 3  # steps beyond the subsample's need, since the deepest curves are rare
 _BEYOND_REACH = 0.55  # of the curves above the floor, the share beyond the finest bins
+_SPANS_PER_TABLE = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +64,16 @@ def lay_out_bins(
     proposals = compute([task(_propose, curves, vectors[span], level[span]) for span in spans])
     covered = np.logical_or.reduce([proposal.covered for proposal in proposals]).mean(axis=1)
     # Only directions that all point one way leave curves much deeper than 1/2.
-    choice = len(_SHARES) - (1 if covered[-2] < 0.99 else 2)
-    choice = min(choice, int((covered < 1).sum()) + _SPARE_SHARES)
+    widest = len(_SHARES) - (1 if covered[-2] < 0.99 else 2)
+    choice = min(widest, int((covered < 1).sum()) + _SPARE_SHARES)
     agreement = np.concatenate([proposal.agreement for proposal in proposals])
     typical = agreement.mean() if len(agreement) else 0
-    n_bins = 2 * plan.n_bins if typical > 0.97 else plan.n_bins
-    n_bins = min(n_bins, _COARSE_BINS) if typical < 0.5 else n_bins
+    if typical > 0.97:
+        n_bins = 2 * plan.n_bins
+    elif typical < 0.5:
+        n_bins = min(plan.n_bins, _COARSE_BINS)
+    else:
+        n_bins = plan.n_bins
     floors_and_scales = [proposal.floors_and_scales[choice] for proposal in proposals]
     return [
         Bins(vectors[span], level[span], floor, scale, n_bins)
@@ -115,9 +119,6 @@ def _floor_and_scale(ordered: np.ndarray, highest_tie: np.ndarray, share: float)
     return np.array([floor, 1 / np.maximum(reach, 1e-300)])
 
 
-_SPANS_PER_TABLE = 2
-
-
 def least_counts(
     sample: ScoreBlocks, queries: ScoreBlocks | None, directions: AcceptedDirections, plan: Plan
 ) -> list[Lazy[np.ndarray]]:
@@ -129,7 +130,7 @@ def least_counts(
     by_sorting = counts_in_cone(sample, queries, directions, subsample, plan)
     if by_sorting is not None:
         return by_sorting
-    # Neighbours then point the same way, and can skip a leaf together.
+    # Sort by the signs of the first two coefficients, so that neighbours skip the same leaves.
     order = np.lexsort((*(directions.vectors[:, 1::-1] > 0).T, directions.level))
     spans = lay_out_bins(subsample, directions.vectors[order], directions.level[order], plan)
     tables = []

@@ -1,10 +1,9 @@
-"""The refining stage: batches of curves search for directions, and every block counts on them.
+"""Refining: each curve searches for a direction of its own, and every block counts on it.
 
-Which curves are refined, and among which curves they search.
-
-A small sample is refined whole. Of a larger one the two ends are, by limits on the unrefined count
-that hold for new curves too. The deepest search among a random part of the sample. The least deep
-search among the outermost curves, since few others can lie beyond them.
+A small sample is refined whole. In a larger one only the deepest and the least deep curves are,
+chosen by limits on the unrefined count that also apply to new curves. The deepest search among a
+random part of the sample. The least deep search among the outermost curves, since few others can
+lie beyond them.
 """
 
 import functools
@@ -26,6 +25,7 @@ from rhd_dask.log import advance
 
 WHOLE_UP_TO = 20_000  # curves; also the most that a search counts
 _FEWEST_PER_END = 1000
+_BATCH_SIZES = 64, 2048  # the least and most curves that search in one task
 
 
 class Band(NamedTuple):
@@ -84,9 +84,6 @@ def _first_rows(size: int, parts: list[np.ndarray]) -> np.ndarray:
     return rows[np.diff(rows, axis=0, prepend=np.nan).any(axis=1)][:size]
 
 
-_BATCH_SIZES = 64, 2048
-
-
 class _Piece(NamedTuple):
     """Some of the curves that one block has in a band."""
 
@@ -105,10 +102,11 @@ def refine_counts(
 
     Without ``queries`` they are the sample's own curves, and no count can fall under 1.
     """
-    blocks, floor, refined = (queries or sample).blocks, int(queries is None), counts
+    blocks, refined = (queries or sample).blocks, counts
+    least_possible = 1 if queries is None else 0
     for number, band in enumerate(bands, 1):
         advance(number / len(bands))
-        limits = band.level, max(band.least, floor + 1), band.most
+        limits = band.level, max(band.least, least_possible + 1), band.most
         slots = persist([task(_slots, *pair, *limits) for pair in zip(blocks, counts, strict=True)])
         answers: list[list[Lazy[np.ndarray]]] = [[] for _ in blocks]
         for pieces in _batches(compute([task(len, each) for each in slots]), plan):

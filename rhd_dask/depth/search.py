@@ -5,6 +5,7 @@ the last bits of its input, and those of the scores depend on the chunks. So it 
 values.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,7 +44,7 @@ class SearchSpace:
 
     @property
     def costs(self) -> np.ndarray:
-        """The cone's costs, rounded so that it narrows."""
+        """The cone's costs, rounded up so that the cone can only narrow."""
         fraction, exponent = np.frexp(cone_costs(self.eigenvalues, self.scale, self.regularization))
         return np.ldexp(np.ceil(fraction * 2**22) / 2**22, exponent)
 
@@ -77,7 +78,7 @@ class Search:
         points = space.scaled(scores)
         drawn = np.random.default_rng(0).normal(size=(_N_PROBES, len(space.scale)))
         probes = nearest_allowed(np.vstack([drawn, -drawn]), space.costs)
-        some = _rounded(points[:: -(-len(points) // _PROBE_QUANTILES)])
+        some = _rounded(points[:: math.ceil(len(points) / _PROBE_QUANTILES)])
         return cls(space, points, is_whole, probes, np.sort(_project(some, probes)))
 
     def directions(self, scores: np.ndarray) -> np.ndarray:

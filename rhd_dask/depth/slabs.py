@@ -2,9 +2,7 @@
 
 All directions then lie in a narrow cone about the first axis, a curve has nearly the same count
 in hundreds of them, and no shared histogram can rule those out. Instead the curves are cut into
-slabs by their first score, and only those in or near a slab are compared (``slabs.py``).
-
-Least counts of the curves in one slab, for directions in a narrow cone about the first axis.
+slabs by their first score, and only those in or near a slab are compared (``kernels/slabs.py``).
 """
 
 import math
@@ -30,10 +28,11 @@ from rhd_dask.fpca.score_blocks import ScoreBlocks
 _FEW_IN_DOUBT = 2  # neighbours per curve up to which comparing them beats sorting
 _WINDOW = 4096, 32768  # the least and most curves in a window
 _WINDOW_PER_DOUBT = 4
+_GAP = 32  # curves of the subsample over which a density is taken
 
 
 class Cone(NamedTuple):
-    """Directions near the first axis. See ``kernels.counting.cone`` for ``max_slope``."""
+    """Directions near the first axis. See ``kernels/slabs.py`` for ``max_slope``."""
 
     vectors: np.ndarray
     level: np.ndarray
@@ -94,7 +93,7 @@ def _by_windows(slab: Slab, cone: Cone) -> np.ndarray:
     before = np.concatenate([[0], np.cumsum(slab.multiplicity)])
     size = int(np.clip(_WINDOW_PER_DOUBT * cone.in_doubt, *_WINDOW))
     counts = []
-    for window in np.array_split(wanted, -(-len(wanted) // size)):
+    for window in np.array_split(wanted, math.ceil(len(wanted) / size)):
         begin = highest.searchsorted((first[window] - reach[window]).min())
         end = lowest.searchsorted((first[window] + reach[window]).max(), "right")
         own = np.zeros(end - begin, bool)
@@ -138,9 +137,6 @@ def _counts_by_level(window: Slab, cone: Cone) -> np.ndarray:
     return np.array(counts)
 
 
-_GAP = 32  # curves of the subsample over which a density is taken
-
-
 class _Intervals(NamedTuple):
     """For each slot, its first score and the range of its projections in the same units."""
 
@@ -149,7 +145,7 @@ class _Intervals(NamedTuple):
     most: np.ndarray
 
 
-class _Source(NamedTuple):
+class _SlabSource(NamedTuple):
     """A block whose curves are dealt to the slabs."""
 
     block: Lazy[Block]
@@ -158,7 +154,7 @@ class _Source(NamedTuple):
     is_query: bool  # its curves' counts are wanted
 
 
-class _Part(NamedTuple):
+class _SlabPart(NamedTuple):
     """What one block gives to a slab, and the slots of the curves that the slab owns."""
 
     slab: Slab
@@ -193,10 +189,12 @@ def counts_in_cone(
         return None  # a slab would have to hold more than its two neighbours
 
     cone = literal(Cone(vectors, directions.level, max_slope, in_doubt))
+    roles = [(block, True, queries is None) for block in sample.blocks]
+    if queries:
+        roles += [(block, False, True) for block in queries.blocks]
     sources = [
-        _Source(block, task(_intervals, block, max_slope), in_sample, not (in_sample and queries))
-        for in_sample, scored in ((True, sample), (False, queries))
-        for block in (scored.blocks if scored else [])
+        _SlabSource(block, task(_intervals, block, max_slope), in_sample, is_query)
+        for block, in_sample, is_query in roles
     ]
     slabs = [
         task(
@@ -206,16 +204,10 @@ def counts_in_cone(
         )
         for k, extent in enumerate(zip(lows, highs, strict=True))
     ]
-    return persist(
-        [
-            task(
-                _gather,
-                block,
-                [task(operator.getitem, slab, k - len(query_blocks)) for slab in slabs],
-            )
-            for k, block in enumerate(query_blocks)
-        ]
-    )
+    counts = []
+    for k, block in enumerate(query_blocks, len(sources) - len(query_blocks)):  # the last sources
+        counts.append(task(_gather, block, [task(operator.getitem, slab, k) for slab in slabs]))
+    return persist(counts)
 
 
 def _share_in_doubt(subsample: np.ndarray, max_slope: np.ndarray) -> float:
@@ -257,7 +249,7 @@ def _part(
     is_query: bool,
     edges: np.ndarray,
     extent: tuple[float, float],
-) -> _Part:
+) -> _SlabPart:
     """Take from a block the curves in or near a slab, and count those wholly below and above it."""
     first, least, most = intervals
     multiplicity = block.multiplicity if in_sample else np.zeros_like(block.multiplicity)
@@ -271,10 +263,10 @@ def _part(
         int(multiplicity @ under),
         int(multiplicity @ over),
     )
-    return _Part(slab, slots[own])
+    return _SlabPart(slab, slots[own])
 
 
-def _count_slab(parts: list[_Part], cone: Cone) -> list[tuple[np.ndarray, np.ndarray]]:
+def _count_slab(parts: list[_SlabPart], cone: Cone) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each part, the slots that the slab owns and their counts."""
     scores, multiplicity, own, below, above = zip(*(part.slab for part in parts), strict=True)
     slab = Slab(

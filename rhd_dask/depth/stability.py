@@ -1,4 +1,4 @@
-"""How sure a ranking is: what another seed would change, and how many curves tie at the bottom.
+"""How stable a ranking is: what another seed would change, and how many curves tie at the bottom.
 
 Counting again would double the cost. Instead a subsample is ranked within itself, under the run's
 directions and under those of another seed. Both rankings are given the ties of the real counts, and
@@ -49,14 +49,14 @@ def estimate_stability(
     if other is None:
         unknown = np.full(len(level_rank), np.nan)
         return Stability(unknown, unknown, tied_share)
-    stand_in = _on_own_directions if all_refined else _on_drawn_directions
+    proxy = _on_own_directions if all_refined else _on_drawn_directions
     space = SearchSpace.of(subsample.scores, directions.eigenvalues, np.inf)
     real = np.hstack(picked)[level_rank]
     if len(subsample.rows) == scored.n_used and not all_refined:
         one = -real[:, subsample.rows.argsort().argsort()]
     else:
-        one = stand_in(space, subsample.scores, directions)
-    two = stand_in(space, subsample.scores, other)
+        one = proxy(space, subsample.scores, directions)
+    two = proxy(space, subsample.scores, other)
     correlation, overlap = np.transpose([*map(_agreement, one, two, np.sort(real))])
     return Stability(correlation, overlap, tied_share)
 
@@ -101,7 +101,11 @@ def _on_drawn_directions(
 
 
 def _upper_rows(projections: np.ndarray, start: int) -> np.ndarray:
-    """Nearly ``argsort()[:, start:]``, but quicker. It sorts its input."""
+    """``argsort()[:, start:]`` of the projections cut to 11 bits of mantissa. It sorts its input.
+
+    The row numbers replace the 12 lowest bits, so that a plain sort carries them along. A second
+    array, from ``argsort``, takes 4 to 6 times as long and orders near ties differently.
+    """
     bits = projections.view(np.int32)
     bits &= ~_ROW_BITS
     bits |= np.arange(bits.shape[1], dtype=np.int32)
@@ -122,11 +126,14 @@ def _on_own_directions(
 
 
 def _agreement(one: np.ndarray, two: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
-    """Compare two stand-ins, each in the place of the sorted ``counts``."""
+    """The rank correlation and the overlap of two proxies for the counts.
+
+    Each proxy orders the curves, and takes its ties from the sorted real ``counts``.
+    """
     middle_ranks = (counts.searchsorted(counts) + counts.searchsorted(counts, "right")) / 2
     ranks = np.empty((2, len(counts)))
-    for row, stand_in in zip(ranks, (one, two), strict=True):
-        row[np.argsort(-stand_in.astype(np.float32), kind="stable")] = middle_ranks
+    for row, proxy in zip(ranks, (one, two), strict=True):
+        row[np.argsort(-proxy.astype(np.float32), kind="stable")] = middle_ranks
     low = ranks <= float(middle_ranks[int(LOW_SHARE * (len(counts) - 1))])
     correlation = np.corrcoef(ranks).flat[1] if counts[0] < counts[-1] else 1.0
     return correlation, low.all(axis=0).sum() / low.sum() * 2

@@ -31,7 +31,7 @@ def _has_one_thread_only() -> bool:
     return one_by_default and all(pool["num_threads"] == 1 for pool in pools)
 
 
-def _aside(action: Callable[[], Any]) -> None:
+def _in_own_thread(action: Callable[[], Any]) -> None:
     """Call ``action`` in a thread that then ends.
 
     threadpoolctl lets no other thread change a process's limit while its setter lives.
@@ -50,7 +50,7 @@ def one_blas_thread() -> Iterator[None]:
         return
     with _lock:
         if not _n_running:
-            _aside(lambda: _kept_alive.callback(_limit()().restore_original_limits))
+            _in_own_thread(lambda: _kept_alive.callback(_limit()().restore_original_limits))
         _n_running += 1
     try:
         with _limit()():
@@ -59,4 +59,4 @@ def one_blas_thread() -> Iterator[None]:
         with _lock:
             _n_running -= 1
             if not _n_running:
-                _aside(_kept_alive.close)
+                _in_own_thread(_kept_alive.close)

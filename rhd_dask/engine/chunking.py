@@ -1,7 +1,4 @@
-"""Arithmetic on the chunks of a Dask array.
-
-Lazy arrays in consecutive parts, cut anew along their last axis.
-"""
+"""Arithmetic on the chunks of an array, and cutting lazy parts to new sizes."""
 
 import itertools
 import math

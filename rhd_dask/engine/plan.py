@@ -26,13 +26,19 @@ DIRECT_SIDE = 1024
 SMALL_ROWS = 32_768
 """Blocks of curves are not cut finer than this for the sake of more tasks."""
 
+_FLOAT = 8  # bytes
+_INDEX_BYTES = 64  # per curve of a block, besides its scores
+_PAIR_BYTES = 64  # per candidate, while its batch is indexed and counted
+_TILE_BIN_BYTES = 32  # per bin and direction, in the task that adds up a tile's histograms
+_TABLE_BIN_BYTES = 8  # per bin and direction, in the tables that the workers keep
+
 
 @dataclass(frozen=True)
 class Plan:
     """The sizes of the tasks of one run."""
 
     solver: Literal["direct", "iterative"]
-    transposed: bool  # FPCA runs over stripes of points, not of curves
+    transposed: bool  # the passes read stripes of points, not of curves
     stripe_bytes: int  # input read by one task
     block_rows: int  # curves in a tile
     tile_directions: int  # directions in a tile
@@ -64,46 +70,35 @@ def make_plan(
 ) -> Plan:
     """Plan for (curves, points) and upper limits of J and M, or refuse work that cannot fit."""
     n, p = shape
-    _require_sane(n, n_components, n_directions)
+    _require_within_limits(n, n_components, n_directions)
     threads, memory = resources.threads, resources.memory_per_thread
 
-    row_bytes = 16 * n_components + 64  # scores twice while they are packed, and the indexes
+    row_bytes = 2 * _FLOAT * n_components + _INDEX_BYTES  # the scores twice, while they are packed
     most_rows = max(min(memory // 12, 2**28) // row_bytes, 1024)
     n_blocks = threads * math.ceil(n / most_rows / threads)
     block_rows = min(max(math.ceil(n / n_blocks), SMALL_ROWS), most_rows)
     block_bytes = block_rows * row_bytes
     # Groups of about sqrt(blocks) keep tasks and traffic from growing with the square of n.
     group = min(math.isqrt(n_blocks), 2 * memory // (3 * block_bytes)) if n_blocks > 32 else 1
-    batch_pairs = max(min(memory // 800, 2**22, max(5 * n // (4 * threads), 2**18)), 1024)
-    roomy = n >= 2**18 and n_directions <= min(memory // 2**19, 2048)
-    n_bins = min(max(n // 8, 64), 8192 if roomy else 4096)
+    pairs_for_balance = max(5 * n // (4 * threads), 2**18)  # about 1.25 candidates per curve
+    batch_pairs = max(min(memory // 800, 2**22, pairs_for_balance), 1024)
+    has_room_for_fine_bins = n >= 2**18 and n_directions <= min(memory // 2**19, 2048)
+    n_bins = min(max(n // 8, 64), 8192 if has_room_for_fine_bins else 4096)
     if n > SMALL_ROWS:
         tile_directions = max(512, n_directions // 64)
     else:  # one block, so only the directions can be shared out
         tile_directions = min(max(math.ceil(n_directions / (threads if n > 500 else 1)), 256), 4096)
 
     stripe_bytes = resources.stripe_bytes
-    short = min(shape)
-    direct = short <= DIRECT_SIDE
-    # The factors that a reduction holds at once, and the basis in the forms that scoring needs.
-    solver_bytes = 8 * short * (24 * short if direct else 16 * (n_components + 16))
-    basis_bytes = 8 * p * (2 * n_components + 6)
-    # A panel as it is decoded, prepared and centred; or the copies that a step along time makes.
-    panel_values = min(max(2**17, 2048 * short), 2**20) if direct else max(2**19, 256 * short)
-    panel_bytes = 8 * min(8 * n * p, max(3 * panel_values, 8 * step_values(stripe_bytes)))
+    direct = min(shape) <= DIRECT_SIDE
+    blocks_bytes, pairs_bytes = max(group // 2, 1) * block_bytes, _PAIR_BYTES * batch_pairs
+    histogram_bytes = _TILE_BIN_BYTES * n_bins * min(tile_directions, n_directions)
     task_bytes = max(
-        2 * max(stripe_bytes, 8 * p) + panel_bytes + max(solver_bytes, basis_bytes),
-        max(group // 2, 1) * block_bytes + 64 * batch_pairs,
-        32 * n_bins * min(tile_directions, n_directions),
+        _pass_bytes(shape, n_components, stripe_bytes, direct),
+        blocks_bytes + pairs_bytes,
+        histogram_bytes,
     )
-
-    # A chunk as it is read and decoded; and as it is joined with others, coded and cut up.
-    packed = min(2 * pack_bytes(n * p, stripe_bytes), 8 * n * p) if chunk_bytes else 0
-    read_bytes = max(3 * chunk_bytes, 3 * packed)
-
-    # The bulk rule's training curves, in the copies that their fits make. It is a single task, so
-    # it may take the share of other threads.
-    training_bytes = 8 * (5 * min(min(n, 1024) * min(p, 4096), 2**21) + min(20 * n * p, 3 * 2**18))
+    bytes_per_direction = _TABLE_BIN_BYTES * n_bins
 
     per_task = memory // 2, f"half of the {format_bytes(memory)} that a worker has per thread"
     overall = memory * threads // 4, f"a quarter of the workers' {format_bytes(memory * threads)}"
@@ -111,7 +106,7 @@ def make_plan(
     for what, needed, (room, share), remedy in (
         (
             f"Counting on {n_directions:,} directions",
-            8 * n_bins * n_directions,
+            bytes_per_direction * n_directions,
             overall,
             "ask for fewer directions",
         ),
@@ -135,12 +130,50 @@ def make_plan(
         most_in_doubt=min(n / 200, 5000),
         subsample_size=2048,
         threads=threads,
-        most_directions=overall[0] // (8 * n_bins),
-        task_bytes=max(task_bytes, read_bytes, training_bytes),
+        most_directions=overall[0] // bytes_per_direction,
+        # The bulk rule's fit is a single task, so it may take the share of other threads.
+        task_bytes=max(
+            task_bytes, _read_bytes(n * p, chunk_bytes, stripe_bytes), _training_bytes(n, p)
+        ),
     )
 
 
-def _require_sane(n: int, n_components: int, n_directions: int) -> None:
+def _pass_bytes(shape: tuple[int, int], n_components: int, stripe_bytes: int, direct: bool) -> int:
+    """The memory of a task that reads one stripe, for the FPCA or for the scores."""
+    (n, p), short = shape, min(shape)
+    stripe = 2 * max(stripe_bytes, _FLOAT * p)  # at least a curve; twice as large if not packed
+    if direct:
+        panel_values = min(max(2**17, 2048 * short), 2**20)
+        solver = _FLOAT * 24 * short**2  # the scatter matrices that a reduction holds at once
+    else:
+        panel_values = max(2**19, 256 * short)
+        solver = _FLOAT * 16 * short * (n_components + 16)  # likewise, its blocks of vectors
+    panel_copies = 3 * panel_values  # decoded, prepared and centred
+    step_copies = 8 * step_values(stripe_bytes)  # made by a step along time
+    panel = _FLOAT * min(max(panel_copies, step_copies), 8 * n * p)
+    basis = _FLOAT * p * (2 * n_components + 6)  # in the forms that scoring needs
+    return stripe + panel + max(solver, basis)
+
+
+def _read_bytes(n_values: int, chunk_bytes: int, stripe_bytes: int) -> int:
+    """The memory of a task that reads chunks of the input, and may pack them for a copy."""
+    if not chunk_bytes:
+        return 0
+    decoding = 3 * chunk_bytes
+    group = min(2 * pack_bytes(n_values, stripe_bytes), _FLOAT * n_values)
+    packing = 3 * group  # joined, coded and cut up
+    return max(decoding, packing)
+
+
+def _training_bytes(n: int, p: int) -> int:
+    """The memory of the task that fits the bulk rule's models."""
+    training_values = min(min(n, 1024) * min(p, 4096), 2**21)  # curves by coarse points
+    copies = 5 * training_values
+    work_space = min(20 * n * p, 3 * 2**18)
+    return _FLOAT * (copies + work_space)
+
+
+def _require_within_limits(n: int, n_components: int, n_directions: int) -> None:
     """Refuse sizes beyond the fixed limits."""
     for what, asked, most, remedy in (
         ("curves", n, MOST_CURVES, "Analyse a subset and score the rest against it."),

@@ -1,4 +1,4 @@
-"""Chunks as compact records, one buffer for each stripe that they reach; and rows from those.
+"""Packing chunks into compact records, one buffer for each stripe; and reading rows from them.
 
 Values that were stored in 16 bits are held in 16 bits again, and land takes no room.
 """
@@ -50,7 +50,7 @@ class Striping:
     n_row_axes: int
     dtype: np.dtype
     stripe_rows: int
-    packings: tuple[Packing, ...]  # tried in turn; a wrong one costs time, never a bit
+    packings: tuple[Packing, ...]  # tried in turn; a wrong one costs time, and changes no value
     stripe_bytes: int
 
     def rows_of(self, region: Region) -> np.ndarray:
@@ -97,12 +97,12 @@ def pack_chunks(
 
 
 def _columns(chunk: np.ndarray, n_rows: int, dtype: np.dtype) -> np.ndarray:
-    """(columns, rows), which is how maps lie in memory, so they are not copied."""
+    """The chunk as (columns, rows). Maps already have that layout, so they are not copied."""
     values = np.ma.filled(chunk.astype(dtype, copy=False), np.nan)
     return np.ascontiguousarray(values.reshape(n_rows, -1).T)
 
 
-class _Columns(NamedTuple):
+class _CodedColumns(NamedTuple):
     """Consecutive columns of one packing."""
 
     first: int
@@ -116,7 +116,7 @@ class _Coder:
     def __init__(self, packings: Sequence[Packing]) -> None:
         self._packings, self._latest = packings, 0
 
-    def groups(self, columns: np.ndarray, places: np.ndarray) -> Iterator[_Columns]:
+    def groups(self, columns: np.ndarray, places: np.ndarray) -> Iterator[_CodedColumns]:
         """Encode (columns, rows) values, in groups of consecutive columns of one packing."""
         n = len(self._packings)
         edges = [0, *(np.flatnonzero(np.diff(places) != 1) + 1), len(places)]
@@ -129,7 +129,7 @@ class _Coder:
                     self._coded(places[k], columns[k : k + 1], n) for k in range(first, last)
                 )
 
-    def _coded(self, first: int, values: np.ndarray, n_tries: int) -> _Columns:
+    def _coded(self, first: int, values: np.ndarray, n_tries: int) -> _CodedColumns:
         """Encode by the first of ``n_tries`` packings that loses nothing; else keep the bits."""
         for turn in range(n_tries):
             k = (self._latest + turn) % len(self._packings)
@@ -138,13 +138,13 @@ class _Coder:
             codes, exact = records.encode(values.ravel(), affine, lowest, missing)
             if exact:
                 self._latest = k
-                return _Columns(first, codes.reshape(values.shape), packing)
-        return _Columns(first, values.view(f"u{values.itemsize}"), None)
+                return _CodedColumns(first, codes.reshape(values.shape), packing)
+        return _CodedColumns(first, values.view(f"u{values.itemsize}"), None)
 
 
-def _joined(groups: Iterable[_Columns]) -> Iterator[_Columns]:
+def _joined(groups: Iterable[_CodedColumns]) -> Iterator[_CodedColumns]:
     """Join neighbouring groups of columns that have one packing."""
-    run: list[_Columns] = []
+    run: list[_CodedColumns] = []
     for group in itertools.chain(groups, [None]):
         end = run[-1].first + len(run[-1].stored) if run else None
         if run and (group is None or (group.first, group.packing) != (end, run[-1].packing)):

@@ -25,6 +25,7 @@ from rhd_dask.errors import InputError
 from rhd_dask.log import stage
 
 _MOST_WAYS = 16  # into which a round of the exchange splits what a task holds
+_PACKING_TASKS = 64  # beyond so many, each packs more than one stripe's size
 _PROBES = 3  # chunks from which the size of a copy is estimated
 
 Records = dict[int, np.ndarray]
@@ -57,8 +58,10 @@ def most_scratch_bytes(striping: Striping) -> int:
 
 
 def require_room(array: da.Array, striping: Striping) -> None:
-    """Refuse a copy that the disk cannot hold. If the most it could take is too much, a few
-    chunks are read to see how much of it is land."""
+    """Refuse a copy that the disk cannot hold.
+
+    If its greatest possible size does not fit, a few chunks are packed to estimate the real one.
+    """
     (free, where), needed = free_space(), most_scratch_bytes(striping)
     if free is None or needed <= striping.stripe_bytes:
         return
@@ -84,7 +87,7 @@ def _packed_size(
 
 
 def regroup(array: da.Array, striping: Striping) -> Sequence[Lazy[np.ndarray] | ScratchStripe]:
-    """For each stripe, its buffer of records or the way to it. The input is read once."""
+    """For each stripe, its buffer of records or its place in the files. The input is read once."""
     require_room(array, striping)
     most = striping.stripe_bytes
     in_files = most_scratch_bytes(striping) > most and workers_share_scratch()
@@ -94,7 +97,7 @@ def regroup(array: da.Array, striping: Striping) -> Sequence[Lazy[np.ndarray] | 
     with stage("Reading"):
         if not in_files:
             packed = [task(pack_chunks, *group, striping) for group in groups]
-            return persist(_exchange([*map(_Holder, packed, sizes)], range(n_stripes), most))
+            return persist(_exchange([*map(_LazyRecords, packed, sizes)], range(n_stripes), most))
         scratch = Scratch()
         keep_alive(scratch)
         saving = [
@@ -165,14 +168,16 @@ def _save(
     return [0, *itertools.accumulate(map(len, buffers))]
 
 
-class _Holder(NamedTuple):
+class _LazyRecords(NamedTuple):
     """A task's records, and the most bytes that they can have for each stripe."""
 
     records: Lazy[Records]
     sizes: dict[int, float]
 
 
-def _exchange(holders: list[_Holder], stripes: range, most_bytes: int) -> list[Lazy[np.ndarray]]:
+def _exchange(
+    holders: list[_LazyRecords], stripes: range, most_bytes: int
+) -> list[Lazy[np.ndarray]]:
     """The buffers of some stripes, from tasks that each hold ``Records`` of the sizes given.
 
     A round splits every holder by ranges of stripes and joins the parts up to ``most_bytes``.
@@ -184,7 +189,7 @@ def _exchange(holders: list[_Holder], stripes: range, most_bytes: int) -> list[L
     for first in range(0, len(stripes), step):
         part = stripes[first : first + step]
         selected = [
-            _Holder(task(_select, holder.records, part), sizes)
+            _LazyRecords(task(_select, holder.records, part), sizes)
             for holder in holders
             if (sizes := {k: holder.sizes[k] for k in part if k in holder.sizes})
         ]
@@ -196,11 +201,11 @@ def _exchange(holders: list[_Holder], stripes: range, most_bytes: int) -> list[L
     return out
 
 
-def _joined(holders: list[_Holder]) -> _Holder:
+def _joined(holders: list[_LazyRecords]) -> _LazyRecords:
     sizes: dict[int, float] = {}
     for holder in holders:
         sizes.update({k: sizes.get(k, 0) + size for k, size in holder.sizes.items()})
-    return _Holder(task(_join, [holder.records for holder in holders]), sizes)
+    return _LazyRecords(task(_join, [holder.records for holder in holders]), sizes)
 
 
 def _select(records: Records, stripes: range) -> Records:
@@ -218,6 +223,10 @@ def _one_buffer(parts: list[Records]) -> np.ndarray:
 
 
 def pack_bytes(n_values: int, stripe_bytes: int) -> int:
-    """The input that one task packs for a scratch copy. A stripe reads a record from each such
-    task, so a long archive takes up to four times a stripe's size at once."""
-    return stripe_bytes * min(max(4 * n_values // (64 * stripe_bytes), 1), 4)
+    """The bytes of input that one task packs for a scratch copy.
+
+    Every stripe reads a record from each such task. To keep those reads few, the tasks of a long
+    archive take up to four times a stripe's size.
+    """
+    input_bytes = 4 * n_values  # as float32
+    return stripe_bytes * min(max(input_bytes // (_PACKING_TASKS * stripe_bytes), 1), 4)

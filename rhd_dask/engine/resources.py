@@ -12,12 +12,12 @@ from dask.system import CPU_COUNT
 from rhd_dask.engine.tasks import active_client
 
 MOST_STRIPE_BYTES = 2**25
-_promised = ContextVar("promised", default=0)
+_expected_workers = ContextVar("promised", default=0)
 
 
 @dataclass(frozen=True)
 class Resources:
-    """The threads of all workers together, and the memory of the poorest thread."""
+    """The threads of all workers together, and the least memory that any thread has."""
 
     threads: int
     memory_per_thread: int
@@ -31,18 +31,18 @@ class Resources:
     def available(cls) -> "Resources":
         """Ask the active client's workers for theirs; without any, take this machine's.
 
-        Workers that are still to come count as like the poorest that is there.
+        Workers that have not yet joined are taken to be like the smallest that has.
         """
         client = active_client()
         workers = client.scheduler_info(n_workers=-1)["workers"].values() if client else []
         workers = [w for w in workers if w["status"] == "running"] or workers
         machine = psutil.virtual_memory().total
         if not workers:
-            threads = _promised.get() or dask.config.get("num_workers", None) or CPU_COUNT
+            threads = _expected_workers.get() or dask.config.get("num_workers", None) or CPU_COUNT
             return cls(threads, machine // threads)
         threads_of = [worker["nthreads"] for worker in workers]
         return cls(
-            sum(threads_of) + max(_promised.get() - len(workers), 0) * min(threads_of),
+            sum(threads_of) + max(_expected_workers.get() - len(workers), 0) * min(threads_of),
             min((worker["memory_limit"] or machine) // worker["nthreads"] for worker in workers),
         )
 
@@ -50,8 +50,8 @@ class Resources:
 @contextmanager
 def planned_for(n_workers: int) -> Iterator[None]:
     """Have plans made for at least so many workers, though some may still be in a queue."""
-    token = _promised.set(n_workers)
+    token = _expected_workers.set(n_workers)
     try:
         yield
     finally:
-        _promised.reset(token)
+        _expected_workers.reset(token)

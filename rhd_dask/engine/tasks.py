@@ -157,12 +157,15 @@ def persist(parts: Sequence[Lazy[T]]) -> list[Lazy[T]]:
     futures = client.get(graph_of(parts), [part.key for part in parts], sync=False)
     sys.modules["distributed"].wait(futures)
     for future in futures:
-        weakref.finalize(
-            future, len, _kept_alive.get([])
-        )  # needed, should the future be computed again
+        # Dask may have to recompute it, so the run's scratch files must live as long as it does.
+        weakref.finalize(future, _release, _kept_alive.get([]))
         if future.status in ("error", "cancelled"):
             future.result()
     return [Lazy(future.key, future) for future in futures]
+
+
+def _release(resources: list[Any]) -> None:
+    """Do nothing: the finalizer that calls this has held the resources until now."""
 
 
 def in_batches(
@@ -195,7 +198,7 @@ def run_context(n_values: int) -> Iterator[None]:
 
 
 def keep_alive(resource: Any) -> None:
-    """Keep something alive until the run ends and nothing that it left on the cluster is in use."""
+    """Keep something alive until the run has ended and its persisted results are released."""
     _kept_alive.get().append(resource)
 
 

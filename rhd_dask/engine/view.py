@@ -17,7 +17,7 @@ from rhd_dask.engine.tasks import chunks_of, literal
 
 @dataclass(frozen=True)
 class Storage:
-    """What is known of how the input is stored. It steers the reading, never the values."""
+    """What is known of how the input is stored. It affects speed, never the values."""
 
     packings: tuple[Packing, ...] = ()
     read_once: bool = False  # each pass would open and inflate many files, so a copy saves time
@@ -62,7 +62,7 @@ class RowView:
         )
 
     def _copy_pays(self) -> bool:
-        """Whether to copy only to save time, which is not done where it might fill the disk."""
+        """Whether a copy saves time and takes at most half of the free disk space."""
         return self.storage.read_once and 2 * self.array.nbytes <= (free_space()[0] or 0)
 
     @cached_property

@@ -11,9 +11,8 @@ from rhd_dask.engine.storing import Saved, Stored
 from rhd_dask.errors import DataWarning, InputError
 from rhd_dask.fpca.fill_values import warn_of_fill_values
 from rhd_dask.fpca.moments import DataSummary
+from rhd_dask.fpca.solvers import Tall, Wide
 from rhd_dask.fpca.spectrum import Truncation
-from rhd_dask.fpca.tall import Tall
-from rhd_dask.fpca.wide import Wide
 
 FEWEST_CURVES = 3
 _SUMMED_POINTS = 256
@@ -26,7 +25,7 @@ The scales make points of different units comparable; the weights include their 
 
 
 class TooFewCurves(InputError):
-    """The remedy depends on the labels, and is added by who knows them."""
+    """Fewer than 3 complete curves. The caller, which has the labels, adds the remedy."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +99,7 @@ def fit_basis(matrix: Matrix, weigh: Weigh, truncation: Truncation) -> Basis:
     kept = truncation.choose(singular[: n - 1], total, noise)
     functions = svd.right_vectors(singular[:kept], vectors[:, :kept])
     functions /= np.where(present, np.sqrt(weights), np.nan)
-    for function in functions:
+    for function in functions:  # make the first of its highest peaks positive
         size = np.abs(function) * scales
         function *= np.sign(function[np.argmax(size >= np.nanmax(size) * (1 - 1e-9))])
     mean = np.where(present, summary.mean, np.nan)

@@ -3,10 +3,9 @@
 Each pass multiplies ``X'X`` with a block of vectors. The passes go on until every wanted eigenvalue
 has converged; the client holds only the Krylov basis, of the shorter side's length.
 
-Vectors for the iterative SVD to start from: the leading ones of a subsample of rows.
-
-They save about a third of the passes. The subsample is picked by row number, so it does not depend
-on the chunks, and it steers only how soon the iteration converges, not where.
+It starts from the leading vectors of a subsample of rows, which saves about a third of the passes.
+The subsample is picked by row number, so it does not depend on the chunks. It affects how soon the
+iteration converges, not its limit.
 """
 
 import math
@@ -23,12 +22,18 @@ from rhd_dask.fpca.spectrum import DEFAULT_RANGE, Truncation
 from rhd_dask.log import advance
 
 MOST_PASSES = 40
-SUMMARY_SHARE = 0.1  # of the work, for the pass before these and for the one after
+SUMMARY_SHARE = 0.1  # of the progress bar, for the pass before the iteration and the one after
 _EXTRA = 18  # vectors beyond those wanted; they speed up convergence
-_FEW_EXTRA, _QUICK_PASSES = 4, 6  # from a good start fewer do, unless the spectrum proves flat
+_FEW_EXTRA, _QUICK_PASSES = 4, 6  # with starting vectors, the extra ones in the first passes
 _BASIS_BYTES = 2**27
 _RESIDUAL = 1e-7  # relative; it bounds the relative error of an eigenvalue
 _ROUNDING = 1e-14  # of the largest eigenvalue: what a product with X'X cannot resolve
+_MOST_ROWS, _FEWEST_ROWS, _MOST_VALUES = 4096, 256, 2**24  # of the subsample
+_MOST_EXTRA = 76  # starting vectors beyond those wanted
+_NOISE = 0.02  # in each vector, so that a component which the subsample lacks is still found
+
+Centring = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From rows and their numbers to those that are used, centred and weighted."""
 
 
 def iterative_spectrum(
@@ -74,7 +79,8 @@ def iterative_spectrum(
             )
         if wanted < width:  # converged vectors need no more passes
             fresh = np.delete(fresh, np.flatnonzero(residual <= allowed), axis=1)
-        if 16 * size * (basis.shape[1] + width) > _BASIS_BYTES and basis.shape[1] > 3 * width:
+        next_bytes = 2 * basis.itemsize * size * (basis.shape[1] + width)  # the basis and its image
+        if next_bytes > _BASIS_BYTES and basis.shape[1] > 3 * width:  # restart
             basis, image = basis @ mix[:, : 2 * width], image @ mix[:, : 2 * width]
 
     kept = min(wanted, found)
@@ -91,17 +97,9 @@ def iterative_spectrum(
 
 
 def _orthonormal(block: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    for _ in range(3):  # a block that has converged is all rounding, and needs the repeats
+    for _ in range(3):  # a converged block is only rounding error, and one round is not enough
         block = np.linalg.qr(block - basis @ (basis.T @ block))[0]
     return block
-
-
-_MOST_ROWS, _FEWEST_ROWS, _MOST_VALUES = 4096, 256, 2**24
-_MOST_EXTRA = 76  # vectors beyond those wanted
-_NOISE = 0.02  # in each vector, so that a component which the subsample lacks is still found
-
-Centring = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""From rows and their numbers to those that are used, centred and weighted."""
 
 
 def starting_vectors(

@@ -57,7 +57,7 @@ def score_matrix(matrix: Matrix, basis: Basis) -> tuple[list[Lazy[RowScores]], l
         used_points=_has_weight,
     )
     reductions = over_points(_scores_of_panel, _add), over_points(_residuals_of_panel, _merge)
-    n_weighted = np.count_nonzero(basis.weights)
+    n_weighted = int(np.count_nonzero(basis.weights))
     return matrix.reduce_each_curve(reductions, functools.partial(_from_sums, n_weighted))
 
 

@@ -10,10 +10,9 @@ import pytest
 from support import ROOT
 
 from rhd_dask.depth.kernels.bounds import NO_COUNT, candidate_pairs
-from rhd_dask.depth.kernels.exact import count_at_thresholds
+from rhd_dask.depth.kernels.exact import count_at_thresholds, index_thresholds
 from rhd_dask.depth.kernels.histogram import HistogramTable, class_cutoffs, histogram
 from rhd_dask.depth.kernels.slabs import window_counts
-from rhd_dask.depth.kernels.thresholds import index_thresholds
 from rhd_dask.detect.kernels.boxplots import excess
 from rhd_dask.fpca.kernels.blocks import build_block
 

@@ -7,7 +7,7 @@ import pytest
 from support import assert_same, planned, uneven_chunks, walks
 
 import rhd_dask
-from rhd_dask.fpca import iterative, tall
+from rhd_dask.fpca import iterative, solvers
 
 SOLVERS = {
     "qr": ((300, 20), {}),
@@ -145,9 +145,9 @@ def test_a_start_from_a_sample_finds_what_the_sample_lacks(monkeypatch):
         70
     )
     expected = brute_force.fpca(curves, np.full(400, 1 / 400))[0][:8]
-    starts, original = [], tall.starting_vectors
+    starts, original = [], solvers.starting_vectors
     monkeypatch.setattr(
-        tall, "starting_vectors", lambda *a: starts.append(original(*a)) or starts[0]
+        solvers, "starting_vectors", lambda *a: starts.append(original(*a)) or starts[0]
     )
     with planned(solver="iterative"):
         result = rhd_dask.analyze(curves, n_components=8, **QUICK)

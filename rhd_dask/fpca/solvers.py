@@ -1,10 +1,15 @@
-"""The SVD over stripes of points, for few curves of many points, such as maps.
+"""The SVD of the centred, weighted curves, for each orientation of the stripes.
 
-The scatter is that of the curves (n x n). Its vectors are the left singular vectors, and one more
-pass turns them into the right ones.
+``Tall`` reads stripes of curves. Its scatter is that of the points (p x p), whose vectors are the
+right singular vectors; it never forms U.
+
+``Wide`` reads stripes of points, for few curves of many points, such as maps. Its scatter is that
+of the curves (n x n), whose vectors are the left singular vectors. One more pass turns them into
+the right ones.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +19,102 @@ from rhd_dask.engine.reduction import Panel, Reduction
 from rhd_dask.engine.stripe import Stripe, trimmed
 from rhd_dask.engine.tasks import compute, compute_into, literal, persist
 from rhd_dask.fpca.iterative import SUMMARY_SHARE, iterative_spectrum, starting_vectors
-from rhd_dask.fpca.kernels.moments import centre_points, extremes, row_moments, row_products
-from rhd_dask.fpca.moments import DataSummary, ScatterForm, panel_rows, scatter_of
+from rhd_dask.fpca.kernels.moments import (
+    centre_complete,
+    centre_points,
+    extremes,
+    row_moments,
+    row_products,
+)
+from rhd_dask.fpca.moments import (
+    DataSummary,
+    Moments,
+    ScatterForm,
+    moments_reduction,
+    panel_rows,
+    scatter_of,
+)
 from rhd_dask.fpca.spectrum import Truncation, direct_spectrum, first_form
 from rhd_dask.log import advance
+
+
+class Tall:
+    """The SVD of a matrix that is read in stripes of curves. Making one reads the curves once."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self._matrix, self._curves = matrix, matrix.rows
+        direct = matrix.plan.solver == "direct"
+        self._form: ScatterForm = (
+            first_form(sum(self._curves.sizes), self._curves.width) if direct else "diagonal"
+        )
+        advance(1 if direct else SUMMARY_SHARE)
+        self._moments = self._read_moments(self._form)
+        self.summary = self._moments.summary
+
+    def spectrum(
+        self, root_weights: np.ndarray, total: float, truncation: Truncation
+    ) -> tuple[np.ndarray, np.ndarray, str]:
+        """Singular values, right singular vectors as (present points, k), and the solver's name.
+
+        ``total`` is the weighted sum of squares of the centred curves.
+        """
+        if self._form == "diagonal":
+            root, summary = root_weights[:, None], self.summary
+
+            def centre(curves: np.ndarray, _: np.ndarray) -> np.ndarray:
+                centred = centre_complete(curves, summary.mean, summary.present)
+                return centred[:, self._columns] * root_weights
+
+            n, size = sum(self._curves.sizes), np.sqrt(total / summary.n_used)
+            start = starting_vectors(self._curves, n, centre, size, truncation)
+            return iterative_spectrum(
+                lambda block: root * self._multiply(root * block),
+                len(root),
+                total,
+                truncation,
+                start,
+            )
+        return direct_spectrum(
+            self._weighted(self._moments, root_weights),
+            self._form,
+            lambda: self._weighted(self._read_moments("qr"), root_weights),
+            truncation,
+        )
+
+    def right_vectors(self, _: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """The right singular vectors as (k, all points), with zeros at the absent points."""
+        out = np.zeros((vectors.shape[1], self._curves.width))
+        out[:, self._columns] = vectors.T
+        return out
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        return np.flatnonzero(self.summary.present)
+
+    def _read_moments(self, form: ScatterForm) -> Moments:
+        return self._matrix.reduce(moments_reduction(self._curves.width, form))[0]
+
+    def _weighted(self, moments: Moments, root_weights: np.ndarray) -> np.ndarray:
+        assert moments.scatter is not None
+        scatter = moments.scatter[:, self._columns] * root_weights
+        return scatter[self._columns] * root_weights[:, None] if moments.form == "gram" else scatter
+
+    def _multiply(self, block: np.ndarray) -> np.ndarray:
+        summary, padded = self.summary, np.zeros((self._curves.width, block.shape[1]))
+        padded[self._columns] = block
+        context = literal((summary.mean, summary.present, padded))
+        size = panel_rows(self._curves.width, "product")
+        product = Reduction("curves", _product_of_curves, np.add, args=(context,), panel_size=size)
+        (image,) = self._matrix.reduce(product)
+        return image.T[self._columns]
+
+
+def _product_of_curves(
+    panel: Panel, context: tuple[np.ndarray, np.ndarray, np.ndarray]
+) -> np.ndarray:
+    mean, present, block = context
+    centred = centre_complete(panel.values, mean, present)
+    return (centred @ block).T @ centred
 
 
 class _StripeSummary(NamedTuple):
@@ -96,7 +193,7 @@ class Wide:
 
     def _multiply(self, block: np.ndarray) -> np.ndarray:
         size = panel_rows(self._points.width, "product")
-        return self._reduce(size, _product, np.add, literal(block)).T
+        return self._reduce(size, _product_of_points, np.add, literal(block)).T
 
     def _reduce(self, size: int, chunk: Callable, combine: Callable, extra: Any) -> np.ndarray:
         reduction = Reduction(
@@ -148,7 +245,7 @@ def _stack(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return scatter_of(np.vstack([left, right]), "qr")
 
 
-def _product(panel: Panel, used: np.ndarray, block: np.ndarray) -> np.ndarray:
+def _product_of_points(panel: Panel, used: np.ndarray, block: np.ndarray) -> np.ndarray:
     centred = _centred(panel, used)
     return (centred @ block).T @ centred
 
