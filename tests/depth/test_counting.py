@@ -117,7 +117,7 @@ def test_a_narrow_cone_is_counted_in_slabs(value, n_components, few_in_doubt, mo
 
 
 def test_pairs_that_overflow_are_listed_again(monkeypatch):
-    monkeypatch.setattr(candidates, "_SMALL_ROOM", 0)
+    monkeypatch.setattr(candidates, "_SPARE_PAIRS", 0)
     again = []
     original = candidates._list_again
     monkeypatch.setattr(candidates, "_list_again", lambda *a: again.append(1) or original(*a))
