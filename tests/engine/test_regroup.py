@@ -108,7 +108,8 @@ def test_long_rows_come_back_band_by_band():
 def test_the_exchange_between_machines_grows_gently_and_holds_little():
     def graph(n):
         holders = [
-            regroup._Holder(tasks.task(dict), dict.fromkeys(range(n), 100 / n)) for _ in range(n)
+            regroup._LazyRecords(tasks.task(dict), dict.fromkeys(range(n), 100 / n))
+            for _ in range(n)
         ]
         return tasks.graph_of(regroup._exchange(holders, range(n), 100))
 
