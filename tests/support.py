@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from rhd_dask.detect.kernels import held_out
 from rhd_dask.detect.outlier_tests import TESTS
 from rhd_dask.engine import plan
 from rhd_dask.engine.tasks import run_context
@@ -94,13 +93,13 @@ def assert_same(one, other, names=PER_CURVE):
 def retune(monkeypatch):
     """Change every number that the rules and the steps name, as a later release might.
 
-    Kernels keep theirs, which are compiled in; so do the numbers that define a unit.
+    The width of a vector register and the length of a day are not for tuning.
     """
     for name, module in [*sys.modules.items()]:
         if re.match(r"rhd_dask\.(detect\.|prepare\.|depth\.refining)(?!kernels)", name):
             for constant, value in vars(module).copy().items():
                 is_number = isinstance(value, int | float) and constant.isupper()
-                if is_number and not hasattr(held_out, constant) and constant != "_DAY":
+                if is_number and constant not in ("LANES", "_DAY"):
                     monkeypatch.setattr(module, constant, type(value)(value * 0.7))
     for name, test in TESTS.items():
         monkeypatch.setitem(TESTS, name, dataclasses.replace(test, share=1 / len(TESTS)))

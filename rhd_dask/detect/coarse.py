@@ -114,10 +114,10 @@ def coarse_stripes(matrix: Matrix, grid: CoarseGrid) -> tuple[Stripes, Lazy[Term
     most_values = max(matrix.plan.stripe_bytes // 16, 2**16)
     size = grid.size
     identity = Terms(np.arange(size, dtype=np.int32), np.zeros(size), np.ones(size), 0.0)
-    return coarse_curves(matrix.columns, grid, most_values), literal(identity)
+    return _coarse_curves(matrix.columns, grid, most_values), literal(identity)
 
 
-def coarse_curves(points: Stripes, grid: CoarseGrid, most_values: int) -> Stripes:
+def _coarse_curves(points: Stripes, grid: CoarseGrid, most_values: int) -> Stripes:
     """Read stripes of points once, and persist the coarse curves as stripes of their own.
 
     A task makes or takes about ``most_values`` coarse values.

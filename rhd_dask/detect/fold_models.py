@@ -4,12 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rhd_dask.detect.kernels.held_out import NEIGHBOURS, FoldArrays
+from rhd_dask.detect.kernels.held_out import FoldArrays
 from rhd_dask.detect.tails import TailSearch
 from rhd_dask.detect.windows import Windows
 
 CORE = 0.75
 """The share of the curves that a robust fit starts from."""
+
+NEIGHBOURS = 5
+"""In a new fit, isolation is the distance to the farthest of so many nearest curves."""
 
 _REFERENCE = 128  # training curves among which neighbours are sought
 _FEWEST_AXES = 12  # along which they are sought

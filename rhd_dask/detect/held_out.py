@@ -6,18 +6,11 @@ Limits that are set on held-out statistics hold for both.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from rhd_dask.detect.coarse import (
-    CoarseGrid,
-    PointLayout,
-    Terms,
-    choose_step,
-    coarse_curves,
-)
+from rhd_dask.detect.coarse import CoarseGrid, PointLayout, Terms, choose_step, coarse_stripes
 from rhd_dask.detect.fold_models import FoldModels, Training, evenly, fit_fold_models
 from rhd_dask.detect.folds import Climatology, Folds, RowFolds, Timeline
 from rhd_dask.detect.kernels import held_out as kernel
@@ -33,7 +26,6 @@ from rhd_dask.errors import InputError
 from rhd_dask.fpca.basis import Basis
 from rhd_dask.fpca.kernels.blocks import Block
 from rhd_dask.fpca.score_blocks import ScoreBlocks, Subsample
-from rhd_dask.fpca.scoring import reads_by_points
 
 _TRAINING_CURVES = (512, 1024)  # the most, for the longest curves and for short ones
 _TRAINING_VALUES = 2**21
@@ -115,41 +107,13 @@ class HeldOut:
         return cls(layout, numbers["step"], folds, models)
 
 
-@dataclass(frozen=True, eq=False)
-class CoarseCurves:
-    """A matrix in stripes of curves, which are coarse already or become so as they are read."""
-
-    matrix: Matrix
-    basis: Basis
-    grid: CoarseGrid
-
-    @cached_property
-    def windows(self) -> Windows:
-        return Windows.of(self.grid)
-
-    @cached_property
-    def stripes(self) -> Stripes:
-        if reads_by_points(self.matrix, self.basis):
-            most_values = max(self.matrix.plan.stripe_bytes // 16, 2**16)
-            return coarse_curves(self.matrix.columns, self.grid, most_values)
-        return self.matrix.rows
-
-    @cached_property
-    def terms(self) -> Lazy[Terms]:
-        """What makes a row of ``stripes`` coarse."""
-        if not reads_by_points(self.matrix, self.basis):
-            return literal(self.grid.terms)
-        size = self.grid.size
-        return literal(Terms(np.arange(size, dtype=np.int32), np.zeros(size), np.ones(size), 0.0))
-
-
 def fit_held_out(
     matrix: Matrix, basis: Basis, scored: ScoreBlocks, distinct: Subsample, structure: Structure
 ) -> tuple[HeldOut, list[Lazy[np.ndarray]]]:
     """Fit the models to some ``distinct`` curves, and persist the statistics of every block."""
     layout, timeline, climatology = structure
     grid = CoarseGrid.of(layout, choose_step(layout, basis), basis)
-    curves = CoarseCurves(matrix, basis, grid)
+    (stripes, terms), windows = coarse_stripes(matrix, grid), Windows.of(grid)
     chosen = _training_curves(distinct, timeline, grid.size)
     rows, first_scores = chosen.rows, chosen.scores[:, 0]
     folds = Folds.of(first_scores, rows, timeline, climatology)
@@ -157,15 +121,15 @@ def fit_held_out(
     cycles = timeline.cycles(rows) if timeline else None
     training = Training(of_rows.folds(rows, first_scores), folds.n, of_rows.gains(rows), cycles)
     parts = [
-        curves.stripes.task(k, _coarse_rows, own, curves.terms)
-        for k, own in curves.stripes.split(np.sort(rows)).items()
+        stripes.task(k, _coarse_rows, own, terms) for k, own in stripes.split(np.sort(rows)).items()
     ]
     order, size = np.argsort(np.argsort(rows)), min(len(basis.eigenvalues), _MOST_COMPONENTS)
     values, spread = task(_in_order, parts, order), np.sqrt(basis.total_variance)
-    fit = task(fit_fold_models, values, literal(training), size, curves.windows, spread)
+    fit = task(fit_fold_models, values, literal(training), size, windows, spread)
     (models,) = persist([fit])
     held_out = HeldOut(layout, grid.step, folds, compute([models])[0])
-    return held_out, _measure_all(models, of_rows, curves, scored)
+    measure = task(_prepare_measure, models, windows, literal(of_rows), spread)
+    return held_out, _measure_all(stripes, terms, measure, scored)
 
 
 def measure_curves(
@@ -173,8 +137,9 @@ def measure_curves(
 ) -> list[Lazy[np.ndarray]]:
     """Read new curves, and persist the statistics of every block."""
     grid = CoarseGrid.of(held_out.layout, held_out.step, basis)
-    curves = CoarseCurves(matrix, basis, grid)
-    return _measure_all(literal(held_out.models), held_out.folds.on(timeline), curves, scored)
+    models, folds = literal(held_out.models), literal(held_out.folds.on(timeline))
+    measure = task(_prepare_measure, models, Windows.of(grid), folds, np.sqrt(basis.total_variance))
+    return _measure_all(*coarse_stripes(matrix, grid), measure, scored)
 
 
 def _training_curves(distinct: Subsample, timeline: Timeline | None, n_points: int) -> Subsample:
@@ -209,24 +174,25 @@ class _Measure:
     folds: RowFolds
     resolution: float
     spread: float
+    n_neighbours: int
 
 
 def _prepare_measure(
     models: FoldModels, windows: Windows, folds: RowFolds, spread: float
 ) -> _Measure:
     arrays = [models.arrays(fold) for fold in range(folds.n)]
-    return _Measure(arrays, windows.slots, windows.signs, folds, models.resolution, spread)
+    return _Measure(
+        arrays, windows.slots, windows.signs, folds, models.resolution, spread, models.n_neighbours
+    )
 
 
 def _measure_all(
-    models: Lazy[FoldModels], folds: RowFolds, curves: CoarseCurves, scored: ScoreBlocks
+    stripes: Stripes, terms: Lazy[Terms], measure: Lazy[_Measure], scored: ScoreBlocks
 ) -> list[Lazy[np.ndarray]]:
     """Persist an array of ``Statistics`` for each block."""
-    stripes, spread = curves.stripes, np.sqrt(curves.basis.total_variance)
-    fixed = task(_prepare_measure, models, curves.windows, literal(folds), spread), curves.terms
     first_scores = [task(_first_scores, block) for block in scored.blocks]
     parts = [
-        stripes.task(k, _measure_stripe, own, *fixed)
+        stripes.task(k, _measure_stripe, own, measure, terms)
         for k, own in enumerate(resliced(first_scores, scored.sizes, stripes.sizes))
     ]
     return persist(resliced(parts, stripes.sizes, scored.sizes))
@@ -245,7 +211,8 @@ def _measure_stripe(
     # One layout of the arrays, whoever sent them, so that the kernel is compiled once.
     models = [kernel.FoldArrays(*(np.array(a, order="C") for a in m)) for m in measure.models]
     n_components, n_points = models[0].components.shape
-    buffers = kernel.Buffers.of(measure.slots.max(initial=n_points) + 1, n_components)
+    n_slots = measure.slots.max(initial=n_points) + 1
+    buffers = kernel.Buffers.of(n_slots, n_components, measure.n_neighbours)
     if terms.rounder:
         points, point_gains = np.arange(n_points, dtype=np.uint32), np.ones(n_points)
     else:  # each coarse point is one point, which the kernel picks out

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from rhd_dask import process
+from rhd_dask.dask_private import busy_workers
 from rhd_dask.errors import (
     AccessFailed,
     AccessFault,
@@ -213,7 +214,7 @@ def _current_worker() -> str | None:
     try:
         worker = distributed.get_worker()
     except ValueError:  # also in the thread in which Zarr reads for a task
-        running = [w for w in distributed.Worker._instances if w.state.executing]
+        running = busy_workers()
         if len(running) != 1:
             return None
         (worker,) = running

@@ -35,11 +35,6 @@ class RowScores(NamedTuple):
     share_missing: np.ndarray  # (rows,) of the points that have weight
 
 
-def reads_by_points(matrix: Matrix, basis: Basis) -> bool:
-    """Whether the passes after the FPCA go over stripes of points, not of curves."""
-    return matrix.plan.transposed and basis.summed_points > 0
-
-
 def oriented_for(matrix: Matrix, basis: Basis) -> Matrix:
     """The matrix for the passes after the FPCA. A basis with one running sum needs whole curves."""
     return matrix if basis.summed_points else matrix.in_whole_curves()

@@ -30,7 +30,7 @@ from rhd_dask.fpca.score_blocks import (
     compute_scores,
     restore_scores,
 )
-from rhd_dask.fpca.scoring import reads_by_points
+from rhd_dask.fpca.scoring import oriented_for
 from rhd_dask.fpca.spectrum import Truncation
 from rhd_dask.log import stage
 from rhd_dask.model import summary_curves
@@ -76,10 +76,11 @@ def fit(
     """
     plan = matrix.plan
     n_components = options.n_components if given is None else given.shape[1]
-    stripes = matrix.columns if plan.transposed else matrix.rows  # a copy is a stage of its own
+    stripes = matrix.stripes  # here, so that a scratch copy is a stage of its own
     with stage("FPCA"):
         truncation = Truncation(n_components, options.variance_fraction)
         basis = cache.basis(truncation, lambda: fit_basis(matrix, weigh, truncation))
+    matrix, at_random = oriented_for(matrix, basis), at_random and oriented_for(at_random, basis)
     rule = RULES[choose_rule(options, basis.n_used)]
     warn_of_unused_options(options, rule, given is not None)
     directions = choose_directions(basis.eigenvalues, options, given)
@@ -138,10 +139,7 @@ def fit(
             ]
         )
         chosen = summary_curves.choose_examples(scored, block_flags, len(basis.mean), peaks)
-        by_points = reads_by_points(matrix, basis)
-        central, examples = summary_curves.read_summary_curves(
-            matrix, by_points, scored, memberships, *chosen
-        )
+        central, examples = summary_curves.read_summary_curves(matrix, scored, memberships, *chosen)
     model = Model(basis, directions, detector, central, options.refine, stability, preparation)
     return model, _per_curve(model, scored, depths, ranks, block_flags, examples)
 
@@ -179,6 +177,7 @@ def score(
     A new curve's rank is the one that its depth has in the sample.
     """
     plan, basis, accepted = matrix.plan, model.basis, model.directions.accepted
+    matrix = oriented_for(matrix, basis)
     with stage("Scores"):
         queries = compute_scores(matrix, basis)
         sample = restore_scores(stored_scores, basis, plan.block_rows)
@@ -212,7 +211,7 @@ def score(
         evidence = Evidence(matrix, structure, basis, accepted, queries, counts, depths.counts)
         block_flags = model.detector.apply(evidence)
         chosen = summary_curves.choose_examples(queries, block_flags, len(basis.mean), peaks)
-        examples = summary_curves.read_examples(matrix, reads_by_points(matrix, basis), *chosen)
+        examples = summary_curves.read_examples(matrix, *chosen)
     return _per_curve(model, queries, depths, ranks, block_flags, examples)
 
 

@@ -112,5 +112,4 @@ def warm_up_of_scores(matrix: Matrix) -> str:
 
 def _views(prepared: Curves, matrix: Matrix) -> list[RowView]:
     """How the input is cut into stripes: for the preparation, and then for the stages."""
-    last = matrix.by_points if matrix.plan.transposed else matrix.by_curves
-    return [*prepared.provenance.views, last]
+    return [*prepared.provenance.views, matrix.view]

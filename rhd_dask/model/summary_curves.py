@@ -101,22 +101,19 @@ def band_membership(
     return out
 
 
-def read_examples(matrix: Matrix, by_points: bool, index: np.ndarray, n_strangest: int) -> Examples:
+def read_examples(matrix: Matrix, index: np.ndarray, n_strangest: int) -> Examples:
     """Read the examples alone."""
-    matrix = matrix if by_points else matrix.in_whole_curves()
     return Examples(index, n_strangest, matrix.take(index))
 
 
 def read_summary_curves(
     matrix: Matrix,
-    by_points: bool,
     scored: ScoreBlocks,
     memberships: list[Lazy[np.ndarray]],
     index: np.ndarray,
     n_strangest: int,
 ) -> tuple[CentralCurves, Examples]:
     """Read the curves once, for the medians, the envelopes and the examples."""
-    matrix = matrix if by_points else matrix.in_whole_curves()
     table = functools.cache(functools.partial(resliced, memberships, scored.sizes))
     n_deepest = np.sum(compute([task(_count_deepest, part) for part in memberships]), axis=0)
     median, envelope, examples = matrix.reduce(

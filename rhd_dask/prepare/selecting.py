@@ -7,6 +7,7 @@ import numpy as np
 
 from rhd_dask.curves.calendars import within
 from rhd_dask.curves.curves import VARIABLE, Curves
+from rhd_dask.dask_private import meta_of
 from rhd_dask.fpca.score_blocks import Status
 from rhd_dask.prepare.step import Step
 from rhd_dask.prepare.whole_series import sorted_by, time_dimension
@@ -21,7 +22,7 @@ class FillValues(Step):
     def apply(self, curves: Curves) -> Curves:
         array = curves.data.data
         if isinstance(array, da.Array):
-            empty = _fills_as_nan(np.empty((0,) * array.ndim, array.dtype), self.values)
+            empty = _fills_as_nan(meta_of(array), self.values)
             array = array.map_blocks(_fills_as_nan, self.values, meta=empty)
         else:
             array = _fills_as_nan(array, self.values)

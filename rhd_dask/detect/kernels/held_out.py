@@ -23,7 +23,6 @@ from rhd_dask.engine.kernels.vectors import (
     to_float32,
 )
 
-NEIGHBOURS = 5
 N_STATISTICS = 8
 ALONG, WHOLE, RESIDUAL, WINDOW, POINTWISE, NEAREST, FURTHER, DISTANCE = range(N_STATISTICS)
 """The rows of the output. See ``measure``."""
@@ -48,16 +47,16 @@ class Buffers(NamedTuple):
     values: np.ndarray  # (1, slots, LANES) the points, then a zero, then sums over windows
     scores: np.ndarray  # (1, J, LANES)
     stretched: np.ndarray  # (J, LANES) float32
-    nearest: np.ndarray  # (NEIGHBOURS, LANES) float32: the least squared distances, rising
+    nearest: np.ndarray  # (neighbours, LANES) float32: the least squared distances, rising
 
     @classmethod
-    def of(cls, n_slots: int, n_components: int) -> "Buffers":
+    def of(cls, n_slots: int, n_components: int, n_neighbours: int) -> "Buffers":
         """New buffers of that size."""
         return cls(
             aligned((1, n_slots, LANES), np.float64),
             aligned((1, n_components, LANES), np.float64),
             aligned((n_components, LANES)),
-            aligned((NEIGHBOURS, LANES)),
+            aligned((n_neighbours, LANES)),
         )
 
 
@@ -112,23 +111,23 @@ def _scan_windows(
 
 @helper
 def _nearest(model: FoldArrays, buffers: Buffers, out: np.ndarray) -> None:
-    """The distance from the stretched scores to their fifth nearest neighbour, in float32."""
+    """The distance from the stretched scores to their k-th nearest neighbour, in float32."""
     scores, nearest, neighbours = buffers.stretched, buffers.nearest, model.neighbours
     for j in range(len(model.stretch)):
         store(scores, j * LANES, to_float32(load(buffers.scores, j * LANES) * model.stretch[j]))
-    for place in range(NEIGHBOURS):
+    for place in range(len(nearest)):
         store(nearest, place * LANES, broadcast(np.float32(np.inf)))
     for i in range(len(neighbours)):
         squares = broadcast(np.float32(0))
         for j in range(neighbours.shape[1]):
             gap = load(scores, j * LANES) - neighbours[i, j]
             squares = squares + gap * gap
-        for place in range(NEIGHBOURS):
+        for place in range(len(nearest)):
             held = load(nearest, place * LANES)
             store(nearest, place * LANES, minimum(squares, held))
             squares = maximum(squares, held)
     for lane in range(LANES):
-        out[NEAREST, lane] = np.sqrt(nearest[NEIGHBOURS - 1, lane])
+        out[NEAREST, lane] = np.sqrt(nearest[len(nearest) - 1, lane])
 
 
 @kernel

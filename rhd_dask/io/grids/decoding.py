@@ -12,6 +12,7 @@ import xarray as xr
 from netCDF4 import default_fillvals
 
 from rhd_dask.curves.notes import note, warn_data
+from rhd_dask.dask_private import meta_of
 from rhd_dask.engine.records import Packing
 from rhd_dask.io.grids.xarray_internals import mask_and_scale
 
@@ -121,7 +122,7 @@ def without_invalid(array: xr.DataArray) -> xr.DataArray:
     if "source" in encoding or "dtype" in encoding:
         if isinstance(values, da.Array):
             values = values.map_blocks(
-                _mask_invalid, validity, meta=_mask_invalid(values._meta, validity)
+                _mask_invalid, validity, meta=_mask_invalid(meta_of(values), validity)
             )
         return with_decoded_values(
             array, values if array.chunks else _mask_invalid(values, validity)

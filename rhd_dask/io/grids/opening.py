@@ -14,6 +14,7 @@ from zarr.storage import FsspecStore, LocalStore
 
 from rhd_dask.curves.axes import is_position
 from rhd_dask.curves.notes import listed, note
+from rhd_dask.dask_private import meta_of
 from rhd_dask.errors import InputError
 from rhd_dask.files.faults import reading
 from rhd_dask.files.locations import is_remote, is_web
@@ -196,7 +197,7 @@ def with_checked_stores(array: xr.DataArray) -> xr.DataArray:
         if str(name).startswith("original-") and name in layer:
             layers[name] = {name: replace_wrapped_array(layer[name], _on_checked_store)}
     graph = HighLevelGraph(layers, data.dask.dependencies)
-    return array.copy(deep=False, data=da.Array(graph, data.name, data.chunks, meta=data._meta))
+    return array.copy(deep=False, data=da.Array(graph, data.name, data.chunks, meta=meta_of(data)))
 
 
 def _on_checked_store(source: Any) -> Any:

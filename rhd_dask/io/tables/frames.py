@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from rhd_dask.dask_private import meta_of
 from rhd_dask.errors import InputError
 from rhd_dask.files.faults import reading
 from rhd_dask.files.locations import filesystem
@@ -106,7 +107,7 @@ def frame_table(frame: Any) -> Table:
     if not isinstance(frame, pd.DataFrame) and not is_dask_frame(frame):
         arrow = as_arrow(frame)
         return _arrow_table(_FRAME, arrow.schema, lambda size: iter(arrow.to_batches(size)))
-    template = frame._meta if is_dask_frame(frame) else frame
+    template = meta_of(frame) if is_dask_frame(frame) else frame
     if template.columns.nlevels > 1:
         raise InputError("The frame's columns have several levels. Keep one, or stack the others.")
     counts_rows = isinstance(template.index, pd.RangeIndex) and template.index.name is None

@@ -18,6 +18,7 @@ from distributed import SchedulerPlugin, Status
 from distributed.protocol.serialize import Serialized, deserialize
 
 from rhd_dask import __version__, process
+from rhd_dask.dask_private import replace_stream_handler
 
 # Uses only the standard library, so that it runs where rhd-dask is missing or different.
 installed_version = functools.partial(pkgutil.resolve_name, "rhd_dask:__version__")
@@ -120,8 +121,7 @@ class _Supervisor(SchedulerPlugin):
         self._commands: dict[str, _Command] = {}
         self._workers: dict[str, _WorkerHealth] = {}
         self._advanced, self._last_poll = False, time.monotonic()
-        self._set_status = scheduler.stream_handlers[_STATUS_CHANGE]
-        scheduler.stream_handlers[_STATUS_CHANGE] = self._status_changed
+        self._set_status = replace_stream_handler(scheduler, _STATUS_CHANGE, self._status_changed)
         scheduler.handlers["rhd_report"] = self._report
 
     def add_command(self, client: str, timeout: float) -> None:
