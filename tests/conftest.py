@@ -1,3 +1,4 @@
+import gc
 import uuid
 from types import SimpleNamespace
 
@@ -13,6 +14,12 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the libraries' million objects, as the command does."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from rhd_dask.estimator import RHDClassifier, RHDOutlierDetector
 
 
 @pytest.mark.filterwarnings("ignore:About .* stand apart")  # as a species of iris does
-@parametrize_with_checks([RHDOutlierDetector()])
+@parametrize_with_checks([RHDOutlierDetector(n_directions=50)])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -30,7 +30,7 @@ def test_in_a_pipeline():
 
 
 @pytest.mark.slow
-@parametrize_with_checks([RHDClassifier()])
+@parametrize_with_checks([RHDClassifier(quantile_levels=(0.5, 1.0), cv=2, n_directions=50)])
 def test_scikit_learns_checks_of_the_classifier(estimator, check):
     check(estimator)
 

@@ -98,8 +98,8 @@ def _calibrate(
     tails = _fit_tails(statistics, searches, by_level, directions.n_levels)
     apart = max(map(TailSearch.share_apart, searches, (statistic[-1] for statistic in statistics)))
 
-    log_p_values = battery.log_p_values(statistics, tails)
-    outer = np.array([log_p[-1] <= math.log(battery.outer) for log_p in log_p_values])
+    log_outer = math.log(battery.outer)
+    outer = np.array([log_p[-1] <= log_outer for log_p in battery.log_p_values(statistics, tails)])
     inner = ~outer[~by_level].any(axis=0)  # one distribution of isolation serves every level
     weights = _isolation_weights(held_out)
     isolations = isolation(held_out, weights)

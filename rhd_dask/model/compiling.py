@@ -50,14 +50,14 @@ _SHAPE = (700, 4)
 
 def compile_ahead(warm_ups: Sequence[str]) -> None:
     """Make the warm-ups, named as for ``_warm_up``, that the workers' cache has not seen."""
-    if is_command() and (missing := compute([task(_missing, tuple(warm_ups))])[0]):
+    if is_command() and (missing := compute([task(missing_warm_ups, tuple(warm_ups))])[0]):
         counting = tuple(name for name in missing if name == "counting")
         others = tuple(name for name in missing if name != "counting")
         with stage("Compiling"):
-            compute([task(_in_new_process, names) for names in (counting, others) if names])
+            compute([task(in_new_process, names) for names in (counting, others) if names])
 
 
-def _missing(warm_ups: Sequence[str]) -> list[str]:
+def missing_warm_ups(warm_ups: Sequence[str]) -> list[str]:
     return [name for name in warm_ups if (done_file := _done_file(name)) and not done_file.exists()]
 
 
@@ -67,7 +67,7 @@ def _done_file(warm_up: str) -> Path | None:
     return Path(f"{stem}.{warm_up}.done") if stem else None
 
 
-def _in_new_process(warm_ups: Sequence[str]) -> None:
+def in_new_process(warm_ups: Sequence[str]) -> None:
     """Make warm-ups in a new process. A failure is left for the real run to meet, and to report."""
     command, variables = (
         [sys.executable, "-m", __name__, *warm_ups],

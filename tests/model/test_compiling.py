@@ -50,7 +50,7 @@ def test_a_warm_up_is_made_once_in_a_stage_of_its_own(rhd, tmp_path, monkeypatch
 
     monkeypatch.setattr(compiling, "is_command", lambda: True)
     monkeypatch.setattr(compiling.jit, "cache_stem", lambda: str(tmp_path / "stem"))
-    monkeypatch.setattr(compiling, "_in_new_process", record)
+    monkeypatch.setattr(compiling, "in_new_process", record)
     sst_grid().to_netcdf("in.nc")
     first, second = (rhd("run", "in.nc", "-o", name, "--factor", 3).err for name in "ab")
     assert sorted(made) == [("counting",), ("tall-float64", "paper")]
@@ -61,5 +61,5 @@ def test_a_new_process_leaves_its_mark_and_ignores_the_working_folder(tmp_path, 
     monkeypatch.chdir(tmp_path)
     (tmp_path / "numpy.py").write_text("raise SystemExit")
     compiling._done_file("seasons-float64").unlink(missing_ok=True)
-    compiling._in_new_process(["seasons-float64"])
+    compiling.in_new_process(["seasons-float64"])
     assert compiling._missing(["seasons-float64", "other"]) == ["other"]

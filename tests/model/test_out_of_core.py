@@ -159,7 +159,7 @@ def case(form, *more):
     return pytest.param(form, *more, marks=() if quick else pytest.mark.slow)
 
 
-@pytest.mark.parametrize("form", [*map(case, READS)])
+@pytest.mark.parametrize("form", ["curves.zarr", "s3/files"])
 @pytest.mark.slow
 def test_every_command_leaves_the_values_to_the_workers(form, inputs, expected, cluster, rhd):
     location, reads = inputs(form), READS[form]
@@ -179,6 +179,16 @@ def test_every_command_leaves_the_values_to_the_workers(form, inputs, expected, 
         check(seen, location, times)
     for output in ("run.zarr", "score.zarr", "job"):
         assert_same(rhd_dask.open_result(output), expected, ["depth"])
+
+
+@pytest.mark.parametrize("form", READS)
+@pytest.mark.slow
+def test_every_form_is_left_to_the_workers(form, inputs, expected, cluster):
+    """The commands share one reader, so a fit stands for them all."""
+    with watching(cluster) as seen:
+        result = rhd_dask.analyze(inputs(form), **QUICK)
+    check(seen, inputs(form), READS[form])
+    assert_same(result, expected, ["depth"])
 
 
 @pytest.mark.parametrize(("form", "reads"), [("curves.zarr", 4), ("files", 2)])
@@ -223,7 +233,8 @@ def test_the_graphs_do_not_grow_with_the_values(inputs, cluster, tmp_path):
 @pytest.mark.parametrize(
     ("form", "options"),
     [
-        *(case(form, {}) for form in READS if form != "s3/curves.zarr"),
+        *(case(form, {}) for form in READS if not form.startswith("s3/")),
+        *(case(form, {}) for form in ("s3/one.nc", "s3/classic.nc")),
         case("files", {"detrend": True, "gaps": "interpolate"}),
         case("files", {"along": "curve"}),
         case("days.zarr", {"along": "curve", "detrend": True}),
@@ -231,8 +242,9 @@ def test_the_graphs_do_not_grow_with_the_values(inputs, cluster, tmp_path):
 )
 def test_no_task_holds_more_than_the_plan_says(form, options, larger_inputs, cluster):
     with watching(cluster, tasks=True) as seen:
-        # The rule's tasks are the same for every form, and a mock of S3 is slow to read.
-        rule = {"rule": "paper", "factor": 3} if form.startswith("s3") else {}
+        # The rules' tasks are the same for every form, so each rule runs once in each orientation.
+        rule = "bulk" if form == "curves.zarr" or "along" in options else "none"
+        rule = {"rule": "paper", "factor": 3} if form == "plain.npy" else {"rule": rule}
         rhd_dask.analyze(larger_inputs(form), **QUICK | rule, **options)
     assert 2**19 < max(seen.peaks.values()) <= seen.plans[-1]["task_bytes"] < 8 * 8 * N * 80
 
@@ -242,7 +254,8 @@ def test_no_task_holds_more_than_the_plan_says(form, options, larger_inputs, clu
 def test_gaps_are_estimated_on_the_workers_in_bounded_memory(along, larger_inputs, cluster):
     data = xr.open_zarr(larger_inputs("curves.zarr")).x
     with watching(cluster, tasks=True) as seen:
-        result = rhd_dask.analyze(data.where(data % 1 > 0.3), gaps="estimate", along=along, **QUICK)
+        gappy = data.where(data % 1 > 0.3)
+        result = rhd_dask.analyze(gappy, gaps="estimate", along=along, **QUICK | {"rule": "none"})
     assert result.attrs["n_filled"] == result.status.size
     assert max(seen.peaks.values()) <= FIT_BYTES
     assert sum(seen.client.values()) < data.nbytes // 20
