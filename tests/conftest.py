@@ -1,4 +1,5 @@
 import gc
+import os
 import uuid
 from types import SimpleNamespace
 
@@ -14,6 +15,7 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
 )
 settings.load_profile("seeded")
+os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"  # for the workers of any test
 
 
 def pytest_collection_finish():

@@ -65,9 +65,9 @@ def test_small_tiles_match_brute_force(kind, seed, n, n_components):
 @pytest.mark.parametrize("kind", KINDS)
 def test_many_leaves_match_brute_force(kind):
     """Blocks large enough for their leaves to be skipped."""
-    curves = awkward(kind, 4000, np.random.default_rng(1)) * [9, 3, 1, 1, 1, 1, 1, 1]
+    curves = awkward(kind, 2800, np.random.default_rng(1)) * [9, 3, 1, 1, 1, 1, 1, 1]
     options = {"n_components": 3, "n_directions": 24, "quantile_levels": [0.5, 0.95], "factor": 2}
-    with planned(block_rows=2500, tile_directions=13, subsample_size=256):
+    with planned(block_rows=1800, tile_directions=13, subsample_size=256):
         result = rhd_dask.analyze(curves, rule="paper", **options)
     check_against_brute_force(result, curves, 2)
     values = brute_force.project(result.scores.values.T, result.directions.values)

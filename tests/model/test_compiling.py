@@ -62,4 +62,4 @@ def test_a_new_process_leaves_its_mark_and_ignores_the_working_folder(tmp_path, 
     (tmp_path / "numpy.py").write_text("raise SystemExit")
     compiling._done_file("seasons-float64").unlink(missing_ok=True)
     compiling.in_new_process(["seasons-float64"])
-    assert compiling._missing(["seasons-float64", "other"]) == ["other"]
+    assert compiling.missing_warm_ups(["seasons-float64", "other"]) == ["other"]

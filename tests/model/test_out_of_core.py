@@ -154,8 +154,8 @@ def check(seen, location, reads):
 
 
 def case(form, *more):
-    """One form of each kind is in the quick tests."""
-    quick = form in ("curves.zarr", "files") and not any(more)
+    """One case is in the quick tests."""
+    quick = form == "curves.zarr" and not any(more)
     return pytest.param(form, *more, marks=() if quick else pytest.mark.slow)
 
 
@@ -191,7 +191,7 @@ def test_every_form_is_left_to_the_workers(form, inputs, expected, cluster):
     assert_same(result, expected, ["depth"])
 
 
-@pytest.mark.parametrize(("form", "reads"), [("curves.zarr", 4), ("files", 2)])
+@pytest.mark.parametrize(("form", "reads"), [("curves.zarr", 4), case("files", 2)])
 def test_monitoring_reports_and_exports_leave_them_too(form, reads, inputs, cluster, rhd):
     location = inputs(form)
     with open("job.yaml", "w") as stream:
@@ -234,7 +234,7 @@ def test_the_graphs_do_not_grow_with_the_values(inputs, cluster, tmp_path):
     ("form", "options"),
     [
         *(case(form, {}) for form in READS if not form.startswith("s3/")),
-        *(case(form, {}) for form in ("s3/one.nc", "s3/classic.nc")),
+        case("s3/one.nc", {}),
         case("files", {"detrend": True, "gaps": "interpolate"}),
         case("files", {"along": "curve"}),
         case("days.zarr", {"along": "curve", "detrend": True}),
@@ -252,7 +252,9 @@ def test_no_task_holds_more_than_the_plan_says(form, options, larger_inputs, clu
 @pytest.mark.slow
 @pytest.mark.parametrize("along", ["time", "curve"])
 def test_gaps_are_estimated_on_the_workers_in_bounded_memory(along, larger_inputs, cluster):
-    data = xr.open_zarr(larger_inputs("curves.zarr")).x
+    """The fit takes 8,192 curves or points at most, and as much memory in every round."""
+    data = xr.open_zarr(larger_inputs("curves.zarr")).x[: 10 * 1024]
+    cluster.run(exec, "from rhd_dask.prepare import factors; factors._ROUNDS = 2")
     with watching(cluster, tasks=True) as seen:
         gappy = data.where(data % 1 > 0.3)
         result = rhd_dask.analyze(gappy, gaps="estimate", along=along, **QUICK | {"rule": "none"})

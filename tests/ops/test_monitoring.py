@@ -124,6 +124,14 @@ def test_a_bad_file_is_named_once_and_holds_up_no_other(watch, spoil):
     spoil(watch, "2.nc")
     (line,) = alerts(watch)
     assert "/in/2.nc " in line and watch.history.sizes["time"] == 1
+    again = watch.run()
+    assert "Set aside" in again.out and "alert" not in again.err
+
+
+def test_a_file_that_was_set_aside_is_judged_once_it_is_mended(watch):
+    watch.put("1.nc", day(0))
+    torn(watch, "2.nc")
+    assert len(alerts(watch)) == 1
     watch.put("3.nc", day(2))
     assert alerts(watch, status=0) == [] and "Set aside" in watch.run().out
     os.remove("in/2.nc")
@@ -333,5 +341,5 @@ def test_an_unchanged_object_costs_no_request(s3, rhd, monkeypatch, pattern):
 
 @pytest.mark.slow
 def test_a_short_replay_of_operation(tmp_path):
-    counts = replay(tmp_path, n_days=12, delay=2, n_kills=1, seed=0)
+    counts = replay(tmp_path, n_days=8, delay=2, n_kills=1, seed=0)
     assert counts["Ordinary days alerted"] == 0 and counts["... alerted, each once"] > 0

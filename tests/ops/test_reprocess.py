@@ -10,7 +10,7 @@ import threading
 import numpy as np
 import pytest
 import xarray as xr
-from job_folder import QUICK
+from job_folder import QUICK, Folder
 from support import ROOT, SECRET, assert_same, sst_grid
 
 import rhd_dask
@@ -187,8 +187,23 @@ def test_a_folder_that_is_not_ours_is_refused(job, tmp_path):
     assert os.listdir("out") == ["latest.json"]
 
 
-def test_monitoring_scores_only_new_and_revised_maps(anywhere, monkeypatch):
-    job, data = anywhere, sst_grid(70)
+@pytest.mark.slow
+def test_a_monitor_keeps_its_state_on_s3(s3, rhd):
+    job, data = Folder(rhd, "s3://bucket/monitored"), sst_grid(65)
+    job.configure(input={"along": "lat,lon"}, method=QUICK, output={"mode": "monitor", "keep": 1})
+    job.put("0.nc", data[:60])
+    job.run()
+    data[62] += 300
+    job.put("1.nc", data[60:])
+    job.run("--alert", status=3)
+    expected = rhd_dask.score(rhd_dask.analyze(data[:60], along="lat,lon", **QUICK), data[60:])
+    assert_same(job.history, expected, ["depth", "outlier"])
+    job.put("1.nc", data[60:].assign_attrs(history="again"))
+    assert "No curve is new" in job.run().out and "unchanged" in job.run().out
+
+
+def test_monitoring_scores_only_new_and_revised_maps(job, monkeypatch):
+    data = sst_grid(70)
     data = data.copy(data=data.values - data.shift(time=1).fillna(data[0]).values + 290)
     method = QUICK | {"n_components": 3, "rule": "bulk"}
     job.configure(input={"along": "lat,lon"}, method=method, output={"mode": "monitor", "keep": 1})
