@@ -79,7 +79,7 @@ def read(
 def _warn_of_unused_options(
     options: InputOptions, files: Sequence[InputFile], any_unpacked: bool
 ) -> None:
-    """An option that picks a part of another kind of file would leave all of this one in use."""
+    """Warn of each option that selects a part of another kind of file, and so selects nothing."""
     forms = {file.form for file in files}
     kinds = {
         "member": ("a zip", any_unpacked),

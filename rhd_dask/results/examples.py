@@ -63,7 +63,7 @@ def _has_all_points(result: xr.Dataset) -> bool:
 
 
 def _with_order_checked(result: xr.Dataset) -> xr.Dataset:
-    """Part of a curve gives no scores. Positions that hold still show in the examples' order."""
+    """Scores need whole curves, so check the stored positions by the examples' order instead."""
     if (np.diff(_order(require_whole(result))) < 0).any():
         raise InputError(
             "The result has been cut along its points, and sorted or cut otherwise too, so its "

@@ -60,7 +60,7 @@ def history_of(
         "flag_masks": np.array([*Reason], np.int32),
         "flag_meanings": " ".join(str(reason.name).lower() for reason in Reason),
     }
-    # A run's own bookkeeping, such as its forecast step, says nothing of other runs' curves.
+    # Scalar coordinates, such as a forecast step, do not apply to the curves of other runs.
     entries = entries.drop_vars([name for name, c in entries.coords.items() if not c.ndim])
     entries.attrs = {"software": SOFTWARE, "kind": HISTORY, "format_version": FORMAT_VERSION}
     return entries.drop_encoding()

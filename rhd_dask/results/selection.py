@@ -153,7 +153,7 @@ def _nearest(values: np.ndarray, label: float, dim: str, is_longitude: bool) -> 
 
 
 def _nearest_cell(positions: Positions, latitude: Any, longitude: Any) -> dict[str, int]:
-    """On a curvilinear grid or among stations: no farther than that cell's own neighbours are."""
+    """The nearest cell or station, if it is no farther away than its own neighbours are."""
     north, east = xr.broadcast(*positions)
     cells = np.nan_to_num(on_sphere(north.values.ravel(), east.values.ravel()))
     try:

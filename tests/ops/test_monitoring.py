@@ -341,5 +341,5 @@ def test_an_unchanged_object_costs_no_request(s3, rhd, monkeypatch, pattern):
 
 @pytest.mark.slow
 def test_a_short_replay_of_operation(tmp_path):
-    counts = replay(tmp_path, n_days=8, delay=2, n_kills=1, seed=0)
+    counts = replay(tmp_path, n_days=12, delay=2, n_kills=1, seed=0)
     assert counts["Ordinary days alerted"] == 0 and counts["... alerted, each once"] > 0

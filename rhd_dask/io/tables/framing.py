@@ -22,7 +22,7 @@ _FOOTER_CELLS = 2**12  # a smaller block joins the one before it, so that a foot
 
 
 @dataclass(frozen=True)
-class _Extent:
+class _ValueRows:
     """Where the rows of values lie."""
 
     location: str
@@ -76,7 +76,9 @@ def find_table(
     _note_skipped(skipped, "above")
 
     has_year_range = any(_is_year_range(head, k) for k in range(n_titles))
-    extent = _Extent(location, last_skipped + 1, columns, holds_numbers, is_aligned, has_year_range)
+    extent = _ValueRows(
+        location, last_skipped + 1, columns, holds_numbers, is_aligned, has_year_range
+    )
     missing: list[float] = []
 
     def batches(expected: ColumnTypes | None) -> Iterator[Cells | Columns]:
@@ -167,7 +169,7 @@ def _note_skipped(rows: list[Row], side: str) -> None:
 
 
 def _batches(
-    blocks: Iterator[Cells | Columns], extent: _Extent, missing: list[float]
+    blocks: Iterator[Cells | Columns], extent: _ValueRows, missing: list[float]
 ) -> Iterator[Cells | Columns]:
     """The rows of values. A missing value that the footer declares is added to ``missing``."""
     pending = None
@@ -190,7 +192,7 @@ def _batches(
             yield last
 
 
-def _regular_rows(block: Cells, extent: _Extent) -> Cells:
+def _regular_rows(block: Cells, extent: _ValueRows) -> Cells:
     """The rows, cut to the table's columns, without comments. A ragged one is an error."""
     columns = extent.columns
     fits = block.widths == columns.stop
@@ -209,7 +211,7 @@ def _regular_rows(block: Cells, extent: _Extent) -> Cells:
     return replace(block, starts=block.starts + columns.start)
 
 
-def _repair_row(row: Row, extent: _Extent) -> Row:
+def _repair_row(row: Row, extent: _ValueRows) -> Row:
     """Split fixed-width numbers that run together, as in 0.3-999.9; or refuse a ragged row."""
     cells = re.sub(r"(\.\d+)-(?=\d)", r"\1 -", " ".join(row.cells)).split()
     if extent.is_aligned and len(cells) == extent.columns.stop:
@@ -221,7 +223,7 @@ def _repair_row(row: Row, extent: _Extent) -> Row:
     )
 
 
-def _without_footer(block: Cells, extent: _Extent, missing: list[float]) -> Cells:
+def _without_footer(block: Cells, extent: _ValueRows, missing: list[float]) -> Cells:
     """Drop the notes at the end of the last block, and pad an incomplete last year."""
     end, footer = len(block.lines), list[Row]()
     while end > 1 and _is_footer(row := block.row(end - 1), extent):
@@ -243,7 +245,7 @@ def _without_footer(block: Cells, extent: _Extent, missing: list[float]) -> Cell
     return block.head(end - 1).merged(Cells.of_rows([padded]))
 
 
-def _is_footer(row: Row, extent: _Extent) -> bool:
+def _is_footer(row: Row, extent: _ValueRows) -> bool:
     """Whether a trailing row is a note. A doubtful row counts as values, so it may raise later."""
     filled, is_whole = row.filled, len(row.cells) >= extent.columns.stop
     if _starts_with_hash(row):
