@@ -19,6 +19,28 @@ def ranks(values, select_cells=None):
     return 1 + (select_cells[None, :] < values[:, None]).sum(axis=1)
 
 
+def order_keys(result, curves, level=0):
+    """For each of the scored ``curves``: its depth, and its negated distance from the median."""
+    scores = result.scores.values.reshape(result.sizes["component"], -1)
+    weights = 1 / (result.eigenvalue.values + (1 / result.regularization.values[level]) ** 2)
+    own = curves.scores.values.reshape(len(scores), -1)
+    terms = (own - np.nanmedian(scores, axis=1)[:, None]) ** 2 * weights[:, None]
+    return list(zip(curves.depth.values[level].ravel(), -sum(terms), strict=True))
+
+
+def order(result, level=0):
+    keys = order_keys(result, result, level)
+    used = sorted((key, row) for row, key in enumerate(keys) if not np.isnan(key[0]))
+    places = np.zeros(len(keys), int)
+    places[[row for _, row in used]] = range(1, len(used) + 1)
+    return places
+
+
+def order_of_new(result, scored, level=0):
+    old, new = (order_keys(result, each, level) for each in (result, scored))
+    return [0 if np.isnan(key[0]) else 1 + sum(other < key for other in old) for key in new]
+
+
 def paper_flags(scores, directions, factor):
     table = counts(scores, scores, directions)
     candidate = table.min(axis=1) == table.min()

@@ -47,8 +47,9 @@ def analyze(
     [7]
 
     Returns:
-        A Dataset with ``depth``, ``depth_rank`` and ``outlier`` on the input's own dimensions, and
-        the fitted model. Large results of Dask-backed data stay on the active cluster.
+        A Dataset with ``depth``, ``depth_rank``, ``depth_order`` (the rank with ties broken) and
+        ``outlier`` on the input's own dimensions, and the fitted model. Large results of
+        Dask-backed data stay on the active cluster.
 
     Raises:
         InputError: The data or an option cannot be used.
@@ -71,9 +72,11 @@ def analyze(
 def score(result: ResultLike, new_data: DataLike, **options: object) -> xr.Dataset:
     """Depth, rank and flags of new curves against the sample in a result. Nothing is refitted.
 
-    A new curve does not count itself, so its depth can be 0. Its rank is the one that its depth
-    has in the sample. A curve of the sample gets its stored values again. The sample's
-    preparation is applied; of its options only ``time_range`` and ``fill_values`` may differ.
+    A new curve does not count itself, so its depth can be 0. Its rank and its ``depth_order``
+    are the places that it would take in the sample, before any curves that tie with it. A curve
+    of the sample gets its stored values again, and a duplicate the place of its first copy. The
+    sample's preparation is applied; of its options only ``time_range`` and ``fill_values`` may
+    differ.
 
     Returns:
         A Dataset laid out as that of ``analyze``, on the new curves' dimensions.

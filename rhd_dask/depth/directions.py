@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -40,6 +40,7 @@ class Directions:
     eigenvalues: np.ndarray
     regularization: np.ndarray  # lambda of each level
     quantile_levels: np.ndarray  # u of each level, or the share that its lambda accepts
+    score_median: np.ndarray | None = None  # where ties are measured from; earlier formats lack it
 
     @cached_property
     def accepted(self) -> AcceptedDirections:
@@ -62,6 +63,8 @@ class Directions:
 
     def save(self) -> Saved:
         variables = {"directions": self.drawn, "regularization": self.regularization}
+        if self.score_median is not None:
+            variables["score_median"] = self.score_median
         return Saved(variables, {"n_directions_drawn": len(self.drawn)})
 
     @classmethod
@@ -72,7 +75,11 @@ class Directions:
                 "The result has been cut along its directions or components. Pass it whole."
             )
         names = "eigenvalue", "regularization", "quantile_level"
-        return cls(drawn, *map(stored.read, names))
+        directions = cls(drawn, *map(stored.read, names))
+        try:
+            return replace(directions, score_median=stored.read("score_median"))
+        except KeyError:
+            return directions
 
 
 def choose_directions(

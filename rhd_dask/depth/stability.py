@@ -1,10 +1,11 @@
 """How stable a ranking is: what another seed would change, and how many curves tie at the bottom.
 
 Counting again would double the cost. Instead a subsample is ranked within itself, under the run's
-directions and under those of another seed. Both rankings are given the ties of the real counts, and
-compared.
+directions and under those of another seed. Both rankings are given the ties of the real counts,
+which are then broken as in ``depth_order``, and the two orders are compared.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from rhd_dask.depth.directions import Directions, rkhs_norms
 from rhd_dask.depth.kernels.descent import nearest_allowed
 from rhd_dask.depth.search import SearchSpace
+from rhd_dask.depth.ties import distances
 from rhd_dask.engine.tasks import Lazy, compute, task
 from rhd_dask.fpca.kernels.blocks import Block
 from rhd_dask.fpca.score_blocks import ScoreBlocks
@@ -25,7 +27,7 @@ _BATCH_VALUES = 2**16
 class Stability(NamedTuple):
     """For each level, as the user gave them. The first two are NaN where no seed was used."""
 
-    seed_correlation: np.ndarray  # Spearman's, of the depths under two seeds
+    seed_correlation: np.ndarray  # Spearman's, of ``depth_order`` under two seeds
     seed_overlap: np.ndarray  # the share of the least deep ``LOW_SHARE`` that both seeds name
     tied_share: np.ndarray  # of the curves, at the least depth
 
@@ -34,6 +36,7 @@ def estimate_stability(
     scored: ScoreBlocks,
     counts: list[Lazy[np.ndarray]],
     least: np.ndarray,
+    median: np.ndarray,
     directions: Directions,
     other: Directions | None,
     all_refined: bool,
@@ -51,13 +54,17 @@ def estimate_stability(
         return Stability(unknown, unknown, tied_share)
     proxy = _on_own_directions if all_refined else _on_drawn_directions
     space = SearchSpace.of(subsample.scores, directions.eigenvalues, np.inf)
-    real = np.hstack(picked)[level_rank]
-    if len(subsample.rows) == scored.n_used and not all_refined:
-        one = -real[:, subsample.rows.argsort().argsort()]
+    real, scores = np.hstack(picked)[level_rank], subsample.scores
+    if len(subsample.rows) == scored.n_used and not all_refined:  # so these are the counts
+        one = real[:, subsample.rows.argsort().argsort()]
+        two = np.floor(-proxy(space, scores, other))
     else:
-        one = proxy(space, subsample.scores, directions)
-    two = proxy(space, subsample.scores, other)
-    correlation, overlap = np.transpose([*map(_agreement, one, two, np.sort(real))])
+        one, two = (_as_counts(proxy(space, scores, each), real) for each in (directions, other))
+    orders = [
+        _places(own, distances(scores, median, each), subsample.rows)
+        for own, each in ((one, directions), (two, other))
+    ]
+    correlation, overlap = np.transpose([*map(_agreement, *orders)])
     return Stability(correlation, overlap, tied_share)
 
 
@@ -125,15 +132,19 @@ def _on_own_directions(
     return np.array([(nearest_allowed(points, each.costs) * points).sum(axis=1) for each in spaces])
 
 
-def _agreement(one: np.ndarray, two: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
-    """The rank correlation and the overlap of two proxies for the counts.
+def _as_counts(proxy: np.ndarray, real: np.ndarray) -> np.ndarray:
+    """The ``real`` (levels, curves) counts, dealt out in the order of a proxy for them."""
+    counts, order = np.empty_like(real), np.argsort(-proxy.astype(np.float32), kind="stable")
+    np.put_along_axis(counts, order, np.sort(real), axis=1)
+    return counts
 
-    Each proxy orders the curves, and takes its ties from the sorted real ``counts``.
-    """
-    middle_ranks = (counts.searchsorted(counts) + counts.searchsorted(counts, "right")) / 2
-    ranks = np.empty((2, len(counts)))
-    for row, proxy in zip(ranks, (one, two), strict=True):
-        row[np.argsort(-proxy.astype(np.float32), kind="stable")] = middle_ranks
-    low = ranks <= float(middle_ranks[int(LOW_SHARE * (len(counts) - 1))])
-    correlation = np.corrcoef(ranks).flat[1] if counts[0] < counts[-1] else 1.0
-    return correlation, low.all(axis=0).sum() / low.sum() * 2
+
+def _places(counts: np.ndarray, distance: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Each curve's place in the order at each level, from 0."""
+    return np.lexsort((np.broadcast_to(rows, counts.shape), -distance, counts)).argsort()
+
+
+def _agreement(one: np.ndarray, two: np.ndarray) -> tuple[float, float]:
+    """The correlation of two orders, and the share of the least deep that both name."""
+    n_low = math.ceil(LOW_SHARE * len(one))
+    return np.corrcoef(one, two)[0, 1], np.count_nonzero(np.maximum(one, two) < n_low) / n_low

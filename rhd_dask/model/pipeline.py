@@ -1,24 +1,29 @@
 """The stages in order: fitting a sample, and scoring new curves against it."""
 
+import operator
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rhd_dask.depth.counting import least_counts
 from rhd_dask.depth.directions import (
+    Directions,
     choose_directions,
     of_another_seed,
 )
-from rhd_dask.depth.ranks import count_range, multiplicities, rank_counts
+from rhd_dask.depth.ranks import count_range, rank_counts
 from rhd_dask.depth.refining import WHOLE_UP_TO, choose_bands, refine_counts, refined_marks
 from rhd_dask.depth.stability import estimate_stability
+from rhd_dask.depth.ties import block_distances, score_median
 from rhd_dask.detect.detector import Evidence
 from rhd_dask.detect.flags import Flags
 from rhd_dask.detect.held_out import Structure
 from rhd_dask.detect.rules import RULES, choose_rule, warn_of_unused_options
+from rhd_dask.engine.chunking import resliced
 from rhd_dask.engine.matrix import Matrix
+from rhd_dask.engine.plan import Plan
 from rhd_dask.engine.stripe import Stripe, Stripes
 from rhd_dask.engine.tasks import Lazy, persist, task
 from rhd_dask.errors import DataWarning, InputError, InputLost
@@ -118,12 +123,13 @@ def fit(
             )
             depths = Depths(refined, refined_marks(counts, bands))
     with stage("Ranks"):
-        extent = count_range(depths.counts)
-        ranks = rank_counts(depths.counts, multiplicities(scored), extent, plan)
+        extent, median = count_range(depths.counts), score_median(scored)
+        distances = block_distances(scored, median, directions)
+        ranks = rank_counts(_row_counts(scored, depths), distances, scored.sizes, plan)
         other = None if given is not None else of_another_seed(basis.eigenvalues, options)
         all_refined = options.refine and basis.n_used <= WHOLE_UP_TO
         stability = estimate_stability(
-            scored, depths.counts, extent.least.min(axis=1), directions, other, all_refined
+            scored, depths.counts, extent.least.min(axis=1), median, directions, other, all_refined
         )
     with stage("Outliers"):
         evidence = Evidence(
@@ -140,6 +146,7 @@ def fit(
         )
         chosen = summary_curves.choose_examples(scored, block_flags, len(basis.mean), peaks)
         central, examples = summary_curves.read_summary_curves(matrix, scored, memberships, *chosen)
+    directions = replace(directions, score_median=median)
     model = Model(basis, directions, detector, central, options.refine, stability, preparation)
     return model, _per_curve(model, scored, depths, ranks, block_flags, examples)
 
@@ -174,7 +181,7 @@ def score(
 ) -> PerCurve:
     """Depth, rank and flags of new curves, against a sample's (n, J) scores and (n, levels) depths.
 
-    A new curve's rank is the one that its depth has in the sample.
+    A new curve's rank and place in the order are those that it would take among the sample's.
     """
     plan, basis, accepted = matrix.plan, model.basis, model.directions.accepted
     matrix = oriented_for(matrix, basis)
@@ -197,16 +204,7 @@ def score(
             refined = refine_counts(sample, queries, counts, bands, plan)
             depths = Depths(refined, refined_marks(counts, bands))
     with stage("Ranks"):
-        sample_counts = persist(
-            stored_depth.map(_stored_counts, accepted.level_order, basis.n_used)
-        )
-        everyone = [*depths.counts, *sample_counts]
-        # The new curves take ranks among the sample's, and do not count in them.
-        slot_multiplicities = [task(_each_slot, part, 0) for part in counts]
-        slot_multiplicities += [task(_each_slot, part, 1) for part in sample_counts]
-        ranks = rank_counts(everyone, slot_multiplicities, count_range(everyone), plan)[
-            : len(counts)
-        ]
+        ranks = _rank_new_curves(queries, depths, sample, stored_depth, model.directions, plan)
     with stage("Outliers"):
         evidence = Evidence(matrix, structure, basis, accepted, queries, counts, depths.counts)
         block_flags = model.detector.apply(evidence)
@@ -215,13 +213,33 @@ def score(
     return _per_curve(model, queries, depths, ranks, block_flags, examples)
 
 
+def _rank_new_curves(
+    queries: ScoreBlocks,
+    depths: Depths,
+    sample: ScoreBlocks,
+    stored_depth: Stripes,
+    directions: Directions,
+    plan: Plan,
+) -> list[Lazy[np.ndarray]]:
+    median = score_median(sample) if directions.score_median is None else directions.score_median
+    stored = stored_depth.map(_stored_counts, directions.accepted.level_order, sample.n_used)
+    return rank_counts(
+        _row_counts(queries, depths) + resliced(stored, stored_depth.sizes, sample.sizes),
+        block_distances(queries, median, directions) + block_distances(sample, median, directions),
+        queries.sizes + sample.sizes,
+        plan,
+        n_new_blocks=len(queries.blocks),
+    )
+
+
+def _row_counts(scored: ScoreBlocks, depths: Depths) -> list[Lazy[np.ndarray]]:
+    pairs = zip(scored.blocks, depths.counts, strict=True)
+    return [task(Block.per_row, *pair, -1) for pair in pairs]
+
+
 def _stored_counts(depth: Stripe, levels: np.ndarray, n: int) -> np.ndarray:
-    rows = depth.rows(depth.start, depth.stop)[:, levels]
-    return np.ascontiguousarray(np.rint(rows[~np.isnan(rows[:, 0])].T * n), np.int32)
-
-
-def _each_slot(counts: np.ndarray, multiplicity: int) -> np.ndarray:
-    return np.full(counts.shape[1], multiplicity, np.int32)
+    counts = np.rint(depth.rows(depth.start, depth.stop)[:, levels].T * n)
+    return np.ascontiguousarray(np.nan_to_num(counts, nan=-1), np.int32)
 
 
 def _per_curve(
@@ -243,7 +261,8 @@ def _per_curve(
     kinds = [task(_field, flags, "kind", level_rank) for flags in block_flags]
     parts = {
         "depth": [task(_depth, part, model.basis.n_used) for part in from_slots(depths.counts, -1)],
-        "depth_rank": from_slots(ranks, 0),
+        "depth_rank": [task(operator.getitem, part, (0, level_rank)) for part in ranks],
+        "depth_order": [task(operator.getitem, part, (1, level_rank)) for part in ranks],
         "outlier": [task(np.not_equal, kind, 0) for kind in kinds],
         "outlier_kind": kinds,
         "outlyingness": [task(_field, flags, "outlyingness", level_rank) for flags in block_flags],

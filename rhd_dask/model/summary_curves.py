@@ -90,15 +90,15 @@ def band_membership(
     """Say which curves are deepest, and which central region each lies in, as (levels + 1, rows).
 
     There is a row of 0 and 1 for each level. The last row has the innermost region that holds the
-    curve, counted from 1, or 0 for none.
+    curve, counted from 1, or 0 for none. The regions follow the order at the last level, and leave
+    out the outliers; but the most central curve is always in, so that none is empty.
     """
-    deepest = counts == greatest[:, None]
-    band = np.zeros(counts.shape[1], np.int8)
+    n_deeper = n - ranks[1, -1]
+    band = np.zeros(len(n_deeper), np.int8)
     for number, share in reversed(list(enumerate(CENTRAL_SHARES, 1))):
-        band[(ranks[-1] > (1 - share) * n) | deepest[-1]] = number
-    out = block.per_row(np.vstack([deepest, band]), 0)
-    out[-1, (flags.kind[-1] > 0) & (out[-2] == 0)] = 0
-    return out
+        band[n_deeper < share * n] = number
+    band[(flags.kind[-1] > 0) & (n_deeper > 0)] = 0
+    return np.vstack([block.per_row(counts == greatest[:, None], False), band])
 
 
 def read_examples(matrix: Matrix, index: np.ndarray, n_strangest: int) -> Examples:

@@ -22,7 +22,16 @@ from rhd_dask.results.netcdf import with_own_names, write_netcdf
 from rhd_dask.results.schema import HISTORY, LEVEL, SOFTWARE, VARIABLES, curve_dims
 from rhd_dask.results.selection import top_level
 
-_OF_RESULT = ("depth", "depth_rank", "outlier", "outlyingness", "outlier_kind", "status", "p_value")
+_OF_RESULT = (
+    "depth",
+    "depth_rank",
+    "depth_order",
+    "outlier",
+    "outlyingness",
+    "outlier_kind",
+    "status",
+    "p_value",
+)
 OWN_VARIABLES = {
     "alert": "reasons for an alert",
     "missing_points": "points of the reference that a map lacks",
@@ -52,6 +61,7 @@ def history_of(
     if "p_value" not in entries:  # against a reference of format version 1
         entries["p_value"] = xr.full_like(entries["depth"], np.nan)
         entries["p_value"].attrs = {"long_name": VARIABLES["p_value"].long_name}
+    entries = _with_order(entries)
     flagged = entries["outlier"].values[top_level(batch)]
     own = (reasons + Reason.OUTLIER * flagged, missing, on_land, 0)
     for (name, long_name), values in zip(OWN_VARIABLES.items(), own, strict=True):
@@ -64,6 +74,15 @@ def history_of(
     entries = entries.drop_vars([name for name, c in entries.coords.items() if not c.ndim])
     entries.attrs = {"software": SOFTWARE, "kind": HISTORY, "format_version": FORMAT_VERSION}
     return entries.drop_encoding()
+
+
+def _with_order(history: xr.Dataset) -> xr.Dataset:
+    """Curves that an earlier release judged have no place in the order, and get 0."""
+    if "depth_order" in history:
+        return history
+    unknown = xr.zeros_like(history["depth_rank"])
+    unknown.attrs = {"long_name": VARIABLES["depth_order"].long_name}
+    return history.assign(depth_order=unknown)
 
 
 def can_join(history: xr.Dataset, entries: xr.Dataset) -> bool:
@@ -150,4 +169,4 @@ def from_bytes(content: bytes) -> xr.Dataset:
         path = Path(folder, "history.nc")
         write_bytes(str(path), content)
         history = xr.load_dataset(path, engine="netcdf4", decode_timedelta=False)
-        return with_own_names(history).drop_encoding()
+        return _with_order(with_own_names(history)).drop_encoding()

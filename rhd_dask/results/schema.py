@@ -59,6 +59,9 @@ def _optional(dims: tuple[str, ...], long_name: str, dtype: type = np.float64) -
 VARIABLES = {
     "depth": Spec((LEVEL, CURVES), np.float64, "regularized halfspace depth", attrs={"units": "1"}),
     "depth_rank": Spec((LEVEL, CURVES), np.int32, "rank by depth: 1 is least deep, 0 left out"),
+    "depth_order": Spec(
+        (LEVEL, CURVES), np.int32, "rank by depth with ties broken: 1 to n, 0 left out", since=3
+    ),
     "outlier": Spec((LEVEL, CURVES), np.bool_, "flagged as an outlier"),
     "outlier_kind": Spec((LEVEL, CURVES), np.int8, "why it was flagged", attrs=_flags(OutlierKind)),
     "outlyingness": Spec((LEVEL, CURVES), np.float64, "outlyingness; the threshold is 1"),
@@ -74,6 +77,7 @@ VARIABLES = {
     "residual_peak": Spec((CURVES,), np.float64, "greatest size of that part at a point", True),
     "status": Spec((CURVES,), np.int8, "used, or why left out", attrs=_flags(Status)),
     "scores": Spec((COMPONENT, CURVES), np.float64, "principal component score"),
+    "score_median": Spec((COMPONENT,), np.float64, "centre from which ties are broken", since=3),
     "eigenvalue": Spec((COMPONENT,), np.float64, "variance of the component"),
     "explained_variance_ratio": Spec((COMPONENT,), np.float64, "share of the total variance"),
     "eigenfunction": Spec((COMPONENT, ALONG), np.float64, "eigenfunction of unit norm"),
@@ -127,7 +131,7 @@ VARIABLES = {
     "climatology_times": _of_bulk(("climatology_time",), "curves that the climatology saw"),
     "share_observed": _optional((CURVES,), "share of the points at which the curve has a value"),
     "refined": _optional((LEVEL, CURVES), "its own directions were searched", np.bool_),
-    "seed_correlation": _optional((LEVEL,), "estimated rank correlation with another seed's depth"),
+    "seed_correlation": _optional((LEVEL,), "estimated rank correlation with another seed's order"),
     "seed_overlap": _optional((LEVEL,), "estimated share of the least deep 5% that it keeps"),
     "tied_share": _optional((LEVEL,), "share of the sample at its least depth"),
     "gap_mean": _optional((ALONG,), "mean of the model that gaps are estimated by"),

@@ -23,6 +23,7 @@ from rhd_dask.results.selection import label_names
 
 COLUMNS = ["depth", "depth_rank", "outlier", "outlyingness", "outlier_kind", "status", "p_value"]
 COLUMNS += ["share_observed", "refined", *OWN_VARIABLES]  # of some options; and of a history
+COLUMNS += ["depth_order"]  # last, so that a program finds the released columns in their places
 _BATCH_CURVES = 2**19
 _REASON_WORDS = np.array(
     [" ".join(str(r.name).lower() for r in Reason(bits)) for bits in range(2 ** len(Reason))]

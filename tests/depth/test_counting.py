@@ -41,6 +41,7 @@ def check_against_brute_force(result, curves, factor):
         least = brute_force.counts(scores, scores, directions).min(axis=1)
         np.testing.assert_array_equal(result.depth[level], least / len(scores))
         np.testing.assert_array_equal(result.depth_rank[level], brute_force.ranks(least))
+        np.testing.assert_array_equal(result.depth_order[level], brute_force.order(result, level))
         flags = brute_force.paper_flags(scores, directions, factor)
         np.testing.assert_array_equal(result.outlier[level], flags)
         deepest = curves[least == least.max()].mean(axis=0)
@@ -91,6 +92,7 @@ def test_new_curves_match_brute_force(kind):
     np.testing.assert_array_equal(scored.depth[0], least / 150)
     ranks = brute_force.ranks(least / 150, result.depth.values[0])
     np.testing.assert_array_equal(scored.depth_rank[0], ranks)
+    np.testing.assert_array_equal(scored.depth_order[0], brute_force.order_of_new(result, scored))
     assert (least == 0).any()
 
 

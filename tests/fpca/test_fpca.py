@@ -126,7 +126,7 @@ def test_long_curves_get_the_same_bits_from_stripes_of_points_and_of_curves(dtyp
     np.testing.assert_array_equal(kept, curves[np.sort(result.example_index)])
     deepest = (result.depth[0] == result.depth.max()).values
     np.testing.assert_allclose(result.median_curve[0], curves[deepest].mean(axis=0, dtype=float))
-    inner = curves[(result.depth_rank[0] > 34).values | deepest]
+    inner = curves[(result.depth_order[0] > 34).values]
     np.testing.assert_array_equal(result.central_upper[0], inner.max(axis=0))
 
     for transposed in (True, False):

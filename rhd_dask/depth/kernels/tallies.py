@@ -22,19 +22,3 @@ def scatter_min(
         for k in range(end, end + sizes[run]):
             known[rows[run], slots[k]] = min(known[rows[run], slots[k]], counts[k])
         end += sizes[run]
-
-
-def lowest_ranks(
-    counts: np.ndarray, multiplicity: np.ndarray, first: int, last: int, start: int
-) -> np.ndarray:
-    """Ranks, from ``start``, of counts that lie from ``first`` to just under ``last``."""
-    lookup, places = np.zeros(last - first + 1, np.int32), counts - np.int32(first)
-    _scatter_add(places, multiplicity, (lookup[1:],))
-    lookup[0] = start
-    return np.cumsum(lookup, out=lookup).take(places)
-
-
-@kernel
-def _scatter_add(places: np.ndarray, multiplicity: np.ndarray, out: tuple[np.ndarray]) -> None:
-    for k in range(len(places)):
-        out[0][places[k]] += multiplicity[k]
