@@ -51,13 +51,17 @@ def align_points(
 
 
 def select_cells(stored: xr.DataArray, data: xr.DataArray, axes: Axes) -> xr.DataArray:
-    """Select a result's climatology or trend at the cells of new series. Time is last in both."""
+    """Select a result's climatology or trend at the cells of new series. Time is last in both.
+
+    The new series may have further dimensions, such as members, but no further horizontal ones.
+    """
     what, stored_axes = stored.name, Axes.of(stored)
     error = InputError(
         f"The stored {what} does not cover the new data's cells, {dict(data.sizes)}. Pass data on "
         "the sample's grid."
     )
-    if set(stored.dims[:-1]) != set(data.dims[:-1]):
+    own, further = {*stored.dims[:-1]}, {*data.dims[:-1]} - {*stored.dims[:-1]}
+    if not own <= {*data.dims[:-1]} or further & {*axes.horizontal_dims(data)}:
         raise error
     for dim in stored.dims[:-1]:
         if dim in stored.indexes and dim in data.indexes:

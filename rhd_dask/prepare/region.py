@@ -133,7 +133,7 @@ class RegionalMean(Step):
         known, cells = self.cell_positions, maps.positions
         if self.cell_means is None or known is None:
             return None
-        if maps.series.ndim > 1 or known.shape != cells.shape:
+        if known.shape != cells.shape:
             return None
         old, new = np.lexsort(known.round(2)), np.lexsort(cells.round(2))
         if not np.allclose(known[:, old], cells[:, new], rtol=0, atol=0.01, equal_nan=True):
@@ -228,7 +228,10 @@ class _Maps:
         return means.reshape(-1, self.positions.shape[1], 12)
 
     def corrections(self, cell_means: np.ndarray) -> np.ndarray:
-        """What to add to each map's mean for the cells that it lacks."""
+        """What to add to each map's mean for the cells that it lacks.
+
+        There are ``cell_means`` for each series, or one set that they all share.
+        """
         by_month = np.ascontiguousarray(cell_means.swapaxes(1, 2))
         shared = literal((self._weights, by_month, self._months))
         return np.hstack(compute(self._stripes.map(_corrections, shared))).reshape(
@@ -262,7 +265,7 @@ def _corrections(maps: Stripe, shared: tuple[np.ndarray, np.ndarray, np.ndarray]
     out = np.zeros(maps.stop - maps.start)
     for k, row in enumerate(maps.rows(maps.start, maps.stop)):
         record, step = divmod(maps.start + k, len(months))
-        field = usual[record, months[step]]
+        field = usual[record % len(usual), months[step]]
         known = np.isfinite(field) & (weights > 0)
         if (valid := known & np.isfinite(row)).any():
             whole, part = (np.average(field[at], weights=weights[at]) for at in (known, valid))

@@ -23,7 +23,16 @@ def group_means(values: np.ndarray, runs: np.ndarray, fewest: np.ndarray) -> np.
 
 
 def less_climatology(values: np.ndarray, climatology: np.ndarray, runs: np.ndarray) -> np.ndarray:
-    """Subtract a given climatology, of shape (..., seasons)."""
+    """Subtract a given climatology, of shape (..., seasons), which is broadcast."""
+    if climatology.shape[:-1] != values.shape[:-1]:
+        out = np.empty(values.shape)
+        shared = [k for k, size in enumerate(climatology.shape[:-1]) if size == 1]
+        front = range(len(shared))
+        each, into = np.moveaxis(values, shared, front), np.moveaxis(out, shared, front)
+        own = np.ascontiguousarray(climatology.squeeze(tuple(shared)), float)
+        for index in np.ndindex(each.shape[: len(shared)]):
+            into[index] = less_climatology(each[index], own, runs)
+        return out
     means = climatology.astype(float, copy=False).reshape(-1, climatology.shape[-1])
     left = seasons.less_group_means(as_rows(values, values.shape[-1]), means, runs)
     return left.reshape(values.shape)

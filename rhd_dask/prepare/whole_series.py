@@ -113,14 +113,16 @@ def along_time(
 ) -> Curves:
     """Apply ``function(values, *args)`` to whole series. ``axis``, if given, replaces time.
 
-    A first argument that is a DataArray has the data's other dimensions and one of its own.
+    A first argument that is a DataArray has some of the data's other dimensions, and one of its
+    own. The function gets it with a length of 1 along the rest.
     """
     data, stripes = whole.data, None
     shape = (*data.shape[:-1], data.shape[-1] if axis is None else axis.size)
     fields = []
     values: Any
     if args and isinstance(args[0], xr.DataArray):
-        fields, args = [args[0].transpose(*data.dims[:-1], ...).data], args[1:]
+        field, args = args[0].variable, args[1:]
+        fields = [field.set_dims((*data.dims[:-1], field.dims[-1])).data]
     if data.chunks is None:
         values = function(data.values, *map(np.asarray, fields), *args)
     elif whole.rows is not None and not fields:
@@ -130,7 +132,7 @@ def along_time(
         cells = data.chunks[:-1]
         values = da.map_blocks(
             _BoundFunction(function, args),
-            *(da.asarray(array).rechunk((*cells, -1)) for array in (data.data, *fields)),
+            *(_in_chunks(array, cells) for array in (data.data, *fields)),
             chunks=(*cells, shape[-1:]),
             meta=np.empty((0,) * data.ndim),
             name=f"{function.__name__}-{uuid.uuid4().hex}",
@@ -143,6 +145,12 @@ def along_time(
     return replace(
         whole, data=xr.DataArray(values, coords, dims, data.name, data.attrs), rows=stripes
     )
+
+
+def _in_chunks(array: Any, cells: tuple[tuple[int, ...], ...]) -> da.Array:
+    """Whole series in those chunks. An axis of length 1 stays, to be broadcast."""
+    chunks = [own if size > 1 else 1 for own, size in zip(cells, array.shape, strict=False)]
+    return da.asarray(array).rechunk((*chunks, -1))
 
 
 @dataclass(frozen=True, eq=False)
