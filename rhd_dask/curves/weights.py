@@ -77,10 +77,11 @@ def variable_scales(grid: xr.DataArray, weights: np.ndarray, variances: np.ndarr
         return np.ones(grid.size)
     others = tuple(k for k, dim in enumerate(grid.dims) if dim != VARIABLE)
     totals = (weights * variances).reshape(grid.shape).sum(axis=others, keepdims=True)
-    if not totals.all():
+    if totals.min() < 1e-300:
         name = grid[VARIABLE].values[totals.argmin()]
         raise InputError(
-            f"The variable {name} is the same in all curves, or missing. Leave it out."
+            f"The variable {name} is the same in all curves, or missing, or too small to square. "
+            "Leave it out, or rescale it."
         )
     return np.broadcast_to((totals * totals.size) ** -0.5, grid.shape).ravel()
 

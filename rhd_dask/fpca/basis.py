@@ -16,6 +16,7 @@ from rhd_dask.fpca.spectrum import Truncation
 
 FEWEST_CURVES = 3
 _SUMMED_POINTS = 256
+_SMALLEST_SPREAD, _LARGEST_VALUE = 1e-140, 1e140  # their squares leave room within float64
 
 Weigh = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From which points are present (p,) and their variances (p,) to weights and scales (p,).
@@ -88,7 +89,9 @@ def fit_basis(matrix: Matrix, weigh: Weigh, truncation: Truncation) -> Basis:
     present, n = summary.present, summary.n_used
     weights, scales = weigh(present, summary.squares / (n - 1))
     weights = np.where(present, weights, 0)
-    total = float(weights @ summary.squares)
+    with np.errstate(over="ignore"):
+        total = float(weights @ summary.squares)
+    _check_variance(total / (n - 1))
     root = np.sqrt(weights[present])
     singular, vectors, solver = svd.spectrum(root, total, truncation)
 
@@ -104,6 +107,7 @@ def fit_basis(matrix: Matrix, weigh: Weigh, truncation: Truncation) -> Basis:
         function *= np.sign(function[np.argmax(size >= np.nanmax(size) * (1 - 1e-9))])
     mean = np.where(present, summary.mean, np.nan)
     eigenvalues = singular[:kept] ** 2 / (n - 1)
+    _check_variance(eigenvalues[-1])
     summed = _SUMMED_POINTS if matrix.plan.transposed else 0
     return Basis(weights, scales, mean, eigenvalues, functions, total / (n - 1), n, solver, summed)
 
@@ -118,10 +122,15 @@ def _check(summary: DataSummary) -> None:
     if summary.present.sum() < 2:
         raise InputError("The curves have values at one point only; a curve needs at least two.")
     largest = max(summary.lowest, summary.highest, key=abs)
-    if abs(largest) > 1e140:
+    if abs(largest) > _LARGEST_VALUE:
         raise InputError(
             f"The value {largest:g} is too large to square. Declare it as a fill value, or "
             "rescale the data."
+        )
+    if _varies_too_little(summary):
+        raise InputError(
+            f"The curves differ by less than {_SMALLEST_SPREAD:g}, which is too small to square. "
+            "Rescale the data."
         )
     if not summary.squares.any():
         raise InputError(
@@ -135,4 +144,22 @@ def _check(summary: DataSummary) -> None:
             "Declare them with fill_values=[inf, -inf] or --fill-values=inf,-inf.",
             DataWarning,
             stacklevel=2,
+        )
+
+
+def _varies_too_little(summary: DataSummary) -> bool:
+    """Squares that have vanished look like those of equal curves, but for the values' size."""
+    if summary.squares.any():
+        return bool(summary.squares.max() < summary.n_used * _SMALLEST_SPREAD**2)
+    sizes = np.abs(np.append(summary.mean, [summary.lowest, summary.highest]))
+    return bool(((sizes > 0) & (sizes < _SMALLEST_SPREAD)).any())
+
+
+def _check_variance(variance: float) -> None:
+    """The weights scale every variance, so they too can take one out of float64's range."""
+    if not 1e-300 < variance < 1e300:
+        raise InputError(
+            f"A weighted variance of the curves is {variance:.3g}, too "
+            f"{'small' if variance < 1 else 'large'} to compute with. Rescale the data, the "
+            "weights, or the coordinate that the curves run along."
         )
