@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import xarray as xr
@@ -15,20 +16,43 @@ from rhd_dask.errors import DataWarning, InputError
 from rhd_dask.io.conversion import as_data_array
 from rhd_dask.model.rereading import prepared_again
 from rhd_dask.results.examples import is_curve_at
-from rhd_dask.results.schema import avoid_reserved_names, preparation_of
+from rhd_dask.results.schema import (
+    SAMPLE_IN_MEMORY,
+    avoid_reserved_names,
+    flat_values,
+    needs_sample,
+    preparation_of,
+)
 
 
 def from_raw_data(result: xr.Dataset, row: int, data: DataLike | None = None) -> np.ndarray:
-    """The prepared values, from ``data`` or else from the files that the result names."""
+    """The prepared values, from ``data`` or else from the files that the result names.
+
+    Where the sample that would prepare them is lost, an example still has its stored values.
+    """
     if data is None and not (data := json.loads(result.attrs["inputs"])):
         raise InputError("The input was in memory.")
-    steps = preparation_of(result)
-    needs_sample = steps.anomalies or steps.detrend or steps.regional_mean
-    sample = result
-    if result.attrs["kind"] == "scored" and needs_sample:
-        if "sample_location" not in result.attrs:
-            raise InputError("The sample that would prepare it was in memory.")
-        sample = as_sample(result.attrs["sample_location"])
+    sample = _sample_of(result)
+    if sample is not None:
+        return _prepared(result, sample, row, data)
+    (kept,) = np.nonzero(result["example_index"].values == row)
+    if not len(kept):
+        raise InputError(
+            "The sample that would prepare it was never saved. Save it, and score against its path."
+        )
+    return flat_values(result, "example_curve")[kept[0]]
+
+
+def _sample_of(result: xr.Dataset) -> xr.Dataset | None:
+    """The result that holds all the preparation; None if it is no longer at hand."""
+    if result.attrs["kind"] != "scored" or not needs_sample(preparation_of(result)):
+        return result
+    if "sample_location" in result.attrs:
+        return as_sample(result.attrs["sample_location"])
+    return result.encoding.get(SAMPLE_IN_MEMORY)
+
+
+def _prepared(result: xr.Dataset, sample: xr.Dataset, row: int, data: DataLike) -> np.ndarray:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # the run has given them
         return prepared_again(result, sample, row, data)
@@ -46,11 +70,13 @@ def from_given_curve(result: xr.Dataset, row: int, curve: ArrayLike, label: str)
     values = given.data.values.astype(float).ravel()
     if is_curve_at(result, row, values):
         return values
-    try:
-        values = from_raw_data(result, row, _with_labels(result, row, given.data))
-        text = "curve holds raw values, and the result is of prepared ones. It was prepared too."
-    except InputError:
-        text = f"curve does not give the scores of {label}: it is another curve, or not prepared."
+    text = f"curve does not give the scores of {label}: it is another curve, or not prepared."
+    with suppress(InputError):
+        if (sample := _sample_of(result)) is not None:
+            values = _prepared(result, sample, row, _with_labels(result, row, given.data))
+            text = (
+                "curve holds raw values, and the result is of prepared ones. It was prepared too."
+            )
     warnings.warn(f"{text} Pass raw data as data=.", DataWarning, stacklevel=3)
     return values
 

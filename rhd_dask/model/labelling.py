@@ -25,12 +25,14 @@ from rhd_dask.results.schema import (
     COMPONENT,
     CURVES,
     LEVEL,
+    SAMPLE_IN_MEMORY,
     SAMPLE_ONLY,
     SHARE,
     SOFTWARE,
     SUBTRACTED,
     TEST,
     VARIABLES,
+    needs_sample,
 )
 from rhd_dask.results.selection import names_of, pick
 from rhd_dask.results.store import plain_coordinate
@@ -88,6 +90,8 @@ def label(
         "along": ",".join(curves.along),
         **{status.count_attr: int(per_curve.tallies[status]) for status in Status},
     }
+    if sample is not None and "source" not in sample.encoding and needs_sample(options):
+        result.encoding[SAMPLE_IN_MEMORY] = sample
     if options.gaps == "fail":
         _require_no_gaps(result)
     _mark_masked(result, provenance.masked)

@@ -147,6 +147,9 @@ SUBTRACTED = {"climatology": "season", "trend": "trend_term"}
 SAMPLE_ONLY = {*SUBTRACTED, "region_cell_mean", "region_cell_position"}
 """The parts of a model that a result of scored curves does not repeat."""
 
+SAMPLE_IN_MEMORY = "sample"
+"""The key in the ``encoding`` of scored curves that holds a sample with such parts and no path."""
+
 _RESERVED = {
     *SUBTRACTED,
     *SUBTRACTED.values(),
@@ -222,3 +225,8 @@ def as_stored(result: xr.Dataset) -> Stored:
 def preparation_of(result: xr.Dataset) -> PreparationOptions:
     """The options that a result's curves were prepared with."""
     return PreparationOptions.parse(json.loads(result.attrs["preparation"]))
+
+
+def needs_sample(steps: PreparationOptions) -> bool:
+    """Whether a preparation may use parts in ``SAMPLE_ONLY``."""
+    return bool(steps.anomalies or steps.detrend or steps.regional_mean)

@@ -65,3 +65,17 @@ def test_a_raw_curve_is_prepared_with_a_warning():
             xr.testing.assert_allclose(explain(result, place, curve=curve), expected)
     with pytest.warns(DataWarning, match="another curve, or not prepared"):
         explain(result, place, curve=sst[:, 0, 0])
+
+
+@pytest.mark.parametrize("steps", [STEPS[2], STEPS[5]], ids=str)
+def test_new_curves_are_explained_against_a_sample_that_was_never_saved(steps):
+    data = sst_grid(72)
+    scored = rhd_dask.score(rhd_dask.analyze(data, rule="none", **steps), data + 1)
+    row = scored.example_index.values[0]
+    expected = explain(scored, row).curve
+    found = explain(without_examples(scored), row, data=data + 1)
+    np.testing.assert_allclose(found.curve, expected)
+    reopened = scored.drop_encoding()
+    np.testing.assert_array_equal(explain(reopened, row, data=data + 1).curve, expected)
+    with pytest.raises(InputError, match="score against its path"):
+        explain(without_examples(reopened), row, data=data + 1)
