@@ -14,7 +14,7 @@ from rhd_dask.results.schema import LEVEL, curve_dims
 from rhd_dask.results.selection import names_of, pick, strangest, top_level
 from rhd_dask.view.reasons import Departure, Reasons, departure_text
 from rhd_dask.view.regions import FlaggedRegions, has_regions, size_text
-from rhd_dask.view.words import advice_on_anomalies, by_chance, certainty, noun_of
+from rhd_dask.view.words import advice_on_anomalies, by_chance, certainty, most_central, noun_of
 
 _REASONS = {
     "n_all_missing": "with no values",
@@ -42,10 +42,12 @@ def summarize(result: xr.Dataset, most: int = 5) -> str:
     lines.append(f"Points      {n_points:,} along {extent(grid)}{dropped(result)}")
     if "weights_origin" in attrs:
         lines.append(f"Weights     {printable(attrs['weights_origin'])}")
+    central = most_central(result, top_level(result))
     lines += [
         f"Components  {attrs['n_components']}, explaining "
         f"{float(result['explained_variance_ratio'].sum()):.1%} of the variance",
         *_headed("Ranking", certainty(result)),
+        *_headed("Central", [f"{name} is the most central" for name in central]),
     ]
     lines += [*_outlier_counts(result), *_headed("Advice", advice_on_anomalies(result))]
     return "\n".join([*lines, *_leading_regions(result, most), *_most_outlying(result, most)])

@@ -9,7 +9,7 @@ from rhd_dask.curves.axes import Axes, holds_dates
 from rhd_dask.curves.calendars import days_since_1970
 from rhd_dask.depth.stability import LOW_SHARE
 from rhd_dask.results.schema import LEVEL, along_dims, curve_dims, flat_values, preparation_of
-from rhd_dask.results.selection import top_level
+from rhd_dask.results.selection import names_of, pick, top_level
 
 _MOSTLY_CLIMATE = 0.85
 
@@ -24,6 +24,14 @@ def noun_of(result: xr.Dataset) -> str:
         return f"{unit}s" if len(curve_dims(result)) == 1 else f"{kind} curves"
     is_grid = {*curve_dims(result)} == {*axes.horizontal_dims(result["status"])}
     return "cells" if is_grid else "curves"
+
+
+def most_central(result: xr.Dataset, level: int) -> list[str]:
+    """The name of a sample's last curve in ``depth_order``; or nothing."""
+    if "depth_order" not in result or result.attrs["kind"] != "sample":
+        return []
+    order = result["depth_order"].isel({LEVEL: level})
+    return names_of(result, pick(result[["status"]], np.array([int(order.data.argmax())])))
 
 
 def by_chance(result: xr.Dataset, level: int) -> str:
@@ -77,8 +85,9 @@ def certainty(result: xr.Dataset) -> list[str]:
     )
     figures = [f"{tied:.1%} of the sample tie at the least depth"]
     if not math.isnan(correlation):
+        about = "over 0.999" if correlation > 0.999 else f"about {correlation:.3f}"
         figures.append(
-            f"another seed would correlate at about {correlation:.3f}, and keep about "
+            f"another seed would correlate at {about}, and keep about "
             f"{overlap:.0%} of the least deep {LOW_SHARE:.0%}"
         )
     n_refined = int(at["refined"].sum()) if "refined" in at else 0

@@ -11,7 +11,7 @@ from rhd_dask.results.schema import LEVEL
 from rhd_dask.view.drawing import Line, Raster, per_cell
 from rhd_dask.view.regions import FlaggedRegions, has_regions, size_text
 from rhd_dask.view.report import charts
-from rhd_dask.view.words import by_chance, noun_of
+from rhd_dask.view.words import by_chance, most_central, noun_of
 
 MOST_TIMES = 2000
 _MOST_REGIONS = 20
@@ -56,6 +56,8 @@ def _headline(result: xr.Dataset, k: int) -> dict[str, Any]:
             detail += " So the count alone says little; an outlyingness well over 1 does."
     if result.attrs["rule"] == "paper":
         detail += " The paper's rule flags a curve beyond the threshold only if its rank is 1."
+    for name in most_central(result, k):
+        detail += f" The most central is {name[: charts.LONGEST_LABEL]}."
     return {"total": total, "finding": finding, "detail": detail}
 
 
