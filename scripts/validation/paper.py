@@ -22,6 +22,18 @@ PRINTED = {  # the paper's Table 1: the four levels and the sample mean, in unit
     "quadratic": [5.36, 4.41, 3.75, 3.62, 48.60],
     "cubic": [5.46, 5.43, 5.20, 5.16, 50.52],
 }
+RIVALS = {"MBD": "modified_band", "ED": "extremal", "ID1": "fraiman_muniz"}  # as fdars names them
+PRINTED_RIVALS = {
+    "pure": [3.68, 3.80, 3.71],
+    "magnitude": [19.30, 19.37, 19.44],
+    "jump": [7.93, 6.70, 8.33],
+    "peak": [13.85, 13.72, 13.76],
+    "wiggle": [3.98, 3.99, 3.97],
+    "nondifferentiable": [3.87, 4.18, 3.78],
+    "linear": [13.15, 6.42, 14.96],
+    "quadratic": [9.46, 4.89, 13.22],
+    "cubic": [13.56, 6.84, 15.48],
+}
 
 
 def contaminated(n: int, n_outliers: int, kinds: str, seed: int) -> xr.Dataset:
@@ -124,6 +136,15 @@ def squared_errors(kind: str, options: dict[str, Any], seed: int) -> np.ndarray:
     return 1000 * np.vstack([result.median_curve, result.mean_curve]) ** 2 @ result.weights.values
 
 
+def _against_printed(errors: np.ndarray, printed: list[float]) -> list[str]:
+    """Means and standard errors, with a dagger where they are three of those from the paper's."""
+    mean, error = errors.mean(axis=0), errors.std(axis=0) / np.sqrt(len(errors))
+    # The paper's own standard error is that of 1,000 repeats.
+    differs = np.abs(mean - printed) > 3 * error * np.sqrt(1 + len(errors) / 1000)
+    cells = zip(mean, error, differs.tolist(), strict=True)
+    return [f"{m:.2f} ± {e:.2f}" + " †" * far for m, e, far in cells]
+
+
 def medians(setting: Setting) -> str:
     rows, totals = [], []
     searches = {
@@ -135,16 +156,31 @@ def medians(setting: Setting) -> str:
         rows.append([f"**{kind}**: paper", *(f"{value:.2f}" for value in printed)])
         for name, options in searches.items():
             errors = setting.repeat(300, squared_errors, kind, options)
-            mean, error = errors.mean(axis=0), errors.std(axis=0) / np.sqrt(len(errors))
-            # The paper's own standard error is that of 1,000 repeats.
-            differs = np.abs(mean - printed) > 3 * error * np.sqrt(1 + len(errors) / 1000)
-            cells = zip(mean, error, differs.tolist(), strict=True)
-            rows.append([name, *(f"{m:.2f} ± {e:.2f}" + " †" * far for m, e, far in cells)])
-            totals.append(mean / printed)
+            rows.append([name, *_against_printed(errors, printed)])
+            totals.append(errors.mean(axis=0) / printed)
     ratios = np.reshape(totals, (len(PRINTED), len(searches), -1)).mean(axis=0)
     for name, own in zip(searches, ratios, strict=True):
         rows.append([f"Mean ratio to the paper, {name}", *(f"{ratio:.2f}" for ratio in own)])
     return table(["Squared error ± s.e.", *(f"u = {u}" for u in LEVELS), "Mean"], rows)
 
 
-STUDIES = {study.__name__: study for study in (degeneracy, ranks, roc, medians)}
+def rival_errors(kind: str, seed: int) -> np.ndarray:
+    """As ``squared_errors``, of the rivals' medians on the same curves."""
+    from fdars.depth import functional_depth
+
+    curves = np.ascontiguousarray(contaminated(200, 20, kind, seed).curves.values)
+    depths = [functional_depth(curves, method) for method in RIVALS.values()]
+    deepest = np.array([curves[depth == depth.max()].mean(axis=0) for depth in depths])
+    return 1000 * (deepest**2).mean(axis=1)
+
+
+def rival_medians(setting: Setting) -> str:
+    """The rest of Table 1, but for the integrated depths of orders 2 and 3, which fdars lacks."""
+    rows = []
+    for kind, printed in PRINTED_RIVALS.items():
+        cells = _against_printed(setting.repeat(300, rival_errors, kind), printed)
+        rows.append([kind, *(f"{c} / {p:.2f}" for c, p in zip(cells, printed, strict=True))])
+    return table(["Squared error ± s.e. / paper", *RIVALS], rows)
+
+
+STUDIES = {study.__name__: study for study in (degeneracy, ranks, roc, medians, rival_medians)}
