@@ -26,7 +26,7 @@ from benchmarks.processes import workers_of
 import rhd_dask
 
 STAGES = ["FPCA", "Scores", "Counting", "Ranks", "Outliers", "Median and examples", "Writing"]
-COMPARED = ["depth", "depth_rank", "outlier", "outlyingness", "scores"]
+COMPARED = ["depth", "depth_rank", "depth_order", "outlier", "outlyingness", "scores"]
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 
 

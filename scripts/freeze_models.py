@@ -30,6 +30,7 @@ CASES = {  # name: (the first format that has its options, the input, the option
     "none": (3, "walks", {"rule": "none"}),
 }
 VERDICTS = ["depth", "depth_rank", "outlier", "outlier_kind", "outlyingness", "p_value", "status"]
+VERDICTS += ["depth_order"]
 
 
 def inputs() -> dict[str, tuple[xr.DataArray, xr.DataArray]]:

@@ -26,7 +26,7 @@ import rhd_dask
 DATA = Path(__file__).resolve().parents[2] / "shared/data/oisst_tasman.nc"
 WORKERS = ["w1", "w2", "w3"]
 TIMEOUT = 30
-EQUAL = ["depth", "depth_rank", "outlier", "outlier_kind", "status"]
+EQUAL = ["depth", "depth_rank", "depth_order", "outlier", "outlier_kind", "status"]
 CLOSE = ["scores", "outlyingness"]  # sums over stripes, whose number depends on the workers
 _DASK = sys.executable, "-m", "dask"
 _NO_PAGES = "--no-dashboard", "--dashboard-address", "127.0.0.1:0"

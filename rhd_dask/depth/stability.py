@@ -3,6 +3,9 @@
 Counting again would double the cost. Instead a subsample is ranked within itself, under the run's
 directions and under those of another seed. Both rankings are given the ties of the real counts,
 which are then broken as in ``depth_order``, and the two orders are compared.
+
+What a seed changes in refined counts is too irregular for that. There the subsample is counted and
+refined again, against the whole sample.
 """
 
 import math
@@ -10,13 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rhd_dask.depth.counting import least_counts
 from rhd_dask.depth.directions import Directions, rkhs_norms
-from rhd_dask.depth.kernels.descent import nearest_allowed
+from rhd_dask.depth.refining import choose_bands, refine_counts
 from rhd_dask.depth.search import SearchSpace
 from rhd_dask.depth.ties import distances
+from rhd_dask.engine.plan import Plan
 from rhd_dask.engine.tasks import Lazy, compute, task
 from rhd_dask.fpca.kernels.blocks import Block
-from rhd_dask.fpca.score_blocks import ScoreBlocks
+from rhd_dask.fpca.score_blocks import ScoreBlocks, blocks_of_scores
 
 LOW_SHARE = 0.05
 _SUBSAMPLE_SIZES = 512, 4096
@@ -40,6 +45,7 @@ def estimate_stability(
     directions: Directions,
     other: Directions | None,
     all_refined: bool,
+    plan: Plan,
 ) -> Stability:
     """From the final counts and their ``least`` at each level; ``other`` is another seed's draw."""
     subsample = scored.subsample(int(np.clip(scored.n_used // 80, *_SUBSAMPLE_SIZES)))
@@ -52,14 +58,14 @@ def estimate_stability(
     if other is None:
         unknown = np.full(len(level_rank), np.nan)
         return Stability(unknown, unknown, tied_share)
-    proxy = _on_own_directions if all_refined else _on_drawn_directions
-    space = SearchSpace.of(subsample.scores, directions.eigenvalues, np.inf)
-    real, scores = np.hstack(picked)[level_rank], subsample.scores
-    if len(subsample.rows) == scored.n_used and not all_refined:  # so these are the counts
-        one = real[:, subsample.rows.argsort().argsort()]
-        two = np.floor(-proxy(space, scores, other))
+    scores = subsample.scores
+    one = np.hstack(picked)[level_rank][:, subsample.rows.argsort().argsort()]
+    if all_refined:
+        two = _refined_counts(scored, scores, other, plan)
+    elif len(scores) == scored.n_used:
+        two = np.floor(-_proxy(scores, other))
     else:
-        one, two = (_as_counts(proxy(space, scores, each), real) for each in (directions, other))
+        one, two = (_as_counts(_proxy(scores, each), one) for each in (directions, other))
     orders = [
         _places(own, distances(scores, median, each), subsample.rows)
         for own, each in ((one, directions), (two, other))
@@ -77,13 +83,12 @@ def _survey(
     return counts[:, block.slot[own]], np.array(tied)
 
 
-def _on_drawn_directions(
-    space: SearchSpace, scores: np.ndarray, directions: Directions
-) -> np.ndarray:
+def _proxy(scores: np.ndarray, directions: Directions) -> np.ndarray:
     """(levels, curves) values that rise as the count within the subsample falls.
 
     The outermost curves are told apart by their lead over the others.
     """
+    space = SearchSpace.of(scores, directions.eigenvalues, np.inf)
     points = np.ascontiguousarray(space.scaled(scores).T, np.float32)
     vectors = directions.drawn * space.scale
     vectors = (vectors / np.abs(vectors).max(axis=1, keepdims=True)).astype(np.float32)
@@ -120,16 +125,16 @@ def _upper_rows(projections: np.ndarray, start: int) -> np.ndarray:
     return bits[:, start:] & _ROW_BITS
 
 
-def _on_own_directions(
-    space: SearchSpace, scores: np.ndarray, directions: Directions
+def _refined_counts(
+    sample: ScoreBlocks, scores: np.ndarray, directions: Directions, plan: Plan
 ) -> np.ndarray:
-    """The greatest projection on any direction that lambda allows. A seed moves lambda alone."""
-    points = space.scaled(scores)
-    spaces = [
-        SearchSpace(space.centre, space.scale, space.eigenvalues, lambda_)
-        for lambda_ in directions.regularization
-    ]
-    return np.array([(nearest_allowed(points, each.costs) * points).sum(axis=1) for each in spaces])
+    """The (levels, curves) counts of some scores, in a sample that is refined whole."""
+    queries = blocks_of_scores(scores, directions.eigenvalues, plan)
+    counts = least_counts(sample, queries, directions.accepted, plan)
+    bands = choose_bands(sample, directions, list)  # no counts are needed to choose all the curves
+    pairs = zip(queries.blocks, refine_counts(sample, queries, counts, bands, plan), strict=True)
+    rows = compute([task(Block.per_row, *pair, -1) for pair in pairs])
+    return np.hstack(rows)[directions.accepted.level_rank]
 
 
 def _as_counts(proxy: np.ndarray, real: np.ndarray) -> np.ndarray:

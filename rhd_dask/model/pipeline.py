@@ -128,8 +128,9 @@ def fit(
         ranks = rank_counts(_row_counts(scored, depths), distances, scored.sizes, plan)
         other = None if given is not None else of_another_seed(basis.eigenvalues, options)
         all_refined = options.refine and basis.n_used <= WHOLE_UP_TO
+        least = extent.least.min(axis=1)
         stability = estimate_stability(
-            scored, depths.counts, extent.least.min(axis=1), median, directions, other, all_refined
+            scored, depths.counts, least, median, directions, other, all_refined, plan
         )
     with stage("Outliers"):
         evidence = Evidence(

@@ -95,14 +95,15 @@ def certainty(result: xr.Dataset) -> list[str]:
         figures.append(f"{n_refined:,} refined")
     lines = ["; ".join(figures)]
     if correlation < _LEAST_CORRELATION or overlap < _LEAST_OVERLAP:
-        remedy = "Raise --directions tenfold, lower --quantile-levels, or try --refine."
+        remedy = "Raise --directions tenfold, or try --refine."
         if n_refined == result.attrs["n_used"]:
             remedy = "It moves lambda; fix that with --regularization."
         elif n_refined:
-            remedy = "Raise --directions tenfold, or lower --quantile-levels."
+            remedy = "Raise --directions tenfold."
         lines.append(f"The ranking depends on the seed. {remedy}")
     if tied > _MOST_TIED:
-        lines.append(
-            "Depth cannot order the tied curves. Use outlyingness, or lower --quantile-levels."
-        )
+        instead = "Use outlyingness, or lower --quantile-levels."
+        if "depth_order" in result:
+            instead = "depth_order does, by their distance from the median."
+        lines.append(f"Depth cannot order the tied curves. {instead}")
     return lines

@@ -68,10 +68,11 @@ def _agreement(one: np.ndarray, two: np.ndarray) -> list[float]:
 
 
 def two_seeds(name: str, options: dict[str, Any], seed: int) -> list[float]:
-    """Mean depth, tied share, the estimated correlation and overlap, and the real ones."""
+    """Mean depth, tied share; the estimated and the real agreement of ``depth_order``."""
     one, two = (analyze(data_sets()[name], seed=s, **options) for s in (seed, 1000 + seed))
     own = [one.depth.mean(), one.tied_share, one.seed_correlation, one.seed_overlap]
-    return [*(each.item() for each in own), *_agreement(one.depth.values[0], two.depth.values[0])]
+    real = _agreement(one.depth_order.values[0], two.depth_order.values[0])
+    return [*(each.item() for each in own), *real]
 
 
 def stability(setting: Setting) -> str:

@@ -1,6 +1,7 @@
 import dask.array as da
 import numpy as np
 import pytest
+import xarray as xr
 from support import assert_same, small_tiles, walks
 from validation import refining
 
@@ -39,3 +40,21 @@ def test_the_summary_names_a_remedy_only_where_one_is_needed():
     assert "another seed" in text and "depends on" not in text and "cannot order" not in text
     assert "Raise --directions" in summarize(rhd_dask.analyze(rough))
     assert "cannot order the tied" in summarize(rhd_dask.analyze(rough[:100]))
+
+
+@pytest.mark.parametrize("refine", [False, True])
+def test_in_a_small_sample_the_figures_are_those_of_the_next_seeds_order(refine):
+    curves = np.random.default_rng(0).normal(size=(120, 6))
+    options = {"rule": "none", "quantile_levels": [0.95, 0.5], "refine": refine}
+    one, two = (rhd_dask.analyze(curves, seed=seed, **options) for seed in (0, 1))
+    assert (one.tied_share > 0.2).all() and (one.seed_correlation < 1).all()
+    real = xr.corr(one.depth_order, two.depth_order, "curve")
+    np.testing.assert_allclose(1 - one.seed_correlation, 1 - real, rtol=0.2)
+    both = ((one.depth_order <= 6) & (two.depth_order <= 6)).sum("curve")
+    np.testing.assert_allclose(one.seed_overlap, both / 6)
+
+
+def test_ties_alone_are_no_agreement():
+    result = rhd_dask.analyze(np.random.default_rng(0).normal(size=(20, 96)), rule="none")
+    text = summarize(result)
+    assert result.tied_share == 1 and "1.000" not in text and "depth_order does" in text
