@@ -26,7 +26,6 @@ IRIS = Path(iris_sample_data.path)
 OSTIA = IRIS / "ostia_monthly.nc"
 SECRET = "not-a-real-secret"
 PER_CURVE = ["depth", "depth_rank", "outlier", "status", "scores", "outlyingness", "outlier_kind"]
-PER_CURVE += ["depth_order"]
 
 
 def shared(name):

@@ -260,7 +260,7 @@ def _per_curve(
         ]
 
     kinds = [task(_field, flags, "kind", level_rank) for flags in block_flags]
-    parts = {
+    parts: dict[str, list[Lazy[np.ndarray]]] = {
         "depth": [task(_depth, part, model.basis.n_used) for part in from_slots(depths.counts, -1)],
         "depth_rank": [task(operator.getitem, part, (0, level_rank)) for part in ranks],
         "depth_order": [task(operator.getitem, part, (1, level_rank)) for part in ranks],

@@ -16,6 +16,7 @@ from rhd_dask.engine.resources import Resources
 from rhd_dask.engine.tasks import compute, task
 from rhd_dask.view.report.page import render
 
+RANKING = ["depth", "depth_rank", "depth_order"]
 QUICK = {"rule": "none", "n_directions": 200}
 
 
@@ -42,8 +43,8 @@ def test_the_order_is_that_of_brute_force_in_any_ranges(refine, monkeypatch):
     monkeypatch.setattr(ranks, "_STRIDE", 13)
     monkeypatch.setattr(ranks, "_COUNTS_PER_CURVE", 1)
     with small_tiles(group=2, batch_pairs=128 if refine else 26, tile_directions=200):
-        assert_same(rhd_dask.analyze(da.from_array(curves, (33, 9)), **options), result)
-        assert_same(rhd_dask.score(result, da.from_array(new, (41, 24))), scored)
+        assert_same(rhd_dask.analyze(da.from_array(curves, (33, 9)), **options), result, RANKING)
+        assert_same(rhd_dask.score(result, da.from_array(new, (41, 24))), scored, RANKING)
 
 
 @pytest.mark.parametrize("n_equal", [0, 18_000])
@@ -85,6 +86,7 @@ def test_the_most_central_curve_is_named_and_the_table_has_the_order():
     data[:, 1, 3], data[:, 4, 5] = data.median(["lat", "lon"]), data[:, 4, 5] + 50
     result = rhd_dask.analyze(data, factor=3)
     assert "lat=-30, lon=135 is the most central" in rhd_dask.summary(result)
+    assert rhd_dask.summary(result.chunk(lon=3)) == rhd_dask.summary(result)
     assert b"The most central is lat=-30, lon=135." in render(result)
     assert rhd_dask.outliers(result).depth_order[0] == 1
 

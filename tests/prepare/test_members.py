@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from support import assert_same, sst_grid
+from support import PER_CURVE, assert_same, sst_grid
 
 import rhd_dask
 
@@ -27,7 +27,9 @@ def test_each_member_is_scored_as_it_is_alone(steps, chunks):
     result = rhd_dask.analyze(sample, rule="none", n_directions=50, **steps)
     scored = rhd_dask.score(result, new.chunk(chunks) if chunks else new)
     for own in ({"run": 0, "member": 0}, {"run": 1, "member": 2}):
-        assert_same(scored.isel(own), rhd_dask.score(result, new.isel(own)))
+        assert_same(
+            scored.isel(own), rhd_dask.score(result, new.isel(own)), [*PER_CURVE, "depth_order"]
+        )
 
 
 def test_a_climatology_is_not_stretched_over_other_places():
