@@ -15,7 +15,6 @@ import numpy as np
 from rhd_dask.depth.kernels.ordering import Keys, edges_passed, ranks_and_places
 from rhd_dask.engine.plan import Plan
 from rhd_dask.engine.tasks import Lazy, compute, persist, task
-from rhd_dask.fpca.score_blocks import ScoreBlocks
 
 _STRIDE = 509  # between the curves of the subsample; a prime, so no period of the input shows
 _COUNTS_PER_CURVE = 8  # the greatest width of a range, over its greatest population
@@ -37,11 +36,6 @@ def count_range(counts: list[Lazy[np.ndarray]]) -> CountRange:
 
 def _extremes(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return counts.min(axis=1, initial=np.iinfo(np.int32).max), counts.max(axis=1, initial=-1)
-
-
-def multiplicities(scored: ScoreBlocks) -> list[Lazy[np.ndarray]]:
-    """For each block, the number of curves in each slot."""
-    return [task(getattr, block, "multiplicity") for block in scored.blocks]
 
 
 class _Rows(NamedTuple):

@@ -18,8 +18,9 @@ import numpy as np
 from rhd_dask.depth.counting import least_counts
 from rhd_dask.depth.directions import draw, regularize
 from rhd_dask.depth.kernels.own_counts import own_counts
-from rhd_dask.depth.ranks import count_range, multiplicities, rank_counts
+from rhd_dask.depth.ranks import rank_counts
 from rhd_dask.depth.search import Search, SearchSpace
+from rhd_dask.depth.ties import block_distances
 from rhd_dask.detect.coarse import PointLayout
 from rhd_dask.detect.detector import Evidence
 from rhd_dask.detect.flags import Ellipsoid
@@ -34,7 +35,7 @@ from rhd_dask.engine.stripe import rows_at
 from rhd_dask.engine.tasks import compute, run_context, task
 from rhd_dask.engine.view import RowView, Storage
 from rhd_dask.fpca.basis import Basis, fit_basis
-from rhd_dask.fpca.kernels.blocks import build_block
+from rhd_dask.fpca.kernels.blocks import Block, build_block
 from rhd_dask.fpca.kernels.moments import envelopes
 from rhd_dask.fpca.score_blocks import restore_scores
 from rhd_dask.fpca.scoring import score_matrix
@@ -112,13 +113,17 @@ def _warm_up(name: str) -> None:
         ones = np.ones(_SHAPE[1])
         basis = Basis(ones, ones, ones, ones, np.eye(len(ones)), 1.0, len(values), "")
         scored = restore_scores(Matrix(values, 1, plan).rows, basis, plan.block_rows)
-        accepted = regularize(draw(ones, 50, np.random.default_rng(0)), ones, [1], None).accepted
+        drawn = regularize(draw(ones, 50, np.random.default_rng(0)), ones, [1], None)
+        accepted = drawn.accepted
         if stage_name == "counting":
             counts = least_counts(scored, None, accepted, plan)
-            compute(rank_counts(counts, multiplicities(scored), count_range(counts), plan))
+            rows = [
+                task(Block.per_row, *each, -1) for each in zip(scored.blocks, counts, strict=True)
+            ]
+            rank_counts(rows, block_distances(scored, ones, drawn), scored.sizes, plan)
         else:
             options = MethodOptions.parse({"rule": stage_name, "factor": 3})
-            counts = [task(np.atleast_2d, part) for part in multiplicities(scored)]
+            counts = [task(np.atleast_2d, task(getattr, b, "multiplicity")) for b in scored.blocks]
             layout = PointLayout(ones.shape, [0], np.arange(len(ones)))
             # The bulk rule takes values as they are, and as float64 after a step or coarsening.
             for array in (values, values.astype(float)):

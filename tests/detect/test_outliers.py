@@ -79,7 +79,7 @@ def test_envelopes_and_examples_are_those_of_the_data():
     curves = walks(2000)
     result = rhd_dask.analyze(curves)
     for share in (0.5, 0.9):
-        inside = curves[((result.depth_rank > (1 - share) * 2000) & ~result.outlier).values[0]]
+        inside = curves[((result.depth_order > 2000 - share * 2000) & ~result.outlier).values[0]]
         np.testing.assert_array_equal(
             result.central_lower.sel(central_share=share), inside.min(axis=0)
         )
