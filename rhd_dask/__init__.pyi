@@ -60,6 +60,7 @@ def analyze(
     factor_criterion: Literal["dataset", "curve"] | None = "dataset",
     false_flag_rate: _Real | None = 0.007,
     false_discovery_rate: _Real | None = None,
+    clean: bool | None = False,
     seed: _Integer | None = 0,
     var: _Names | None = None,
     along: _Names | None = None,

@@ -37,6 +37,7 @@ from rhd_dask.view.drawing import (
     quantity_name,
     raster_of,
 )
+from rhd_dask.view.reasons import BASELINE_WORDS
 
 try:
     import matplotlib as mpl
@@ -107,32 +108,37 @@ def explanation(
     data: DataLike | None = None,
     cmap: str | Colormap = "RdBu_r",
 ) -> Axes:
-    """One curve against the median, with the direction that exposed it in a strip below. For a
-    map, its difference from the median. The other arguments are those of ``explain``."""
+    """One curve against the median and its baseline, with the stretch of its departure shaded
+    and the direction that exposed it in a strip below. For a map, its difference from the baseline.
+    ``variable`` is by default the one that departs. The other arguments are ``explain``'s."""
     result = as_result(result)
-    why = _one_variable(
-        explain(result, which, curve=curve, data=data, quantile_level=quantile_level), variable
-    )
+    why = explain(result, which, curve=curve, data=data, quantile_level=quantile_level)
     if "curve" not in why:
         raise InputError(f"{why.attrs['departs']} Pass them as curve=, or the raw data as data=.")
+    variable = variable or why.attrs["variable"] or None
+    why, baseline = _one_variable(why, variable), BASELINE_WORDS[why.attrs["against"]]
     quantity = _quantity(_one_variable(result, variable))
     finding = f"{why.attrs['kind']} outlier" if why.attrs["outlier"] else "not flagged"
     raster = _raster_of_map(why["curve"])
     if raster is not None:
-        gap = per_cell(why["curve"] - why["median_curve"], raster, "max")
+        gap = per_cell(why["curve"] - why["baseline"], raster, "max")
         limit = np.nanmax(np.abs(gap))
         ax = _map(
-            ax, raster, gap, f"{quantity}, less the median", cmap=cmap, vmin=-limit, vmax=limit
+            ax, raster, gap, f"{quantity}, less {baseline}", cmap=cmap, vmin=-limit, vmax=limit
         )
     else:
         ax, x = _along(ax, why["curve"])
         colour = KIND_COLOURS[why.attrs["kind"]]
         ax.plot(x, why["median_curve"], color=MEDIAN_COLOUR, lw=2, label="median")
+        if why.attrs["against"] != "the median":
+            ax.plot(x, why["baseline"], "--", color=MEDIAN_COLOUR, lw=1, label=baseline)
+        if len(inside := x[why["extent"].values]):
+            ax.axvspan(inside.min(), inside.max(), color=colour, alpha=0.12)
         ax.plot(x, why["curve"], color=colour, lw=1.6, label="this curve")
         low, high = ax.get_ylim()
         middle, reach = (
             low - (high - low) / 6,
-            (high - low) / 7 / np.abs(why["direction"]).max().item(),
+            (high - low) / 7 / (np.abs(why["direction"]).max().item() or 1),
         )
         ax.fill_between(
             x,

@@ -11,7 +11,10 @@ from rhd_dask.errors import AccessFault, InputError
 from rhd_dask.results.examples import with_examples_found
 from rhd_dask.results.schema import LEVEL, flat_values
 from rhd_dask.results.selection import flat_index, level_index, names_of, pick
-from rhd_dask.view.reasons import Reasons, departure_text, place_text
+from rhd_dask.view.reasons import Reasons, reason_text
+
+_UNITLESS = "direction", "extent", "fault"
+_VARIABLES = (*_UNITLESS, "median_curve", "curve", "departure", "baseline")
 
 
 def explain(
@@ -22,7 +25,7 @@ def explain(
     data: DataLike | None = None,
     quantile_level: float | None = None,
 ) -> xr.Dataset:
-    """Why a curve is unusual: the direction that exposed it, as a function along the curve.
+    """Why a curve is unusual: where it departs, by how much and from what.
 
     >>> import rhd_dask
     >>> data = rhd_dask.simulate(2000, outlier_fraction=0.001, outliers="linear")
@@ -42,12 +45,15 @@ def explain(
         quantile_level: One of the result's levels; by default the highest.
 
     Returns:
-        ``direction`` (unit norm; the curve projects above the rest on it), ``median_curve`` and,
-        where the values are at hand, ``curve`` and ``departure``: each point's part in the
-        projection of the curve less the median, which shows where it departs. The attributes are
-        ``label``, ``outlier``, ``outlyingness``, ``p_value``, ``kind``, ``test`` and ``departs``,
-        which says in words where it departs most, or why its values are lacking. For a local
-        fault, ``where`` names its stretch or its cells, and the variable ``fault`` marks them.
+        ``direction`` (unit norm; the curve projects above the rest on it) and ``median_curve``,
+        with the curve's own labels as coordinates. The attributes are ``label``, ``outlier``,
+        ``outlyingness``, ``p_value``, ``kind``, ``test`` and ``departs``, which tells the departure
+        in words, or why the curve's values are lacking. Where they are at hand, there are
+        ``curve``; the ``baseline`` that it is compared with, which ``against`` names; the mask
+        ``extent`` of the departure, which ``departs_at`` and ``variable`` name; its ``size``, the
+        weighted mean of the curve less the baseline there; ``texture``, in words; and
+        ``departure``, each point's part in the projection of the curve less the median. For a
+        local fault, ``fault`` and ``where`` repeat the extent.
     """
     result = with_examples_found(as_result(result))
     level, index = level_index(result, quantile_level), flat_index(result, which)
@@ -72,40 +78,50 @@ def explain(
             if data is not None and isinstance(error, AccessFault):
                 raise
             if data is not None:
-                raise InputError(f"{lack} Pass the data that was analysed.") from None
+                remedy = "" if "never saved" in lack else " Pass the data that was analysed."
+                raise InputError(lack + remedy) from None
 
     (reason,) = reasons.of(np.array([index]), level, [values])
-    direction, test, kind, where = reason
-    if direction is None:
+    if (direction := reason.direction) is None:
         raise InputError(
             f"{lack} It departs outside the components, which takes its values. Pass them as "
             "curve=, or the raw data as data=."
         )
     median = flat_values(result, "median_curve")[level]
     arrays = {"direction": direction, "median_curve": median}
-    if values is not None:
-        arrays |= {
-            "curve": values,
-            "departure": reasons.model.basis.weights * direction * (values - median),
-        }
     attrs = {
         "label": label,
         "outlier": int(own["outlier"]),
         "outlyingness": float(own["outlyingness"]),
-        "kind": kind.name.lower(),
-        "test": test,
-        "where": "" if where is None else place_text(grid, where),
-        "departs": lack
-        if values is None
-        else departure_text(reasons.departure(values, reason, level)),
+        "kind": reason.kind.name.lower(),
+        "test": reason.test,
+        "where": "",
+        "departs": lack,
     }
     if "p_value" in own:
         attrs["p_value"] = float(own["p_value"])
+    if values is not None:
+        departure, baseline, extent = reasons.compare(values, reason, level)
+        projected = reasons.model.basis.weights * direction * (values - median)
+        arrays |= {"curve": values, "departure": projected, "baseline": baseline, "extent": extent}
+        attrs |= {
+            "departs": reason_text(reason, departure),
+            "departs_at": departure.place,
+            "size": departure.size,
+            "against": departure.against,
+            "variable": reasons.variable_of(extent),
+            "texture": reason.texture,
+        }
+        if reason.where is not None:
+            arrays["fault"], attrs["where"] = extent, departure.place
     units = {"units": grid.attrs["units"]} if "units" in grid.attrs else {}
     variables = {
-        name: (grid.dims, flat.reshape(grid.shape), {} if name == "direction" else units)
+        name: (grid.dims, flat.reshape(grid.shape), {} if name in _UNITLESS else units)
         for name, flat in arrays.items()
     }
-    if where is not None:
-        variables["fault"] = (grid.dims, where.reshape(grid.shape), {})
-    return xr.Dataset(variables, grid.coords, attrs)
+    labels = {
+        f"{name}_input" if name in _VARIABLES else name: own[name].variable.compute()
+        for name in own["status"].coords
+        if name != LEVEL and name not in grid.coords
+    }
+    return xr.Dataset(variables, {**grid.coords, **labels}, attrs)

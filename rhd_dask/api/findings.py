@@ -11,6 +11,7 @@ from rhd_dask.results.examples import with_examples_found
 from rhd_dask.results.history import at_highest_level
 from rhd_dask.results.schema import LEVEL, curve_dims, is_history
 from rhd_dask.results.selection import level_index, require_whole
+from rhd_dask.view.reasons import departure_columns
 from rhd_dask.view.regions import FlaggedRegions, has_regions
 from rhd_dask.view.summary import summarize
 from rhd_dask.view.table import outlier_table
@@ -32,14 +33,17 @@ def outliers(result: ResultLike, *, quantile_level: float | None = None) -> pd.D
 
     Returns:
         The columns of ``rhd export``. Where curves have neighbours, ``region`` is a row of
-        ``regions``.
+        ``regions``. Of several variables, ``variable`` is the one that departs. For the examples,
+        which are up to 200 of the most outlying, ``departs_at``, ``departure`` and ``against``
+        tell the stretch, its mean departure and the baseline; ``explain`` tells those of the rest.
     """
     if isinstance(result, xr.Dataset) and is_history(result):
         if quantile_level is None:
             return outlier_table(at_highest_level(result))
-    else:
-        result = in_declared_order(as_result(result))
-    return outlier_table(result.isel({LEVEL: level_index(result, quantile_level)}))
+        return outlier_table(result.isel({LEVEL: level_index(result, quantile_level)}))
+    result = in_declared_order(as_result(result))
+    level = level_index(result, quantile_level)
+    return outlier_table(result.isel({LEVEL: level}), departure_columns(result, level))
 
 
 def regions(result: ResultLike, *, quantile_level: float | None = None) -> pd.DataFrame:

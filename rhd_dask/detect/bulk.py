@@ -1,7 +1,8 @@
 """The bulk rule: several tests, one p-value. It is this project's own, not the paper's.
 
-``held_out.py`` measures each curve under a model that has not seen it, ``outlier_tests.py`` lists
-the tests, ``calibration.py`` fits their tails, and ``p_values.py`` joins them.
+``held_out.py`` fits models that have not seen a curve, ``measuring.py`` applies them,
+``outlier_tests.py`` lists the tests, ``calibration.py`` fits their tails, and ``p_values.py`` joins
+them.
 """
 
 import json
@@ -17,11 +18,11 @@ from rhd_dask.detect.detector import Evidence, Explanation, JudgedCurve
 from rhd_dask.detect.flags import DETAILS, SUBSAMPLE_SIZE, Boxplots, Ellipsoid, Flags
 from rhd_dask.detect.folds import Timeline
 from rhd_dask.detect.geometry import distinct_curves, fit_geometry
-from rhd_dask.detect.held_out import HeldOut, fit_held_out, measure_curves
+from rhd_dask.detect.held_out import HeldOut, fit_held_out
 from rhd_dask.detect.locality import Locator
-from rhd_dask.detect.outlier_tests import TESTS, ResidualScales, Suspect
-from rhd_dask.detect.p_values import OUTER, Battery, Calibration
-from rhd_dask.detect.tails import EmpiricalSurvival
+from rhd_dask.detect.outlier_tests import TESTS, ResidualScales, explain_curves
+from rhd_dask.detect.p_values import Battery, Calibration, Sizes, SizeSurvival
+from rhd_dask.detect.tails import EmpiricalSurvival, Tail
 from rhd_dask.engine.storing import Saved, Stored
 from rhd_dask.engine.tasks import Lazy
 from rhd_dask.errors import InputError
@@ -38,8 +39,12 @@ class BulkRule:
     calibration: Calibration
     held_out: HeldOut
     ellipsoid: Ellipsoid  # in the sample's scores; it gives ``explain`` its directions
+    clean: bool
 
-    per_curve = ("p_value", "decisive_test")
+    @property
+    def per_curve(self) -> tuple[str, ...]:
+        names = "p_value", "decisive_test"
+        return (*names, "decisive_variable") if self.held_out.variables else names
 
     @staticmethod
     def unused_options(options: MethodOptions) -> dict[str, str]:
@@ -51,38 +56,47 @@ class BulkRule:
 
     @classmethod
     def fit(cls, sample: Evidence, options: MethodOptions) -> tuple[Self, list[Lazy[Flags]]]:
-        """The models and the limits come from the curves ``at_random``, if there are such."""
+        """The models and the limits come from the curves ``at_random``, if there are such.
+
+        Those get no model of texture: an estimate is smoother than the values that it stands for.
+        """
         basis, scored, structure = sample.basis, sample.scored, sample.structure
-        distinct, common = distinct_curves(scored.subsample(SUBSAMPLE_SIZE), scored.n_used)
+        distinct, common = distinct_curves(scored.subsample(SUBSAMPLE_SIZE), basis)
         boxplots, ellipsoid = fit_geometry(
             distinct.scores, basis, sample.directions, sample.matrix.plan
         )
         training = sample.at_random or sample.matrix
-        held_out, statistics = fit_held_out(training, basis, scored, distinct, structure)
+        structure = structure._replace(is_ordered=structure.is_ordered and not sample.at_random)
+        held_out, statistics = fit_held_out(
+            training, basis, scored, distinct, structure, options.clean
+        )
         has_enough = basis.n_used >= _FEWEST_PER_COMPONENT * len(basis.eigenvalues)
-        scales = ResidualScales.of(basis, takes_spike_test=held_out.step > 1 and has_enough)
-        shares = {name: test.share for name, test in TESTS.items()}
-        calibration = calibrate(
-            Battery(shares, OUTER, boxplots, scales),
+        scales = ResidualScales.of(basis, held_out.step > 1 and has_enough, boxplots.resolution)
+        views = [held_out.models, *held_out.variables]
+        share = 1 / sum(test.statistic is not None for test in TESTS.values()) / len(views)
+        shares = {name: share if test.statistic else 0.0 for name, test in TESTS.items()}
+        sizes, survival = calibrate(
+            Battery(shares, len(views), scales),
             sample,
             distinct,
             statistics,
-            common=common,
-            rounding=held_out.models.resolution / scales.spread,
-            false_flag_rate=options.false_flag_rate,
+            rounding=[models.resolution / scales.spread for models in views],
+            clean=options.clean,
         )
+        calibration = Calibration(sizes, survival, boxplots, common, options.false_flag_rate)
         if sample.at_random:
-            statistics = measure_curves(held_out, sample.matrix, basis, scored, structure.timeline)
+            statistics = held_out.measure(sample.matrix, basis, scored, structure.timeline)
         if (rate := options.false_discovery_rate) is not None:
             flags = sample.flags_by(calibration.flag, statistics)
             calibration = replace(calibration, p_limit=discovery_limit(flags, scored.n_used, rate))
         if options.factor != "auto":
-            calibration = replace(calibration, given_factor=float(options.factor))
-        return cls(calibration, held_out, ellipsoid), sample.flags_by(calibration.flag, statistics)
+            calibration = replace(calibration, factor=float(options.factor))
+        rule = cls(calibration, held_out, ellipsoid, options.clean)
+        return rule, sample.flags_by(calibration.flag, statistics)
 
     def apply(self, curves: Evidence) -> list[Lazy[Flags]]:
-        statistics = measure_curves(
-            self.held_out, curves.matrix, curves.basis, curves.scored, curves.structure.timeline
+        statistics = self.held_out.measure(
+            curves.matrix, curves.basis, curves.scored, curves.structure.timeline
         )
         return curves.flags_by(self.calibration.flag, statistics)
 
@@ -93,64 +107,69 @@ class BulkRule:
         directions: AcceptedDirections,
         timeline: Timeline | None,
     ) -> list[Explanation]:
-        battery, locator = self.calibration.battery, Locator(self.held_out, basis, timeline)
-        local_limits = self.calibration.limits[:, battery.place("local")]
-        explanations = []
-        for curve in curves:
-            left = None
-            if curve.values is not None:
-                limit = local_limits[curve.level]
-                left = locator.residual(curve.values, curve.row, curve.scores[0], limit)
-            suspect = Suspect(curve, basis, directions, battery.boxplots, self.ellipsoid, left)
-            explanations.append(TESTS[curve.test or "fence"].explain(suspect))
-        return explanations
+        fitted, locator = self.calibration, Locator(self.held_out, basis, timeline)
+        limits = fitted.sizes.limits(fitted.size_limit)[:, fitted.sizes.battery.place("local")]
+        return explain_curves(curves, locator, directions, fitted.boxplots, self.ellipsoid, limits)
 
     def save(self, directions: Directions, basis: Basis) -> Saved:
-        fitted, battery = self.calibration, self.calibration.battery
-        as_given, held_out = directions.accepted.level_rank, self.held_out.save()
+        fitted, sizes, held_out = self.calibration, self.calibration.sizes, self.held_out.save()
+        limits = sizes.limits(fitted.size_limit)[0]
+        limits[sizes.battery.place("fence")] = factor = fitted.factor or np.nan
+        at_every_level = {
+            "factor": factor,
+            "test_median": sizes.medians[0],
+            "test_limit": limits,
+            "test_tail": sizes.tails[0],
+            "p_value_knots": fitted.survival.ranks.knots,
+            "p_value_limit": fitted.p_limit,
+        }
+        n_levels = directions.accepted.n_levels
         variables = {
-            **battery.boxplots.save(directions),
+            **fitted.boxplots.save(directions),
             **self.ellipsoid.save(),
             **held_out.variables,
-            "outlier_test": np.array([*battery.shares], object),
-            "factor": fitted.limits[as_given, battery.place("fence")],
-            "test_median": fitted.medians[as_given],
-            "test_limit": fitted.limits[as_given],
-            "test_tail": fitted.tails[as_given],
+            **{name: np.array([values] * n_levels) for name, values in at_every_level.items()},
+            "outlier_test": np.array([*sizes.battery.shares], object),
             "common_scores": fitted.common,
-            "p_value_knots": np.array([fitted.isolations.knots] * len(as_given)),
-            "p_value_limit": fitted.p_limit[as_given],
         }
+        if self.held_out.variables:
+            variables["variable_test_median"] = sizes.medians[1:]
+            variables["variable_test_tail"] = sizes.tails[1:]
         details = {
             **held_out.attrs,
-            "shares": battery.shares,
-            "outer": battery.outer,
-            "takes_spike_test": bool(battery.scales.spike),
-            "ranked": fitted.isolations.size,
-            "isolation_weights": fitted.isolation_weights.tolist(),
+            "shares": sizes.battery.shares,
+            "outer": sizes.outer,
+            "damping": sizes.damping,
+            "takes_spike_test": bool(sizes.battery.scales.spike),
+            "ranked": fitted.survival.ranks.size,
+            "size_tail": [*map(float, fitted.survival.tail)],
         }
-        return Saved(variables, {"rule": "bulk", DETAILS: json.dumps(details)})
+        attrs = {"rule": "bulk", "clean": int(self.clean), DETAILS: json.dumps(details)}
+        return Saved(variables, attrs)
 
     @classmethod
     def load(cls, stored: Stored, directions: Directions, basis: Basis) -> Self:
-        rising, details = directions.accepted.level_order, json.loads(stored.attrs[DETAILS])
+        details, factor = json.loads(stored.attrs[DETAILS]), stored.attrs["factor"]
         if unknown := details["shares"].keys() - TESTS.keys():
             raise InputError(
                 f"The result uses the outlier test {min(unknown)!r}, which this rhd-dask lacks. "
                 "Upgrade rhd-dask."
             )
-        scales, factor = (
-            ResidualScales.of(basis, details["takes_spike_test"]),
-            stored.attrs["factor"],
-        )
+        held_out = HeldOut.load(Stored(stored.read, details))
+        boxplots = Boxplots.load(stored, directions)
+        medians, tails = stored.read("test_median")[:1], stored.read("test_tail")[:1]
+        if held_out.variables:
+            medians = np.concatenate([medians, stored.read("variable_test_median")])
+            tails = np.concatenate([tails, stored.read("variable_test_tail")])
+        scales = ResidualScales.of(basis, details["takes_spike_test"], boxplots.resolution)
+        battery = Battery(details["shares"], len(medians), scales)
+        ranks = EmpiricalSurvival(stored.read("p_value_knots")[0], details["ranked"])
         calibration = Calibration(
-            Battery(details["shares"], details["outer"], Boxplots.load(stored, directions), scales),
-            medians=stored.read("test_median")[rising],
-            tails=stored.read("test_tail")[rising],
-            isolation_weights=np.array(details["isolation_weights"]),
-            isolations=EmpiricalSurvival(stored.read("p_value_knots")[0], details["ranked"]),
+            Sizes(battery, medians, tails, details["outer"], details["damping"]),
+            SizeSurvival(Tail(*details["size_tail"]), ranks),
+            boxplots,
             common=stored.read("common_scores"),
-            p_limit=stored.read("p_value_limit")[rising],
-            given_factor=None if factor == "auto" else float(factor),
+            p_limit=float(stored.read("p_value_limit")[0]),
+            factor=None if factor == "auto" else float(factor),
         )
-        return cls(calibration, HeldOut.load(Stored(stored.read, details)), Ellipsoid.load(stored))
+        return cls(calibration, held_out, Ellipsoid.load(stored), bool(stored.attrs["clean"]))

@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +47,14 @@ class Terms(NamedTuple):
         return sums
 
 
+class View(NamedTuple):
+    """The coarse points that one set of models sees: all, or those of one variable."""
+
+    columns: np.ndarray  # among all coarse points
+    numbers: np.ndarray  # with the layout's axes: each point's place in ``columns``, or -1 for none
+    axes: list[int]
+
+
 @dataclass(frozen=True, eq=False)
 class CoarseGrid:
     """The coarse points of a basis' grid."""
@@ -74,6 +83,29 @@ class CoarseGrid:
     @property
     def size(self) -> int:
         return int(self.numbers.max()) + 1
+
+    @property
+    def whole(self) -> "View":
+        return View(np.arange(self.size), self.numbers, self.layout.axes)
+
+    @property
+    def variables(self) -> list["View"]:
+        """A view of each variable; none unless there are several."""
+        axes, shape = self.layout.axes, self.numbers.shape
+        axis = next((a for a, n in enumerate(shape) if n > 1 and a not in axes), None)
+        views = []
+        for own in [] if axis is None else np.split(self.numbers, shape[axis], axis):
+            numbers = np.where(own >= 0, np.cumsum(own >= 0).reshape(own.shape) - 1, -1)
+            views.append(View(own[own >= 0], numbers, axes))
+        return views
+
+    @cached_property
+    def plain(self) -> tuple[np.ndarray, np.ndarray]:
+        """(q,) gains and offsets that turn a coarse point into the mean of its points' values."""
+        used = self.terms.columns >= 0
+        columns, centres, gains = (array[used] for array in self.terms[:3])
+        norms = np.bincount(columns, gains)
+        return 1 / norms, np.bincount(columns, centres * gains) / norms
 
 
 def choose_step(layout: PointLayout, basis: Basis) -> int:

@@ -27,7 +27,7 @@ class NoRule:
 
     @staticmethod
     def unused_options(options: MethodOptions) -> dict[str, str]:
-        names = "factor", "factor_criterion", "false_flag_rate", "false_discovery_rate"
+        names = "factor", "factor_criterion", "false_flag_rate", "false_discovery_rate", "clean"
         return dict.fromkeys(names, "under rule none. Pass another rule")
 
     @staticmethod
@@ -52,7 +52,7 @@ class NoRule:
 
         For Gaussian curves, that is the direction which attains its depth.
         """
-        ellipsoid = Ellipsoid(np.zeros(len(basis.eigenvalues)), np.diag(basis.eigenvalues**-0.5))
+        ellipsoid = Ellipsoid.of_sample(basis.eigenvalues)
         explanations = []
         for curve in curves:
             vectors = directions.vectors[directions.level <= curve.level]

@@ -1,8 +1,9 @@
 """What an outlier rule must provide, and what it is given."""
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -37,11 +38,7 @@ class Evidence:
         """Persist ``flag(block, residuals, per_block[k], directions)`` for each block."""
         function, directions = literal(flag), literal(self.directions)
         parts = zip(self.scored.blocks, self.scored.residuals, per_block, strict=True)
-        return persist([task(_flag_block, function, *part, directions) for part in parts])
-
-
-def _flag_block(flag: Callable[..., Flags], *args: Any) -> Flags:
-    return flag(*args)
+        return persist([task(operator.call, function, *part, directions) for part in parts])
 
 
 class JudgedCurve(NamedTuple):
@@ -54,6 +51,7 @@ class JudgedCurve(NamedTuple):
     kind: OutlierKind
     test: str | None  # the decisive test, if the result names one
     values: np.ndarray | None  # (p,), if they are available
+    variable: int = -1  # the one whose own test is decisive, by its place in the fit
 
 
 class Explanation(NamedTuple):
@@ -63,6 +61,9 @@ class Explanation(NamedTuple):
     test: str
     kind: OutlierKind
     where: np.ndarray | None = None  # (p,) bool: the points of a local fault
+    expected: np.ndarray | None = None  # (p,) what the decisive test compared the curve with
+    points: np.ndarray | None = None  # (p,) bool: those of the variable that departs, if one does
+    texture: str = ""  # how its texture differs from that of the most similar curves
 
 
 class Detector(Protocol):

@@ -23,7 +23,7 @@ class OutlierKind(enum.IntEnum):
 
     NONE = 0
     MAGNITUDE = 1  # mostly along the leading component
-    SHAPE = 2  # within the J components, and mostly off the leading one
+    SHAPE = 2  # in its mix of the other components, or in its texture
     RESIDUAL = 3  # a pattern outside the J components
 
 
@@ -34,7 +34,8 @@ class Flags:
     outlyingness: np.ndarray
     kind: np.ndarray
     p_value: np.ndarray | None = None
-    decisive_test: np.ndarray | None = None  # the test with the least p-value; -1 for none
+    decisive_test: np.ndarray | None = None  # the test that explains it; -1 for none
+    decisive_variable: np.ndarray | None = None  # the variable of that test; -1 for the whole curve
 
     def __sizeof__(self) -> int:
         return sum(array.nbytes for array in vars(self).values() if array is not None)
@@ -100,6 +101,11 @@ class Ellipsoid:
 
     centre: np.ndarray  # (J,)
     axes: np.ndarray  # (J, J) rows, the longest first, each divided by its standard deviation
+
+    @classmethod
+    def of_sample(cls, eigenvalues: np.ndarray) -> "Ellipsoid":
+        """That of the whole sample, outliers included."""
+        return cls(np.zeros(len(eigenvalues)), np.diag(eigenvalues**-0.5))
 
     def standardize(self, scores: np.ndarray) -> np.ndarray:
         """(J, k) from (k, J) scores. Equal rows give equal bits."""

@@ -11,93 +11,113 @@ from rhd_dask.detect.windows import Windows
 CORE = 0.75
 """The share of the curves that a robust fit starts from."""
 
-NEIGHBOURS = 5
-"""In a new fit, isolation is the distance to the farthest of so many nearest curves."""
-
-_REFERENCE = 128  # training curves among which neighbours are sought
-_FEWEST_AXES = 12  # along which they are sought
 _DIRECT_POINTS, _DIRECT_CURVES = 256, 420  # up to these, a Gram matrix is quicker than iterating
 _TRIM = 3.5  # no curve within so many robust standard deviations is left out of the training
 _BATCH_VALUES = 2**18
 
 
 class FoldModels(NamedTuple):
-    """K models of coarse curves of q points, with J components each."""
+    """K models of curves of q points, with J components each. An unused array is empty."""
 
     mean: np.ndarray  # (K, q)
     components: np.ndarray  # (K, J, q) orthonormal rows; zeros beyond the rank of the curves
     deviations: np.ndarray  # (K, J) of the scores
-    spreads: np.ndarray  # (K, q) the standard deviation of each point
     scales: np.ndarray  # (K, q + windows) the usual size of the residual in each
     neighbours: np.ndarray  # (K, k, J) scores of training curves
+    spreads: np.ndarray  # (K, q) the standard deviation of each point, in results of format 2
     tested: int  # the tests use so many components, and the neighbours all
     resolution: float  # lengths below this are rounding
-    n_neighbours: int  # isolation is the distance to the farthest of so many nearest curves
+    n_neighbours: int = 0
 
     def arrays(self, fold: int) -> FoldArrays:
-        """One fold's model, as the kernel takes it.
-
-        Neighbours are sought halfway between the plain scores and the standardized ones, in units
-        of the first deviation.
-        """
-        components, deviations = self.components[fold], self.deviations[fold]
-        stretch = 1 / np.sqrt(deviations[0]) / np.sqrt(deviations)
+        """One fold's model, as the kernel takes it."""
+        components, stretch = self.components[fold], self._stretch(fold)
         tested = components[: self.tested].T
-        standard = 1 / deviations, 1 / self.spreads[fold], 1 / self.scales[fold]
+        scales = self.scales[fold] if self.scales.size else np.ones(len(tested))
+        standard = 1 / self.deviations[fold], 1 / self.spreads[fold], 1 / scales
         neighbours = (self.neighbours[fold] * stretch).clip(-1e18, 1e18).astype(np.float32)
         return FoldArrays(self.mean[fold], components, tested, *standard, stretch, neighbours)
 
     def residuals(self, curves: np.ndarray, fold: int) -> np.ndarray:
-        """What one fold's model leaves of (k, q) coarse curves."""
+        """What one fold's model leaves of (k, q) curves."""
         centred, tested = curves - self.mean[fold], self.components[fold, : self.tested]
         return centred - centred @ tested.T @ tested
 
+    def nearest_mean(self, curve: np.ndarray, fold: int) -> np.ndarray:
+        """The mean of a (q,) curve's nearest neighbours, as far as the components show them."""
+        components, neighbours = self.components[fold], self.neighbours[fold]
+        gaps = (neighbours - components @ (curve - self.mean[fold])) * self._stretch(fold)
+        nearest = neighbours[np.argsort(_norms(gaps))[: self.n_neighbours]]
+        return self.mean[fold] + nearest.mean(axis=0) @ components
+
+    def _stretch(self, fold: int) -> np.ndarray:
+        """Neighbours are sought halfway between the plain scores and the standardized ones."""
+        return 1 / np.sqrt(self.deviations[fold, 0]) / np.sqrt(self.deviations[fold])
+
 
 class Training(NamedTuple):
-    """What is known of each training curve besides its values."""
+    """What is known of the training curves besides their values."""
 
     folds: np.ndarray
     n_folds: int
     gains: np.ndarray
     cycles: np.ndarray | None  # curves of one cycle have lost the same mean of a climatology
+    clean: bool  # whether all are known to be ordinary
 
 
-def fit_fold_models(
-    curves: np.ndarray, training: Training, n_components: int, windows: Windows, spread: float
+def fit_to_values(
+    values: np.ndarray,
+    columns: np.ndarray,
+    training: Training,
+    size: int,
+    windows: Windows,
+    spread: float,
 ) -> FoldModels:
-    """Fit the models to (N, q) coarse curves, which are changed in place.
+    """Models of ``size`` components, for some columns of the (N, q) coarse training curves.
 
     ``spread`` is the root of the sample's total variance.
     """
+    curves = values.take(columns, axis=1)
     curves *= training.gains[:, None]
-    size = max(min(max(n_components, _FEWEST_AXES), len(curves) // 4, curves.shape[1] // 2), 1)
-    tested = min(n_components, size)
     distances = _norms(curves - np.median(curves, axis=0))
     resolution = 1e-6 * np.median(distances) + 1e-13 * (np.median(_norms(curves)) or spread)
-    ordinary = _ordinary(curves, distances, tested, resolution)
+    ordinary = np.ones(len(curves), bool)
+    if not training.clean:
+        ordinary = _ordinary(curves, distances, size, resolution)
+    models = fit_fold_models(curves, training, ordinary, size, float(resolution))
+    return models._replace(scales=_window_scales(curves, training.folds, ordinary, models, windows))
 
+
+def fit_fold_models(
+    curves: np.ndarray,
+    training: Training,
+    ordinary: np.ndarray,
+    size: int,
+    resolution: float,
+    n_reference: int = 0,
+) -> FoldModels:
+    """A PCA of the ordinary curves outside each fold, and the scores of ``n_reference`` of them."""
     fits = []
     for fold in range(training.n_folds):
         others, kept = _other_folds(curves, training, ordinary, fold, size + 1)
         centred = others[kept]
         mean, components, deviations = _pca(centred, size)
-        variances = _norms(centred.T) ** 2 / len(centred)
-        spreads = np.sqrt(variances + 0.02 * variances.mean()) + resolution
         components[deviations < resolution] = 0
-        scores = others @ components.T - components @ mean
-        fits.append((mean, components, deviations + resolution, spreads, scores))
+        scores = centred[: len(centred) if n_reference else 0] @ components.T
+        fits.append((mean, components, deviations + resolution, scores))
     *arrays, all_scores = zip(*fits, strict=True)
-    k = max(min(_REFERENCE, *map(len, all_scores)), NEIGHBOURS)
+    k = min(n_reference, *map(len, all_scores))
     neighbours = [s[np.argsort(s[:, 0], kind="stable")[evenly(len(s), k)]] for s in all_scores]
-    mean, components, deviations, spreads = map(np.array, arrays)
-    rest = np.array(neighbours), tested, float(resolution), NEIGHBOURS
-    models = FoldModels(mean, components, deviations, spreads, np.empty(0), *rest)
-    return models._replace(scales=_window_scales(curves, training.folds, ordinary, models, windows))
+    mean, components, deviations = map(np.array, arrays)
+    unused = np.empty((training.n_folds, 0))
+    return FoldModels(
+        mean, components, deviations, unused, np.array(neighbours), unused, size, resolution
+    )
 
 
 def evenly(n: int, k: int) -> np.ndarray:
     """``k`` places spread evenly over ``n``."""
-    return ((np.arange(k) + 0.5) * n / k).astype(int)
+    return ((np.arange(k) + 0.5) * n / max(k, 1)).astype(int)
 
 
 def _norms(rows: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The bulk of the curves in the space of the scores: its boxplots, its axes and its duplicates."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,28 +11,47 @@ from rhd_dask.detect.fold_models import CORE, evenly
 from rhd_dask.engine.kernels.projection import order_statistics
 from rhd_dask.engine.plan import Plan
 from rhd_dask.engine.tasks import Lazy, compute, literal, task
+from rhd_dask.errors import DataWarning
 from rhd_dask.fpca.basis import Basis
 from rhd_dask.fpca.score_blocks import Subsample
 
 _BOXPLOT_CURVES = 2048
 _FEWEST_DISTINCT = 20
+_NEARLY_ALL = 0.8  # the rest is then no more than the rule can set aside
 
 
-def distinct_curves(subsample: Subsample, n: int) -> tuple[Subsample, np.ndarray]:
-    """A subsample of ``n`` curves with equal ones taken once, and the scores of very common ones.
+def distinct_curves(subsample: Subsample, basis: Basis) -> tuple[Subsample, np.ndarray]:
+    """A subsample with equal curves taken once, and the scores of the very common ones.
 
     Copies of an outlier then weigh no more than one, and a mass of ice-covered cells cannot shrink
-    the boxes to nothing. The curves are sorted by first score, so the input's order plays no part.
+    the boxes to nothing. But where nearly all curves are 0, as in the difference of two versions,
+    those are the bulk. The curves are sorted by first score, so the input's order plays no part.
     """
     rows = np.column_stack([subsample.scores, subsample.residual])
     _, first, multiplicity = np.unique(rows.view(f"V{8 * rows.shape[1]}"), True, return_counts=True)
     share = multiplicity / len(rows)
-    common = ((share > 0.01) & (share * n > 100)) | ((share > 0.1) & (multiplicity > 2))
+    common = ((share > 0.01) & (share * basis.n_used > 100)) | ((share > 0.1) & (multiplicity > 2))
     common |= (share >= 0.2) & (multiplicity == 2)
     enough = len(first) >= min(_FEWEST_DISTINCT, max(len(rows) / 2, 3))
+    if share.max() >= _NEARLY_ALL and _is_zero(subsample.scores[first[share.argmax()]], basis):
+        enough = False
+    elif enough and share.max() > 0.5:
+        warnings.warn(
+            f"{share.max():.0%} of the curves are equal. They count as one, so the others are "
+            "judged among themselves, and not flagged for differing from them. To leave constant "
+            "curves out, pass drop_constant (--drop-constant).",
+            DataWarning,
+            stacklevel=2,
+        )
     keep = first if enough else np.arange(len(rows))
     order = np.argsort(subsample.scores[keep, 0], kind="stable")
     return subsample.take(keep[order]), subsample.scores[first[common]]
+
+
+def _is_zero(scores: np.ndarray, basis: Basis) -> bool:
+    """Whether these are the scores of the curve that is 0 throughout."""
+    of_zero = -np.nansum(basis.weights * basis.mean * basis.eigenfunctions, axis=1)
+    return bool(np.abs(scores - of_zero).max() <= 1e-9 * np.sqrt(basis.eigenvalues[0]))
 
 
 def fit_geometry(

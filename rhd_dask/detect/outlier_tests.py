@@ -5,7 +5,7 @@ names and the shares of the tests that it was fitted with, and goes on using tho
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,11 +14,10 @@ import numpy as np
 from rhd_dask.depth.directions import AcceptedDirections
 from rhd_dask.detect.detector import Explanation, JudgedCurve, unit_norm
 from rhd_dask.detect.flags import Boxplots, Ellipsoid, OutlierKind
-from rhd_dask.detect.held_out import Statistics
-from rhd_dask.detect.locality import HeldOutResidual
+from rhd_dask.detect.locality import HeldOutFit, Locator
+from rhd_dask.detect.measuring import Statistics
 from rhd_dask.detect.tails import TailSearch
 from rhd_dask.fpca.basis import Basis
-from rhd_dask.fpca.kernels.blocks import Block
 
 
 class ResidualScales(NamedTuple):
@@ -26,22 +25,20 @@ class ResidualScales(NamedTuple):
 
     spread: float  # the root of the total variance
     spike: float  # turns a norm into a root mean square; 0 where the spike test is not taken
+    resolution: float  # lengths below this are rounding
 
     @classmethod
-    def of(cls, basis: Basis, takes_spike_test: bool) -> "ResidualScales":
+    def of(cls, basis: Basis, takes_spike_test: bool, resolution: float) -> "ResidualScales":
         used = basis.weights > 0
         width = math.sqrt(np.sum(basis.weights[used] / basis.scales[used] ** 2))
-        return cls(math.sqrt(basis.total_variance), width if takes_spike_test else 0.0)
+        return cls(math.sqrt(basis.total_variance), width if takes_spike_test else 0.0, resolution)
 
 
 class Measurements(NamedTuple):
-    """What the tests may use of a block of curves."""
+    """What the tests may use of some curves, in one view."""
 
-    block: Block  # the scores
-    residual: np.ndarray  # (rows, 2) the norm and the peak of what the sample's FPCA leaves
     held_out: Statistics
-    directions: AcceptedDirections
-    boxplots: Boxplots
+    residual: np.ndarray | None  # (rows, 2) the norm and the peak of what the sample's FPCA leaves
     scales: ResidualScales
 
 
@@ -53,7 +50,7 @@ class Suspect(NamedTuple):
     directions: AcceptedDirections
     boxplots: Boxplots
     ellipsoid: Ellipsoid
-    held_out: HeldOutResidual | None = None  # if the rule has held-out models, and the curve values
+    held_out: HeldOutFit | None = None  # if the rule has held-out models, and the curve values
 
     def fpca_residual(self) -> np.ndarray:
         """What the sample's FPCA leaves of the curve's values."""
@@ -63,33 +60,41 @@ class Suspect(NamedTuple):
 
 @dataclass(frozen=True)
 class OutlierTest:
-    """A statistic that is large for one kind of outlier."""
+    """A statistic that is large for one kind of outlier. It is 0 where the test is not taken."""
 
     name: str
-    share: float  # of the false flags
-    statistic: Callable[[Measurements], np.ndarray]  # (levels, rows) if ``by_level``, else (rows,)
+    statistic: Callable[[Measurements], np.ndarray] | None  # None if it has no p-value
     direction: Callable[[Suspect], np.ndarray]  # the (p,) function on which a curve stands out
     within_components: bool  # if not, its outliers are of the kind "residual", and need values
-    where: Callable[[Suspect], np.ndarray | None] | None = None  # (p,) bool: the fault's points
-    by_level: bool = False  # whether the statistic depends on the quantile level
+    fault: Callable[[Suspect], HeldOutFit] | None = None  # if it sees what the models do not
     ordinary_share: float = TailSearch.start  # where the search for its tail starts
     has_units: bool = False  # if so, only rounding bounds the scale of its tail from below
+    leads: bool = False  # whether it orders the ordinary curves, where it is taken
 
     def explain(self, suspect: Suspect) -> Explanation:
         """The explanation of a curve for which this test is decisive."""
-        curve, held_out = suspect.curve, suspect.held_out
-        if not self.within_components:
+        curve = suspect.curve
+        if self.within_components:
+            kind = curve.kind or suspect.ellipsoid.kind_of(curve.scores)
+        else:
             kind = curve.kind or OutlierKind.RESIDUAL
             if curve.values is None:
                 return Explanation(None, self.name, kind)
-        else:
-            kind = curve.kind or suspect.ellipsoid.kind_of(curve.scores)
-        if self.where:
-            where = self.where(suspect)
-        else:
-            where = held_out.window if held_out and held_out.is_local else None
+        if self.fault:
+            suspect = suspect._replace(held_out=self.fault(suspect))
+        fit = suspect.held_out
+        if fit is None:
+            return Explanation(unit_norm(self.direction(suspect), suspect.basis), self.name, kind)
+        is_against_fit = fit.fault is not None or not self.within_components
+        direction = _residual(suspect) if is_against_fit else self.direction(suspect) * fit.points
         return Explanation(
-            unit_norm(self.direction(suspect), suspect.basis), self.name, kind, where
+            unit_norm(direction, suspect.basis),
+            self.name,
+            kind,
+            where=fit.fault,
+            expected=fit.expected if is_against_fit else None,
+            points=fit.points,
+            texture=fit.texture,
         )
 
 
@@ -97,13 +102,6 @@ def _leading_axis(suspect: Suspect) -> np.ndarray:
     standardized = suspect.ellipsoid.standardize(suspect.curve.scores[None])[:, 0]
     axis = suspect.ellipsoid.axes[0] * np.copysign(1, standardized[0])
     return axis @ suspect.basis.eigenfunctions
-
-
-def _fence_distance(found: Measurements) -> np.ndarray:
-    beyond = found.block.per_row(found.boxplots.distance(found.block, found.directions), np.nan)
-    return (
-        beyond + 0.5
-    ) * found.held_out.gain - 0.5  # the gain scales the distance from the middle
 
 
 def _worst_direction(suspect: Suspect) -> np.ndarray:
@@ -118,25 +116,27 @@ def _mahalanobis_direction(suspect: Suspect) -> np.ndarray:
 
 
 def _residual(suspect: Suspect) -> np.ndarray:
-    return suspect.held_out.residual if suspect.held_out else suspect.fpca_residual()
+    """The curve less what was expected of it; in a local fault alone, if it has one."""
+    if (fit := suspect.held_out) is None:
+        return suspect.fpca_residual()
+    return (suspect.curve.values - fit.expected) * (fit.points if fit.fault is None else fit.fault)
+
+
+def _residual_if_known(suspect: Suspect) -> np.ndarray:
+    return _residual(suspect) if suspect.held_out else _mahalanobis_direction(suspect)
 
 
 def _peak_over_rms(found: Measurements) -> np.ndarray:
+    if found.residual is None:  # of one variable
+        return np.zeros(len(found.held_out.residual))
     norm, peak = found.residual.T
-    return found.scales.spike * peak / (norm + found.boxplots.resolution)
+    return found.scales.spike * peak / (norm + found.scales.resolution)
 
 
-def _peak_point(suspect: Suspect) -> np.ndarray:
-    sizes = np.abs(suspect.fpca_residual()) * suspect.basis.scales
-    return np.arange(len(sizes)) == np.nanargmax(sizes)
-
-
-def _worst_window(suspect: Suspect) -> np.ndarray | None:
-    return suspect.held_out.window if suspect.held_out else None
-
-
-def _residual_in_window(suspect: Suspect) -> np.ndarray:
-    return _residual(suspect) * _worst_window(suspect)
+def _peak_point(suspect: Suspect) -> HeldOutFit:
+    residual = suspect.fpca_residual()
+    peak = np.arange(len(residual)) == np.nanargmax(np.abs(residual) * suspect.basis.scales)
+    return HeldOutFit(suspect.curve.values - residual, suspect.basis.weights > 0, peak, "")
 
 
 _RECORDS = (
@@ -144,25 +144,17 @@ _RECORDS = (
     # would lose it if the search began by setting a fifth of the curves aside.
     OutlierTest(
         "magnitude",
-        share=0.1,
         statistic=lambda found: found.held_out.magnitude,
         direction=_leading_axis,
         within_components=True,
         ordinary_share=0.99,
     ),
-    # The paper's boxplot distance, on the worst accepted direction.
-    OutlierTest(
-        "fence",
-        share=0.35,
-        statistic=_fence_distance,
-        direction=_worst_direction,
-        within_components=True,
-        by_level=True,
-    ),
+    # The paper's boxplot distance, on the worst accepted direction. It flags only where a factor is
+    # given, and explains the curves that no test finds far out.
+    OutlierTest("fence", statistic=None, direction=_worst_direction, within_components=True),
     # Mahalanobis' distance of the scores from the bulk.
     OutlierTest(
         "ellipsoid",
-        share=0.2,
         statistic=lambda found: found.held_out.ellipsoid,
         direction=_mahalanobis_direction,
         within_components=True,
@@ -170,7 +162,6 @@ _RECORDS = (
     # The norm of what the components leave out.
     OutlierTest(
         "residual",
-        share=0.13,
         statistic=lambda found: found.held_out.residual,
         direction=_residual,
         within_components=False,
@@ -179,22 +170,47 @@ _RECORDS = (
     # The residual's worst point, for curves so long that the windows see only coarse points.
     OutlierTest(
         "spike",
-        share=0.02,
         statistic=_peak_over_rms,
-        direction=Suspect.fpca_residual,
+        direction=_residual,
         within_components=False,
-        where=_peak_point,
+        fault=_peak_point,
     ),
     # The residual's worst window.
     OutlierTest(
         "local",
-        share=0.2,
         statistic=lambda found: found.held_out.local,
-        direction=_residual_in_window,
+        direction=_residual,
         within_components=False,
-        where=_worst_window,
+    ),
+    # The distance of the texture from that of the nearest curves.
+    OutlierTest(
+        "texture",
+        statistic=lambda found: found.held_out.texture,
+        direction=_residual_if_known,
+        within_components=True,
+        leads=True,
     ),
 )
 
 TESTS = {test.name: test for test in _RECORDS}
 """Append only: a result that was sorted by the tests' names is put back in this order."""
+
+
+def explain_curves(
+    curves: Sequence[JudgedCurve],
+    locator: Locator,
+    directions: AcceptedDirections,
+    boxplots: Boxplots,
+    ellipsoid: Ellipsoid,
+    local_limits: np.ndarray,
+) -> list[Explanation]:
+    """Explain curves by their decisive tests. ``local_limits`` has one for each view."""
+    explanations = []
+    for curve in curves:
+        fit, view = None, curve.variable + 1
+        if curve.values is not None:
+            limit = 0 if curve.test == "local" else local_limits[view]
+            fit = locator.fit(curve.values, curve.row, curve.scores[0], view, limit)
+        suspect = Suspect(curve, locator.basis, directions, boxplots, ellipsoid, fit)
+        explanations.append(TESTS[curve.test or "fence"].explain(suspect))
+    return explanations

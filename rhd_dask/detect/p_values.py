@@ -1,43 +1,37 @@
-"""The bulk rule's p-value: the tests' own, joined by Bonferroni's bound.
+"""From the tests' statistics to one size for each curve, its p-value and its flag.
 
-Curves that the bound does not put in the outer hundredth are ranked by their isolation, which is
-chiefly the distance to their neighbours.
+A test's *size* is 0 at a statistic of 0, and 1 where its p-value is ``outer`` times its share.
+Beyond that it grows as the logarithm of the p-value. A curve's size is the greatest of its tests',
+which is Bonferroni's bound, and its outlyingness is that size over the limit.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from rhd_dask.depth.directions import AcceptedDirections
 from rhd_dask.detect.flags import Boxplots, Flags, OutlierKind, among_common, magnitude_or_shape
-from rhd_dask.detect.held_out import Statistics
+from rhd_dask.detect.measuring import Statistics
 from rhd_dask.detect.outlier_tests import TESTS, Measurements, OutlierTest, ResidualScales
 from rhd_dask.detect.tails import EmpiricalSurvival, Tail
 from rhd_dask.fpca.kernels.blocks import Block
 from rhd_dask.fpca.score_blocks import BlockResiduals
 
 OUTER = 0.01
-"""In a new fit, p-values up to this come from the tests."""
+"""In a new fit, p-values up to this come from the tests' tails, and larger ones from ranks."""
 
-
-def isolation_terms(held_out: Statistics) -> np.ndarray:
-    """(3, rows) logarithms of the distances from the neighbours, the components and the mean."""
-    return np.log([held_out.nearest, held_out.remainder, held_out.distance])
-
-
-def isolation(held_out: Statistics, weights: np.ndarray) -> np.ndarray:
-    """How far curves lie from the others: the weighted sum of the three terms."""
-    return (isolation_terms(held_out) * weights[:, None]).sum(axis=0)
+DAMPING = 3
+"""Where a leading test is taken, the others' sizes under 1 are raised to this power."""
 
 
 @dataclass(frozen=True, eq=False)
 class Battery:
-    """The tests of one model, with what their statistics need besides the curves."""
+    """The tests of one model, in each view: the whole curve, and then each of several variables."""
 
-    shares: dict[str, float]  # by the test's name; a result stores a test as its place here
-    outer: float  # p-values up to this come from the tests
-    boxplots: Boxplots
+    shares: dict[str, float]  # in one view, by the test's name; a result stores a test as its place
+    n_views: int
     scales: ResidualScales
 
     @property
@@ -48,105 +42,174 @@ class Battery:
         return [*self.shares].index(name)
 
     def statistics(
-        self,
-        block: Block,
-        residual: np.ndarray,
-        held_out: Statistics,
-        directions: AcceptedDirections,
-    ) -> list[np.ndarray]:
-        """One array for each test: (levels, rows), or (1, rows) if the level does not matter."""
-        found = Measurements(block, residual, held_out, directions, self.boxplots, self.scales)
-        return [np.atleast_2d(test.statistic(found)) for test in self.tests]
+        self, residual: np.ndarray, held_out: np.ndarray
+    ) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
+        """The (rows,) statistic of each test that has a share, with its view and its place."""
+        for view in range(self.n_views):
+            own = None if view else residual
+            found = Measurements(Statistics.of(held_out, view), own, self.scales)
+            for k, test in enumerate(self.tests):
+                if test.statistic:
+                    yield (view, k), test.statistic(found)
 
-    def log_p_values(self, statistics: list[np.ndarray], tails: np.ndarray) -> list[np.ndarray]:
-        """For each test, the logarithm of its p-value over its share, shaped as its statistic."""
-        return [
-            np.array([Tail(*tails[level, k]).logsf(row) for level, row in enumerate(statistic)])
-            - math.log(share)
-            for k, (statistic, share) in enumerate(
-                zip(statistics, self.shares.values(), strict=True)
-            )
-        ]
+
+@dataclass(frozen=True, eq=False)
+class Sizes:
+    """What puts the statistics of all tests on one scale."""
+
+    battery: Battery
+    medians: np.ndarray  # (views, tests) of the statistics; NaN where a test is not taken
+    tails: np.ndarray  # (views, tests, 4) the fields of each ``Tail``
+    outer: float
+    damping: float
+
+    def each(
+        self, residual: np.ndarray, held_out: np.ndarray
+    ) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
+        """The (rows,) size under each test that is taken, with its view and its place."""
+        for place, statistic in self.battery.statistics(residual, held_out):
+            if not np.isnan(self.medians[place]):
+                tail, share, statistics, sizes, power = self._scale(place)
+                size = np.interp(statistic, statistics, sizes) ** power
+                beyond = statistic > statistics[-1]
+                size[beyond] = (tail.logsf(statistic[beyond]) - math.log(share)) / self._log_outer
+                yield place, size
+
+    def greatest(self, residual: np.ndarray, held_out: np.ndarray) -> np.ndarray:
+        """The (rows,) size of each curve; NaN for one that is left out."""
+        greatest = np.zeros(len(residual))
+        for _, size in self.each(residual, held_out):
+            np.maximum(greatest, size, out=greatest)
+        return greatest
+
+    def limits(self, size: float) -> np.ndarray:
+        """(views, tests): the statistic at which each test gives that size."""
+        limits = np.full(self.medians.shape, np.nan)
+        for view, k in np.argwhere(~np.isnan(self.medians)):
+            tail, share, statistics, sizes, power = self._scale((view, k))
+            if size > 1:
+                limits[view, k] = tail.limit(share * max(self.outer**size, 1e-300))
+            else:
+                limits[view, k] = np.interp(size ** (1 / power), sizes, statistics)
+        return limits
+
+    @property
+    def _log_outer(self) -> float:
+        return math.log(self.outer)
+
+    def _scale(self, place: tuple[int, int]) -> tuple[Tail, float, list[float], list[float], float]:
+        """A test's tail and share; the knots of its sizes up to 1; and the power of those."""
+        tests, tail = self.battery.tests, Tail(*self.tails[place])
+        share = self.battery.shares[tests[place[1]].name]
+        statistics = [0, min(self.medians[place], tail.start), tail.limit(self.outer * share)]
+        sizes = [0, math.log(0.5) / self._log_outer, 1]
+        has_leader = not np.isnan(self.medians[:, [test.leads for test in tests]]).all()
+        power = self.damping if has_leader and not tests[place[1]].leads else 1
+        return tail, share, statistics, sizes, power
+
+
+@dataclass(frozen=True, eq=False)
+class SizeSurvival:
+    """The chance that an ordinary curve reaches a size: by a tail, and below its start by rank."""
+
+    tail: Tail
+    ranks: EmpiricalSurvival  # of the sample's sizes below the tail
+
+    def sf(self, sizes: np.ndarray) -> np.ndarray:
+        chances = self.tail.share + (1 - self.tail.share) * self.ranks.sf(sizes)
+        beyond = sizes > self.tail.start
+        chances[beyond] = np.exp(self.tail.logsf(sizes[beyond]))
+        return chances
+
+    def limit(self, chance: float) -> float:
+        """The greatest size that is reached with at least that chance."""
+        if chance <= self.tail.share:
+            return self.tail.limit(chance)
+        low, high = 0.0, self.tail.start
+        for _ in range(6):  # each round takes ten more bits
+            sizes = np.linspace(low, high, 1025)
+            last = int(np.clip(np.count_nonzero(self.sf(sizes) >= chance), 1, len(sizes) - 1))
+            low, high = sizes[last - 1], sizes[last]
+        return float(high)
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """What turns the statistics of curves into flags. It is small enough for every task."""
 
-    battery: Battery
-    medians: np.ndarray  # (levels, tests) of the statistics
-    tails: np.ndarray  # (levels, tests, 4) the fields of each ``Tail``
-    isolation_weights: np.ndarray  # (3,)
-    isolations: EmpiricalSurvival  # of the curves that are not in the outer hundredth
+    sizes: Sizes
+    survival: SizeSurvival
+    boxplots: Boxplots
     common: np.ndarray  # (k, J) scores that so many curves share that they are no outliers
-    p_limit: np.ndarray  # (levels,) a curve with a smaller p-value is flagged
-    given_factor: float | None = None  # it replaces the fence test's own limit
+    p_limit: float  # a curve with a smaller p-value is flagged
+    factor: float | None = None  # so is one beyond a fence at so many IQRs
 
     @property
-    def limits(self) -> np.ndarray:
-        """(levels, tests): the statistic at which each test gives a p-value of ``p_limit``."""
-        limits = np.empty(self.medians.shape)
-        for level, p_limit in enumerate(self.p_limit):
-            for k, share in enumerate(self.battery.shares.values()):
-                limits[level, k] = Tail(*self.tails[level, k]).limit(p_limit * share)
-        if self.given_factor is not None:
-            limits[:, self.battery.place("fence")] = self.given_factor
-        return limits
+    def size_limit(self) -> float:
+        return self.survival.limit(self.p_limit)
 
     def flag(
         self,
         block: Block,
         residuals: BlockResiduals,
-        held_out_array: np.ndarray,
+        held_out: np.ndarray,
         directions: AcceptedDirections,
     ) -> Flags:
-        """Flag a block's curves. The outlyingness is 0 at a p-value of 1/2, and 1 at the limit."""
-        battery, held_out = self.battery, Statistics.of(held_out_array)
-        statistics = battery.statistics(block, residuals.residual, held_out, directions)
-        of_tests = battery.log_p_values(statistics, self.tails)
-        log_limit, fence = np.log(2 * self.p_limit)[:, None], battery.place("fence")
-        if self.given_factor is not None:
-            of_tests[fence] = self._log_p_by_factor(statistics[fence], log_limit)
-        is_within = np.array([test.within_components for test in battery.tests])
-        inside, inside_test = _least(of_tests, np.flatnonzero(is_within))
-        outside, outside_test = _least(of_tests, np.flatnonzero(~is_within))
+        """Flag a block's curves. Only a fence depends on the level."""
+        size, limit = self.sizes.greatest(residuals.residual, held_out), self.size_limit
+        is_common = among_common(block, self.common)
+        size[is_common] = 0
+        p_value = np.where(is_common, 1, self.survival.sf(size))
+        rows = np.flatnonzero(size > min(limit, self.survival.limit(self.sizes.outer)))
+        test, variable = np.full(len(size), -1, np.int8), np.full(len(size), -1, np.int8)
+        kind = np.zeros(len(size), np.int8)
+        test[rows], variable[rows], kind[rows] = self._reasons(
+            residuals.residual[rows], held_out[:, rows], np.minimum(limit, size[rows])
+        )
+        outlyingness = size / limit
+        kind[~(outlyingness > 1)] = 0
+        fields = outlyingness, kind, p_value, test, variable
+        flags = Flags(*(np.tile(field, (directions.n_levels, 1)) for field in fields))
+        if self.factor is not None:
+            distance = block.per_row(self.boxplots.distance(block, directions), np.nan)
+            self._add_fence(flags, np.where(is_common, 0, distance / self.factor), held_out)
+        return flags
 
-        tested = np.minimum(inside, outside)
-        is_outer = tested <= math.log(battery.outer)
-        rank = self.isolations.sf(isolation(held_out, self.isolation_weights))
-        log_p = np.where(is_outer, tested, np.log(battery.outer + (1 - battery.outer) * rank))
-        if self.given_factor is not None:
-            np.minimum(log_p, of_tests[fence], out=log_p)
-        if len(self.common):
-            log_p[:, among_common(block, self.common)] = 0
-        outlyingness = (log_p + math.log(2)) / log_limit
+    def _reasons(
+        self, residual: np.ndarray, held_out: np.ndarray, enough: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The decisive test, variable and kind of some curves.
 
+        Of the tests whose size is ``enough``, the most telling is taken: one variable's before the
+        whole curve's, any other before a leading one, and else the greatest.
+        """
+        battery, n = self.sizes.battery, len(residual)
+        places, all_sizes = zip(*self.sizes.each(residual, held_out), strict=True)
+        (views, tests), sizes = np.transpose(places), np.array(all_sizes)
+        leads = np.array([test.leads for test in battery.tests])[tests]
+        within = np.array([test.within_components for test in battery.tests])[tests]
         # An outlier can shape the sample's own components. They then absorb over half of its
         # squared held-out residual, and it counts as lying within them.
-        half = math.sqrt(0.5) * battery.scales.spread * held_out.residual
-        absorbed = residuals.residual[:, 0] < half
-        within = (inside <= outside) | (absorbed & (inside + math.log(2) < log_limit))
-        test = np.where(within, inside_test, outside_test)
-        level, row = np.nonzero(outlyingness > 1)
-        kind = np.zeros(log_p.shape, np.int8)
-        of_scores = magnitude_or_shape(held_out.magnitude[row], held_out.ellipsoid[row])
-        kind[level, row] = np.where(within[level, row], of_scores, OutlierKind.RESIDUAL)
-        test[~is_outer & (kind == 0)] = -1
-        return Flags(outlyingness, kind, np.exp(log_p), test)
+        half = math.sqrt(0.5) * battery.scales.spread * Statistics.of(held_out).residual
+        absorbed = residual[:, 0] < half
+        eligible = sizes >= enough
+        for preferred in ((views > 0)[:, None], ~leads[:, None], within[:, None] & absorbed):
+            eligible = np.where((eligible & preferred).any(axis=0), eligible & preferred, eligible)
+        best = np.where(eligible, sizes, -1).argmax(axis=0)
+        own = held_out.reshape(battery.n_views, len(Statistics._fields), n)[
+            views[best], :, range(n)
+        ]
+        of_view = Statistics(*own.T)
+        of_scores = magnitude_or_shape(of_view.magnitude, of_view.ellipsoid)
+        return tests[best], views[best] - 1, np.where(within[best], of_scores, OutlierKind.RESIDUAL)
 
-    def _log_p_by_factor(self, distance: np.ndarray, log_limit: np.ndarray) -> np.ndarray:
-        """Stand-ins for the fence test's p-values, which pass the limit at the given factor."""
-        fence = self.battery.place("fence")
-        factor = self.limits[:, fence, None]
-        median = np.minimum(self.medians[:, fence, None], factor / 2)
-        scaled = (distance - median) / (factor - median)
-        return np.where(distance > factor, scaled * log_limit - math.log(2), 0)
-
-
-def _least(log_p: list[np.ndarray], tests: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least p-value of some tests, and the test that gives it."""
-    least, which = log_p[tests[0]], np.full((1, 1), tests[0], np.int8)
-    for test in tests[1:]:
-        which = np.where(log_p[test] < least, np.int8(test), which)
-        least = np.minimum(log_p[test], least)
-    return least, which
+    def _add_fence(self, flags: Flags, beyond: np.ndarray, held_out: np.ndarray) -> None:
+        """Flag, in place, where the (levels, rows) distance over the factor is above 1."""
+        assert flags.p_value is not None and flags.decisive_test is not None
+        assert flags.decisive_variable is not None
+        at = np.nonzero((beyond > 1) & (beyond > flags.outlyingness))
+        whole = Statistics.of(held_out[:, at[1]])
+        flags.outlyingness[at] = beyond[at]
+        flags.p_value[at] = self.survival.sf(beyond[at] * self.size_limit)
+        flags.kind[at] = magnitude_or_shape(whole.magnitude, whole.ellipsoid)
+        flags.decisive_test[at], flags.decisive_variable[at] = self.sizes.battery.place("fence"), -1

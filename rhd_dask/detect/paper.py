@@ -62,7 +62,7 @@ class PaperRule:
                 f", which factor or factor_criterion chooses up to {PAPER_RULE_UP_TO:,} curves"
             )
         unused = dict.fromkeys(
-            ["false_flag_rate", "false_discovery_rate"], f"{reason}. Pass rule bulk"
+            ["false_flag_rate", "false_discovery_rate", "clean"], f"{reason}. Pass rule bulk"
         )
         if options.factor != "auto":
             unused["factor_criterion"] = "with a given factor. Pass factor auto"
@@ -91,7 +91,7 @@ class PaperRule:
         attained = in_level & (ties == least_count[:, None])
         quartiles = exact_quartiles(scored, directions.vectors, plan)
         boxplots = Boxplots(quartiles, 1e-12 * np.sqrt(eigenvalues[0]))
-        ellipsoid = Ellipsoid(np.zeros(len(eigenvalues)), np.diag(eigenvalues**-0.5))
+        ellipsoid = Ellipsoid.of_sample(eigenvalues)
         scores = scored.subsample(SUBSAMPLE_SIZE).scores
         (survivals,) = compute([task(_survivals, boxplots, scores, directions)])
         rule = cls(boxplots, ellipsoid, attained, least_count, factor, survivals)

@@ -1,6 +1,7 @@
 """The list of the outlier rules, and the choice among them."""
 
 import warnings
+from typing import Any
 
 from rhd_dask.depth.directions import Directions
 from rhd_dask.detect.bulk import BulkRule
@@ -8,6 +9,7 @@ from rhd_dask.detect.depth_only import NoRule
 from rhd_dask.detect.detector import Detector, Rule
 from rhd_dask.detect.fixed_limits import FixedLimitsRule
 from rhd_dask.detect.paper import PAPER_RULE_UP_TO, PaperRule
+from rhd_dask.detect.tuned_shares import TunedSharesRule
 from rhd_dask.engine.storing import Stored
 from rhd_dask.errors import DataWarning
 from rhd_dask.fpca.basis import Basis
@@ -15,7 +17,8 @@ from rhd_dask.options import MethodOptions
 
 RULES: dict[str, Rule] = {"paper": PaperRule, "bulk": BulkRule, "none": NoRule}
 
-_RETIRED = {"fixed-limits": FixedLimitsRule}  # they are loaded from old results, and never fitted
+# These are loaded from old results, and never fitted.
+_RETIRED: dict[str, Any] = {"fixed-limits": FixedLimitsRule, "tuned-shares": TunedSharesRule}
 
 
 def choose_rule(options: MethodOptions, n: int) -> str:

@@ -28,6 +28,11 @@ class Tail(NamedTuple):
     scale: float  # their mean excess
     weight: float  # the number of values that the scale is trusted to rest on
 
+    @classmethod
+    def exponential(cls, start: float, share: float, fall: float) -> "Tail":
+        """A tail whose scale is certain: each unit beyond the start multiplies it by ``fall``."""
+        return cls(start, share, -1 / math.log(fall), 1e15)
+
     def logsf(self, values: np.ndarray) -> np.ndarray:
         """The logarithm of the chance of exceeding each value; below the start, of the share."""
         excess = np.maximum(values - self.start, 0) / (self.scale * self.weight)
@@ -35,7 +40,7 @@ class Tail(NamedTuple):
 
     def limit(self, chance: float) -> float:
         """The value that is exceeded with that chance."""
-        growth = (self.share / chance) ** (1 / self.weight) - 1
+        growth = math.expm1(math.log(self.share / chance) / self.weight)
         return self.start + self.scale * self.weight * growth
 
 
@@ -51,7 +56,7 @@ class TailSearch:
         """The tail of the ordinary values."""
         ordered = np.sort(values)
         size, cut = self._search(ordered, _PLAUSIBLE_OF_MANY)
-        tail = self._tail(ordered[:size], _TAIL_SHARE)
+        tail = self.tail(ordered[:size], _TAIL_SHARE)
         # An exponential that is cut off after r scales has a mean of 1 - r / (e^r - 1) scales.
         reach = float(np.clip((cut - tail.start) / tail.scale, 3, 50))
         return tail._replace(scale=tail.scale / (1 - reach / math.expm1(reach)))
@@ -80,18 +85,18 @@ class TailSearch:
         while True:
             plausible = of_many if n - size > 0.1 * n else _PLAUSIBLE
             limit = max(
-                self._tail(ordered[:size], 0.5).limit(plausible),
-                self._tail(ordered[:size], _TAIL_SHARE).limit(of_top),
+                self.tail(ordered[:size], 0.5).limit(plausible),
+                self.tail(ordered[:size], _TAIL_SHARE).limit(of_top),
             )
             taken_back = int(np.searchsorted(ordered, limit, side="right"))
             if taken_back <= size:
                 return size, limit
             size = taken_back
 
-    def _tail(self, ordered: np.ndarray, share: float) -> Tail:
-        """The tail of the top share of sorted values: of at least 30 runs, and at most half."""
-        n = len(ordered)
-        k = max(int(min(max(share * n, _FEWEST_IN_TAIL * self.run_length), n / 2)), 1)
+    def tail(self, ordered: np.ndarray, share: float, fewest: int | None = None) -> Tail:
+        """The tail of the top share of sorted values: of ``fewest`` runs, and at most half."""
+        n, fewest = len(ordered), fewest or _FEWEST_IN_TAIL
+        k = max(int(min(max(share * n, fewest * self.run_length), n / 2)), 1)
         start = float(ordered[-k - 1])
         least = max(_LEAST_SCALE * ordered[n // 2], self.least_scale)
         scale = max((ordered[-k:] - start).mean(), least)

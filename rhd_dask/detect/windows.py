@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rhd_dask.detect.coarse import CoarseGrid
+from rhd_dask.detect.coarse import View
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +28,9 @@ class Windows:
     ends: list[int]  # of each family of one size, the points being the first
 
     @classmethod
-    def of(cls, grid: CoarseGrid) -> "Windows":
-        """The windows of a grid. None runs from one variable into another."""
-        parts, signs, ends = [np.empty((0, 3), int)], [np.empty(0)], [grid.size]
+    def of(cls, view: View) -> "Windows":
+        """The windows of a view. None runs from one variable into another."""
+        parts, signs, ends = [np.empty((0, 3), int)], [np.empty(0)], [len(view.columns)]
 
         def family(triples: np.ndarray, sign: float) -> np.ndarray:
             # A sum needs one of its parts, and a difference all three.
@@ -44,20 +44,22 @@ class Windows:
             return numbers
 
         def joined(numbers: np.ndarray, width: int) -> np.ndarray:
-            for axis in grid.layout.axes:
+            for axis in view.axes:
                 if numbers.shape[axis] >= width:
                     numbers = family(_runs(numbers, axis, width), 1.0)
             return numbers
 
-        level = grid.numbers
-        for axis in grid.layout.axes:
+        level = view.numbers
+        for axis in view.axes:
             family(_runs(level, axis, 3)[..., [1, 0, 2]], -0.5)
-        while any(level.shape[axis] > 1 for axis in grid.layout.axes):
+        while any(level.shape[axis] > 1 for axis in view.axes):
             joined(level, 3)
             level = joined(level, 2)
-            for axis in grid.layout.axes:
+            for axis in view.axes:
                 level = level.take(range(0, level.shape[axis], 2), axis)
-        return cls(grid.size, np.concatenate(parts, dtype=np.int32), np.concatenate(signs), ends)
+        return cls(
+            len(view.columns), np.concatenate(parts, dtype=np.int32), np.concatenate(signs), ends
+        )
 
     def sums(self, residuals: np.ndarray) -> np.ndarray:
         """(points + windows, curves) from (curves, points)."""

@@ -38,23 +38,29 @@ def timeline(data: xr.DataArray, dims: Sequence[str], axes: Axes) -> Timeline | 
 
 def structure_of(curves: Curves) -> Structure:
     """How the points of some curves lie, and when the curves were observed."""
-    return Structure(point_layout(curves.grid), timeline(curves.data, curves.dims, curves.axes))
+    layout, positions = point_layout(curves.grid), curves.axes.positions(curves.grid)
+    # The cells of an unstructured map lie along one dimension too, in no order.
+    is_map = positions is not None and all(c.ndim for c in positions)
+    is_ordered = len(layout.axes) == 1 and (curves.axes.time in curves.along or not is_map)
+    found = timeline(curves.data, curves.dims, curves.axes)
+    return Structure(layout, found, is_ordered=is_ordered)
 
 
 def sample_structure(curves: Curves, preparation: Preparation) -> Structure:
     """The same for a sample, with what its climatology has seen."""
-    (layout, found, _), options = structure_of(curves), preparation.options
+    structure, options = structure_of(curves), preparation.options
     base = next((step.base for step in preparation.steps if isinstance(step, Anomalies)), None)
-    if found is None or base is None:
-        return Structure(layout, found)
+    if (found := structure.timeline) is None or base is None:
+        return structure
     seen = as_years(base.times)
     n_years = len(seen) / len(np.unique(season_keys(*base)))
     if options.fold or curves.axes.time not in curves.dims:
         middles = found.times + (options.first_month + 5) / 12 * (options.fold != "week")
         inside = (middles >= seen.min()) & (middles <= seen.max())
-        return Structure(layout, found, Climatology(found.times[inside], n_years))
+        return structure._replace(climatology=Climatology(found.times[inside], n_years))
     keys = season_keys(curves.data[curves.axes.time], base.season_days)
-    return Structure(layout, Timeline(found.times, found.stride, keys), Climatology(seen, n_years))
+    by_season = Timeline(found.times, found.stride, keys)
+    return structure._replace(timeline=by_season, climatology=Climatology(seen, n_years))
 
 
 def region_peaks(curves: Curves) -> RegionPeaks | None:

@@ -50,7 +50,10 @@ class MethodOptions(Options):
         "curves. none gives depths and ranks alone, and flags nothing.",
     )
     factor: Positive | Literal["auto"] = option(
-        "auto", "F", "The fence lies this many IQRs beyond the quartiles; auto calibrates it."
+        "auto",
+        "F",
+        "The fence lies this many IQRs beyond the quartiles. With auto the paper's rule "
+        "calibrates it, and the bulk rule has none.",
     )
     factor_criterion: Literal["dataset", "curve"] = option(
         "dataset",
@@ -66,6 +69,12 @@ class MethodOptions(Options):
         "SHARE",
         "For the bulk rule, in place of the false-flag rate: the share of the flags that may be "
         "false.",
+    )
+    clean: bool = option(
+        False,
+        None,
+        "For the bulk rule: the sample is known to hold no outliers, so none of it is set aside, "
+        "and p-values come from its held-out ranks.",
     )
     seed: Seed = option(0, "S", "Seed of the random directions.")
 

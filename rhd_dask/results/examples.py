@@ -22,7 +22,7 @@ def with_examples_found(result: xr.Dataset) -> xr.Dataset:
     """
     result = in_declared_order(result)
     rows = result["example_index"].values
-    if not _has_all_points(result):
+    if not has_all_points(result):
         return _with_order_checked(result)
     scores, norms = projected(result, flat_values(result, "example_curve"))
     margins = _TOLERANCE * norms
@@ -57,7 +57,8 @@ def is_curve_at(result: xr.Dataset, row: int, values: np.ndarray) -> bool:
     return bool(error <= 1e-5 * stored_norm + 2e-7 * size)
 
 
-def _has_all_points(result: xr.Dataset) -> bool:
+def has_all_points(result: xr.Dataset) -> bool:
+    """Whether the result has not been cut along its points."""
     weights, functions = (flat_values(result, name) for name in ("weights", "eigenfunction"))
     return bool(np.allclose(np.nansum(weights * functions**2, axis=1), 1, rtol=0, atol=1e-9))
 

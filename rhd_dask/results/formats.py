@@ -32,7 +32,8 @@ def check_result(result: Any, name: str = "The result") -> None:
         )
     for variable, spec in VARIABLES.items():
         of_its_rule = spec.rules is None or result.attrs.get("rule") in spec.rules
-        if of_its_rule and spec.since <= version and not (spec.optional or variable in result):
+        of_its_format = spec.since <= version <= (spec.until or version)
+        if of_its_rule and of_its_format and not (spec.optional or variable in result):
             raise InputError(
                 f"{name} is incomplete: it lacks {variable!r}. Run the analysis again."
             )
@@ -65,18 +66,23 @@ def _since_format_1(attrs: Mapping[str, Any]) -> dict[str, Any]:
 
 def _since_format_2(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """The constants of that release. They must never follow the constants of a new fit."""
-    details = json.loads(attrs[DETAILS])
-    if attrs["rule"] == "bulk":
+    details, rule = json.loads(attrs[DETAILS]), attrs["rule"]
+    if rule == "bulk":
+        rule, arrays = "tuned-shares", "mean components deviations scales neighbours spreads"
         names = "magnitude", "fence", "ellipsoid", "residual", "spike", "local"
         has_enough_curves = bool(attrs["n_sample"] >= 3 * attrs["n_components"])
         details |= {
             "shares": dict(zip(names, (0.1, 0.35, 0.2, 0.13, 0.02, 0.2), strict=True)),
             "outer": 0.01,
             "n_neighbours": 5,
+            "widths": dict.fromkeys(arrays.split(), 0),  # one model alone needs none
+            "variables": [],
+            "textures": [],
             "takes_spike_test": details["step"] > 1 and has_enough_curves,
         }
     return {
         "format_version": 3,
+        "rule": rule,
         DETAILS: json.dumps(details),
         "least_share_of_month": 0.8,
         "least_share_of_region": 0.8,

@@ -21,6 +21,7 @@ LEVEL, COMPONENT, DIRECTION = "quantile_level", "component", "direction"
 AXIS, TEST, COMMON = "score_axis", "outlier_test", "common_curve"
 SHARE, EXAMPLE = "central_share", "example"
 _FOLD, _FOLD_AXIS, _COARSE = "held_out_fold", "held_out_axis", "coarse_point"
+_FEATURE = "texture_feature"
 CURVES, ALONG = "<curves>", "<along>"
 """Stand for the input's own dimensions: those that enumerate curves, and those along one."""
 
@@ -38,6 +39,7 @@ class Spec:
     attrs: dict[str, Any] = field(default_factory=dict)
     rules: tuple[str, ...] | None = None  # the only outlier rules whose results have it
     since: int = 1  # the first format version that has it
+    until: int | None = None  # the last one
     optional: bool = False  # only some options give it, or only later releases
 
 
@@ -54,6 +56,15 @@ def _of_bulk(dims: tuple[str, ...], long_name: str, dtype: type = np.float64) ->
 
 def _optional(dims: tuple[str, ...], long_name: str, dtype: type = np.float64) -> Spec:
     return Spec(dims, dtype, long_name, since=2, optional=True)
+
+
+def _of_views(dims: tuple[str, ...], long_name: str, dtype: type = np.float64) -> Spec:
+    """Of the bulk rule, where curves have several variables, or a texture."""
+    return Spec(dims, dtype, long_name, rules=_BULK, since=3, optional=True)
+
+
+def _of_format_2(dims: tuple[str, ...], long_name: str) -> Spec:
+    return Spec(dims, np.float64, long_name, rules=_BULK, since=2, until=2)
 
 
 VARIABLES = {
@@ -73,6 +84,7 @@ VARIABLES = {
         rules=_FLAGGING,
     ),
     "decisive_test": _of_bulk((LEVEL, CURVES), "its place in outlier_test; -1 for none", np.int8),
+    "decisive_variable": _of_views((LEVEL, CURVES), "its place in the fit; -1 for none", np.int8),
     "residual": Spec((CURVES,), np.float64, "norm of the part beyond the components"),
     "residual_peak": Spec((CURVES,), np.float64, "greatest size of that part at a point", True),
     "status": Spec((CURVES,), np.int8, "used, or why left out", attrs=_flags(Status)),
@@ -123,12 +135,23 @@ VARIABLES = {
     "held_out_mean": _of_bulk((_FOLD, _COARSE), "mean of a fold's model"),
     "held_out_components": _of_bulk((_FOLD, _FOLD_AXIS, _COARSE), "its principal axes"),
     "held_out_deviations": _of_bulk((_FOLD, _FOLD_AXIS), "standard deviation along them"),
-    "held_out_spreads": _of_bulk((_FOLD, _COARSE), "standard deviation at a point"),
+    "held_out_spreads": _of_format_2((_FOLD, _COARSE), "standard deviation at a point"),
     "held_out_scales": _of_bulk((_FOLD, "held_out_window"), "usual residual in a window"),
-    "held_out_neighbours": _of_bulk((_FOLD, "held_out_curve", _FOLD_AXIS), "training scores"),
+    "held_out_neighbours": _of_format_2((_FOLD, "held_out_curve", _FOLD_AXIS), "training scores"),
     "held_out_point": _of_bulk((ALONG,), "flat position of the point in the fit", np.int32),
     "held_out_edges": _of_bulk(("held_out_edge",), "first scores between which folds take turns"),
     "climatology_times": _of_bulk(("climatology_time",), "curves that the climatology saw"),
+    "variable_mean": _of_views((_FOLD, _COARSE), "mean of each variable's own model, in turn"),
+    "variable_components": _of_views((_FOLD, "variable_axis", _COARSE), "its principal axes"),
+    "variable_deviations": _of_views((_FOLD, "variable_score"), "standard deviation along them"),
+    "variable_scales": _of_views((_FOLD, "variable_window"), "usual residual in a window"),
+    "variable_test_median": _of_views(("fitted_variable", TEST), "median of the statistic"),
+    "variable_test_tail": _of_views(("fitted_variable", TEST, "tail_parameter"), "its tail"),
+    "texture_spread": _of_views((_FEATURE,), "usual spread of a feature of the texture"),
+    "texture_mean": _of_views((_FOLD, _FEATURE), "mean of a fold's model of the texture"),
+    "texture_components": _of_views((_FOLD, "texture_axis", _FEATURE), "its principal axes"),
+    "texture_deviations": _of_views((_FOLD, "texture_score"), "standard deviation along them"),
+    "texture_neighbours": _of_views((_FOLD, "texture_curve", "texture_score"), "training scores"),
     "share_observed": _optional((CURVES,), "share of the points at which the curve has a value"),
     "refined": _optional((LEVEL, CURVES), "its own directions were searched", np.bool_),
     "seed_correlation": _optional((LEVEL,), "estimated rank correlation with another seed's order"),

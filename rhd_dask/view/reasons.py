@@ -1,23 +1,27 @@
-"""The reasons for the flags of a result, and the place of a local fault in words."""
+"""The reasons for the flags of a result, and their departures in words."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.curves import VARIABLE
 from rhd_dask.curves.labels import label_texts, number_text, with_positions
 from rhd_dask.detect.detector import Explanation, JudgedCurve
+from rhd_dask.detect.extent import widest_departure
 from rhd_dask.detect.flags import OutlierKind
 from rhd_dask.detect.folds import Timeline
 from rhd_dask.model.model import Model
-from rhd_dask.model.structure import timeline
-from rhd_dask.results.schema import EXAMPLE, LEVEL, TEST, along_dims, curve_dims, flat_values
+from rhd_dask.model.structure import point_layout, timeline
+from rhd_dask.results.examples import has_all_points, with_examples_found
+from rhd_dask.results.schema import LEVEL, TEST, curve_dims, flat_values
 from rhd_dask.results.selection import pick
 
-_PER_CURVE = ["scores", "residual", "residual_peak", "outlier_kind", "status", "decisive_test"]
+_PER_CURVE = ["scores", "residual", "residual_peak", "outlier_kind", "status"]
+_PER_CURVE += ["decisive_test", "decisive_variable"]
 
 BASELINE_WORDS = {
     "the median": "the median",
@@ -28,11 +32,22 @@ BASELINE_WORDS = {
 
 
 class Departure(NamedTuple):
-    """Where a curve lies farthest from what is usual."""
+    """Where a curve departs, by how much on average there, and from what."""
 
     place: str | None
     size: float
     against: str | None
+
+
+_UNKNOWN = Departure(None, np.nan, None)
+
+
+class Comparison(NamedTuple):
+    """A departure, with the (p,) arrays that it was taken from."""
+
+    departure: Departure
+    baseline: np.ndarray
+    where: np.ndarray  # bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,13 +65,30 @@ class Reasons:
         status = self.result["status"]
         return timeline(status, curve_dims(self.result), Axes.of(status))
 
+    @cached_property
+    def _grid(self) -> xr.DataArray:
+        return self.result["mean_curve"]
+
+    @cached_property
+    def _is_of_maps(self) -> bool:
+        return bool(Axes.of(self.result).positions(self._grid))
+
+    @cached_property
+    def _medians(self) -> np.ndarray:
+        return flat_values(self.result, "median_curve")
+
+    @cached_property
+    def _example_rows(self) -> np.ndarray:
+        return self.result["example_index"].values
+
+    @cached_property
+    def _examples(self) -> np.ndarray:
+        return flat_values(self.result, "example_curve")
+
     def example(self, row: int) -> np.ndarray | None:
         """The flat values of the curve in that row, if the result keeps them."""
-        stored = np.flatnonzero(self.result["example_index"].values == row)
-        if not len(stored):
-            return None
-        curve = self.result["example_curve"].variable.isel({EXAMPLE: stored[0]})
-        return curve.transpose(*along_dims(self.result)).values.ravel()
+        stored = np.flatnonzero(self._example_rows == row)
+        return self._examples[stored[0]] if len(stored) else None
 
     def of(
         self, rows: np.ndarray, level: int, values: list[np.ndarray | None]
@@ -66,49 +98,60 @@ class Reasons:
         picked = pick(per_curve, rows).isel({LEVEL: level}).transpose("picked", ...).compute()
         scores, kinds = picked["scores"].values, picked["outlier_kind"].values
         residuals = np.column_stack([picked["residual"], picked["residual_peak"]])
-        tests = picked["decisive_test"].values if "decisive_test" in picked else [-1] * len(rows)
+        tests, variables = (
+            picked[name].values.tolist() if name in picked else [-1] * len(rows)
+            for name in ("decisive_test", "decisive_variable")
+        )
         names = [self.result[TEST].values[test] if test >= 0 else None for test in tests]
-        curves = zip(rows, scores, residuals, map(OutlierKind, kinds), names, values, strict=True)
+        findings = map(OutlierKind, kinds), names, values, variables
+        curves = zip(rows, scores, residuals, *findings, strict=True)
         basis, directions = self.model.basis, self.model.directions.accepted
         judged = [JudgedCurve(row, directions.level_rank[level], *rest) for row, *rest in curves]
         return self.model.detector.explain(judged, basis, directions, self._timeline)
 
-    def departures(self, rows: np.ndarray, level: int) -> list[Departure]:
-        """The departure of each curve in those rows; empty for one that is no example."""
-        kept = rows[np.isin(rows, self.result["example_index"].values)]
+    def of_examples(
+        self, rows: np.ndarray, level: int
+    ) -> dict[int, tuple[Explanation, Comparison]]:
+        """The reason and the comparison of those curves in these rows that the result keeps."""
+        kept = rows[np.isin(rows, self._example_rows)]
         curves = [*map(self.example, kept)]
         reasons = self.of(kept, level, curves) if len(kept) else []
-        found = {
-            row: self.departure(curve, reason, level)
+        return {
+            row: (reason, self.compare(curve, reason, level))
             for row, curve, reason in zip(kept, curves, reasons, strict=True)
             if curve is not None
         }
-        return [found.get(row, Departure(None, np.nan, None)) for row in rows]
 
-    def departure(self, curve: np.ndarray, reason: Explanation, level: int) -> Departure:
-        """Where a curve departs most from ``usual``, and by how much on average there."""
-        usual, against = self.usual(curve, reason.kind, level)
-        gap = curve - usual
-        where = self.departing_points(gap, reason)
-        place = place_text(self.result["mean_curve"], where)
-        return Departure(place, float(np.nanmean(gap[where])), against)
+    def departures(self, rows: np.ndarray, level: int) -> list[Departure]:
+        """The departure of each curve in those rows; empty for one that is no example."""
+        found = self.of_examples(rows, level)
+        return [found[row][1].departure if row in found else _UNKNOWN for row in rows]
 
-    def departing_points(self, gap: np.ndarray, reason: Explanation) -> np.ndarray:
-        """A mask of a local fault, or else of the point where the gap is widest."""
-        if reason.where is not None:
-            return reason.where
-        return np.arange(len(gap)) == np.nanargmax(np.abs(gap) * self.model.basis.scales)
+    def compare(self, curve: np.ndarray, reason: Explanation, level: int) -> Comparison:
+        """A curve against its baseline, in its local fault or else where the two differ most."""
+        baseline, against = self._baseline(curve, reason, level)
+        gap, grid, weights = curve - baseline, self._grid, self.model.basis.weights
+        if (where := reason.where) is None:
+            own = weights if reason.points is None else weights * reason.points
+            arrays = gap.reshape(grid.shape), own.reshape(grid.shape)
+            where = widest_departure(*arrays, point_layout(grid).axes).ravel()
+        size = float(np.average(gap[where], weights=weights[where]))
+        return Comparison(Departure(place_text(grid, where), size, against), baseline, where)
 
-    def usual(self, curve: np.ndarray, kind: OutlierKind, level: int) -> tuple[np.ndarray, str]:
-        """The baseline that a curve of that kind is compared with, and its name.
+    def _baseline(
+        self, curve: np.ndarray, reason: Explanation, level: int
+    ) -> tuple[np.ndarray, str]:
+        """What a curve is compared with, and its name.
 
         The median cannot show where a cold cell's shape is odd, since the cell lies below it
-        throughout. Maps always get the median: each one influences the components too much.
+        throughout. Maps get no fit of the sample's own components: each one bends them too much.
         """
-        basis, median = self.model.basis, flat_values(self.result, "median_curve")[level]
-        if kind == OutlierKind.MAGNITUDE or Axes.of(self.result).positions(self.result["weights"]):
+        if reason.expected is not None:
+            return reason.expected, "its fit"
+        basis, median = self.model.basis, self._medians[level]
+        if reason.kind == OutlierKind.MAGNITUDE or self._is_of_maps:
             return median, "the median"
-        if kind == OutlierKind.RESIDUAL:
+        if reason.kind == OutlierKind.RESIDUAL:
             fit = self._fit(curve, basis.mean, basis.eigenfunctions)
             if np.nanmax(np.abs(curve - fit)) > 1e-6 * np.nanmax(np.abs(curve - basis.mean)):
                 return fit, "its fit"  # else the components span the curves
@@ -118,26 +161,47 @@ class Reasons:
         scores = np.nansum(functions * self.model.basis.weights * (curve - centre), axis=1)
         return centre + scores @ functions
 
-    def places(self, rows: np.ndarray, level: int, *, local_only: bool) -> dict[int, str]:
-        """Where the examples among those rows have a local fault, as in "at lat=10 to 15".
+    def variable_of(self, where: np.ndarray) -> str:
+        """The name of the variable that holds a flat mask; empty unless there are several."""
+        if VARIABLE not in self._grid.dims:
+            return ""
+        place = np.unravel_index(where.argmax(), self._grid.shape)[self._grid.dims.index(VARIABLE)]
+        return label_texts(self._grid[VARIABLE])[place]
 
-        Unless ``local_only``, the others get the point where they lie farthest from the median,
-        and all are told by how much.
-        """
-        if not len(rows) or (local_only and self.result.attrs["rule"] == "paper"):
-            return {}
-        grid, curves, places = self.result["mean_curve"], [*map(self.example, rows)], {}
-        for row, curve, reason in zip(rows, curves, self.of(rows, level, curves), strict=True):
-            where = reason.where
-            if local_only and where is not None:
-                places[row] = f"at {place_text(grid, where)}"
-            elif not local_only and curve is not None:
-                gap = curve - flat_values(self.result, "median_curve")[level]
-                words = "most at" if where is None else "at"
-                where = self.departing_points(gap, reason)
-                size = np.nanmean(gap[where])
-                places[row] = f"{size:+.3g} from the median, {words} {place_text(grid, where)}"
-        return places
+    def decisive_variables(self, rows: np.ndarray, level: int) -> list[str]:
+        """The variable whose own test flags each curve in those rows; empty where none does."""
+        if self.result.sizes.get("fitted_variable") != self.result.sizes[VARIABLE]:
+            return [""] * len(rows)
+        places = self.result["held_out_point"]  # the variables may have been sorted since the fit
+        firsts = places.min([dim for dim in places.dims if dim != VARIABLE]).values
+        names = [*label_texts(places[VARIABLE][firsts.argsort()]), ""]
+        picked = pick(self.result[["decisive_variable", "status"]].isel({LEVEL: level}), rows)
+        return [names[k] for k in picked["decisive_variable"].values]
+
+
+def departure_columns(result: xr.Dataset, level: int) -> dict[str, list[Any]]:
+    """Columns on how the flagged curves depart, in the order of the curves."""
+    rows = np.flatnonzero(result["outlier"].isel({LEVEL: level}).values)
+    reasons, found = Reasons(result), {}
+    if len(rows) and has_all_points(result):
+        reasons = Reasons(with_examples_found(result))
+        found = reasons.of_examples(rows, level)
+    columns: dict[str, list[Any]] = {}
+    if VARIABLE in result.dims:
+        columns["variable"] = [
+            reasons.variable_of(found[row][1].where) if row in found else name
+            for row, name in zip(rows.tolist(), reasons.decisive_variables(rows, level), strict=True)
+        ]
+    departures = [found[row][1].departure if row in found else _UNKNOWN for row in rows.tolist()]
+    for k, name in enumerate(("departs_at", "departure", "against")):
+        columns[name] = [departure[k] for departure in departures]
+    return columns
+
+
+def reason_text(reason: Explanation, departure: Departure) -> str:
+    """The departure in words; and before it the texture, if that is what stands out."""
+    texture = [reason.texture] if reason.test == "texture" and reason.texture else []
+    return "; ".join([*texture, departure_text(departure)])
 
 
 def place_text(grid: xr.DataArray, where: np.ndarray) -> str:
@@ -158,7 +222,7 @@ def place_text(grid: xr.DataArray, where: np.ndarray) -> str:
 
 
 def departure_text(departure: Departure) -> str:
-    """As in "+2.1 against the median at time=2007-11-16"."""
+    """As in "+2.1 against the median at time=2007-11-16 to 2008-02-15"."""
     if not isinstance(departure.place, str):
         return ""
     baseline = BASELINE_WORDS[str(departure.against)]

@@ -12,7 +12,7 @@ from rhd_dask.detect.flags import OutlierKind
 from rhd_dask.log import printable
 from rhd_dask.results.schema import LEVEL, curve_dims
 from rhd_dask.results.selection import names_of, pick, strangest, top_level
-from rhd_dask.view.reasons import Departure, Reasons, departure_text
+from rhd_dask.view.reasons import Departure, Reasons, departure_text, reason_text
 from rhd_dask.view.regions import FlaggedRegions, has_regions, size_text
 from rhd_dask.view.words import advice_on_anomalies, by_chance, certainty, most_central, noun_of
 
@@ -84,10 +84,12 @@ def _outlier_counts(result: xr.Dataset) -> Iterator[str]:
             yield f"Outliers    not sought at u = {u:.4g} (lambda {regularization:.4g}; rule none)"
             continue
         chance = f"; {words}" if (words := by_chance(result, k)) else ""
-        yield (
-            f"Outliers    {count:,} at u = {u:.4g} (lambda {regularization:.4g}; rule {rule}, "
-            f"factor {float(result['factor'][k]):.3g}){chance}"
-        )
+        settings = f"lambda {regularization:.4g}; rule {rule}"
+        if not np.isnan(factor := float(result["factor"][k])):
+            settings += f", factor {factor:.3g}"
+        if result.attrs.get("clean"):
+            settings += ", clean sample"
+        yield f"Outliers    {count:,} at u = {u:.4g} ({settings}){chance}"
 
 
 def _leading_regions(result: xr.Dataset, most: int) -> Iterator[str]:
@@ -107,20 +109,21 @@ def _leading_regions(result: xr.Dataset, most: int) -> Iterator[str]:
 
 
 def _most_outlying(result: xr.Dataset, most: int) -> Iterator[str]:
-    """A line for each of the strangest curves, which says where a local fault is."""
+    """A line for each of the strangest curves, which says how a flagged one departs."""
     level, rows = top_level(result), strangest(result)[:most]
     shown = ["depth", "outlyingness", "outlier_kind"]
     picked = pick(result[[*shown, "status"]], rows).isel({LEVEL: level}).compute()
     names = [printable(name) for name in names_of(result, picked)]
     if names:
         yield "Most outlying"
-    places = Reasons(result).places(rows[picked["outlier_kind"].values > 0], level, local_only=True)
+    found = Reasons(result).of_examples(rows[picked["outlier_kind"].values > 0], level)
     values = (picked[name].values for name in shown)
     for row, name, depth, outlyingness, kind in zip(rows, names, *values, strict=True):
         finding = f"outlier ({OutlierKind(kind).name.lower()})" if kind else "not flagged"
-        place = f" {printable(places[row])}" if row in places else ""
+        if row in found:
+            finding += f": {printable(reason_text(found[row][0], found[row][1].departure))}"
         figures = f"depth {depth:<8.3g} outlyingness {outlyingness:<6.3g}"
-        yield f"  {name:{max(map(len, names))}}  {figures} {finding}{place}"
+        yield f"  {name:{max(map(len, names))}}  {figures} {finding}"
 
 
 def left_out(result: xr.Dataset) -> str:

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import dask.array as da
@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
-from rhd_dask.curves.axes import Axes, holds_dates
+from rhd_dask.curves.axes import CELL_AREA, Axes, holds_dates
 from rhd_dask.curves.labels import label_texts, with_positions
 from rhd_dask.curves.neighbours import find_regions, joining_dims
 from rhd_dask.detect.flags import OutlierKind
@@ -34,6 +34,11 @@ def batches(result: xr.Dataset, outliers_only: bool) -> Iterator[pd.DataFrame]:
     """Rows in the input's order, of a result at one level. Land is left out."""
     dims, labels = curve_dims(result), label_names(result)
     names = [name for name in COLUMNS if name in result.data_vars]
+    others = [  # labels that do not name a curve, such as a machine's settings
+        str(name)
+        for name, label in result["status"].coords.items()
+        if label.ndim and name not in (*labels, CELL_AREA) and not _repeats_a_dim(result, label)
+    ]
     whole = with_positions(result[names], dims)
     for region in da.core.slices_from_chunks(run_chunks(result["status"].shape, _BATCH_CURVES)):
         batch = whole.isel(dict(zip(dims, region, strict=True))).compute()
@@ -46,7 +51,7 @@ def batches(result: xr.Dataset, outliers_only: bool) -> Iterator[pd.DataFrame]:
             keep = keep | (batch["alert"].values > 0)
         sizes = dict(batch["status"].sizes)
         columns = {}
-        for name in labels + names:
+        for name in labels + names + others:
             values = batch[name].variable.set_dims(sizes).values[keep]
             columns[name] = dates_as_text(values)
         for name, kinds in (("outlier_kind", OutlierKind), ("status", Status)):
@@ -56,14 +61,21 @@ def batches(result: xr.Dataset, outliers_only: bool) -> Iterator[pd.DataFrame]:
         yield pd.DataFrame(columns)
 
 
+def _repeats_a_dim(result: xr.Dataset, label: xr.DataArray) -> bool:
+    return any(label.variable.equals(result[dim].variable) for dim in label.dims)
+
+
 def dates_as_text(values: np.ndarray) -> np.ndarray | list[str]:
     """Dates of other calendars as text, which every format can hold; other values as they are."""
     array = xr.DataArray(values)
     return label_texts(array) if values.dtype == object and holds_dates(array) else values
 
 
-def outlier_table(result: xr.Dataset) -> pd.DataFrame:
-    """The flagged curves of a result at one level, most outlying first, each with its region."""
+def outlier_table(result: xr.Dataset, more: Mapping[str, Any] | None = None) -> pd.DataFrame:
+    """The flagged curves of a result at one level, most outlying first, each with its region.
+
+    ``more`` are further columns, in the order of the curves.
+    """
     table, status = pd.concat(batches(result, True), ignore_index=True), result["status"]
     axes = Axes.of(status)
     if joining_dims(status, axes) and "region" not in table:
@@ -71,6 +83,8 @@ def outlier_table(result: xr.Dataset) -> pd.DataFrame:
         table["region"] = (
             find_regions(status, axes, rows, outlyingness).number + 1 if len(rows) else 0
         )
+    for name, values in (more or {}).items():
+        table[f"{name}_found" if name in table else name] = values
     return table.sort_values("outlyingness", ascending=False, kind="stable", ignore_index=True)
 
 

@@ -23,8 +23,8 @@ from rhd_dask.engine.kernels.vectors import (
     to_float32,
 )
 
-N_STATISTICS = 8
-ALONG, WHOLE, RESIDUAL, WINDOW, POINTWISE, NEAREST, FURTHER, DISTANCE = range(N_STATISTICS)
+N_STATISTICS = 9
+ALONG, WHOLE, RESIDUAL, WINDOW, POINTWISE, APART, NEAREST, FURTHER, DISTANCE = range(N_STATISTICS)
 """The rows of the output. See ``measure``."""
 
 
@@ -35,10 +35,10 @@ class FoldArrays(NamedTuple):
     components: np.ndarray  # (J, q) orthonormal rows
     tested: np.ndarray  # (q, T) the first of them, as columns
     per_deviation: np.ndarray  # (J,) one over each score's standard deviation
-    per_spread: np.ndarray  # (q,) the same for each point
+    per_spread: np.ndarray  # (q,) the same for each point; or empty
     per_scale: np.ndarray  # (q + windows,) and for the residual's points and windows
     stretch: np.ndarray  # (J,) what the scores are multiplied by to seek neighbours
-    neighbours: np.ndarray  # (k, J) float32: stretched scores of training curves
+    neighbours: np.ndarray  # (k, J) float32: stretched scores of training curves; or empty
 
 
 class Buffers(NamedTuple):
@@ -78,11 +78,11 @@ def _split(model: FoldArrays, buffers: Buffers, out: np.ndarray) -> None:
     store(out, WHOLE * LANES, sqrt(squares))
     store(out, FURTHER * LANES, sqrt(further))
     squares = standard_squares = peak = distance = broadcast(0.0)
-    for k in range(len(model.mean)):
-        centred = load(values, k * LANES)
-        standard = centred * model.per_spread[k]
+    for k in range(len(model.per_spread)):
+        standard = load(values, k * LANES) * model.per_spread[k]
         distance = distance + standard * standard
-        residual = centred - project_group(scores, 0, model.tested, k)
+    for k in range(len(model.mean)):
+        residual = load(values, k * LANES) - project_group(scores, 0, model.tested, k)
         store(values, k * LANES, residual)
         standard = absolute(residual) * model.per_scale[k]
         squares = squares + residual * residual
@@ -111,7 +111,7 @@ def _scan_windows(
 
 @helper
 def _nearest(model: FoldArrays, buffers: Buffers, out: np.ndarray) -> None:
-    """The distance from the stretched scores to their k-th nearest neighbour, in float32."""
+    """The distances from the stretched scores to their nearest neighbours, in float32."""
     scores, nearest, neighbours = buffers.stretched, buffers.nearest, model.neighbours
     for j in range(len(model.stretch)):
         store(scores, j * LANES, to_float32(load(buffers.scores, j * LANES) * model.stretch[j]))
@@ -128,6 +128,10 @@ def _nearest(model: FoldArrays, buffers: Buffers, out: np.ndarray) -> None:
             squares = maximum(squares, held)
     for lane in range(LANES):
         out[NEAREST, lane] = np.sqrt(nearest[len(nearest) - 1, lane])
+        rest, total = out[RESIDUAL, lane] * model.stretch[-1], 0.0
+        for place in range(len(nearest)):
+            total += np.sqrt(nearest[place, lane] + rest * rest)
+        out[APART, lane] = total / len(nearest)
 
 
 @kernel
@@ -143,14 +147,17 @@ def measure(
     buffers: Buffers,
     work: tuple[np.ndarray],
 ) -> None:
-    """Write the statistics of ``curves[rows][:, points]`` times both gains, as (groups, 8, LANES).
+    """Write the statistics of ``curves[rows][:, points]`` times both gains, as (groups, 9, LANES).
 
     - ALONG, WHOLE: the size of the first standardized score, and the norm of the tested ones.
     - RESIDUAL, FURTHER: the norm of what the tested components leave, and of the other scores.
     - WINDOW: the greatest standardized residual of a point or a window.
     - POINTWISE, DISTANCE: the root mean square of the residual and of the centred curve, each
       standardized point by point.
-    - NEAREST: the distance to the fifth nearest neighbour.
+    - APART: the mean distance from the nearest neighbours, with the residual as one more axis.
+    - NEAREST: the distance to the farthest of them, without it.
+
+    NEAREST, FURTHER and DISTANCE serve results of format 2 alone.
 
     ``rows`` and ``points`` are uint32, and the rows are padded to a multiple of LANES. ``slots``
     and ``signs`` are those of ``Windows``.
@@ -165,4 +172,5 @@ def measure(
                 lanes[lane] = curves[own[lane], point] * gain * gains[lane] - mean
         _split(model, buffers, out[group])
         _scan_windows(slots, signs, model, buffers.values, out[group])
-        _nearest(model, buffers, out[group])
+        if len(model.neighbours):
+            _nearest(model, buffers, out[group])

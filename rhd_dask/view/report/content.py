@@ -140,6 +140,8 @@ def _settings(result: xr.Dataset) -> list[tuple[str, str]]:
     rate = "discovery" if "false_discovery_rate" in attrs else "flag"
     bulk = f"bulk, with a false-{rate} rate of {attrs[f'false_{rate}_rate']:g}"
     named = ", ".join(inputs[:3]) + (f" and {len(inputs) - 3:,} more" if len(inputs) > 3 else "")
+    bulk += ", on a sample known to be clean" if attrs.get("clean") else ""
+    has_fence = "factor" in result and not result["factor"].isnull().all()
     earlier = ", stored earlier" if attrs["kind"] == "scored" else ""
     return [
         ("Input", named or "an array"),
@@ -158,6 +160,6 @@ def _settings(result: xr.Dataset) -> list[tuple[str, str]]:
         ("Quantile levels", each(LEVEL)),
         ("Lambda", each("regularization")),
         ("Rule", {"bulk": bulk, "paper": "the paper's"}.get(attrs["rule"], attrs["rule"])),
-        *([("Factor", each("factor"))] if "factor" in result else []),
+        *([("Factor", each("factor"))] if has_fence else []),
         ("Software", f"rhd-dask {attrs['software_version']}"),
     ]

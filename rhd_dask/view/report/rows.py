@@ -93,18 +93,21 @@ class ReportRows:
         assert reason.direction is not None
         level = top_level(self.result)
         median = flat_values(self.result, "median_curve")[level]
-        usual, against = self._reasons.usual(curve, reason.kind, level)
-        where = self._reasons.departing_points(curve - usual, reason)
-        size = np.nanmean((curve - usual)[where])
+        (_, size, against), usual, where = self._reasons.compare(curve, reason, level)
+        assert against is not None
+        why = _REASONS[reason.kind.name.lower()]
+        if reason.test == "texture" and reason.texture:
+            why = f"Its texture is unusual: {reason.texture}."
         chart = next((each for each in self.charts if where[each.points].any()), None)
         side = (
             f"{number_text(abs(size))} {'above' if size > 0 else 'below'} {BASELINE_WORDS[against]}"
         )
+        is_wide = where.sum() > 1
         has_own_measure = against != "the median" and not self.charts[0].raster
         return {
-            "why": _REASONS[reason.kind.name.lower()],
+            "why": why,
             "where": f"It departs most at {self._place(chart, where)[:LONGEST_LABEL]}, where "
-            f"{chart.title if chart else 'it'} is {side}.",
+            f"{chart.title if chart else 'it'} is {side}{' on average' if is_wide else ''}.",
             "curve": [each.show(curve, median) for each in self.charts],
             "direction": [each.show(reason.direction) for each in self.charts],
             "usual": [each.show(usual, median) for each in self.charts]
