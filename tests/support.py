@@ -44,8 +44,10 @@ def prepared(data, reading=(), **options):
     reading, steps = InputOptions.parse(dict(reading)), PreparationOptions.parse(options)
     with run_context(0):
         source = open_curves(data, reading, period=steps.time_range)
-        Analysis.of(source, steps, MethodOptions())  # for its warnings
-        return fit_steps(shaping_steps(steps), source)[1].data.compute()
+        curves = Analysis.of(source, steps, MethodOptions()).preview
+        if curves.dry_run:
+            _, curves = fit_steps(shaping_steps(steps), source)
+        return curves.data.compute()
 
 
 def walks(n, p=12, seed=0):

@@ -34,7 +34,7 @@ from rhd_dask.io.reading import read
 from rhd_dask.io.tables.frames import is_frame
 from rhd_dask.io.tables.opening import read_frame
 from rhd_dask.options import InputOptions
-from rhd_dask.results.formats import upgraded
+from rhd_dask.results.formats import is_read_literally
 from rhd_dask.results.schema import avoid_reserved_name, avoid_reserved_names, preparation_of
 
 
@@ -55,7 +55,7 @@ def open_curves(
     file a dimension, as that of several is. ``keeps_seam`` keeps both 0 and 360 degrees east.
     """
     usual = [] if sample is None else json.loads(sample.attrs["variables"])
-    is_literal = sample is not None and upgraded(sample).attrs["literal_reading"]
+    is_literal = sample is not None and is_read_literally(sample)
     conventions = Conventions(reading.time_units, is_literal)
     inputs, provenance = _locations(data), Provenance()
     with taking_notes() as notes:

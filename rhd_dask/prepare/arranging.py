@@ -8,6 +8,7 @@ import xarray as xr
 
 from rhd_dask.curves.curves import Curves
 from rhd_dask.curves.shaping import as_curves, onto_grid
+from rhd_dask.prepare.new_maps import holds_maps
 from rhd_dask.prepare.step import Step
 
 
@@ -15,20 +16,33 @@ from rhd_dask.prepare.step import Step
 class Arrange(Step):
     """Make curves of the data. New curves are put on the points of the sample."""
 
+    keeps_unadjusted: bool = False  # whether a later step reads the unadjusted copy
     grid: xr.DataArray | None = None
 
     def fit(self, sample: Curves) -> tuple[Self, Curves]:
-        curves = _arranged(sample, lambda data: as_curves(data, sample.axes, sample.along))
+        curves = self._arranged(sample, lambda data: as_curves(data, sample.axes, sample.along))
         return replace(self, grid=curves.grid), _with_stripes(curves, sample)
 
     def apply(self, curves: Curves) -> Curves:
         """Stripes of the series are of no use here: the points may change their order."""
         grid = self.grid
         assert grid is not None
-        return _arranged(curves, lambda data: onto_grid(data, curves.axes, grid))
+        return self._arranged(curves, lambda data: onto_grid(data, curves.axes, grid))
 
     def load(self, result: xr.Dataset) -> Self:
-        return replace(self, grid=result["mean_curve"])
+        keeps = self.keeps_unadjusted or holds_maps(result)  # ``FillMaps`` seeks values on land
+        return replace(self, keeps_unadjusted=keeps, grid=result["mean_curve"])
+
+    def _arranged(self, curves: Curves, arrange: Callable[[xr.DataArray], Curves]) -> Curves:
+        if not curves.storage.chunk_bytes:
+            curves = curves.with_chunk_size_noted()
+        arranged, unadjusted = arrange(curves.data), curves.unadjusted
+        return replace(
+            curves.with_data(arranged.data),
+            axes=arranged.axes,
+            along=arranged.along,
+            unadjusted=arrange(unadjusted.data) if unadjusted and self.keeps_unadjusted else None,
+        )
 
 
 @dataclass(frozen=True)
@@ -37,18 +51,6 @@ class RestoreOrder(Step):
 
     def apply(self, curves: Curves) -> Curves:
         return _with_stripes(curves.with_data(curves.data.transpose(*curves.order)), curves)
-
-
-def _arranged(curves: Curves, arrange: Callable[[xr.DataArray], Curves]) -> Curves:
-    if not curves.storage.chunk_bytes:
-        curves = curves.with_chunk_size_noted()
-    arranged = arrange(curves.data)
-    return replace(
-        curves.with_data(arranged.data),
-        axes=arranged.axes,
-        along=arranged.along,
-        unadjusted=curves.unadjusted and arrange(curves.unadjusted.data),
-    )
 
 
 def _with_stripes(curves: Curves, series: Curves) -> Curves:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import xarray as xr
 
@@ -28,9 +29,9 @@ class Preparation:
     """The fitted steps of a model."""
 
     options: PreparationOptions
-    steps: Sequence[Step]
+    listed: Sequence[Step]  # fitted, or else to be loaded from ``result``
     along: tuple[str, ...] = ()  # of new curves; none for time alone, which may have any name
-    score_fills_maps: bool = False
+    result: xr.Dataset | None = None
 
     @classmethod
     def load(cls, result: xr.Dataset, given: PreparationOptions) -> "Preparation":
@@ -38,11 +39,23 @@ class Preparation:
         options, along = options_for_new_data(given, result), along_dims(result)
         omits_gaps = "gaps" in given.model_fields_set and given.gaps == "omit"
         unfitted = shaping_steps(options) + gap_steps(options, Workload.of(result), omits_gaps)
-        steps = [step.load(result) for step in unfitted]
         if result.attrs["runs_along_time"] and not options.fold and len(along) == 1:
             along = ()
-        fills_maps = any(isinstance(s, FillMaps) and s.fills and s.is_of_maps for s in steps)
-        return cls(options, steps, along, fills_maps and result.attrs["score_fills_maps"])
+        return cls(options, unfitted, along, result)
+
+    @cached_property
+    def steps(self) -> Sequence[Step]:
+        """Loaded on first use: a summary applies none, and the gap loadings can be large."""
+        if self.result is None:
+            return self.listed
+        return [step.load(self.result) for step in self.listed]
+
+    @property
+    def score_fills_maps(self) -> bool:
+        """Whether ``score`` fills the gaps of new maps, as a monitor does."""
+        if self.result is None or not self.result.attrs["score_fills_maps"]:
+            return False
+        return any(isinstance(s, FillMaps) and s.fills and s.is_of_maps for s in self.steps)
 
     def apply(self, opened: Curves, *, seeks_map_gaps: bool) -> Curves:
         """New curves on the sample's grid. Seeking the gaps of maps costs a pass over them."""
@@ -81,7 +94,7 @@ def shaping_steps(options: PreparationOptions) -> list[Step]:
         period_days = PERIOD_DAYS[options.fold] if options.fold else None
         steps += [GatherSeries(seeks_fill_values, period_days), *along_time]
 
-    steps.append(Arrange())
+    steps.append(Arrange(keeps_unadjusted=options.drop_constant))
     if options.drop_constant:
         steps.append(DropConstant())
     return steps

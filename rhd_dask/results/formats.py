@@ -38,14 +38,14 @@ def check_result(result: Any, name: str = "The result") -> None:
             )
 
 
+def is_read_literally(result: xr.Dataset) -> bool:
+    """Before results had notes on their reading, times and positions were taken as they stood."""
+    return READING not in result.attrs
+
+
 def upgraded(result: xr.Dataset) -> xr.Dataset:
     """A view of a result in the current format, to load its model from. It is never stored."""
-    # Before results had notes on their reading, times and positions were taken as they stood.
-    attrs = {
-        "literal_reading": READING not in result.attrs,
-        "score_fills_maps": True,
-        **result.attrs,
-    }
+    attrs = {"score_fills_maps": True, **result.attrs}
     if attrs["format_version"] == 1:
         attrs |= _since_format_1(attrs)
     if attrs["format_version"] == 2:
