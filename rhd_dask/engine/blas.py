@@ -15,6 +15,7 @@ import numpy  # noqa: F401  (loads the library that is to be limited)
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
+_this_thread = threading.local()
 _n_running = 0
 _kept_alive = ExitStack()
 
@@ -45,7 +46,8 @@ def _in_own_thread(action: Callable[[], Any]) -> None:
 def one_blas_thread() -> Iterator[None]:
     """Limit BLAS to one thread for the caller, and for the process while any caller is inside."""
     global _n_running
-    if _has_one_thread_only():  # as on Dask's workers; the limit would cost a thread per task
+    # The first as on Dask's workers, and the second for the tasks of a small run.
+    if _has_one_thread_only() or getattr(_this_thread, "is_limited", False):
         yield
         return
     with _lock:
@@ -54,8 +56,10 @@ def one_blas_thread() -> Iterator[None]:
         _n_running += 1
     try:
         with _limit()():
+            _this_thread.is_limited = True
             yield
     finally:
+        _this_thread.is_limited = False
         with _lock:
             _n_running -= 1
             if not _n_running:
