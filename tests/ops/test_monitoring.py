@@ -3,8 +3,10 @@
 import collections
 import json
 import os
+import shutil
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -28,21 +30,37 @@ def day(k):
     return MAPS[[100 + k]].copy()
 
 
-def started(job, **output):
+def fit_reference(job):
     job.configure(
         input={"along": "lat,lon"},
         method={"n_directions": 100},
-        output={"mode": "monitor", "alert": True, **output},
+        output={"mode": "monitor", "alert": True, "keep": 1},
     )
     job.put("0.nc", MAPS[:100])
     job.run("--no-alert")
-    job.reference = job.result.load()
-    return job
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    return SimpleNamespace(folder=tmp_path_factory.mktemp("watch"), reference=None)
 
 
 @pytest.fixture
-def watch(job):
-    return started(job, keep=1)
+def watch(rhd, saved, monkeypatch):
+    """A monitor that has fitted its reference. It is fitted once, and put back for each test."""
+    root, copy = saved.folder / "job", saved.folder / "copy"
+    shutil.rmtree(root, ignore_errors=True)
+    root.mkdir()
+    monkeypatch.chdir(root)
+    job = Folder(rhd, str(root))
+    if saved.reference is None:
+        fit_reference(job)
+        shutil.copytree(root, copy)
+        saved.reference = job.result.load()
+    else:
+        shutil.copytree(copy, root, dirs_exist_ok=True)
+    job.reference = saved.reference
+    return job
 
 
 def alerts(job, *flags, status=3):
