@@ -8,6 +8,7 @@ import dask
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.abc.store import Store
 
 from rhd_dask.errors import AccessFault, InputError, without_secrets
 from rhd_dask.files.atomic import remote_file, staged
@@ -21,6 +22,7 @@ from rhd_dask.results.schema import SOFTWARE, is_result
 
 RESULTS, CURVE_STORES = ("sample", "scored"), ("curves",)
 _SMALL_BYTES = 2**25
+_LOADED_BYTES = 2**20  # a variable up to this size is read as the result is opened
 _METADATA = {".zattrs", ".zgroup", ".zmetadata", "zarr.json", ".DS_Store"}
 _POINTERS = (
     "bounds",
@@ -53,7 +55,7 @@ def open_store(location: str) -> xr.Dataset:
     result = result.set_coords(_with_spaces(result.data_vars))
     if not single_file:
         _require_every_chunk(location)
-    small = [name for name, variable in result.variables.items() if variable.nbytes <= 2**20]
+    small = [name for name, own in result.variables.items() if own.nbytes <= _LOADED_BYTES]
     values = dask.compute(*(result.variables[name].data for name in small), scheduler="threads")
     for key, loaded in zip(small, values, strict=True):
         if key not in result.indexes:
@@ -71,9 +73,17 @@ def _no_result(location: str, error: Exception) -> InputError:
 
 def _open_zarr(location: str) -> xr.Dataset:
     store = checked_store(location)
-    result = xr.open_zarr(store)  # which reads the indexes, before anything is known to be whole
+    # Dask would double the time that a small result takes. It does overlap a remote one's requests.
+    settings: dict[str, Any] = {} if is_remote(location) or _is_large(store) else {"chunks": None}
+    result = xr.open_zarr(store, **settings)  # it reads the indexes before they are known whole
     store.complete = True
     return result
+
+
+def _is_large(store: Store) -> bool:
+    """Whether some variable may be too large to load, once it is decoded."""
+    arrays = zarr.open_group(store, mode="r").array_values()
+    return any(array.size * max(array.dtype.itemsize, 8) > _LOADED_BYTES for array in arrays)
 
 
 def _with_spaces(names: Iterable[Any]) -> list[str]:
