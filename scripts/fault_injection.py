@@ -6,6 +6,7 @@ undisturbed one. Only processes that this script starts are killed, and all list
 """
 
 import argparse
+import io
 import os
 import random
 import shutil
@@ -16,7 +17,7 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 
 import psutil
@@ -24,6 +25,7 @@ import xarray as xr
 from benchmarks.processes import workers_of
 
 import rhd_dask
+from rhd_dask.cli.main import main as rhd
 
 STAGES = ["FPCA", "Scores", "Counting", "Ranks", "Outliers", "Median and examples", "Writing"]
 COMPARED = ["depth", "depth_rank", "outlier", "outlyingness", "scores"]
@@ -42,7 +44,11 @@ class Bench:
             data.to_zarr(folder / "in.zarr", mode="w", zarr_format=2)
             self.expected[name] = rhd_dask.analyze(data.curves)[COMPARED]
             if name == "old":
-                self.finish(self.start())
+                job = self.start()
+                wait_for(job, "FPCA ...")  # before that it has only been starting up
+                start = time.monotonic()
+                self.finish(job)
+                self.seconds = time.monotonic() - start  # that the stages of a run take
                 shutil.copytree(self.output, folder / "before")
 
     def reset(self) -> None:
@@ -85,7 +91,10 @@ class Bench:
         found = self.published()
         for run in (self.output / "runs").iterdir():
             rhd_dask.open_result(run)
-        log = self.finish(self.start())
+        with redirect_stdout(io.StringIO()) as printed, redirect_stderr(printed):
+            status = rhd(["reprocess", str(self.folder / "job.yaml")])
+        log = printed.getvalue()
+        assert status == 0, log
         assert self.published() == "new" and len(list((self.output / "runs").iterdir())) == 2
         assert not list((self.output / "work").glob("*.zarr*"))
         return [found, *["resumed"] * ("Resumed" in log)]
@@ -96,17 +105,12 @@ def wait_for(job: subprocess.Popen, text: str) -> None:
 
 
 def client_killed(bench: Bench, trials: int) -> Iterator[list[str]]:
-    bench.reset()
-    job = bench.start()
-    wait_for(job, "FPCA ...")
-    start = time.monotonic()
-    bench.finish(job)
-    duration, rng = time.monotonic() - start, random.Random(0)
+    rng = random.Random(0)
     for _ in range(trials):
         bench.reset()
         job = bench.start()
-        wait_for(job, "FPCA ...")  # before that it has only been starting up
-        time.sleep(rng.uniform(0, duration))
+        wait_for(job, "FPCA ...")
+        time.sleep(rng.uniform(0, bench.seconds))
         job.kill()
         job.communicate()
         yield bench.verdict()
