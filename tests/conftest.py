@@ -1,8 +1,10 @@
 import gc
+import logging
 import os
 import uuid
 from types import SimpleNamespace
 
+import dask
 import fsspec
 import pytest
 from hypothesis import HealthCheck, settings
@@ -15,7 +17,42 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
 )
 settings.load_profile("seeded")
-os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"  # for the workers of any test
+# As on the command's own cluster. Workers inherit these from the process that starts them.
+dask.config.set(
+    {
+        "distributed.worker.profile.enabled": False,
+        "distributed.admin.system-monitor.gil.enabled": False,
+        "distributed.admin.tick.interval": "200ms",
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**25,
+    }
+)
+os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"  # for `dask worker`
+logging.getLogger("werkzeug").setLevel(logging.WARNING)  # it logs each request to the mock of S3
+os.fsync = os.fstat  # no test cuts the power, and a job would wait for hundreds of small files
+
+# These start first, so that the processes of a run end together.
+LONGEST_FILES = [
+    "test_out_of_core.py",
+    "test_monitoring.py",
+    "test_reprocess.py",
+    "test_failed_reads.py",
+    "test_supervising.py",
+    "test_faults.py",
+    "test_hard_places.py",
+    "test_page.py",
+    "test_estimator.py",
+    "test_distributed.py",
+    "test_rearranged.py",
+    "test_validation.py",
+    "test_compiling.py",
+    "test_pruning.py",
+    "test_refining.py",
+]
+
+
+def pytest_collection_modifyitems(items):
+    places = {name: k for k, name in enumerate(LONGEST_FILES)}
+    items.sort(key=lambda item: places.get(item.path.name, len(places)))
 
 
 def pytest_collection_finish():
