@@ -20,7 +20,6 @@ from numba.core.dispatcher import Dispatcher
 
 read_bytes = collections.Counter()  # by path
 task_peaks = collections.Counter()  # the greatest, by the task's name
-_UNREMARKABLE = 2**23  # bytes; no plan allows a task less
 _patches = ExitStack()
 _kernels = []
 _inside = threading.local()
@@ -95,11 +94,12 @@ def watch_reads():
         _patches.enter_context(mock.patch.object(owner, name, spy))
 
 
-def watch_tasks():
+def watch_tasks(unremarkable):
     """A task's peak is its inputs, and the most that was allocated while it ran.
 
     A task that imports a module or loads a kernel, as each process does once, is passed over.
-    Tracing also sees what the worker receives meanwhile, so a task that sets a record is run again.
+    Tracing also sees what the worker receives meanwhile, so a task that sets a record above
+    ``unremarkable`` bytes is run again.
     """
     call, load_or_compile = Task.__call__, Dispatcher.compile
 
@@ -118,7 +118,7 @@ def watch_tasks():
         try:
             result, peak = run_traced(self, values)
             for _ in range(4):
-                if peak + inputs <= max([_UNREMARKABLE, *task_peaks.values()]):
+                if peak + inputs <= max([unremarkable, *task_peaks.values()]):
                     break
                 peak = min(peak, run_traced(self, values)[1])
         finally:

@@ -5,6 +5,7 @@ import itertools
 import os
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import dask.array as da
 import numpy as np
@@ -303,7 +304,8 @@ def s3_answers(s3, monkeypatch):
 
         monkeypatch.setattr(S3Response, "key_response", answer)
 
-    monkeypatch.setattr("botocore.retryhandler.delay_exponential", lambda *_, **__: 0.001)
+    # botocore draws the length of its first pause before a retry, and doubles it.
+    monkeypatch.setattr("botocore.retryhandler.random", SimpleNamespace(random=lambda: 0.001))
     return install
 
 

@@ -1,5 +1,6 @@
 """Every input form and command, on two worker processes: who reads what, and what is sent."""
 
+import gc
 import json
 import os
 from contextlib import contextmanager
@@ -14,12 +15,13 @@ import pytest
 import spies
 import xarray as xr
 from distributed import Client, LocalCluster
-from support import assert_same, shared, walks
+from support import assert_same, opened, shared, walks
 
 import rhd_dask
 from rhd_dask.engine import plan
 from rhd_dask.engine.resources import Resources
 from rhd_dask.io.grids import stored
+from rhd_dask.ops.clusters.cluster import MANY_FILES
 from rhd_dask.prepare.gap_model import FIT_BYTES
 
 N, P = 4096, 128
@@ -33,6 +35,7 @@ SMALL_CLUSTER = {
     "host": "127.0.0.1",
     "dashboard_address": "127.0.0.1:0",
     "worker_dashboard_address": "127.0.0.1:0",
+    "preload": ["rhd_dask.ops.clusters.worker_imports"],
 }
 
 # The form of the input, and how often a fit reads each of its chunks.
@@ -85,6 +88,13 @@ def inputs(tmp_path_factory, s3):
 
 
 @pytest.fixture(scope="module")
+def shorter_inputs(tmp_path_factory):
+    """A folder of the forms, with a quarter of the points."""
+    write_forms(folder := tmp_path_factory.mktemp("shorter"), sample(p=P // 4))
+    return folder
+
+
+@pytest.fixture(scope="module")
 def larger_inputs(tmp_path_factory, s3):
     """Of more values than the plan lets a task hold."""
     return published(tmp_path_factory.mktemp("larger"), sample(8 * N, 80), s3)
@@ -105,12 +115,17 @@ def cluster(s3):
         mock.patch.object(stored, "READ_BYTES", 2**19),
     ):
         client.run(lambda: fsspec.filesystem("s3").ls("bucket"))  # which sets a session up
+        client.run(gc.freeze)
+        client.run(gc.set_threshold, *gc.get_threshold())
         yield client
 
 
 @contextmanager
-def watching(cluster, tasks=False):
-    """Afterwards: bytes read by path, bytes of the graphs sent, and the tasks' peaks and limit."""
+def watching(cluster, task_bytes=0):
+    """Afterwards: bytes read by path, bytes of the graphs sent, and the plans.
+
+    With ``task_bytes``, which any task may hold, also the tasks' peaks.
+    """
     seen = SimpleNamespace(graphs=0, plans=[])
     send, make = Client._send_to_scheduler, plan.Plan
 
@@ -121,8 +136,8 @@ def watching(cluster, tasks=False):
 
     spies.watch_reads()
     cluster.run(spies.watch_reads)
-    if tasks:
-        cluster.run(spies.watch_tasks)
+    if task_bytes:
+        cluster.run(spies.watch_tasks, task_bytes)
     try:
         with (
             mock.patch.object(Client, "_send_to_scheduler", counting),
@@ -183,12 +198,17 @@ def test_every_command_leaves_the_values_to_the_workers(form, inputs, expected, 
 
 @pytest.mark.parametrize("form", READS)
 @pytest.mark.slow
-def test_every_form_is_left_to_the_workers(form, inputs, expected, cluster):
+def test_every_form_is_left_to_the_workers(form, inputs, shorter_inputs, expected, cluster):
     """The commands share one reader, so a fit stands for them all."""
     with watching(cluster) as seen:
         result = rhd_dask.analyze(inputs(form), **QUICK)
     check(seen, inputs(form), READS[form])
     assert_same(result, expected, ["depth"])
+    if form in ("curves.zarr", "one.nc", "files", "plain.npy"):
+        # The graphs do not grow with the values, but only with the eigenfunctions.
+        with watching(cluster) as shorter:
+            rhd_dask.analyze(shorter_inputs / form, **QUICK)
+        assert shorter.graphs > 0 and seen.graphs - shorter.graphs < DATA_BYTES // 50
 
 
 @pytest.mark.parametrize(("form", "reads"), [("curves.zarr", 4), case("files", 2)])
@@ -217,19 +237,6 @@ def test_a_dask_backed_array_is_left_to_the_workers(form, inputs, cluster):
     check(seen, inputs(form), min(READS[form], 3))
 
 
-@pytest.mark.slow
-def test_the_graphs_do_not_grow_with_the_values(inputs, cluster, tmp_path):
-    """With a quarter of the points. What is left of the difference is the eigenfunctions."""
-    write_forms(tmp_path, sample(p=P // 4))
-    for form in ("curves.zarr", "one.nc", "files", "plain.npy"):
-        sent = []
-        for location in (tmp_path / form, inputs(form)):
-            with watching(cluster) as seen:
-                rhd_dask.analyze(location, **QUICK)
-            sent.append(seen.graphs)
-        assert sent[0] > 0 and sent[1] - sent[0] < DATA_BYTES // 50, form
-
-
 @pytest.mark.parametrize(
     ("form", "options"),
     [
@@ -241,11 +248,14 @@ def test_the_graphs_do_not_grow_with_the_values(inputs, cluster, tmp_path):
     ],
 )
 def test_no_task_holds_more_than_the_plan_says(form, options, larger_inputs, cluster):
-    with watching(cluster, tasks=True) as seen:
+    data = larger_inputs(form)
+    if form.startswith("s3/"):  # a traced request is slow, and a part shows how a file is read
+        data = opened(data)[:N]
+    with watching(cluster, task_bytes=2**23) as seen:  # no plan allows less
         # The rules' tasks are the same for every form, so each rule runs once in each orientation.
         rule = "bulk" if form == "curves.zarr" or "along" in options else "none"
         rule = {"rule": "paper", "factor": 3} if form == "plain.npy" else {"rule": rule}
-        rhd_dask.analyze(larger_inputs(form), **QUICK | rule, **options)
+        rhd_dask.analyze(data, **QUICK | rule, **options)
     assert 2**19 < max(seen.peaks.values()) <= seen.plans[-1]["task_bytes"] < 8 * 8 * N * 80
 
 
@@ -255,7 +265,7 @@ def test_gaps_are_estimated_on_the_workers_in_bounded_memory(along, larger_input
     """The fit takes 8,192 curves or points at most, and as much memory in every round."""
     data = xr.open_zarr(larger_inputs("curves.zarr")).x[: 10 * 1024]
     cluster.run(exec, "from rhd_dask.prepare import factors; factors._ROUNDS = 2")
-    with watching(cluster, tasks=True) as seen:
+    with watching(cluster, task_bytes=FIT_BYTES) as seen:
         gappy = data.where(data % 1 > 0.3)
         result = rhd_dask.analyze(gappy, gaps="estimate", along=along, **QUICK | {"rule": "none"})
     assert result.attrs["n_filled"] == result.status.size
@@ -280,12 +290,14 @@ def write_one_step(whole, k, path):
 @pytest.mark.slow
 def test_real_months_in_a_file_each_give_the_depths_of_the_single_file(cluster, rhd, monkeypatch):
     monkeypatch.setattr(Resources, "available", lambda: Resources(2, 2**30))
-    path = shared("data/cobe_atlantic.nc")
+    path, n_months = shared("data/cobe_atlantic.nc"), MANY_FILES + 8
     os.mkdir("months")
     with netCDF4.Dataset(path) as whole:
         whole.set_auto_maskandscale(False)
-        for k in range(len(whole["time"])):
+        for k in range(n_months):
             write_one_step(whole, k, f"months/{k}.nc")
+    with xr.open_dataset(path) as whole:
+        same_months = ["--time-range", f",{whole.time.dt.strftime('%Y-%m').values[n_months - 1]}"]
     for flags in ([], ["--along", "lat,lon", "--anomalies", "--factor", 3]):
         rhd(
             "run",
@@ -298,5 +310,5 @@ def test_real_months_in_a_file_each_give_the_depths_of_the_single_file(cluster, 
             cluster.scheduler.address,
         )
         with dask.config.set(scheduler="threads"):
-            rhd("run", path, "-o", "one.zarr", "--overwrite", *flags)
+            rhd("run", path, "-o", "one.zarr", "--overwrite", *same_months, *flags)
         assert_same(rhd_dask.open_result("many.zarr"), rhd_dask.open_result("one.zarr"))

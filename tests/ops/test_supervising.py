@@ -63,14 +63,18 @@ def tasks():
             np.sort(np.random.default_rng(0).random(10**5))
         return get_worker().address
 
+    def sleep_for(seconds):
+        time.sleep(seconds)
+        return get_worker().address
+
     def set_paused(paused, dask_worker):
         dask_worker.memory_manager.memory_pause_fraction = 1e-9 if paused else 0.8
         dask_worker.status = Status.paused if paused else Status.running
 
-    return wait_on, compute_for, set_paused
+    return wait_on, compute_for, sleep_for, set_paused
 
 
-wait_on, compute_for, set_paused = tasks()
+wait_on, compute_for, sleep_for, set_paused = tasks()
 
 
 @pytest.fixture
@@ -208,7 +212,7 @@ def test_a_late_worker_gets_tasks_only_if_it_has_our_version(version, caplog):
 
     with started(1) as cluster:
         with supervised(cluster, 60) as client:
-            futures = client.map(compute_for, [0.1] * 1000, pure=False)
+            futures = client.map(sleep_for, [0.1] * 1000, pure=False)
             late = cluster.sync(join, cluster.scheduler_address)
             until(lambda: "gets no task" in caplog.text or len(cluster.scheduler.running) == 2)
             n_done = sum(future.done() for future in futures)

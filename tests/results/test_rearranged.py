@@ -40,16 +40,22 @@ def result(data):
     return rhd_dask.analyze(data, anomalies=True, quantile_levels=[0.5, 0.95], n_directions=100)
 
 
+@pytest.fixture(scope="module")
+def explanations(result):
+    """Pairs of a choice of curve and its explanation: the default, and the last example."""
+    last = np.unravel_index(result.example_index.values[-1], result.status.shape)
+    place = {"lat": result.lat.values[last[0]], "lon": result.lon.values[last[1]]}
+    return [(which, explain(result, which)) for which in (None, place)]
+
+
 @pytest.mark.parametrize("change", CHANGES)
-def test_a_rearranged_result_gives_the_same_answers(result, data, change, tmp_path):
+def test_a_rearranged_result_gives_the_same_answers(result, data, explanations, change, tmp_path):
     changed = CHANGES[change](result)
     changed.compute().drop_encoding().to_netcdf(tmp_path / "by_xarray.nc")
     rhd_dask.save_result(changed, tmp_path / "by_us.zarr")
-    last = np.unravel_index(result.example_index.values[-1], result.status.shape)
-    place = {"lat": result.lat.values[last[0]], "lon": result.lon.values[last[1]]}
-    for own in (changed, tmp_path / "by_xarray.nc", tmp_path / "by_us.zarr"):
-        for which in (None, place):
-            found, expected = explain(own, which).sortby("time"), explain(result, which)
+    for own in (changed, rhd_dask.open_result(tmp_path / "by_xarray.nc"), tmp_path / "by_us.zarr"):
+        for which, expected in explanations:
+            found = explain(own, which).sortby("time")
             xr.testing.assert_allclose(found, expected)
             assert found.attrs["p_value"] == expected.attrs["p_value"]
     columns = ["name", "n_cells", "departs_at"]
