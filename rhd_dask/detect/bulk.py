@@ -139,7 +139,7 @@ class BulkRule:
             **held_out.attrs,
             "shares": sizes.battery.shares,
             "outer": sizes.outer,
-            "damping": sizes.damping,
+            "powers": sizes.powers,
             "takes_spike_test": bool(sizes.battery.scales.spike),
             "ranked": fitted.survival.ranks.size,
             "size_tail": [*map(float, fitted.survival.tail)],
@@ -165,7 +165,7 @@ class BulkRule:
         battery = Battery(details["shares"], len(medians), scales)
         ranks = EmpiricalSurvival(stored.read("p_value_knots")[0], details["ranked"])
         calibration = Calibration(
-            Sizes(battery, medians, tails, details["outer"], details["damping"]),
+            Sizes(battery, medians, tails, details["outer"], details["powers"]),
             SizeSurvival(Tail(*details["size_tail"]), ranks),
             boxplots,
             common=stored.read("common_scores"),

@@ -8,7 +8,7 @@ import numpy as np
 
 from rhd_dask.detect.detector import Evidence
 from rhd_dask.detect.flags import Flags
-from rhd_dask.detect.p_values import DAMPING, OUTER, Battery, Sizes, SizeSurvival
+from rhd_dask.detect.p_values import OUTER, Battery, Sizes, SizeSurvival
 from rhd_dask.detect.tails import EmpiricalSurvival, Tail, TailSearch, lesser_cluster, run_length
 from rhd_dask.engine.tasks import Lazy, compute, literal, task
 from rhd_dask.errors import DataWarning
@@ -18,6 +18,7 @@ _LEAST_SCALE = 0.05  # of a tail, for the statistics that have no units
 _FAR_OUT = 1e-5
 _FEWEST_IN_GROUP = 15  # a gap before fewer curves is often chance
 _RANKS_IN_TAIL = 10  # of a clean sample: beyond its ranks, p-values follow the tail of so many
+_CAUTIOUS_WEIGHT = 5  # the most for that tail and a variable's, which are followed the farthest
 
 
 class _Groups(NamedTuple):
@@ -99,7 +100,8 @@ def _calibrate(
     tails = np.full((*medians.shape, len(Tail._fields)), np.nan)
     for place, kept in _without_far_ones(statistics, searches, clean).items():
         medians[place], tails[place] = np.median(kept), searches[place].fit(kept)
-    sizes = Sizes(battery, medians, tails, OUTER, DAMPING)
+    tails[1:, :, -1] = np.minimum(tails[1:, :, -1], _CAUTIOUS_WEIGHT)
+    sizes = Sizes(battery, medians, tails, OUTER, [test.power for test in battery.tests])
     found = sizes.greatest(distinct.residual, held_out)
     tail = _tail_of_ranks(found, in_time_order) if clean else Tail.exponential(1, OUTER, OUTER)
     inner = found <= tail.start
@@ -138,7 +140,8 @@ def _without_far_ones(
 def _tail_of_ranks(sizes: np.ndarray, in_time_order: bool) -> Tail:
     """The tail of the few greatest sizes of a clean sample, which ranks cannot resolve."""
     runs = run_length(sizes) if in_time_order else 1
-    return TailSearch(_LEAST_SCALE, run_length=runs).tail(np.sort(sizes), 0, _RANKS_IN_TAIL)
+    tail = TailSearch(_LEAST_SCALE, run_length=runs).tail(np.sort(sizes), 0, _RANKS_IN_TAIL)
+    return tail._replace(weight=min(tail.weight, _CAUTIOUS_WEIGHT))
 
 
 def discovery_limit(flags: list[Lazy[Flags]], n: int, rate: float) -> float:

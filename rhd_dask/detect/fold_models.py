@@ -51,7 +51,7 @@ class FoldModels(NamedTuple):
         return self.mean[fold] + nearest.mean(axis=0) @ components
 
     def _stretch(self, fold: int) -> np.ndarray:
-        """Neighbours are sought halfway between the plain scores and the standardized ones."""
+        """Distances are taken halfway between the plain scores and the standardized ones."""
         return 1 / np.sqrt(self.deviations[fold, 0]) / np.sqrt(self.deviations[fold])
 
 

@@ -28,6 +28,7 @@ from rhd_dask.fpca.score_blocks import ScoreBlocks, Subsample
 _TRAINING_CURVES = (512, 1024)  # the most, for the longest curves and for short ones
 _TRAINING_VALUES = 2**21
 _MOST_COMPONENTS = 50
+_VARIABLE_COMPONENTS = 20  # the most that a variable alone would get; the curve's J is too few
 _MOST_VARIABLES = 64  # that get models of their own; each costs a fit, and 20 bytes for each curve
 _ARRAYS = ("mean", "components", "deviations", "scales", "neighbours", "spreads")
 
@@ -188,8 +189,9 @@ def fit_held_out(
     shortest = min(len(view.columns) for view in lines)
     has_parts = len(lines) <= _MOST_VARIABLES and shortest >= FEWEST_POINTS
     views = [grid.whole, *(grid.variables if has_parts else [])]
-    most = min(len(basis.eigenvalues), _MOST_COMPONENTS, len(rows) // 4)
-    sizes = [max(min(most, n // 2), 1) for n in (grid.size, *[shortest] * (len(views) - 1))]
+    wanted = [min(len(basis.eigenvalues), _MOST_COMPONENTS, grid.size // 2)]
+    wanted += [min(_VARIABLE_COMPONENTS, shortest // 3)] * (len(views) - 1)
+    sizes = [max(min(size, len(rows) // 4), 1) for size in wanted]
     spread = math.sqrt(basis.total_variance)
     fits: list[Lazy[Any]] = [
         task(fit_to_values, values, view.columns, training, size, Windows.of(view), spread)

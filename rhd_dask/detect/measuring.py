@@ -34,6 +34,7 @@ class Statistics(NamedTuple):
     residual: np.ndarray  # the norm of the rest, over the root of the sample's total variance
     local: np.ndarray  # the greatest standardized window of it, against the curve's own noise
     texture: np.ndarray  # the distance of its texture from the nearest; 0 where there is no model
+    distance: np.ndarray  # from the mean, halfway between the plain one and Mahalanobis'
 
     @classmethod
     def of(cls, array: np.ndarray, view: int = 0) -> "Statistics":
@@ -46,7 +47,7 @@ class Isolation(NamedTuple):
 
     nearest: np.ndarray  # the distance to the fifth nearest neighbour
     remainder: np.ndarray  # the part of the residual that this distance does not see
-    distance: np.ndarray  # from the mean, in each point's standard deviations
+    pointwise: np.ndarray  # the distance from the mean, in each point's standard deviations
     gain: np.ndarray  # what the curve was multiplied by
 
 
@@ -217,6 +218,7 @@ def _measure_panel(
             residual=((found[kernel.RESIDUAL] + models.resolution) / measure.spread).clip(1e-37),
             local=local_statistic(found[kernel.WINDOW], found[kernel.POINTWISE]).clip(1e-37),
             texture=apart,
+            distance=found[kernel.CENTRE].clip(1e-37),
         )
         out += statistics
     if measure.has_isolation:
@@ -224,7 +226,7 @@ def _measure_panel(
         out += Isolation(
             nearest=found[kernel.NEAREST] + 1e-6,
             remainder=((remaining + models.resolution) / measure.spread).clip(1e-37),
-            distance=found[kernel.DISTANCE] + 1e-6,
+            pointwise=found[kernel.DISTANCE] + 1e-6,
             gain=gains,
         )
     return np.minimum(out, 1e38)

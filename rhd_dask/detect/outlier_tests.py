@@ -19,6 +19,9 @@ from rhd_dask.detect.measuring import Statistics
 from rhd_dask.detect.tails import TailSearch
 from rhd_dask.fpca.basis import Basis
 
+DAMPED = 6
+"""The power of a test for one kind of outlier, which counts in the ranking only near its limit."""
+
 
 class ResidualScales(NamedTuple):
     """What relates the residuals of the sample's FPCA to the tests."""
@@ -69,7 +72,7 @@ class OutlierTest:
     fault: Callable[[Suspect], HeldOutFit] | None = None  # if it sees what the models do not
     ordinary_share: float = TailSearch.start  # where the search for its tail starts
     has_units: bool = False  # if so, only rounding bounds the scale of its tail from below
-    leads: bool = False  # whether it orders the ordinary curves, where it is taken
+    power: float = DAMPED  # of its sizes under 1: the lower, the more say it has in the ranking
 
     def explain(self, suspect: Suspect) -> Explanation:
         """The explanation of a curve for which this test is decisive."""
@@ -113,6 +116,11 @@ def _worst_direction(suspect: Suspect) -> np.ndarray:
 def _mahalanobis_direction(suspect: Suspect) -> np.ndarray:
     standardized = suspect.ellipsoid.standardize(suspect.curve.scores[None])[:, 0]
     return standardized @ suspect.ellipsoid.axes @ suspect.basis.eigenfunctions
+
+
+def _damped_direction(suspect: Suspect) -> np.ndarray:
+    scores, basis = suspect.curve.scores - suspect.ellipsoid.centre, suspect.basis
+    return scores / np.sqrt(basis.eigenvalues) @ basis.eigenfunctions
 
 
 def _residual(suspect: Suspect) -> np.ndarray:
@@ -188,7 +196,15 @@ _RECORDS = (
         statistic=lambda found: found.held_out.texture,
         direction=_residual_if_known,
         within_components=True,
-        leads=True,
+        power=1,
+    ),
+    # The distance from the mean, in which the leading components count the most.
+    OutlierTest(
+        "distance",
+        statistic=lambda found: found.held_out.distance,
+        direction=_damped_direction,
+        within_components=True,
+        power=1.25,
     ),
 )
 

@@ -22,9 +22,6 @@ from rhd_dask.fpca.score_blocks import BlockResiduals
 OUTER = 0.01
 """In a new fit, p-values up to this come from the tests' tails, and larger ones from ranks."""
 
-DAMPING = 3
-"""Where a leading test is taken, the others' sizes under 1 are raised to this power."""
-
 
 @dataclass(frozen=True, eq=False)
 class Battery:
@@ -61,7 +58,7 @@ class Sizes:
     medians: np.ndarray  # (views, tests) of the statistics; NaN where a test is not taken
     tails: np.ndarray  # (views, tests, 4) the fields of each ``Tail``
     outer: float
-    damping: float
+    powers: list[float]  # of each test's sizes under 1
 
     def each(
         self, residual: np.ndarray, held_out: np.ndarray
@@ -103,9 +100,7 @@ class Sizes:
         share = self.battery.shares[tests[place[1]].name]
         statistics = [0, min(self.medians[place], tail.start), tail.limit(self.outer * share)]
         sizes = [0, math.log(0.5) / self._log_outer, 1]
-        has_leader = not np.isnan(self.medians[:, [test.leads for test in tests]]).all()
-        power = self.damping if has_leader and not tests[place[1]].leads else 1
-        return tail, share, statistics, sizes, power
+        return tail, share, statistics, sizes, self.powers[place[1]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,19 +176,19 @@ class Calibration:
         """The decisive test, variable and kind of some curves.
 
         Of the tests whose size is ``enough``, the most telling is taken: one variable's before the
-        whole curve's, any other before a leading one, and else the greatest.
+        whole curve's, one for a single kind of outlier before a general one, and else the greatest.
         """
         battery, n = self.sizes.battery, len(residual)
         places, all_sizes = zip(*self.sizes.each(residual, held_out), strict=True)
         (views, tests), sizes = np.transpose(places), np.array(all_sizes)
-        leads = np.array([test.leads for test in battery.tests])[tests]
+        is_specific = np.array(self.sizes.powers)[tests] == max(self.sizes.powers)
         within = np.array([test.within_components for test in battery.tests])[tests]
         # An outlier can shape the sample's own components. They then absorb over half of its
         # squared held-out residual, and it counts as lying within them.
         half = math.sqrt(0.5) * battery.scales.spread * Statistics.of(held_out).residual
         absorbed = residual[:, 0] < half
         eligible = sizes >= enough
-        for preferred in ((views > 0)[:, None], ~leads[:, None], within[:, None] & absorbed):
+        for preferred in ((views > 0)[:, None], is_specific[:, None], within[:, None] & absorbed):
             eligible = np.where((eligible & preferred).any(axis=0), eligible & preferred, eligible)
         best = np.where(eligible, sizes, -1).argmax(axis=0)
         own = held_out.reshape(battery.n_views, len(Statistics._fields), n)[

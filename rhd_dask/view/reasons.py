@@ -190,7 +190,9 @@ def departure_columns(result: xr.Dataset, level: int) -> dict[str, list[Any]]:
     if VARIABLE in result.dims:
         columns["variable"] = [
             reasons.variable_of(found[row][1].where) if row in found else name
-            for row, name in zip(rows.tolist(), reasons.decisive_variables(rows, level), strict=True)
+            for row, name in zip(
+                rows.tolist(), reasons.decisive_variables(rows, level), strict=True
+            )
         ]
     departures = [found[row][1].departure if row in found else _UNKNOWN for row in rows.tolist()]
     for k, name in enumerate(("departs_at", "departure", "against")):

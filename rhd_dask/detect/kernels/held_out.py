@@ -23,8 +23,8 @@ from rhd_dask.engine.kernels.vectors import (
     to_float32,
 )
 
-N_STATISTICS = 9
-ALONG, WHOLE, RESIDUAL, WINDOW, POINTWISE, APART, NEAREST, FURTHER, DISTANCE = range(N_STATISTICS)
+N_STATISTICS = 10
+ALONG, WHOLE, RESIDUAL, WINDOW, POINTWISE, CENTRE, APART, NEAREST, FURTHER, DISTANCE = range(10)
 """The rows of the output. See ``measure``."""
 
 
@@ -37,7 +37,7 @@ class FoldArrays(NamedTuple):
     per_deviation: np.ndarray  # (J,) one over each score's standard deviation
     per_spread: np.ndarray  # (q,) the same for each point; or empty
     per_scale: np.ndarray  # (q + windows,) and for the residual's points and windows
-    stretch: np.ndarray  # (J,) what the scores are multiplied by to seek neighbours
+    stretch: np.ndarray  # (J,) what the scores are multiplied by in CENTRE and to seek neighbours
     neighbours: np.ndarray  # (k, J) float32: stretched scores of training curves; or empty
 
 
@@ -64,11 +64,12 @@ class Buffers(NamedTuple):
 def _split(model: FoldArrays, buffers: Buffers, out: np.ndarray) -> None:
     """Turn centred curves into scores and residuals, and measure both."""
     values, scores = buffers.values, buffers.scores
-    squares = further = broadcast(0.0)
+    squares = further = stretched = broadcast(0.0)
     for j in range(len(model.components)):
         score = project_group(values, 0, model.components, j)
         store(scores, j * LANES, score)
-        standard = score * model.per_deviation[j]
+        standard, halfway = score * model.per_deviation[j], score * model.stretch[j]
+        stretched = stretched + halfway * halfway
         if j < model.tested.shape[1]:
             squares = squares + standard * standard
         else:
@@ -90,6 +91,7 @@ def _split(model: FoldArrays, buffers: Buffers, out: np.ndarray) -> None:
         peak = maximum(standard, peak)
     store(out, DISTANCE * LANES, sqrt(distance * (1 / len(model.mean))))
     store(out, RESIDUAL * LANES, sqrt(squares))
+    store(out, CENTRE * LANES, sqrt(stretched + squares * model.stretch[-1] ** 2))
     store(out, POINTWISE * LANES, sqrt(standard_squares * (1 / len(model.mean))))
     store(out, WINDOW * LANES, peak)
 
@@ -147,14 +149,15 @@ def measure(
     buffers: Buffers,
     work: tuple[np.ndarray],
 ) -> None:
-    """Write the statistics of ``curves[rows][:, points]`` times both gains, as (groups, 9, LANES).
+    """Write the (groups, 10, LANES) statistics of ``curves[rows][:, points]`` times both gains.
 
     - ALONG, WHOLE: the size of the first standardized score, and the norm of the tested ones.
     - RESIDUAL, FURTHER: the norm of what the tested components leave, and of the other scores.
     - WINDOW: the greatest standardized residual of a point or a window.
     - POINTWISE, DISTANCE: the root mean square of the residual and of the centred curve, each
       standardized point by point.
-    - APART: the mean distance from the nearest neighbours, with the residual as one more axis.
+    - CENTRE: the norm of the stretched scores, with the residual as one more axis.
+    - APART: the mean distance from the nearest neighbours, in the same terms.
     - NEAREST: the distance to the farthest of them, without it.
 
     NEAREST, FURTHER and DISTANCE serve results of format 2 alone.
