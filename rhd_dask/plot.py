@@ -133,7 +133,8 @@ def explanation(
         if why.attrs["against"] != "the median":
             ax.plot(x, why["baseline"], "--", color=MEDIAN_COLOUR, lw=1, label=baseline)
         if len(inside := x[why["extent"].values]):
-            ax.axvspan(inside.min(), inside.max(), color=colour, alpha=0.12)
+            margin = np.ptp(x) / len(x) / 2
+            ax.axvspan(inside.min() - margin, inside.max() + margin, color=colour, alpha=0.12, lw=0)
         ax.plot(x, why["curve"], color=colour, lw=1.6, label="this curve")
         low, high = ax.get_ylim()
         middle, reach = (
@@ -271,7 +272,7 @@ def _axes(ax: Axes | None) -> Axes:
 def _legend(ax: Axes) -> None:
     """Above the axes, where it covers nothing."""
     place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
-    ax.legend(fontsize="small", ncols=3, frameon=False, **place)
+    ax.legend(fontsize="small", ncols=4, frameon=False, **place)
 
 
 def _text(text: str) -> str:

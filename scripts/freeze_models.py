@@ -28,6 +28,7 @@ CASES = {  # name: (the first format that has its options, the input, the option
     "estimate": (2, "gappy", {"gaps": "estimate"}),
     "region": (2, "maps", {"regional_mean": True, "anomalies": True, "fold": "year"}),
     "none": (3, "walks", {"rule": "none"}),
+    "clean": (3, "walks", {"clean": True}),
 }
 VERDICTS = ["depth", "depth_rank", "outlier", "outlier_kind", "outlyingness", "p_value", "status"]
 VERDICTS += ["depth_order"]

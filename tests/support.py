@@ -104,4 +104,4 @@ def retune(monkeypatch):
                 if is_number and constant not in ("LANES", "_DAY"):
                     monkeypatch.setattr(module, constant, type(value)(value * 0.7))
     for name, test in TESTS.items():
-        monkeypatch.setitem(TESTS, name, dataclasses.replace(test, share=1 / len(TESTS)))
+        monkeypatch.setitem(TESTS, name, dataclasses.replace(test, power=2))

@@ -101,15 +101,15 @@ def explain(
     if "p_value" in own:
         attrs["p_value"] = float(own["p_value"])
     if values is not None:
-        departure, baseline, extent = reasons.compare(values, reason, level)
+        departure, baseline, extent, variable = compared = reasons.compare(values, reason, level)
         projected = reasons.model.basis.weights * direction * (values - median)
         arrays |= {"curve": values, "departure": projected, "baseline": baseline, "extent": extent}
         attrs |= {
-            "departs": reason_text(reason, departure),
+            "departs": reason_text(reason, compared),
             "departs_at": departure.place,
             "size": departure.size,
             "against": departure.against,
-            "variable": reasons.variable_of(extent),
+            "variable": variable,
             "texture": reason.texture,
         }
         if reason.where is not None:

@@ -30,6 +30,7 @@ from rhd_dask.fpca.basis import Basis
 from rhd_dask.options import MethodOptions
 
 _FEWEST_PER_COMPONENT = 3  # with fewer curves, a sample's own residuals say too little of spikes
+_FENCE_UP_TO = 200  # distinct curves
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,6 @@ class BulkRule:
     calibration: Calibration
     held_out: HeldOut
     ellipsoid: Ellipsoid  # in the sample's scores; it gives ``explain`` its directions
-    clean: bool
 
     @property
     def per_curve(self) -> tuple[str, ...]:
@@ -73,13 +73,21 @@ class BulkRule:
         has_enough = basis.n_used >= _FEWEST_PER_COMPONENT * len(basis.eigenvalues)
         scales = ResidualScales.of(basis, held_out.step > 1 and has_enough, boxplots.resolution)
         views = [held_out.models, *held_out.variables]
-        share = 1 / sum(test.statistic is not None for test in TESTS.values()) / len(views)
-        shares = {name: share if test.statistic else 0.0 for name, test in TESTS.items()}
+        # Quartiles of the sample's own scores cannot allow for a climatology that has seen it.
+        is_small = len(distinct.rows) <= _FENCE_UP_TO and not structure.climatology.n_years
+        takes_fence = is_small and options.factor == "auto" and not options.clean
+        left_out = {"fence": not takes_fence, "spike": not scales.spike}
+        counts = {name: 0 if left_out.get(name) else test.n_shares for name, test in TESTS.items()}
+        shares = {name: n / sum(counts.values()) / len(views) for name, n in counts.items()}
+        fence = np.zeros(len(distinct.rows))
+        if takes_fence:
+            fence = boxplots.of_scores(distinct.scores, sample.directions)[-1]
         sizes, survival = calibrate(
             Battery(shares, len(views), scales),
             sample,
             distinct,
             statistics,
+            fence,
             rounding=[models.resolution / scales.spread for models in views],
             clean=options.clean,
         )
@@ -91,7 +99,7 @@ class BulkRule:
             calibration = replace(calibration, p_limit=discovery_limit(flags, scored.n_used, rate))
         if options.factor != "auto":
             calibration = replace(calibration, factor=float(options.factor))
-        rule = cls(calibration, held_out, ellipsoid, options.clean)
+        rule = cls(calibration, held_out, ellipsoid)
         return rule, sample.flags_by(calibration.flag, statistics)
 
     def apply(self, curves: Evidence) -> list[Lazy[Flags]]:
@@ -114,9 +122,10 @@ class BulkRule:
     def save(self, directions: Directions, basis: Basis) -> Saved:
         fitted, sizes, held_out = self.calibration, self.calibration.sizes, self.held_out.save()
         limits = sizes.limits(fitted.size_limit)[0]
-        limits[sizes.battery.place("fence")] = factor = fitted.factor or np.nan
+        fence = sizes.battery.place("fence")
+        limits[fence] = fitted.factor or limits[fence]
         at_every_level = {
-            "factor": factor,
+            "factor": limits[fence],
             "test_median": sizes.medians[0],
             "test_limit": limits,
             "test_tail": sizes.tails[0],
@@ -144,8 +153,7 @@ class BulkRule:
             "ranked": fitted.survival.ranks.size,
             "size_tail": [*map(float, fitted.survival.tail)],
         }
-        attrs = {"rule": "bulk", "clean": int(self.clean), DETAILS: json.dumps(details)}
-        return Saved(variables, attrs)
+        return Saved(variables, {"rule": "bulk", DETAILS: json.dumps(details)})
 
     @classmethod
     def load(cls, stored: Stored, directions: Directions, basis: Basis) -> Self:
@@ -172,4 +180,4 @@ class BulkRule:
             p_limit=float(stored.read("p_value_limit")[0]),
             factor=None if factor == "auto" else float(factor),
         )
-        return cls(calibration, held_out, Ellipsoid.load(stored), bool(stored.attrs["clean"]))
+        return cls(calibration, held_out, Ellipsoid.load(stored))

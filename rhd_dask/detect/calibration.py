@@ -1,6 +1,5 @@
 """Fitting each test's tail to the held-out statistics of a subsample, and setting the limit."""
 
-import math
 import warnings
 from typing import NamedTuple
 
@@ -8,17 +7,18 @@ import numpy as np
 
 from rhd_dask.detect.detector import Evidence
 from rhd_dask.detect.flags import Flags
-from rhd_dask.detect.p_values import OUTER, Battery, Sizes, SizeSurvival
+from rhd_dask.detect.p_values import OUTER, Battery, Observed, Sizes, SizeSurvival
 from rhd_dask.detect.tails import EmpiricalSurvival, Tail, TailSearch, lesser_cluster, run_length
 from rhd_dask.engine.tasks import Lazy, compute, literal, task
 from rhd_dask.errors import DataWarning
 from rhd_dask.fpca.score_blocks import Subsample
 
 _LEAST_SCALE = 0.05  # of a tail, for the statistics that have no units
-_FAR_OUT = 1e-5
-_FEWEST_IN_GROUP = 15  # a gap before fewer curves is often chance
+_FEWEST_IN_GROUP = 18  # a gap before fewer curves is often chance
 _RANKS_IN_TAIL = 10  # of a clean sample: beyond its ranks, p-values follow the tail of so many
-_CAUTIOUS_WEIGHT = 5  # the most for that tail and a variable's, which are followed the farthest
+# The greatest weight of two tails that are followed far beyond their values, where real ones are
+# heavier than exponential: that of a clean sample's sizes, and that of one variable's statistic.
+_CLEAN_WEIGHT, _VARIABLE_WEIGHT = 4, 6
 
 
 class _Groups(NamedTuple):
@@ -32,7 +32,7 @@ class _Groups(NamedTuple):
         """Warn where they are so many that the rule may break down."""
         if self.unflagged > max(0.1, _FEWEST_IN_GROUP / self.n):
             share, effect = self.unflagged, "too many to call outliers, so they count as ordinary"
-        elif self.flagged > max(0.14, _FEWEST_IN_GROUP / self.n):
+        elif self.flagged > max(0.14, _FEWEST_IN_GROUP / 2 / self.n):
             share, effect = self.flagged, "near the fifth that the rule can bear"
         else:
             return
@@ -50,22 +50,24 @@ def calibrate(
     sample: Evidence,
     distinct: Subsample,
     statistics: list[Lazy[np.ndarray]],
+    fence: np.ndarray,
     *,
     rounding: list[float],
     clean: bool,
 ) -> tuple[Sizes, SizeSurvival]:
     """Calibrate the tests on some ``distinct`` curves, given the ``statistics`` of every block.
 
-    In each view, residuals below ``rounding`` count as equal.
+    ``fence`` is their fence distance. In each view, residuals below ``rounding`` count as equal.
     """
-    distinct, timeline = distinct.take(np.argsort(distinct.rows)), sample.structure.timeline
+    order, timeline = np.argsort(distinct.rows), sample.structure.timeline
+    distinct = distinct.take(order)
     starts = np.cumsum([0, *sample.scored.sizes])
     groups = np.split(distinct.rows, np.searchsorted(distinct.rows, starts[1:-1]))
     picked = [task(np.take, statistics[k], rows - starts[k], 1) for k, rows in enumerate(groups)]
     in_time_order = timeline is not None and timeline.stride == 1
     settings = np.array(rounding), in_time_order, clean
     ((sizes, survival, groups_apart),) = compute(
-        [task(_calibrate, battery, literal(distinct), picked, *settings)]
+        [task(_calibrate, battery, literal(distinct), picked, fence[order], *settings)]
     )
     if not clean:
         groups_apart.warn()
@@ -76,16 +78,15 @@ def _calibrate(
     battery: Battery,
     distinct: Subsample,
     picked: list[np.ndarray],
+    fence: np.ndarray,
     rounding: np.ndarray,
     in_time_order: bool,
     clean: bool,
 ) -> tuple[Sizes, SizeSurvival, _Groups]:
     """The scale of the sizes, their distribution, and how many curves stand apart."""
-    held_out = np.hstack(picked)
+    observed = Observed(np.hstack(picked), distinct.residual, fence)
     statistics = {
-        place: statistic
-        for place, statistic in battery.statistics(distinct.residual, held_out)
-        if statistic.any()
+        place: statistic for place, statistic in battery.statistics(observed) if statistic.any()
     }
     searches = {}
     for (view, k), statistic in statistics.items():
@@ -98,11 +99,11 @@ def _calibrate(
 
     medians = np.full((battery.n_views, len(battery.tests)), np.nan)
     tails = np.full((*medians.shape, len(Tail._fields)), np.nan)
-    for place, kept in _without_far_ones(statistics, searches, clean).items():
-        medians[place], tails[place] = np.median(kept), searches[place].fit(kept)
-    tails[1:, :, -1] = np.minimum(tails[1:, :, -1], _CAUTIOUS_WEIGHT)
+    for place, statistic in statistics.items():
+        medians[place], tails[place] = np.median(statistic), searches[place].fit(statistic)
+    tails[1:, :, -1] = np.minimum(tails[1:, :, -1], _VARIABLE_WEIGHT)
     sizes = Sizes(battery, medians, tails, OUTER, [test.power for test in battery.tests])
-    found = sizes.greatest(distinct.residual, held_out)
+    found = sizes.greatest(observed)
     tail = _tail_of_ranks(found, in_time_order) if clean else Tail.exponential(1, OUTER, OUTER)
     inner = found <= tail.start
     survival = SizeSurvival(tail, EmpiricalSurvival.of(found[inner] if inner.any() else found))
@@ -113,35 +114,11 @@ def _calibrate(
     return sizes, survival, _Groups(len(found), 1 - inner.mean(), max(apart))
 
 
-def _without_far_ones(
-    statistics: dict[tuple[int, int], np.ndarray],
-    searches: dict[tuple[int, int], TailSearch],
-    clean: bool,
-) -> dict[tuple[int, int], np.ndarray]:
-    """Each statistic without the curves that another test of its view finds far out.
-
-    Those are often a little out on this test too, where they would lead the search on to other
-    outliers.
-    """
-    if clean:
-        return statistics
-    far = {
-        place: searches[place].fit(values).logsf(values) < math.log(_FAR_OUT)
-        for place, values in statistics.items()
-    }
-    kept = {}
-    for place, values in statistics.items():
-        others = [mask for at, mask in far.items() if at != place and at[0] == place[0]]
-        keep = ~np.any([np.zeros(len(values), bool), *others], axis=0)
-        kept[place] = values[keep] if keep.mean() >= 0.5 else values  # outliers are a minority
-    return kept
-
-
 def _tail_of_ranks(sizes: np.ndarray, in_time_order: bool) -> Tail:
     """The tail of the few greatest sizes of a clean sample, which ranks cannot resolve."""
     runs = run_length(sizes) if in_time_order else 1
     tail = TailSearch(_LEAST_SCALE, run_length=runs).tail(np.sort(sizes), 0, _RANKS_IN_TAIL)
-    return tail._replace(weight=min(tail.weight, _CAUTIOUS_WEIGHT))
+    return tail._replace(weight=min(tail.weight, _CLEAN_WEIGHT))
 
 
 def discovery_limit(flags: list[Lazy[Flags]], n: int, rate: float) -> float:

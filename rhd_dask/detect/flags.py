@@ -12,7 +12,7 @@ from rhd_dask.engine.kernels.intrinsics import LANES
 from rhd_dask.engine.kernels.projection import project
 from rhd_dask.engine.kernels.vectors import in_groups, padded
 from rhd_dask.engine.storing import Stored
-from rhd_dask.fpca.kernels.blocks import Block
+from rhd_dask.fpca.kernels.blocks import Block, build_block
 
 SUBSAMPLE_SIZE = 50_000
 """The most curves that a rule's distributions are estimated from."""
@@ -62,6 +62,11 @@ class Boxplots:
                 excess(block, directions.vectors[new], low, high, self.per_iqr[new], out[-1])
             )
         return np.array(out[1:])
+
+    def of_scores(self, scores: np.ndarray, directions: AcceptedDirections) -> np.ndarray:
+        """The ``distance`` of (k, J) scores, as (levels, k)."""
+        block = build_block(scores, np.abs(directions.vectors).mean(axis=0))
+        return block.per_row(self.distance(block, directions), np.nan)
 
     def worst_direction(
         self, scores: np.ndarray, directions: AcceptedDirections, level: int

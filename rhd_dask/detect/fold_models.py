@@ -12,7 +12,6 @@ CORE = 0.75
 """The share of the curves that a robust fit starts from."""
 
 _DIRECT_POINTS, _DIRECT_CURVES = 256, 420  # up to these, a Gram matrix is quicker than iterating
-_TRIM = 3.5  # no curve within so many robust standard deviations is left out of the training
 _BATCH_VALUES = 2**18
 
 
@@ -164,14 +163,10 @@ def _ordinary(
         scores = residuals @ components.T
         residuals -= scores @ components
         scores = np.abs(scores - np.median(scores[core], axis=0))
-        scores /= 1.4826 * np.median(scores[core], axis=0) + resolution
-        measures = (
-            _standardized(_norms(scores), 1e-3),
-            _standardized(_norms(residuals), resolution),
-            0.8 * scores[:, :2].max(axis=1),
-        )
+        scores /= np.median(scores[core], axis=0) + resolution
+        measures = _standardized(_norms(scores), 1e-3), _standardized(_norms(residuals), resolution)
         distances = np.max(measures, axis=0)
-    limits = [max(TailSearch(0.1).greatest_ordinary(values), _TRIM) for values in measures]
+    limits = [TailSearch(0.1).greatest_ordinary(values) for values in measures]
     ordinary = np.logical_and.reduce(np.transpose(measures) <= limits, axis=1)
     ordinary[np.argsort(distances, kind="stable")[:n_core]] = True
     return ordinary
@@ -193,7 +188,7 @@ def _other_folds(
     own mean out of them refits the climatology without it.
     """
     outside = training.folds != fold
-    if outside.sum() < fewest:
+    if (outside & ordinary).sum() < fewest:  # as where one fold holds a mass of equal curves
         outside[:] = True
     others, kept = curves[outside], ordinary[outside]
     if kept.sum() < fewest:
@@ -222,7 +217,7 @@ def _window_scales(
     """For each fold, the root mean square in each window of the other folds' held-out residuals.
 
     No curve weighs more than the median one. Some of the mean over windows of the same size is
-    added, which steadies the scale for few curves, and keeps a window that never varied, as under
+    added, which keeps a window that never varied, as under
     ice, from flagging the least change.
     """
     squares = np.zeros((len(models.mean), windows.ends[-1]))
@@ -239,5 +234,5 @@ def _window_scales(
     sizes = others @ np.bincount(folds[ordinary], minlength=len(squares))[:, None]
     variances = others @ squares / np.maximum(sizes, 1)
     for family in np.split(variances, windows.ends[:-1], axis=1):
-        family += (0.1 + 10 / (10 + sizes)) * family.mean(axis=1, keepdims=True)
+        family += 0.1 * family.mean(axis=1, keepdims=True)
     return np.sqrt(variances) + models.resolution

@@ -20,11 +20,14 @@ from rhd_dask.detect.measuring import local_statistic, texture_values
 from rhd_dask.detect.windows import Windows
 from rhd_dask.fpca.basis import Basis
 
+_FAULT_POINTS = 150  # in real daily SST, no box of a sound map weighs as much as so many points
+
 
 class HeldOutFit(NamedTuple):
     """One curve beside its fold's models. Arrays are (p,), with NaN at a point of weight 0."""
 
-    expected: np.ndarray  # in the data's units
+    residual: np.ndarray  # what the components leave, in the data's units
+    expected: np.ndarray  # the curve less that; or, with a fault, what the rest of it suggests
     points: np.ndarray  # bool: those of the variable that was judged, or all
     fault: np.ndarray | None  # bool: the points of a local fault, if it has one
     texture: str  # how its texture differs from its neighbours'; empty where there is no model
@@ -55,7 +58,7 @@ class Locator:
         """Compare the (p,) curve in that row with a view: 0 is the whole, and 1 the first variable.
 
         It has a local fault if its worst window is beyond ``local_limit``, or if one box holds most
-        of its distance from the model.
+        of its squared distance from the model, or as much as ``_FAULT_POINTS`` average points do.
         """
         terms, rows, (to_plain, _) = self._grid.terms, np.array([row]), self._grid.plain
         of_rows = self.held_out.folds.on(self.timeline)
@@ -67,6 +70,7 @@ class Locator:
         departure = self.held_out.models.residuals(coarse[None] * gain, fold)[0]
         departure[own.columns] = residual = models.residuals(values[None], fold)[0]
         departure *= to_plain
+        left = np.where(used, departure[terms.columns] / gain, np.nan)
 
         if (view, fold) not in self._precisions:
             precision = _Precision(own, windows, models, fold, to_plain[own.columns])
@@ -77,9 +81,9 @@ class Locator:
         centred = (values - models.mean[fold]) * to_plain[own.columns]
         precision, fault = self._precisions[view, fold], None
         inside, share = precision.worst_box(centred, windows.points(int(heights.argmax())))
-        if (is_local or share > 0.5) and len(inside) < len(values):
-            departure[own.columns] = precision.departure(centred, inside)
-            fault = np.isin(terms.columns, own.columns[inside])
+        is_local |= share > min(0.5, _FAULT_POINTS / len(values))
+        if is_local and (found := precision.departure(centred, inside)) is not None:
+            departure[own.columns], fault = found, np.isin(terms.columns, own.columns[inside])
 
         expected = np.where(used, curve - departure[terms.columns] / gain, np.nan)
         texture, place = "", view - bool(self.held_out.variables)
@@ -87,7 +91,7 @@ class Locator:
             model = self.held_out.textures[place]
             in_panel = coarse[None], np.zeros(1, int), gain, texture_values(self._grid, own)
             texture = model.words(model.features.of(*in_panel)[0], fold, self.held_out.step)
-        return HeldOutFit(expected, np.isin(terms.columns, own.columns), fault, texture)
+        return HeldOutFit(left, expected, np.isin(terms.columns, own.columns), fault, texture)
 
 
 class _Precision:
@@ -129,10 +133,10 @@ class _Precision:
     def worst_box(self, centred: np.ndarray, window: np.ndarray) -> tuple[np.ndarray, float]:
         """The points of the box that explains the most, and its share of the squared distance.
 
-        The search starts from the points of a window, and from the two that surprise the most.
+        The search starts from the points of a window, and from the four that surprise the most.
         """
         numbers, pull = self.view.numbers, self.times(centred)
-        sharpest = np.argsort(-(pull**2) / self.sparse.diagonal())[:2]
+        sharpest = np.argsort(-(pull**2) / self.sparse.diagonal())[:4]
         is_line = max(numbers.shape) == numbers.size  # every box is tried, from any start
         starts = [window] if is_line else [window, *sharpest[:, None]]
         on_grid = [
@@ -145,17 +149,27 @@ class _Precision:
         inside = numbers[box].ravel()
         return inside[inside >= 0], explained / max(pull @ centred, 1e-300)
 
-    def departure(self, centred: np.ndarray, inside: np.ndarray) -> np.ndarray:
-        """The curve less what the points outside a box lead one to expect, in it and elsewhere."""
+    def departure(self, centred: np.ndarray, inside: np.ndarray) -> np.ndarray | None:
+        """The curve less what the points outside a box lead one to expect, in it and elsewhere.
+
+        None if the box is no local fault: it holds most of the curve, or departs both ways, or the
+        rest leads to a curve that is stranger still, as where smooth curves are extrapolated.
+        """
         from scipy.sparse.linalg import splu
 
+        if 2 * len(inside) > len(centred):
+            return None
         solve, low = splu(self.sparse[inside][:, inside].tocsc()).solve, self.low[:, inside]
         plain, through_low = solve(self.times(centred)[inside]), solve(low.T.copy())
         coupling = np.eye(len(low)) - low @ through_low
         shift = plain + through_low @ np.linalg.lstsq(coupling, low @ plain, 1e-12)[0]
         mended = centred.copy()
         mended[inside] -= shift
-        departure = centred - self.low @ mended @ self.whitening @ self.factors
+        before, after = np.array([centred, mended]) @ self.low.T @ self.whitening  # in deviations
+        is_stranger = after @ after > max(before @ before, 4 * len(after))
+        if is_stranger or shift.mean() ** 2 < shift.var():
+            return None
+        departure = centred - after @ self.factors
         departure[inside] = shift
         return departure
 

@@ -41,7 +41,9 @@ class Measurements(NamedTuple):
     """What the tests may use of some curves, in one view."""
 
     held_out: Statistics
-    residual: np.ndarray | None  # (rows, 2) the norm and the peak of what the sample's FPCA leaves
+    # The rest is of the whole curve, and 0 in the view of one variable.
+    residual: np.ndarray  # (rows, 2) the norm and the peak of what the sample's FPCA leaves
+    fence: np.ndarray  # IQRs beyond the box, on the worst direction; 0 where the test is not taken
     scales: ResidualScales
 
 
@@ -66,10 +68,11 @@ class OutlierTest:
     """A statistic that is large for one kind of outlier. It is 0 where the test is not taken."""
 
     name: str
-    statistic: Callable[[Measurements], np.ndarray] | None  # None if it has no p-value
+    statistic: Callable[[Measurements], np.ndarray]
     direction: Callable[[Suspect], np.ndarray]  # the (p,) function on which a curve stands out
     within_components: bool  # if not, its outliers are of the kind "residual", and need values
     fault: Callable[[Suspect], HeldOutFit] | None = None  # if it sees what the models do not
+    n_shares: int = 1  # of the false flags
     ordinary_share: float = TailSearch.start  # where the search for its tail starts
     has_units: bool = False  # if so, only rounding bounds the scale of its tail from below
     power: float = DAMPED  # of its sizes under 1: the lower, the more say it has in the ranking
@@ -89,9 +92,8 @@ class OutlierTest:
         if fit is None:
             return Explanation(unit_norm(self.direction(suspect), suspect.basis), self.name, kind)
         is_against_fit = fit.fault is not None or not self.within_components
-        direction = _residual(suspect) if is_against_fit else self.direction(suspect) * fit.points
         return Explanation(
-            unit_norm(direction, suspect.basis),
+            unit_norm(self.direction(suspect) * fit.points, suspect.basis),
             self.name,
             kind,
             where=fit.fault,
@@ -124,19 +126,15 @@ def _damped_direction(suspect: Suspect) -> np.ndarray:
 
 
 def _residual(suspect: Suspect) -> np.ndarray:
-    """The curve less what was expected of it; in a local fault alone, if it has one."""
-    if (fit := suspect.held_out) is None:
-        return suspect.fpca_residual()
-    return (suspect.curve.values - fit.expected) * (fit.points if fit.fault is None else fit.fault)
+    return suspect.held_out.residual if suspect.held_out else suspect.fpca_residual()
 
 
-def _residual_if_known(suspect: Suspect) -> np.ndarray:
-    return _residual(suspect) if suspect.held_out else _mahalanobis_direction(suspect)
+def _residual_in_fault(suspect: Suspect) -> np.ndarray:
+    fault = suspect.held_out and suspect.held_out.fault
+    return _residual(suspect) * (1 if fault is None else fault)
 
 
 def _peak_over_rms(found: Measurements) -> np.ndarray:
-    if found.residual is None:  # of one variable
-        return np.zeros(len(found.held_out.residual))
     norm, peak = found.residual.T
     return found.scales.spike * peak / (norm + found.scales.resolution)
 
@@ -144,7 +142,9 @@ def _peak_over_rms(found: Measurements) -> np.ndarray:
 def _peak_point(suspect: Suspect) -> HeldOutFit:
     residual = suspect.fpca_residual()
     peak = np.arange(len(residual)) == np.nanargmax(np.abs(residual) * suspect.basis.scales)
-    return HeldOutFit(suspect.curve.values - residual, suspect.basis.weights > 0, peak, "")
+    return HeldOutFit(
+        residual, suspect.curve.values - residual, suspect.basis.weights > 0, peak, ""
+    )
 
 
 _RECORDS = (
@@ -157,9 +157,15 @@ _RECORDS = (
         within_components=True,
         ordinary_share=0.99,
     ),
-    # The paper's boxplot distance, on the worst accepted direction. It flags only where a factor is
-    # given, and explains the curves that no test finds far out.
-    OutlierTest("fence", statistic=None, direction=_worst_direction, within_components=True),
+    # The paper's boxplot distance, on the worst accepted direction. Small samples take it, as
+    # quartiles need few curves. It also explains the curves that no test finds far out.
+    OutlierTest(
+        "fence",
+        statistic=lambda found: found.fence,
+        direction=_worst_direction,
+        within_components=True,
+        n_shares=2,
+    ),
     # Mahalanobis' distance of the scores from the bulk.
     OutlierTest(
         "ellipsoid",
@@ -187,14 +193,14 @@ _RECORDS = (
     OutlierTest(
         "local",
         statistic=lambda found: found.held_out.local,
-        direction=_residual,
+        direction=_residual_in_fault,
         within_components=False,
     ),
     # The distance of the texture from that of the nearest curves.
     OutlierTest(
         "texture",
         statistic=lambda found: found.held_out.texture,
-        direction=_residual_if_known,
+        direction=_mahalanobis_direction,
         within_components=True,
         power=1,
     ),

@@ -8,6 +8,7 @@ which is Bonferroni's bound, and its outlyingness is that size over the limit.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,17 @@ from rhd_dask.fpca.score_blocks import BlockResiduals
 
 OUTER = 0.01
 """In a new fit, p-values up to this come from the tests' tails, and larger ones from ranks."""
+
+
+class Observed(NamedTuple):
+    """All that is measured of some curves. ``Measurements`` describes the fields."""
+
+    held_out: np.ndarray  # the rows of ``Statistics``, for each view
+    residual: np.ndarray
+    fence: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Observed":
+        return Observed(self.held_out[:, rows], self.residual[rows], self.fence[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,15 +50,15 @@ class Battery:
     def place(self, name: str) -> int:
         return [*self.shares].index(name)
 
-    def statistics(
-        self, residual: np.ndarray, held_out: np.ndarray
-    ) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
+    def statistics(self, observed: Observed) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
         """The (rows,) statistic of each test that has a share, with its view and its place."""
         for view in range(self.n_views):
-            own = None if view else residual
-            found = Measurements(Statistics.of(held_out, view), own, self.scales)
-            for k, test in enumerate(self.tests):
-                if test.statistic:
+            residual, fence = (np.zeros_like(array) if view else array for array in observed[1:])
+            found = Measurements(
+                Statistics.of(observed.held_out, view), residual, fence, self.scales
+            )
+            for k, (test, share) in enumerate(zip(self.tests, self.shares.values(), strict=True)):
+                if share:
                     yield (view, k), test.statistic(found)
 
 
@@ -60,11 +72,9 @@ class Sizes:
     outer: float
     powers: list[float]  # of each test's sizes under 1
 
-    def each(
-        self, residual: np.ndarray, held_out: np.ndarray
-    ) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
+    def each(self, observed: Observed) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
         """The (rows,) size under each test that is taken, with its view and its place."""
-        for place, statistic in self.battery.statistics(residual, held_out):
+        for place, statistic in self.battery.statistics(observed):
             if not np.isnan(self.medians[place]):
                 tail, share, statistics, sizes, power = self._scale(place)
                 size = np.interp(statistic, statistics, sizes) ** power
@@ -72,10 +82,10 @@ class Sizes:
                 size[beyond] = (tail.logsf(statistic[beyond]) - math.log(share)) / self._log_outer
                 yield place, size
 
-    def greatest(self, residual: np.ndarray, held_out: np.ndarray) -> np.ndarray:
+    def greatest(self, observed: Observed) -> np.ndarray:
         """The (rows,) size of each curve; NaN for one that is left out."""
-        greatest = np.zeros(len(residual))
-        for _, size in self.each(residual, held_out):
+        greatest = np.zeros(len(observed.fence))
+        for _, size in self.each(observed):
             np.maximum(greatest, size, out=greatest)
         return greatest
 
@@ -150,8 +160,12 @@ class Calibration:
         held_out: np.ndarray,
         directions: AcceptedDirections,
     ) -> Flags:
-        """Flag a block's curves. Only a fence depends on the level."""
-        size, limit = self.sizes.greatest(residuals.residual, held_out), self.size_limit
+        """Flag a block's curves. The fence test takes the highest level, a given fence each."""
+        distances = np.zeros((1, len(block.slot)))
+        if self.factor is not None or self.sizes.battery.shares["fence"]:
+            distances = block.per_row(self.boxplots.distance(block, directions), np.nan)
+        observed = Observed(held_out, residuals.residual, distances[-1])
+        size, limit = self.sizes.greatest(observed), self.size_limit
         is_common = among_common(block, self.common)
         size[is_common] = 0
         p_value = np.where(is_common, 1, self.survival.sf(size))
@@ -159,27 +173,24 @@ class Calibration:
         test, variable = np.full(len(size), -1, np.int8), np.full(len(size), -1, np.int8)
         kind = np.zeros(len(size), np.int8)
         test[rows], variable[rows], kind[rows] = self._reasons(
-            residuals.residual[rows], held_out[:, rows], np.minimum(limit, size[rows])
+            observed.take(rows), np.minimum(limit, size[rows])
         )
         outlyingness = size / limit
         kind[~(outlyingness > 1)] = 0
         fields = outlyingness, kind, p_value, test, variable
         flags = Flags(*(np.tile(field, (directions.n_levels, 1)) for field in fields))
         if self.factor is not None:
-            distance = block.per_row(self.boxplots.distance(block, directions), np.nan)
-            self._add_fence(flags, np.where(is_common, 0, distance / self.factor), held_out)
+            self._add_fence(flags, np.where(is_common, 0, distances / self.factor), held_out)
         return flags
 
-    def _reasons(
-        self, residual: np.ndarray, held_out: np.ndarray, enough: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _reasons(self, observed: Observed, enough: np.ndarray) -> tuple[np.ndarray, ...]:
         """The decisive test, variable and kind of some curves.
 
         Of the tests whose size is ``enough``, the most telling is taken: one variable's before the
         whole curve's, one for a single kind of outlier before a general one, and else the greatest.
         """
-        battery, n = self.sizes.battery, len(residual)
-        places, all_sizes = zip(*self.sizes.each(residual, held_out), strict=True)
+        (held_out, residual, _), battery, n = observed, self.sizes.battery, len(enough)
+        places, all_sizes = zip(*self.sizes.each(observed), strict=True)
         (views, tests), sizes = np.transpose(places), np.array(all_sizes)
         is_specific = np.array(self.sizes.powers)[tests] == max(self.sizes.powers)
         within = np.array([test.within_components for test in battery.tests])[tests]
@@ -196,6 +207,7 @@ class Calibration:
         ]
         of_view = Statistics(*own.T)
         of_scores = magnitude_or_shape(of_view.magnitude, of_view.ellipsoid)
+        of_scores[tests[best] == battery.place("magnitude")] = OutlierKind.MAGNITUDE
         return tests[best], views[best] - 1, np.where(within[best], of_scores, OutlierKind.RESIDUAL)
 
     def _add_fence(self, flags: Flags, beyond: np.ndarray, held_out: np.ndarray) -> None:

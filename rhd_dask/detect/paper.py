@@ -168,8 +168,7 @@ class PaperRule:
 def _survivals(
     boxplots: Boxplots, scores: np.ndarray, directions: AcceptedDirections
 ) -> list[EmpiricalSurvival]:
-    block = build_block(scores, np.abs(directions.vectors).mean(axis=0))
-    return [*map(EmpiricalSurvival.of, block.per_row(boxplots.distance(block, directions), np.nan))]
+    return [*map(EmpiricalSurvival.of, boxplots.of_scores(scores, directions))]
 
 
 def _top(block: Block, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

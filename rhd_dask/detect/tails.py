@@ -100,8 +100,7 @@ class TailSearch:
         start = float(ordered[-k - 1])
         least = max(_LEAST_SCALE * ordered[n // 2], self.least_scale)
         scale = max((ordered[-k:] - start).mean(), least)
-        # Held-out statistics share their models, so they tell a little less than independent ones.
-        return Tail(start, (k + 1) / (n + 1), float(scale), max(0.8 * k / self.run_length, 1))
+        return Tail(start, (k + 1) / (n + 1), float(scale), max(k / self.run_length, 1))
 
 
 def run_length(series: np.ndarray) -> float:

@@ -110,7 +110,9 @@ class Texture:
             return f"its mean is {gap:+.3g} from that of the most similar curves"
         response = int(by_response.sum(axis=1).argmax())
         own = slice(response * kernel.N_SIZES, (response + 1) * kernel.N_SIZES)
-        logs = kernel.POWER * np.log(features[own] / usual[own].clip(1e-3))
+        sizes = np.array([features[own], usual[own].clip(0)]) ** kernel.POWER
+        sizes = np.maximum(sizes - self.features.floors[response], 1e-6 * sizes.max())
+        logs = np.log(sizes[0] / sizes[1])
         both, up, down = _names(response, step)
         if abs(np.sign(logs).sum()) == len(logs):
             ratio = np.exp(logs.mean())
@@ -133,4 +135,6 @@ def _names(response: int, step: int) -> tuple[str, str, str]:
 
 
 def _times(ratio: float) -> str:
+    if not 0.001 < ratio < 1000:
+        return "under 0.001 times" if ratio < 1 else "over 1,000 times"
     return f"about {float(f'{ratio:.2g}'):g} times"

@@ -28,7 +28,7 @@ from rhd_dask.detect.held_out import HeldOut
 from rhd_dask.detect.locality import Locator
 from rhd_dask.detect.measuring import Isolation, Statistics
 from rhd_dask.detect.outlier_tests import ResidualScales, explain_curves
-from rhd_dask.detect.p_values import Battery
+from rhd_dask.detect.p_values import Battery, Observed
 from rhd_dask.detect.tails import EmpiricalSurvival, Tail
 from rhd_dask.engine.storing import Saved, Stored
 from rhd_dask.engine.tasks import Lazy
@@ -64,7 +64,8 @@ class _Calibration:
         held_out, isolation = Statistics.of(array), Isolation(*array[-4:].astype(float))
         beyond = block.per_row(self.boxplots.distance(block, directions), np.nan)
         distance = (beyond + 0.5) * isolation.gain - 0.5  # the gain scales it from the middle
-        statistics = {k: own[None] for (_, k), own in battery.statistics(residuals.residual, array)}
+        observed = Observed(array, residuals.residual, distance[-1])
+        statistics = {k: own[None] for (_, k), own in battery.statistics(observed)}
         statistics[fence], tails = distance, self.by_level["test_tail"]
         of_tests = [
             np.array([Tail(*tails[level, k]).logsf(row) for level, row in enumerate(statistics[k])])

@@ -86,6 +86,7 @@ def _settings(
     settings = method.model_dump(exclude_none=True, exclude={"regularization"})
     return {
         **settings,
+        "clean": int(method.clean),
         "quantile_levels": model.directions.quantile_levels.tolist(),
         "n_directions": len(model.directions.drawn) if own_directions else method.n_directions,
         "directions": "given" if own_directions else "drawn",

@@ -52,8 +52,8 @@ class MethodOptions(Options):
     factor: Positive | Literal["auto"] = option(
         "auto",
         "F",
-        "The fence lies this many IQRs beyond the quartiles. With auto the paper's rule "
-        "calibrates it, and the bulk rule has none.",
+        "The fence lies this many IQRs beyond the quartiles. auto calibrates it; the bulk "
+        "rule then has a fence for up to 200 curves only.",
     )
     factor_criterion: Literal["dataset", "curve"] = option(
         "dataset",

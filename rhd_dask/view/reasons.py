@@ -48,6 +48,7 @@ class Comparison(NamedTuple):
     departure: Departure
     baseline: np.ndarray
     where: np.ndarray  # bool
+    variable: str  # that holds it; empty unless there are several
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +137,8 @@ class Reasons:
             arrays = gap.reshape(grid.shape), own.reshape(grid.shape)
             where = widest_departure(*arrays, point_layout(grid).axes).ravel()
         size = float(np.average(gap[where], weights=weights[where]))
-        return Comparison(Departure(place_text(grid, where), size, against), baseline, where)
+        departure = Departure(place_text(grid, where), size, against)
+        return Comparison(departure, baseline, where, self._variable_of(where))
 
     def _baseline(
         self, curve: np.ndarray, reason: Explanation, level: int
@@ -161,7 +163,7 @@ class Reasons:
         scores = np.nansum(functions * self.model.basis.weights * (curve - centre), axis=1)
         return centre + scores @ functions
 
-    def variable_of(self, where: np.ndarray) -> str:
+    def _variable_of(self, where: np.ndarray) -> str:
         """The name of the variable that holds a flat mask; empty unless there are several."""
         if VARIABLE not in self._grid.dims:
             return ""
@@ -189,7 +191,7 @@ def departure_columns(result: xr.Dataset, level: int) -> dict[str, list[Any]]:
     columns: dict[str, list[Any]] = {}
     if VARIABLE in result.dims:
         columns["variable"] = [
-            reasons.variable_of(found[row][1].where) if row in found else name
+            found[row][1].variable if row in found else name
             for row, name in zip(
                 rows.tolist(), reasons.decisive_variables(rows, level), strict=True
             )
@@ -200,10 +202,11 @@ def departure_columns(result: xr.Dataset, level: int) -> dict[str, list[Any]]:
     return columns
 
 
-def reason_text(reason: Explanation, departure: Departure) -> str:
-    """The departure in words; and before it the texture, if that is what stands out."""
-    texture = [reason.texture] if reason.test == "texture" and reason.texture else []
-    return "; ".join([*texture, departure_text(departure)])
+def reason_text(reason: Explanation, compared: Comparison) -> str:
+    """What stands out, in words: the curve's texture, or else its departure."""
+    if reason.test != "texture" or reason.where is not None or not reason.texture:
+        return departure_text(compared.departure)
+    return reason.texture + (f", in {VARIABLE}={compared.variable}" if compared.variable else "")
 
 
 def place_text(grid: xr.DataArray, where: np.ndarray) -> str:
@@ -219,7 +222,8 @@ def place_text(grid: xr.DataArray, where: np.ndarray) -> str:
     labelled = with_positions(grid, [*map(str, grid.dims)])
     for dim, places in zip(grid.dims, np.nonzero(mask), strict=True):
         if dim not in covered:
-            texts[dim] = label_texts(labelled[dim][[places.min(), places.max()]])
+            order = -1 if labelled[dim].to_index().is_monotonic_decreasing else 1
+            texts[dim] = label_texts(labelled[dim][[places.min(), places.max()][::order]])
     return ", ".join(f"{name}={' to '.join(dict.fromkeys(ends))}" for name, ends in texts.items())
 
 

@@ -87,7 +87,7 @@ def _outlier_counts(result: xr.Dataset) -> Iterator[str]:
         settings = f"lambda {regularization:.4g}; rule {rule}"
         if not np.isnan(factor := float(result["factor"][k])):
             settings += f", factor {factor:.3g}"
-        if result.attrs.get("clean"):
+        if rule == "bulk" and result.attrs.get("clean"):
             settings += ", clean sample"
         yield f"Outliers    {count:,} at u = {u:.4g} ({settings}){chance}"
 
@@ -121,7 +121,7 @@ def _most_outlying(result: xr.Dataset, most: int) -> Iterator[str]:
     for row, name, depth, outlyingness, kind in zip(rows, names, *values, strict=True):
         finding = f"outlier ({OutlierKind(kind).name.lower()})" if kind else "not flagged"
         if row in found:
-            finding += f": {printable(reason_text(found[row][0], found[row][1].departure))}"
+            finding += f": {printable(reason_text(*found[row]))}"
         figures = f"depth {depth:<8.3g} outlyingness {outlyingness:<6.3g}"
         yield f"  {name:{max(map(len, names))}}  {figures} {finding}"
 

@@ -5,13 +5,27 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
-from validation import choosing, detection, drift, evidence, flags, gaps, paper, real_data, refining
+from validation import (
+    choosing,
+    detection,
+    drift,
+    evidence,
+    flags,
+    gaps,
+    paper,
+    parts,
+    ranking,
+    real_data,
+    refining,
+)
 from validation.study import Setting, use_one_thread
 
 STUDIES = {
     **paper.STUDIES,
     **real_data.STUDIES,
     **flags.STUDIES,
+    **ranking.STUDIES,
+    **parts.STUDIES,
     **detection.STUDIES,
     **evidence.STUDIES,
     **drift.STUDIES,

@@ -39,3 +39,19 @@ def functional_flags(curves: np.ndarray) -> np.ndarray:
     for row, found in zip(flags, (muod(curves), tvdmss(curves)), strict=True):
         row[[k for name, rows in found.items() if name.endswith("_outliers") for k in rows]] = True
     return flags
+
+
+def neighbours_score(curves: np.ndarray, n: int) -> np.ndarray:
+    """The mean distance from five of the first ``n`` curves: of the others, or else of those."""
+    nearest = NearestNeighbors(n_neighbors=5, algorithm="brute").fit(curves[:n])
+    return nearest.kneighbors(curves[n:] if len(curves) > n else None)[0].mean(axis=1)
+
+
+def rocket(curves: np.ndarray, n: int) -> np.ndarray:
+    """The features of 1,000 ROCKET kernels by the package pyts, standardized by the first ``n``."""
+    from pyts.transformation import ROCKET
+
+    scaled = (curves - curves[:n].mean()) / curves[:n].std()
+    features = ROCKET(n_kernels=1000, random_state=0).fit(scaled[:n]).transform(scaled)
+    spreads = features[:n].std(axis=0)
+    return features[:, spreads > 0] / spreads[spreads > 0]

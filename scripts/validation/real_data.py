@@ -71,8 +71,8 @@ def nino(_: Setting) -> str:
     return _flagged(nino_years())
 
 
-def _or_skip(study: Callable[[Setting], str]) -> Callable[[Setting], str]:
+def or_skip(study: Callable[[Setting], str]) -> Callable[[Setting], str]:
     return study if DATA.exists() else lambda _: "Skipped: ../shared/data is absent."
 
 
-STUDIES = {study.__name__: _or_skip(study) for study in (medfly, population, nino)}
+STUDIES = {study.__name__: or_skip(study) for study in (medfly, population, nino)}

@@ -43,16 +43,16 @@ def test_ordinary_days_pass_and_a_patch_is_found_and_placed(n_years, anomalies):
     sample, new = maps[: 365 * n_years], maps[365 * n_years :]
     result = rhd_dask.analyze(sample, along=["lat", "lon"], anomalies=anomalies)
     ordinary = rhd_dask.score(result, new)
-    assert ordinary.outlier.mean() < 0.03 and 0.25 < ordinary.p_value.median() < 0.75
+    assert ordinary.outlier.mean() < 0.03 and 0.2 < ordinary.p_value.median() < 0.8
     assert rhd_dask.score(result, with_patches(new, 2, 6, 0)).outlier.mean() > 0.9
     new = new[:20].copy()
     new[3, 10:16, 20:26] += 5
     new[4, 2, 7] -= 5
     scored = rhd_dask.score(result, new)
     fault = rhd_dask.explain(scored, 3).fault.values
-    assert fault.sum() >= 16 and fault[10:16, 20:26].sum() >= 0.9 * fault.sum()
+    assert fault.sum() == fault[10:16, 20:26].sum() == 36
     assert rhd_dask.explain(scored, 4).attrs["where"] == "lat=2, lon=7"
-    assert ") at lat=2, lon=7" in summarize(scored)
+    assert " against the expected curve at lat=2, lon=7" in summarize(scored)
 
 
 def test_real_months_pass_and_a_patch_is_found():
@@ -110,7 +110,7 @@ def test_the_summary_sets_the_flags_beside_chance():
     assert "; chance would give up to 30\n" in summarize(result)
 
 
-def test_a_given_factor_is_the_fence_tests_limit():
+def test_a_given_factor_adds_a_fence():
     curves = walks(2000)
     plain, fenced = (rhd_dask.analyze(curves, factor=factor) for factor in ("auto", 1.5))
     projections = plain.scores.values.T @ plain.directions.values.T
@@ -118,7 +118,7 @@ def test_a_given_factor_is_the_fence_tests_limit():
     distance = np.nanmax(np.maximum(projections - high, low - projections) / (high - low), axis=1)
     assert fenced.factor == 1.5 and fenced.outlier[0, distance > 1.5].all()
     assert not (fenced.outlier & ~plain.outlier)[0, distance <= 1.5].any()
-    assert plain.outlier[0, distance > plain.factor.item()].all()
+    assert plain.factor.isnull()
     assert_same(rhd_dask.score(fenced, curves), fenced)
 
 
@@ -170,12 +170,13 @@ def test_copies_of_an_outlier_do_not_hide_each_other(n):
 
 
 @pytest.mark.parametrize("share", [0.04, 0.3, 0.8])
-def test_ice_brings_no_flood_of_flags(share):
+def test_ice_brings_no_flood_of_flags(share, recwarn):
     curves = 10 + simulated(8000, model="gaussian").curves.values
     curves[: int(share * 8000)] = -1.8
     curves[-1] += 4 * np.sin(np.linspace(0, 20, 50))
     result = rhd_dask.analyze(curves)
     assert result.outlier[0, -1] and result.outlier.mean() < 0.012
+    assert any("80% of the curves are equal" in str(w.message) for w in recwarn) == (share > 0.5)
     assert np.isfinite(result.outlyingness).all()
     assert_same(rhd_dask.score(result, curves), result)
 

@@ -10,7 +10,7 @@ from support import PER_CURVE, assert_same, planned, sst_grid, walks
 import rhd_dask
 from rhd_dask.detect import coarse
 from rhd_dask.detect.folds import Climatology, Folds, Timeline
-from rhd_dask.detect.held_out import Statistics, measure_curves
+from rhd_dask.detect.measuring import Statistics
 from rhd_dask.detect.windows import Windows
 from rhd_dask.engine.matrix import Matrix
 from rhd_dask.engine.plan import make_plan
@@ -38,7 +38,7 @@ def test_the_statistics_are_those_of_numpy(most, monkeypatch):
     assert (grid.step, grid.size) == ((1, 90) if most == 4096 else (2, 30))
     matrix = Matrix(curves, 1, make_plan(curves.shape, 4, 50, 0, Resources(1, 2**30)))
     scored = compute_scores(matrix, basis)
-    found = Statistics.of(*compute(measure_curves(held_out, matrix, basis, scored, None)))
+    found = Statistics.of(*compute(held_out.measure(matrix, basis, scored, None)))
 
     used, models = basis.weights > 0, held_out.models
     members = (grid.terms.columns[used] == np.arange(grid.size)[:, None]) * basis.weights[used]
@@ -50,24 +50,22 @@ def test_the_statistics_are_those_of_numpy(most, monkeypatch):
         centred, deviations = values[row] - models.mean[fold], models.deviations[fold]
         scores = models.components[fold] @ centred
         residual = centred - scores[:4] @ models.components[fold, :4]
-        heights = np.abs(Windows.of(grid).sums(residual[None])[:, 0]) / models.scales[fold]
-        gaps = (models.neighbours[fold] - scores) * np.sqrt(deviations[0] / deviations)
+        heights = np.abs(Windows.of(grid.whole).sums(residual[None])[:, 0]) / models.scales[fold]
+        halfway = np.append(scores**2 / deviations, residual @ residual / deviations[-1])
         expected = Statistics(
             magnitude=abs(scores[0]) / deviations[0],
             ellipsoid=np.linalg.norm(scores[:4] / deviations[:4]),
             residual=np.linalg.norm(residual) / spread,
             local=heights.max() / np.sqrt((1 + np.mean(heights[: grid.size] ** 2)) / 2),
-            nearest=np.sort(np.linalg.norm(gaps, axis=1))[4] / deviations[0],
-            remainder=np.linalg.norm(centred - scores @ models.components[fold]) / spread,
-            distance=np.sqrt(np.mean((centred / models.spreads[fold]) ** 2)),
-            gain=1,
+            texture=0,
+            distance=np.sqrt(halfway.sum() / deviations[0]),
         )
         np.testing.assert_allclose([own[row] for own in found], expected, 1e-5, 3e-6)
 
 
 def test_the_windows_are_rectangles_of_the_sea_and_reach_every_patch():
     _, grid = grid_of(rhd_dask.analyze(sst_grid(20, 13, 18), **MAPS))
-    windows, sea = Windows.of(grid), grid.numbers >= 0
+    windows, sea = Windows.of(grid.whole), grid.numbers >= 0
     members = windows.sums(np.eye(grid.size))
     sums = np.flatnonzero((members >= 0).all(axis=1))
     assert (members[sums] <= 1).all()
@@ -86,7 +84,7 @@ def test_the_windows_are_rectangles_of_the_sea_and_reach_every_patch():
 def test_no_window_runs_from_one_variable_into_another():
     data = xr.Dataset({name: (("curve", "time"), walks(40, 9, k)) for k, name in enumerate("ab")})
     _, grid = grid_of(rhd_dask.analyze(data, var=["a", "b"], n_directions=50))
-    reach = np.abs(Windows.of(grid).sums(np.eye(18))).reshape(-1, 2, 9).any(axis=2)
+    reach = np.abs(Windows.of(grid.whole).sums(np.eye(18))).reshape(-1, 2, 9).any(axis=2)
     np.testing.assert_array_equal(reach.sum(axis=1), 1)
 
 

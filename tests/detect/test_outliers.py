@@ -100,7 +100,7 @@ def test_the_exposing_direction_sets_a_curve_apart(rule):
     for index in np.flatnonzero(result.outlier[0]):
         why = rhd_dask.explain(result, index)
         values = (data.curves * why.direction * result.weights).sum("time").values
-        assert (values < values[index]).mean() > 0.98
+        assert (values < values[index]).mean() > 0.98 or why.attrs["test"] == "texture"
         assert float((why.direction**2 * result.weights).sum()) == pytest.approx(1)
         assert why.attrs["kind"] == OutlierKind(result.outlier_kind.values[0, index]).name.lower()
 

@@ -39,6 +39,14 @@ def test_retuning_changes_no_verdict_of_a_stored_model(options, monkeypatch):
     xr.testing.assert_identical(rhd_dask.score(result, new), before)
 
 
+def test_retuning_changes_no_verdict_on_textures_or_variables(monkeypatch):
+    data = xr.Dataset({k: (("curve", "time"), walks(260, 20, ord(k))) for k in "ab"})
+    result = rhd_dask.analyze(data.isel(curve=slice(200)), var=["a", "b"], n_directions=50)
+    before = rhd_dask.score(result, data)
+    retune(monkeypatch)
+    xr.testing.assert_identical(rhd_dask.score(result, data), before)
+
+
 def test_retuning_does_change_a_new_fit(monkeypatch):
     before = rhd_dask.analyze(walks(400))
     retune(monkeypatch)
@@ -49,8 +57,8 @@ def test_retuning_does_change_a_new_fit(monkeypatch):
     ("attr", "change"),
     [
         ("rule_details", {"outer": 0.05}),
-        ("rule_details", {"n_neighbours": 2}),
-        ("rule_details", {"shares": dict.fromkeys(TESTS, 1 / 6)}),
+        ("rule_details", {"powers": [1] * len(TESTS)}),
+        ("rule_details", {"shares": dict.fromkeys(TESTS, 0.01)}),
         ("map_filling", {"most_missing": 0.01}),
     ],
     ids=lambda value: next(iter(value)) if isinstance(value, dict) else "",
@@ -75,19 +83,18 @@ def test_a_loaded_model_saves_what_it_was_loaded_from():
 
 
 def test_one_record_adds_a_test_and_earlier_models_do_without_it(monkeypatch, tmp_path):
-    """The new test looks for curves too near the mean, which none of the six does."""
-    curves = np.random.default_rng(0).normal(size=(600, 30))
+    """The new test looks for maps too near the mean, which none of the others does."""
+    curves = sst_grid(600).drop_vars("time").copy(data=walks(600 * 48, 1).reshape(600, 6, 8))
     curves[7] *= 0.01
-    earlier = rhd_dask.analyze(curves)
+    earlier = rhd_dask.analyze(curves, **MAPS)
     too_typical = OutlierTest(
         "too_typical",
-        share=0.1,
         statistic=lambda found: 1 / found.held_out.distance,
         direction=Suspect.fpca_residual,
         within_components=False,
     )
     monkeypatch.setitem(TESTS, too_typical.name, too_typical)
-    rhd_dask.save_result(rhd_dask.analyze(curves), tmp_path / "out.nc")
+    rhd_dask.save_result(rhd_dask.analyze(curves, **MAPS), tmp_path / "out.nc")
     scored = rhd_dask.score(tmp_path / "out.nc", curves)
     assert scored.outlier[0, 7] and rhd_dask.explain(scored, 7).attrs["test"] == "too_typical"
     assert not earlier.outlier[0, 7]

@@ -148,8 +148,9 @@ def test_the_commands(rhd, tmp_path):
 
 
 def test_the_map_zooms_tells_values_and_switches_to_depth(show):
-    page = show(rhd_dask.analyze(OSTIA))
-    assert page.locator("#regions tr").count() == 3 and "chance would" in page.inner_text("#detail")
+    page = show(result := rhd_dask.analyze(OSTIA))
+    assert page.locator("#regions tr").count() == len(rhd_dask.regions(result))
+    assert "chance would" in page.inner_text("#detail")
     assert "--anomalies" in page.inner_text("#advice") and page.locator("#components svg").count()
     page.locator("#regions tr").nth(2).click()
     assert page.inner_text("#why").endswith(page.locator("#regions td").nth(11).inner_text())

@@ -29,7 +29,7 @@ def curve_alerts(result: xr.Dataset, entries: xr.Dataset | None, reasons: np.nda
     picked = pick(result[names], shown).isel({LEVEL: level}).compute()
     flagged = shown[reasons.ravel()[shown] & Reason.OUTLIER > 0]
     found = Reasons(result).of_examples(flagged, level)
-    places = {row: reason_text(why, compared.departure) for row, (why, compared) in found.items()}
+    places = {row: reason_text(*each) for row, each in found.items()}
     n_points = int((result["weights"] > 0).sum())
     alerts = []
     for k, (row, name) in enumerate(zip(shown, names_of(result, picked), strict=True)):

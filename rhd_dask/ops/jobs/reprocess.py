@@ -1,7 +1,9 @@
 """One invocation of a scheduled job. Finding that nothing changed needs no heavy import."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
+from rhd_dask import process
 from rhd_dask.errors import InputChanged, InputError, without_secrets
 from rhd_dask.files.locations import check_output_location, filesystem
 from rhd_dask.io.discovery import expand
@@ -72,9 +74,10 @@ def _refit_or_monitor(
 ) -> Outcome:
     """Fit in the mode "refit", or if there is no reference yet; otherwise score the changes."""
     # These load Dask and xarray, which a job with nothing to do does not need.
-    from rhd_dask.ops.jobs.monitor import monitor
-    from rhd_dask.ops.jobs.publishing import Work
-    from rhd_dask.ops.jobs.refit import refit
+    with process.importing() if process.is_command() else nullcontext():
+        from rhd_dask.ops.jobs.monitor import monitor
+        from rhd_dask.ops.jobs.publishing import Work
+        from rhd_dask.ops.jobs.refit import refit
 
     work = Work(job, runs, fingerprints, seconds)
     if job.options.mode == "refit":

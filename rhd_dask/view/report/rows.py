@@ -93,7 +93,7 @@ class ReportRows:
         assert reason.direction is not None
         level = top_level(self.result)
         median = flat_values(self.result, "median_curve")[level]
-        (_, size, against), usual, where = self._reasons.compare(curve, reason, level)
+        (_, size, against), usual, where, _ = self._reasons.compare(curve, reason, level)
         assert against is not None
         why = _REASONS[reason.kind.name.lower()]
         if reason.test == "texture" and reason.texture:
@@ -118,12 +118,13 @@ class ReportRows:
         }
 
     def _place(self, chart: Chart | None, where: np.ndarray) -> str:
-        if chart is None or where.sum() > 1 or chart.line.name == "point":
+        """One cell, or a stretch of a line, as the chart labels it; a box by its coordinates."""
+        if chart is None or chart.line.name == "point" or (chart.raster and where.sum() > 1):
             return place_text(self.result["mean_curve"], where)
-        k = int(where[chart.points].argmax())
+        first, last = np.flatnonzero(where[chart.points])[[0, -1]]
         if chart.raster is not None:
-            return position_text(chart.raster.latitude[k], chart.raster.longitude[k])
-        text = chart.line.texts[k]
+            return position_text(chart.raster.latitude[first], chart.raster.longitude[first])
+        text = " to ".join(dict.fromkeys(chart.line.texts[k] for k in (first, last)))
         return f"{chart.line.name} {text}" if text[:1].isdigit() and "-" not in text else text
 
 
