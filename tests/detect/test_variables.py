@@ -42,7 +42,7 @@ def test_a_step_in_a_quiet_variable_is_flagged_placed_and_measured(reference):
     assert scored.outlier[0, :250].all() and scored.outlier[0, 250:].mean() < 0.02
     table = rhd_dask.outliers(scored).query("cycle < 350")
     assert (table.variable == "flow").all()
-    assert (table.operator.values == new.operator.sel(cycle=table.cycle.values)).all()
+    assert table.operator.tolist() == new.operator.sel(cycle=table.cycle.values).values.tolist()
     kept = table.dropna(subset="departure")
     assert len(kept) >= 195 and (kept.departs_at == "variable=flow, second=20 to 27").all()
     np.testing.assert_allclose(kept.departure, -1, atol=0.1)
