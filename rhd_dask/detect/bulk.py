@@ -79,7 +79,7 @@ class BulkRule:
         left_out = {"fence": not takes_fence, "spike": not scales.spike}
         counts = {name: 0 if left_out.get(name) else test.n_shares for name, test in TESTS.items()}
         shares = {name: n / sum(counts.values()) / len(views) for name, n in counts.items()}
-        fence = np.zeros(len(distinct.rows))
+        fence = None
         if takes_fence:
             fence = boxplots.of_scores(distinct.scores, sample.directions)[-1]
         sizes, survival = calibrate(

@@ -50,24 +50,25 @@ def calibrate(
     sample: Evidence,
     distinct: Subsample,
     statistics: list[Lazy[np.ndarray]],
-    fence: np.ndarray,
+    fence: np.ndarray | None,
     *,
     rounding: list[float],
     clean: bool,
 ) -> tuple[Sizes, SizeSurvival]:
     """Calibrate the tests on some ``distinct`` curves, given the ``statistics`` of every block.
 
-    ``fence`` is their fence distance. In each view, residuals below ``rounding`` count as equal.
+    ``fence`` is their fence distance, if that test is taken. In each view, residuals
+    below ``rounding`` count as equal.
     """
     order, timeline = np.argsort(distinct.rows), sample.structure.timeline
-    distinct = distinct.take(order)
+    distinct, fence = distinct.take(order), None if fence is None else fence[order]
     starts = np.cumsum([0, *sample.scored.sizes])
     groups = np.split(distinct.rows, np.searchsorted(distinct.rows, starts[1:-1]))
     picked = [task(np.take, statistics[k], rows - starts[k], 1) for k, rows in enumerate(groups)]
     in_time_order = timeline is not None and timeline.stride == 1
     settings = np.array(rounding), in_time_order, clean
     ((sizes, survival, groups_apart),) = compute(
-        [task(_calibrate, battery, literal(distinct), picked, fence[order], *settings)]
+        [task(_calibrate, battery, literal(distinct), picked, fence, *settings)]
     )
     if not clean:
         groups_apart.warn()
@@ -78,12 +79,13 @@ def _calibrate(
     battery: Battery,
     distinct: Subsample,
     picked: list[np.ndarray],
-    fence: np.ndarray,
+    fence: np.ndarray | None,
     rounding: np.ndarray,
     in_time_order: bool,
     clean: bool,
 ) -> tuple[Sizes, SizeSurvival, _Groups]:
     """The scale of the sizes, their distribution, and how many curves stand apart."""
+    fence = np.zeros(len(distinct.rows)) if fence is None else fence
     observed = Observed(np.hstack(picked), distinct.residual, fence)
     statistics = {
         place: statistic for place, statistic in battery.statistics(observed) if statistic.any()
