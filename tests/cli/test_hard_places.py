@@ -21,6 +21,8 @@ from rhd_dask.files.atomic import staged
 from rhd_dask.files.file_locks import this_process
 from rhd_dask.ops.state.locks import locked
 
+pytestmark = pytest.mark.slow
+
 RUN = ["run", "in.npy", "-o", "out", "--factor", "3"]
 
 
@@ -67,7 +69,6 @@ def test_without_flock_only_a_dead_writers_folder_is_swept(without_flock, tmp_pa
     assert Path("x").read_text() == "new"
 
 
-@pytest.mark.slow
 def test_a_job_on_netcdf_runs_where_the_kernel_gives_no_flock(job):
     if not no_flock.FLOCK or python(no_flock.__file__, "-c", "").returncode:
         pytest.skip("flock cannot be taken away here")

@@ -16,7 +16,7 @@ def test_the_values_that_workers_hold_weigh_their_arrays():
     for value in [
         build_block(rows, np.ones(2)),
         BlockResiduals(np.zeros(5000, np.int8), rows),
-        Flags(rows.T, np.zeros((2, 5000), np.int8), rows.T, above.T),
+        Flags(rows.T, np.zeros((2, 5000), np.int8), rows.T, above.T, above.T),
         HistogramTable(rows, *np.zeros((3, 5000)), above, rows.astype(np.float32)),
     ]:
         arrays = sum(array.nbytes for array in vars(value).values())

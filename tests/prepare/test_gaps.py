@@ -85,6 +85,7 @@ def test_shares_rare_points_sparse_curves_and_a_gappy_outlier(rhd):
     np.testing.assert_allclose(pd.read_csv("out.csv").share_observed, result.share_observed)
 
 
+@pytest.mark.filterwarnings("ignore:About .* stand apart")  # those whose gaps the -999 spoils
 def test_bad_data_is_named():
     data = with_holes(sst_grid())
     with pytest.raises(InputError, match="Too few values to estimate"):

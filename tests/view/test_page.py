@@ -13,6 +13,8 @@ from support import IRIS, OSTIA, sst_grid, walks
 import rhd_dask
 from rhd_dask.view.report.page import render
 
+pytestmark = pytest.mark.slow
+
 HOSTILE = '</script><img src=x onerror="document.title=1">$x &amp;'
 FLAGS = [
     "--disable-background-networking",
@@ -197,7 +199,6 @@ def test_a_flagged_map_is_outlined_and_dates_do_not_overprint(show):
     assert len(ticks) > 3 and edges == sorted(edges)
 
 
-@pytest.mark.slow
 def test_the_page_of_a_large_grid_of_four_variables_is_under_5_mb():
     """Noise compresses worst. Two strong components spare the solver its 40 passes over noise."""
     rng = np.random.default_rng(0)
