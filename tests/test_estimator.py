@@ -10,6 +10,7 @@ from rhd_dask.estimator import RHDClassifier, RHDOutlierDetector
 
 @pytest.mark.filterwarnings("ignore:About .* stand apart")  # as a species of iris does
 @parametrize_with_checks([RHDOutlierDetector(n_directions=50)])
+@pytest.mark.slow
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 

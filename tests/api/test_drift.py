@@ -16,6 +16,7 @@ def test_the_statistic_is_the_share_of_pairs_in_which_the_new_curve_is_deeper():
     assert rhd_dask.drift_test(result, scored).statistic.item() == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_it_holds_its_level_and_sees_a_change_of_shape():
     null, changed = [], []
     for seed in range(60):
@@ -42,6 +43,7 @@ def days(n, seed):
     return xr.DataArray(values, {"day": xr.date_range("2001-01-01", periods=n)}, ("day", "point"))
 
 
+@pytest.mark.slow
 def test_the_serial_form_holds_its_level_on_consecutive_days():
     serial, independent, changed = [], [], []
     for seed in range(5):
@@ -67,6 +69,7 @@ def test_the_form_follows_the_sample():
         rhd_dask.drift_test(rhd_dask.analyze(sst_grid()), sst_grid(), serial=True)
 
 
+@pytest.mark.slow
 def test_the_level_of_most_power_is_low_for_a_shift_and_high_for_a_tilt():
     shift, tilt = (np.mean([choosing.powers(k, seed) for seed in range(2)], 0) for k in (0, 1))
     assert shift[0, :3].sum() == 1 and tilt[0, 3:].sum() == 1

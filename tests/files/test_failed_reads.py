@@ -24,7 +24,7 @@ from rhd_dask.model import pipeline
 VALUES = walks(300, 40)
 LAZY = ["v2.zarr", "v3.zarr", "sharded.zarr", "classic.nc", "deflated.nc", "plain.nc", "c.npy"]
 EVERY = [*LAZY, "t.parquet", "t.csv", "t.csv.gz"]
-pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Consolidated metadata")]
 
 
 def write(folder, name, values=VALUES):
@@ -63,7 +63,7 @@ def site(tmp_path):
         yield server
 
 
-@pytest.fixture(params=["disk", "web", pytest.param("s3", marks=pytest.mark.slow)])
+@pytest.fixture(params=["disk", "web", "s3"])
 def place(request, tmp_path):
     """Gives the location of a file, and a function that removes it or a part of it."""
 
@@ -309,7 +309,6 @@ def s3_answers(s3, monkeypatch):
     return install
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["v2.zarr", "deflated.nc", "c.npy", "t.parquet"])
 def test_s3_is_asked_again_and_then_quoted(name, s3, s3_answers, tmp_path):
     path, location = write(tmp_path, name), f"s3://bucket/{tmp_path.name}/{name}"

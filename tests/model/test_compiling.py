@@ -8,6 +8,8 @@ from support import sst_grid
 
 from rhd_dask.model import compiling
 
+pytestmark = pytest.mark.slow
+
 # Runs the command, warming up in its own process, and prints the kernels loaded later.
 AFTER_THE_WARM_UPS = """
 import sys, numba.core.dispatcher as numba

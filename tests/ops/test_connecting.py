@@ -18,6 +18,8 @@ from rhd_dask.ops.clusters.batch import batch_cluster, submitted
 from rhd_dask.ops.jobs.config import load_job
 from rhd_dask.options import ClusterOptions
 
+pytestmark = pytest.mark.slow
+
 LOOPBACK = {
     "host": "127.0.0.1",
     "dashboard_address": "127.0.0.1:0",

@@ -13,6 +13,8 @@ from rhd_dask.ops.clusters.cluster import connect
 from rhd_dask.options import ClusterOptions
 from rhd_dask.results.store import write_store
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def cluster():
@@ -28,7 +30,6 @@ def alone(function, *args, **options):
 @pytest.mark.parametrize(
     ("chunks", "one_machine"), [((700, 20), True), ((6000, 1), True), ((6000, 1), False)]
 )
-@pytest.mark.slow
 def test_two_workers_give_the_bits_of_none(cluster, chunks, one_machine, monkeypatch):
     monkeypatch.setattr(regroup, "workers_share_scratch", lambda: one_machine)
     curves = walks(6000, 20)

@@ -332,6 +332,7 @@ def test_a_day_reads_and_hashes_only_its_own_file(watch, monkeypatch):
 
 
 @pytest.mark.parametrize("pattern", ["", "/*.nc"])
+@pytest.mark.slow
 def test_an_unchanged_object_costs_no_request(s3, rhd, monkeypatch, pattern):
     job = Folder(rhd, f"s3://bucket/requests{len(pattern)}")
     job.output = os.path.abspath("out")

@@ -19,6 +19,8 @@ from rhd_dask.ops.clusters.cluster import connect, expected_resources
 from rhd_dask.ops.clusters.watchdog import under_supervision
 from rhd_dask.options import ClusterOptions
 
+pytestmark = pytest.mark.slow
+
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
 
@@ -190,7 +192,6 @@ def test_a_worker_that_lacks_the_input_is_named_and_nothing_is_kept(pair, job, t
     assert job.summary["curves"]["used"] == 400
 
 
-@pytest.mark.slow
 def test_a_frozen_worker_is_dropped(caplog):
     with started(2) as cluster, supervised(cluster) as client:
         (one, pid), (other, _) = client.run(os.getpid).items()
@@ -202,7 +203,6 @@ def test_a_frozen_worker_is_dropped(caplog):
             os.kill(pid, signal.SIGCONT)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("version", ["0.0.1", None])
 def test_a_late_worker_gets_tasks_only_if_it_has_our_version(version, caplog):
     preload = [f"import rhd_dask\nrhd_dask.__version__ = {version!r}\n"] if version else []

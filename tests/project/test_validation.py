@@ -9,6 +9,8 @@ from validation import detection, flags, paper, real_data
 
 import rhd_dask
 
+pytestmark = pytest.mark.slow
+
 
 def test_tukeys_depth_degenerates_and_the_rhd_does_not():
     low, high, _, tukey = (paper.fresh_depths(300, 20, 3000) == 0).mean(axis=1)
@@ -29,7 +31,7 @@ def test_one_jump_is_found_at_a_high_level_only():
     assert found[0, 2] == 0 and found[-1, 2] >= 0.9 and false[-1, 2] < 0.04
 
 
-@pytest.mark.parametrize("kind", ["pure", pytest.param("magnitude", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", ["pure", "magnitude"])
 def test_table_1(kind):
     errors = np.array([paper.squared_errors(kind, {}, seed) for seed in range(60)])
     margin = 3 * errors.std(axis=0) / np.sqrt(60)

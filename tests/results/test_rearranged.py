@@ -49,6 +49,7 @@ def explanations(result):
 
 
 @pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.slow
 def test_a_rearranged_result_gives_the_same_answers(result, data, explanations, change, tmp_path):
     changed = CHANGES[change](result)
     changed.compute().drop_encoding().to_netcdf(tmp_path / "by_xarray.nc")
