@@ -122,6 +122,24 @@ class _Measure:
     folds: RowFolds
     spread: float
 
+    @classmethod
+    def of(
+        cls,
+        models: Sequence[FoldModels],
+        views: Sequence[View],
+        textures: Sequence[Texture],
+        values: Sequence[Values],
+        folds: RowFolds,
+        spread: float,
+    ) -> "_Measure":
+        """Made on a worker, since it is twice the size of its parts."""
+        first = len(views) - len(textures)  # several variables have no texture as a whole
+        of_textures = {
+            k: (texture, own, _Models.of(texture.models, None))
+            for k, (texture, own) in enumerate(zip(textures, values, strict=True), first)
+        }
+        return cls([*map(_Models.of, models, views)], of_textures, folds, spread)
+
     @property
     def has_isolation(self) -> bool:
         return bool(self.views[0].n_neighbours)
@@ -139,18 +157,8 @@ def measure_stripes(
 ) -> list[Lazy[np.ndarray]]:
     """Persist an array of ``Statistics`` for each block. ``models`` are those of each view."""
     views = [grid.whole, *grid.variables][: len(models)]
-    first = len(views) - len(textures)  # several variables have no texture as a whole
-    measure = literal(
-        _Measure(
-            [*map(_Models.of, models, views)],
-            {
-                k: (texture, texture_values(grid, views[k]), _Models.of(texture.models, None))
-                for k, texture in enumerate(textures, first)
-            },
-            folds,
-            spread,
-        )
-    )
+    values = [texture_values(grid, view) for view in views[len(views) - len(textures) :]]
+    measure = task(_Measure.of, *map(literal, (models, views, textures, values, folds)), spread)
     first_scores = [task(_first_scores, block) for block in scored.blocks]
     parts = [
         stripes.task(k, _measure_stripe, own, measure, terms)

@@ -1,5 +1,6 @@
 """The reasons for the flags of a result, and their departures in words."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from rhd_dask.detect.detector import Explanation, JudgedCurve
 from rhd_dask.detect.extent import widest_departure
 from rhd_dask.detect.flags import OutlierKind
 from rhd_dask.detect.folds import Timeline
+from rhd_dask.errors import InputError
 from rhd_dask.model.model import Model
 from rhd_dask.model.structure import point_layout, timeline
 from rhd_dask.results.examples import has_all_points, with_examples_found
@@ -186,8 +188,8 @@ def departure_columns(result: xr.Dataset, level: int) -> dict[str, list[Any]]:
     rows = np.flatnonzero(result["outlier"].isel({LEVEL: level}).values)
     reasons, found = Reasons(result), {}
     if len(rows) and has_all_points(result):
-        reasons = Reasons(with_examples_found(result))
-        found = reasons.of_examples(rows, level)
+        with suppress(InputError):  # what is left of a result that was cut still lists its flags
+            found = Reasons(with_examples_found(result)).of_examples(rows, level)
     columns: dict[str, list[Any]] = {}
     if VARIABLE in result.dims:
         columns["variable"] = [

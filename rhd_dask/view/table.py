@@ -53,7 +53,8 @@ def batches(result: xr.Dataset, outliers_only: bool) -> Iterator[pd.DataFrame]:
         columns = {}
         for name in labels + names + others:
             values = batch[name].variable.set_dims(sizes).values[keep]
-            columns[name] = dates_as_text(values)
+            is_taken = name == "region" and name in others  # by the column of ``outlier_table``
+            columns[f"{name}_input" if is_taken else name] = dates_as_text(values)
         for name, kinds in (("outlier_kind", OutlierKind), ("status", Status)):
             columns[name] = np.array([kind.name.lower() for kind in kinds])[columns[name]]
         if "alert" in names:

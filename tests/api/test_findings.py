@@ -139,3 +139,12 @@ def test_a_time_range_of_timestamps_or_a_slice(period):
     data = sst_grid(40, freq="6h")
     result = rhd_dask.analyze(data, time_range=period, factor=3, n_directions=20)
     np.testing.assert_array_equal(result.time, data.time[9:20])
+
+
+def test_outliers_keep_a_label_named_region_and_list_a_result_without_its_land():
+    data = sst_grid(60).assign_coords(region=("time", ["a", "b"] * 30))
+    data[7] += 100
+    result = rhd_dask.analyze(data, along=["lat", "lon"], n_directions=50)
+    for own in (result, result.drop_isel(lon=2)):
+        first = rhd_dask.outliers(own).iloc[0]
+        assert (first.region, first.region_input, first.time) == (1, "b", data.time.values[7])
