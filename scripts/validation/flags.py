@@ -169,7 +169,7 @@ def _figure(nine: np.ndarray, sets: np.ndarray) -> Figure:
         figure.subplots(1, 5, sharey=True), panels.items(), strict=True
     ):
         bars = axes.barh(DETECTORS, np.nan_to_num(values), color=[COLOURS[0], *["0.7"] * 4])
-        form = ".3f" if "AUC" in title else ".1%"
+        form = ".3f" if "AUC" in title else ".0%" if "found" in title else ".1%"
         axes.bar_label(bars, ["" if np.isnan(v) else format(v, form) for v in values], padding=2)
         axes.set(title=title, xticks=[], xlim=(0, 1.4 * np.nanmax(values)), ylim=(4.5, -0.5))
         axes.spines[["top", "right", "bottom"]].set_visible(False)

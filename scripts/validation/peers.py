@@ -48,10 +48,13 @@ def neighbours_score(curves: np.ndarray, n: int) -> np.ndarray:
 
 
 def rocket(curves: np.ndarray, n: int) -> np.ndarray:
-    """The features of 1,000 ROCKET kernels by the package pyts, standardized by the first ``n``."""
+    """The features of 1,000 ROCKET kernels by the package pyts, scaled by the first ``n`` curves.
+
+    Each spread gets a tenth of the mean one of its kind, which ranked best of five scalings.
+    """
     from pyts.transformation import ROCKET
 
     scaled = (curves - curves[:n].mean()) / curves[:n].std()
     features = ROCKET(n_kernels=1000, random_state=0).fit(scaled[:n]).transform(scaled)
-    spreads = features[:n].std(axis=0)
-    return features[:, spreads > 0] / spreads[spreads > 0]
+    spreads = features[:n].std(axis=0).reshape(-1, 2)  # each kernel gives two kinds
+    return features / (spreads + 0.1 * spreads.mean(axis=0)).ravel()
