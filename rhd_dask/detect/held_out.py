@@ -19,8 +19,8 @@ from rhd_dask.detect.texture import FEWEST_POINTS, Features, Texture
 from rhd_dask.detect.windows import Windows
 from rhd_dask.engine.matrix import Matrix
 from rhd_dask.engine.storing import Saved, Stored
-from rhd_dask.engine.stripe import Stripe, Stripes, rows_at
-from rhd_dask.engine.tasks import Lazy, compute, literal, task
+from rhd_dask.engine.stripe import Stripe, rows_at
+from rhd_dask.engine.tasks import Lazy, compute, literal, persist, task
 from rhd_dask.errors import InputError
 from rhd_dask.fpca.basis import Basis
 from rhd_dask.fpca.score_blocks import ScoreBlocks, Subsample
@@ -60,20 +60,11 @@ class HeldOut:
         self, matrix: Matrix, basis: Basis, scored: ScoreBlocks, timeline: Timeline | None
     ) -> list[Lazy[np.ndarray]]:
         """Read curves, and persist the statistics of every block."""
-        return self._measure(coarse_stripes(matrix, self.grid(basis)), basis, scored, timeline)
-
-    def _measure(
-        self,
-        coarse: tuple[Stripes, Lazy[Terms]],
-        basis: Basis,
-        scored: ScoreBlocks,
-        timeline: Timeline | None,
-    ) -> list[Lazy[np.ndarray]]:
-        models, folds = [self.models, *self.variables], self.folds.on(timeline)
-        spread = math.sqrt(basis.total_variance)
-        return measure_stripes(
-            *coarse, scored, self.grid(basis), models, self.textures, folds, spread
-        )
+        grid, spread = self.grid(basis), math.sqrt(basis.total_variance)
+        models = [literal(each) for each in (self.models, *self.variables)]
+        textures, folds = [literal(each) for each in self.textures], self.folds.on(timeline)
+        stripes, terms = coarse_stripes(matrix, grid)
+        return measure_stripes(stripes, terms, scored, grid, models, textures, folds, spread)
 
     def save(self) -> Saved:
         whole, (whole_numbers,) = _packed("held_out", [self.models])
@@ -172,7 +163,7 @@ def fit_held_out(
     """Fit the models to some ``distinct`` curves, and persist the statistics of every block."""
     layout, timeline, climatology, is_ordered = structure
     grid = CoarseGrid.of(layout, choose_step(layout, basis), basis)
-    stripes, terms = coarse = coarse_stripes(matrix, grid)
+    stripes, terms = coarse_stripes(matrix, grid)
     chosen = _training_curves(distinct, timeline, grid.size)
     rows, first_scores = chosen.rows, chosen.scores[:, 0]
     folds = Folds.of(first_scores, rows, timeline, climatology)
@@ -202,10 +193,12 @@ def fit_held_out(
             task(Texture.fit, values, literal(texture_values(grid, view)), training)
             for view in lines
         ]
+    fits = persist(fits)  # the pass below takes them where they are
     found = compute(fits)
     (whole, *variables), textures = found[: len(views)], found[len(views) :]
     held_out = HeldOut(layout, grid.step, folds, whole, variables, textures)
-    return held_out, held_out._measure(coarse, basis, scored, timeline)
+    on_workers = fits[: len(views)], fits[len(views) :]
+    return held_out, measure_stripes(stripes, terms, scored, grid, *on_workers, of_rows, spread)
 
 
 def _training_curves(distinct: Subsample, timeline: Timeline | None, n_points: int) -> Subsample:

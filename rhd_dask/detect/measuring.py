@@ -150,15 +150,17 @@ def measure_stripes(
     terms: Lazy[Terms],
     scored: ScoreBlocks,
     grid: CoarseGrid,
-    models: Sequence[FoldModels],
-    textures: Sequence[Texture],
+    models: list[Lazy[FoldModels]],
+    textures: list[Lazy[Texture]],
     folds: RowFolds,
     spread: float,
 ) -> list[Lazy[np.ndarray]]:
     """Persist an array of ``Statistics`` for each block. ``models`` are those of each view."""
     views = [grid.whole, *grid.variables][: len(models)]
     values = [texture_values(grid, view) for view in views[len(views) - len(textures) :]]
-    measure = task(_Measure.of, *map(literal, (models, views, textures, values, folds)), spread)
+    measure = task(
+        _Measure.of, models, literal(views), textures, literal(values), literal(folds), spread
+    )
     first_scores = [task(_first_scores, block) for block in scored.blocks]
     parts = [
         stripes.task(k, _measure_stripe, own, measure, terms)
