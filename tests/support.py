@@ -43,7 +43,7 @@ def prepared(data, reading=(), **options):
     """The curves that the stages would get."""
     reading, steps = InputOptions.parse(dict(reading)), PreparationOptions.parse(options)
     with run_context(0):
-        source = open_curves(data, reading, period=steps.time_range)
+        source = open_curves(data, reading, preparation=steps)
         curves = Analysis.of(source, steps, MethodOptions()).preview
         if curves.dry_run:
             _, curves = fit_steps(shaping_steps(steps), source)

@@ -62,8 +62,7 @@ def analyze(
     """
     method, reading, preparation = split_options(options, *ANALYSIS_OPTIONS)
     given = given_directions(directions, method)
-    period, keeps_seam = preparation.time_range, weights is not None
-    source = open_curves(data, reading, period=period, keeps_seam=keeps_seam)
+    source = open_curves(data, reading, preparation=preparation, keeps_seam=weights is not None)
     analysis = Analysis.of(source, preparation, method, given)
     return fit_sample(analysis, NoCache(), weights)
 
@@ -87,7 +86,7 @@ def score(result: ResultLike, new_data: DataLike, **options: object) -> xr.Datas
     """
     reading, preparation = split_options(options, InputOptions, PreparationOptions)
     sample = as_sample(result)
-    source = open_curves(new_data, reading, sample, period=preparation.time_range)
+    source = open_curves(new_data, reading, sample, preparation=preparation)
     return score_curves(sample, source, preparation)
 
 

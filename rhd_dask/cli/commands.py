@@ -57,9 +57,7 @@ def run(arguments: Namespace) -> None:
     with Cluster(options) as cluster:
         submits_nothing = arguments.dry_run and options.batch_system
         for_files = None if submits_nothing else cluster.start_for_files
-        source = open_curves(
-            job.inputs, job.reading, None, for_files, period=job.preparation.time_range
-        )
+        source = open_curves(job.inputs, job.reading, None, for_files, preparation=job.preparation)
         if options.scheduler or options.scheduler_file:
             cluster.start_for_data(source.data.nbytes)
         analysis = Analysis.of(source, job.preparation, job.method)
@@ -89,7 +87,7 @@ def score(arguments: Namespace) -> None:
             reading,
             sample,
             cluster.start_for_files,
-            period=preparation.time_range,
+            preparation=preparation,
         )
         cluster.start_for_data(source.data.nbytes + sample["scores"].nbytes)
         _deliver(score_curves(sample, source, preparation), arguments)

@@ -37,7 +37,7 @@ class Provenance:
     unpacked: Scratch | None = None  # holds the files of a packed input while it is referred to
     views: Sequence[RowView] = ()  # through which steps have regrouped the values
     masked: Mapping[Status, np.ndarray] = field(default_factory=dict)  # curves, by the reason
-    share_observed: np.ndarray | None = None  # of each curve's points, before gaps were estimated
+    per_curve: Mapping[str, np.ndarray] = field(default_factory=dict)  # variables for the result
     coverage: Coverage | None = None
 
 
@@ -98,6 +98,12 @@ class Curves:
     def with_attrs(self, **attrs: Any) -> "Curves":
         """A copy with further attributes for the result."""
         return self.with_provenance(attrs={**self.provenance.attrs, **attrs})
+
+    def with_per_curve(self, **variables: np.ndarray) -> "Curves":
+        """A copy with further variables for the result, each with one value for each curve."""
+        shape = self.data.shape[: len(self.dims)]
+        shaped = {name: values.reshape(shape) for name, values in variables.items()}
+        return self.with_provenance(per_curve={**self.provenance.per_curve, **shaped})
 
     def with_chunk_size_noted(self) -> "Curves":
         """A copy that keeps the present size of the chunks for the plan, whatever steps follow."""

@@ -33,7 +33,7 @@ from rhd_dask.io.grids.variables import (
 from rhd_dask.io.reading import read
 from rhd_dask.io.tables.frames import is_frame
 from rhd_dask.io.tables.opening import read_frame
-from rhd_dask.options import InputOptions
+from rhd_dask.options import InputOptions, PreparationOptions
 from rhd_dask.results.formats import is_read_literally
 from rhd_dask.results.schema import avoid_reserved_name, avoid_reserved_names, preparation_of
 
@@ -44,20 +44,22 @@ def open_curves(
     sample: xr.Dataset | None = None,
     before_catalogue: Callable[[int], None] | None = None,
     *,
-    period: tuple[str, ...] | None = None,
+    preparation: PreparationOptions | None = None,
     as_series: bool = False,
     keeps_seam: bool = False,
 ) -> Curves:
     """Open the data. New curves are by default the variables that ``sample`` was fitted to.
 
     ``before_catalogue`` is told the number of NetCDF files before tasks read their headers.
-    ``period`` is the time range that will be used. ``as_series`` makes the scalar time of a single
-    file a dimension, as that of several is. ``keeps_seam`` keeps both 0 and 360 degrees east.
+    ``preparation`` holds the options that were given for the steps that follow. ``as_series`` makes
+    the scalar time of a single file a dimension, as that of several is. ``keeps_seam`` keeps both 0
+    and 360 degrees east.
     """
     usual = [] if sample is None else json.loads(sample.attrs["variables"])
     is_literal = sample is not None and is_read_literally(sample)
     conventions = Conventions(reading.time_units, is_literal)
     inputs, provenance = _locations(data), Provenance()
+    period = preparation.time_range if preparation else None
     with taking_notes() as notes:
         if inputs:
             found = read(inputs, reading, usual, conventions, period, before_catalogue)

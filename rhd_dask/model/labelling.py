@@ -75,8 +75,7 @@ def label(
     values["example_curve"] = np.where(model.basis.weights > 0, examples.curves, np.nan)
     values["example_index"] = examples.index
     values["example_is_random"] = np.arange(len(examples.index)) >= examples.n_strangest
-    if provenance.share_observed is not None:
-        values["share_observed"] = provenance.share_observed
+    values |= provenance.per_curve
 
     result = _dataset(values, curves, model.directions.quantile_levels)
     options = model.preparation.options

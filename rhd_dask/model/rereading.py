@@ -32,7 +32,7 @@ def prepared_again(result: xr.Dataset, sample: xr.Dataset, row: int, data: DataL
     labels = {d: result[d][k] for d, k in zip(curve_dims(result), places, strict=True)}
     if isinstance(data, xr.DataArray):  # one cell or one map has its labels as scalars
         data = data.expand_dims([d for d in labels if d in data.coords and d not in data.dims])
-    opened = open_curves(data, InputOptions.parse(stored), sample, period=steps.time_range)
+    opened = open_curves(data, InputOptions.parse(stored), sample, preparation=steps)
     opened, period = _narrowed(opened, result, labels, steps)
     own = PreparationOptions.parse({"time_range": period, "fill_values": steps.fill_values})
     with run_context(opened.data.size):

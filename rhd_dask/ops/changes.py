@@ -61,10 +61,8 @@ def score_changes(
         if not changed.any():
             return None
         picks = _rows_and_columns(changed)
-        had_gaps = coverage.missing > 0
-        if prepared.provenance.share_observed is not None:
-            had_gaps |= prepared.provenance.share_observed < 1
-        filled = changed & had_gaps
+        observed = prepared.provenance.per_curve.get("share_observed", 1)
+        filled = changed & ((coverage.missing > 0) | (observed < 1))
         batch = score_prepared(reference, model, _select_changed(prepared, changed, picks))
 
     part = np.ix_(*picks)
@@ -120,10 +118,9 @@ def _select_changed(curves: Curves, changed: np.ndarray, picks: list[np.ndarray]
     if unchanged.any():
         curves = curves.without(unchanged)
     masked = {reason: mask[part] & ~unchanged for reason, mask in curves.provenance.masked.items()}
-    shares = curves.provenance.share_observed
     return curves.with_provenance(
         masked=masked | {Status.UNCHANGED: unchanged},
-        share_observed=None if shares is None else shares[part],
+        per_curve={name: values[part] for name, values in curves.provenance.per_curve.items()},
     )
 
 

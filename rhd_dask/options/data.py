@@ -181,6 +181,12 @@ class PreparationOptions(Options):
     )
     max_gap: Count = option(3, "STEPS", "The longest gap that is interpolated.")
     drop_constant: bool = option(False, None, "Leave out constant curves, such as cells under ice.")
+    by: Several[Name] | None = option(
+        None,
+        "LABEL[,LABEL]",
+        "Judge each curve among those that share these labels: a dimension, a coordinate, a "
+        "column, or dayofweek, month or season.",
+    )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -98,7 +98,7 @@ def _estimated(curves: Curves, matrix: Matrix, model: GapModel, shares: np.ndarr
     return (
         _with_values(curves, filled(matrix, model))
         .with_attrs(n_filled=int(_is_filled(shares, model).sum()))
-        .with_provenance(share_observed=shares.reshape(curves.data.shape[: len(curves.dims)]))
+        .with_per_curve(share_observed=shares)
     )
 
 

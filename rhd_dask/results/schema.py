@@ -58,6 +58,10 @@ def _optional(dims: tuple[str, ...], long_name: str, dtype: type = np.float64) -
     return Spec(dims, dtype, long_name, since=2, optional=True)
 
 
+def _of_option(dims: tuple[str, ...], long_name: str, dtype: type = np.float64) -> Spec:
+    return Spec(dims, dtype, long_name, since=3, optional=True)
+
+
 def _of_views(dims: tuple[str, ...], long_name: str, dtype: type = np.float64) -> Spec:
     """Of the bulk rule, where curves have several variables, or a texture."""
     return Spec(dims, dtype, long_name, rules=_BULK, since=3, optional=True)
@@ -153,6 +157,7 @@ VARIABLES = {
     "texture_deviations": _of_views((_FOLD, "texture_score"), "standard deviation along them"),
     "texture_neighbours": _of_views((_FOLD, "texture_curve", "texture_score"), "training scores"),
     "share_observed": _optional((CURVES,), "share of the points at which the curve has a value"),
+    "recorded_length": _of_option((CURVES,), "length of the curve before it was aligned"),
     "refined": _optional((LEVEL, CURVES), "its own directions were searched", np.bool_),
     "seed_correlation": _optional((LEVEL,), "estimated rank correlation with another seed's order"),
     "seed_overlap": _optional((LEVEL,), "estimated share of the least deep 5% that it keeps"),

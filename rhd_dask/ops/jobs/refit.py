@@ -46,7 +46,7 @@ def refit(work: Work, mode: str) -> Outcome:
     with Cluster(job.cluster) as cluster:
         members = list(snapshot.identities)
         source = open_curves(
-            members, job.reading, None, cluster.start_for_files, period=job.preparation.time_range
+            members, job.reading, None, cluster.start_for_files, preparation=job.preparation
         )
         cache = Checkpoints(runs.at("checkpoints"), fingerprints.curves, snapshot.require_unchanged)
         cluster.start_for_data(source.data.nbytes)
