@@ -42,7 +42,7 @@ def open_curves(
     data: DataLike,
     reading: InputOptions,
     sample: xr.Dataset | None = None,
-    before_catalogue: Callable[[int], None] | None = None,
+    before_catalogue: Callable[[int, int], None] | None = None,
     *,
     preparation: PreparationOptions | None = None,
     as_series: bool = False,
@@ -50,7 +50,7 @@ def open_curves(
 ) -> Curves:
     """Open the data. New curves are by default the variables that ``sample`` was fitted to.
 
-    ``before_catalogue`` is told the number of NetCDF files before tasks read their headers.
+    ``before_catalogue`` is told the number of files, and their values' bytes, before tasks run.
     ``preparation`` holds the options that were given for the steps that follow. ``as_series`` makes
     the scalar time of a single file a dimension, as that of several is. ``keeps_seam`` keeps both 0
     and 360 degrees east.

@@ -25,7 +25,7 @@ class Part:
     array: xr.DataArray
     axes: Axes
     sources: list[str]
-    places: list[np.ndarray] | None = None  # each source's time indices, if there are several
+    places: Sequence[np.ndarray] | None = None  # each source's time indices, if there are several
     member: tuple[str, Any] | None = None  # in an ensemble: the label's name and value
 
     def times_by_file(self) -> dict[str, list[str]]:

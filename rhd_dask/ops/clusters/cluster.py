@@ -51,10 +51,15 @@ class Cluster(ExitStack):
         self._options, self.started = options, False
         self._requested = bool(options.is_remote or options.workers or options.memory_limit)
 
-    def start_for_files(self, n_files: int) -> None:
-        """Start the cluster if there are enough files to read their headers in parallel."""
+    def start_for_files(self, n_files: int, n_bytes: int = 0) -> None:
+        """Start the cluster if there are enough files to read their headers in parallel.
+
+        ``n_bytes`` is the size of the values, if tasks are about to read them all.
+        """
         if n_files >= (MANY_FILES if self._requested else VERY_MANY_FILES):
             self._start()
+        elif n_bytes:
+            self.start_for_data(n_bytes)
 
     def start_for_data(self, n_bytes: int) -> None:
         """Start the cluster if one was asked for, or if the data is large."""
