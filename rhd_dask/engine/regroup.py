@@ -97,7 +97,7 @@ def regroup(array: da.Array, striping: Striping) -> Sequence[Lazy[np.ndarray] | 
     with stage("Reading"):
         if not in_files:
             packed = [task(pack_chunks, *group, striping) for group in groups]
-            return persist(_exchange([*map(_LazyRecords, packed, sizes)], range(n_stripes), most))
+            return persist(exchange([*map(LazyRecords, packed, sizes)], range(n_stripes), most))
         scratch = Scratch()
         keep_alive(scratch)
         saving = [
@@ -168,16 +168,14 @@ def _save(
     return [0, *itertools.accumulate(map(len, buffers))]
 
 
-class _LazyRecords(NamedTuple):
+class LazyRecords(NamedTuple):
     """A task's records, and the most bytes that they can have for each stripe."""
 
     records: Lazy[Records]
     sizes: dict[int, float]
 
 
-def _exchange(
-    holders: list[_LazyRecords], stripes: range, most_bytes: int
-) -> list[Lazy[np.ndarray]]:
+def exchange(holders: list[LazyRecords], stripes: range, most_bytes: int) -> list[Lazy[np.ndarray]]:
     """The buffers of some stripes, from tasks that each hold ``Records`` of the sizes given.
 
     A round splits every holder by ranges of stripes and joins the parts up to ``most_bytes``.
@@ -189,7 +187,7 @@ def _exchange(
     for first in range(0, len(stripes), step):
         part = stripes[first : first + step]
         selected = [
-            _LazyRecords(task(_select, holder.records, part), sizes)
+            LazyRecords(task(_select, holder.records, part), sizes)
             for holder in holders
             if (sizes := {k: holder.sizes[k] for k in part if k in holder.sizes})
         ]
@@ -197,15 +195,15 @@ def _exchange(
             out.append(task(_one_buffer, [holder.records for holder in selected]))
         else:
             runs = runs_up_to([sum(holder.sizes.values()) for holder in selected], most_bytes)
-            out += _exchange([_joined(selected[run]) for run in runs], part, most_bytes)
+            out += exchange([_joined(selected[run]) for run in runs], part, most_bytes)
     return out
 
 
-def _joined(holders: list[_LazyRecords]) -> _LazyRecords:
+def _joined(holders: list[LazyRecords]) -> LazyRecords:
     sizes: dict[int, float] = {}
     for holder in holders:
         sizes.update({k: sizes.get(k, 0) + size for k, size in holder.sizes.items()})
-    return _LazyRecords(task(_join, [holder.records for holder in holders]), sizes)
+    return LazyRecords(task(_join, [holder.records for holder in holders]), sizes)
 
 
 def _select(records: Records, stripes: range) -> Records:

@@ -1,6 +1,6 @@
 """From paths, globs, folders and URLs to one lazy array."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -26,6 +26,7 @@ from rhd_dask.io.grids.overlaps import Overlap, OverlapRule
 from rhd_dask.io.grids.variables import choose_variables, take_variable
 from rhd_dask.io.tables.assembly import read_tables
 from rhd_dask.io.tables.opening import table_groups
+from rhd_dask.io.tables.spool import StartWorkers
 from rhd_dask.io.unpacking import InputFile, Unpacker, with_original_names
 from rhd_dask.log import advance, stage
 from rhd_dask.options import InputOptions
@@ -39,7 +40,7 @@ def read(
     usual: Sequence[str],
     conventions: Conventions,
     period: tuple[str, ...] | None = None,
-    before_catalogue: Callable[[int], None] | None = None,
+    before_catalogue: StartWorkers | None = None,
 ) -> Curves:
     """Open some paths, globs, folders or URLs.
 
@@ -53,10 +54,10 @@ def read(
         _warn_of_unused_options(options, files, any_unpacked=unpacker.scratch is not None)
         origins = {file.path: file.origin for file in files}
         try:
-            reader = _Reader(files, options, usual, conventions)
+            reader = _Reader(files, options, usual, conventions, before_catalogue)
             time = reader.time_of_first() if len(files) > 1 and not unpacker.scratch else None
             if time is not None and before_catalogue:
-                before_catalogue(len(files))
+                before_catalogue(len(files), 0)
             _add_all(reader, time, options.overlap)
             places = {file.path: k for k, file in enumerate(files)}
             array, parts = _combined(reader, options, OverlapRule(options.overlap, places, period))
@@ -141,16 +142,18 @@ class _Reader:
         options: InputOptions,
         usual: Sequence[str],
         conventions: Conventions,
+        start_workers: StartWorkers | None,
     ) -> None:
+        self._start_workers = start_workers
         self._options, self._usual, self._conventions = options, usual, conventions
         self._forms = {file.path: file.form for file in files if file.form}
         self._table_paths = {file.name: file.path for file in files if file.form in TABLE_FORMS}
         tables = [file for file in files if file.form in TABLE_FORMS]
         self._tables = {
             min(self._table_paths[table.location] for table in group): group
-            for group in table_groups(tables, options, usual)
+            for group in table_groups(tables, options, usual, start_workers)
         }
-        self._places: dict[str, dict[str, np.ndarray]] = {}
+        self._places: dict[str, tuple[list[str], Sequence[np.ndarray]]] = {}
         self.paths = [f.path for f in files if f.form not in TABLE_FORMS or f.path in self._tables]
         self.first = self._open(self.paths[0])
         self.names = choose_variables(self.first, options.var, usual, self.paths[0])
@@ -190,17 +193,19 @@ class _Reader:
     def _variables(self, path: str, areas: bool = True) -> Iterator[Part]:
         """Each variable wanted. Of several, each may have its own files."""
         dataset = self.first if path == self.paths[0] else self._open(path)
-        places = self._places.get(path, {})
+        sources, places = self._places.get(path, ([path], None))
         for name in [name for name in self.names if name in dataset.data_vars] or self.names:
             wants_areas = areas and name not in self.parts
             array, axes = take_variable(dataset, name, path, self._conventions, wants_areas)
             member = member_label(dataset)
-            yield Part(array, axes, [*places] or [path], [*places.values()] or None, member)
+            yield Part(array, axes, sources, places, member)
 
     def _open(self, path: str) -> xr.Dataset:
         if path in self._tables:
-            dataset, places = read_tables(self._tables[path], self._options, self._usual)
-            self._places[path] = {self._table_paths[k]: own for k, own in (places or {}).items()}
+            tables = self._tables[path]
+            dataset, places = read_tables(tables, self._options, self._usual, self._start_workers)
+            if places:
+                self._places[path] = [self._table_paths[t.location] for t in tables], places
             return dataset
         form = self._forms[path] = self._forms.get(path) or form_of(path)
         if form in (*PACKED_FORMS, *TABLE_FORMS):

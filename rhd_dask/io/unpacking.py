@@ -56,13 +56,17 @@ class Unpacker:
     def files(self, locations: Sequence[str]) -> list[InputFile]:
         """The readable files at some locations, with archives unpacked.
 
-        If the first file is not packed, later files with a NetCDF suffix are not opened here. There
-        may be thousands, and the workers read their headers.
+        If the first file is not packed, later files with a NetCDF suffix are not opened here; nor
+        are those named as Parquet, if the first is Parquet. There may be thousands, and the workers
+        read their headers.
         """
         files: list[InputFile] = []
         for location in locations:
-            if files and files[0].path == files[0].origin and has_netcdf_suffix(location):
+            is_plain = bool(files) and files[0].path == files[0].origin
+            if is_plain and has_netcdf_suffix(location):
                 files.append(InputFile(location, location, location))
+            elif is_plain and files[0].form == "parquet" and _is_named_as_parquet(location):
+                files.append(InputFile(location, location, location, "parquet"))
             else:
                 files += self._files_at(location)
         return files
@@ -124,6 +128,10 @@ class Unpacker:
         if _holds_zarr(chosen):
             paths = [*expand([folder])]
         return {path: without_secrets(location) + path.removeprefix(folder) for path in paths}
+
+
+def _is_named_as_parquet(location: str) -> bool:
+    return location.endswith(".parquet") and not location.startswith("zip://")
 
 
 def _unpack_error(location: str, error: Exception) -> InputError:

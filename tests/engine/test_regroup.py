@@ -108,10 +108,10 @@ def test_long_rows_come_back_band_by_band():
 def test_the_exchange_between_machines_grows_gently_and_holds_little():
     def graph(n):
         holders = [
-            regroup._LazyRecords(tasks.task(dict), dict.fromkeys(range(n), 100 / n))
+            regroup.LazyRecords(tasks.task(dict), dict.fromkeys(range(n), 100 / n))
             for _ in range(n)
         ]
-        return tasks.graph_of(regroup._exchange(holders, range(n), 100))
+        return tasks.graph_of(regroup.exchange(holders, range(n), 100))
 
     large = graph(256)
     assert len(large) < 40 * 256 and len(large) < 10 * len(graph(64))

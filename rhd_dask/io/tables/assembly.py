@@ -1,7 +1,6 @@
 """Reading tables of one layout as one dataset of curves. Ids are checked, and stay text."""
 
 import re
-import tempfile
 import unicodedata
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
@@ -21,7 +20,9 @@ from rhd_dask.io.tables.layout import find_layout
 from rhd_dask.io.tables.names import variable_name
 from rhd_dask.io.tables.numbers import NumberFormat, decimal_mark
 from rhd_dask.io.tables.sample import Sample
-from rhd_dask.io.tables.spool import Spool, build_array
+from rhd_dask.io.tables.scatter import build_array
+from rhd_dask.io.tables.segments import CodeSet
+from rhd_dask.io.tables.spool import Spool, StartWorkers
 from rhd_dask.io.tables.table import Table
 from rhd_dask.io.tables.times import TimeAxis, axis_of_columns, axis_of_header
 from rhd_dask.options import InputOptions
@@ -36,22 +37,26 @@ class Assembled(NamedTuple):
     """The curves of some tables."""
 
     dataset: xr.Dataset
-    places: dict[str, np.ndarray] | None  # each table's time indices, if there are several tables
+    places: Sequence[np.ndarray] | None  # each table's time indices, if there are several tables
 
 
-def read_tables(tables: Sequence[Table], options: InputOptions, usual: Sequence[str]) -> Assembled:
+def read_tables(
+    tables: Sequence[Table],
+    options: InputOptions,
+    usual: Sequence[str],
+    start_workers: StartWorkers | None = None,
+) -> Assembled:
     """Read tables that have the same columns as if they were one."""
     missing_text = options.missing_text or ()
     sample = Sample.of(tables, missing_text)
     layout = find_layout(sample, options, usual)
     text_cells = sample.text_cells(layout.values)
     decimal = options.decimal or decimal_mark(text_cells, tables[0].delimiter, sample.location)
-    with tempfile.TemporaryFile() as one, tempfile.TemporaryFile() as other:
-        spool = Spool(tables, layout, NumberFormat(decimal, missing_text), (one, other))
-        curve, coords = _curve_coordinates(spool, options, covariates(sample, layout))
-        axis = _time_axis(spool, decimal, options.date_order)
-        values = build_array(spool, axis, options.overlap)
-        places = _places_by_table(spool, axis) if len(tables) > 1 else None
+    spool = Spool(tables, layout, NumberFormat(decimal, missing_text), start_workers)
+    curve, coords = _curve_coordinates(spool, options, covariates(sample, layout))
+    axis = _time_axis(spool, decimal, options.date_order)
+    values = build_array(spool, axis, options.overlap)
+    places = _PlacesByTable(spool, axis) if len(tables) > 1 else None
     explain_layout(sample, layout, options)
 
     named = len(layout.times) == 1 and layout.has_header
@@ -122,13 +127,25 @@ def _header_axis(names: list[str], spool: Spool, decimal: str, date_order: str |
     return axis
 
 
-def _places_by_table(spool: Spool, axis: TimeAxis) -> dict[str, np.ndarray]:
-    places = {table.location: np.empty(0, int) for table in spool.tables}
-    for rows in spool.replay():
-        location = spool.table_at(rows.addresses[0]).location
-        own = axis.places[rows.stamps] if spool.layout.times else axis.places
-        places[location] = np.union1d(places[location], own)
-    return places
+class _PlacesByTable(Sequence[np.ndarray]):
+    """Each table's time indices, worked out on demand: all at once they may outweigh the values."""
+
+    def __init__(self, spool: Spool, axis: TimeAxis) -> None:
+        self._places, self._are_columns = axis.places, not spool.layout.times
+        self._held: list[list[tuple[np.ndarray, CodeSet]]] = [[] for _ in spool.tables]
+        for codes, by_table in zip(spool.stamps.codes, spool.stamps_by_table, strict=True):
+            for table, held in by_table.items():
+                self._held[table].append((codes, held))
+
+    def __len__(self) -> int:
+        return len(self._held)
+
+    def __getitem__(self, table: Any) -> Any:
+        own = [
+            self._places if self._are_columns else self._places[codes[held.codes()]]
+            for codes, held in self._held[table]
+        ]
+        return np.unique(np.concatenate([np.empty(0, int), *own]))
 
 
 def _curve_coordinates(

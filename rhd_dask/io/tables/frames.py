@@ -1,7 +1,7 @@
-"""Parquet files, and the frames of pandas, polars, Arrow and Dask, as tables."""
+"""The frames of pandas, polars, Arrow and Dask, as tables."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,20 +9,30 @@ import pyarrow as pa
 
 from rhd_dask.dask_private import meta_of
 from rhd_dask.errors import InputError
-from rhd_dask.files.faults import reading
-from rhd_dask.files.locations import filesystem
 from rhd_dask.io.tables.table import Columns, ColumnTypes, Table
-from rhd_dask.io.unpacking import InputFile
 
 _BATCH_CELLS, _MIN_ROWS = 2**20, 256
 _FRAME = "The frame"
+_TEXT = (pa.string(), pa.large_string())
 
 
-def _table(
-    location: str, names: list[str], n_index: int, parts: Callable[[], Iterator[list[pa.Array]]]
+def typed_table(
+    location: str,
+    names: Sequence[str],
+    n_index: int,
+    batches: Callable[..., Iterator[Columns]],
+    row_groups: tuple[int, ...] | None = None,
 ) -> Table:
     """The table whose first ``n_index`` columns are labels."""
+    if len(names) < 2:
+        raise InputError(f"{location} holds no table: it needs two columns at least.")
+    header, index = [name.strip() for name in names], frozenset(range(n_index))
+    return Table(location, header, len(names), batches, index=index, row_groups=row_groups)
 
+
+def _frame_table(
+    names: Sequence[str], n_index: int, parts: Callable[[], Iterator[list[pa.Array]]]
+) -> Table:
     def batches(_: ColumnTypes | None) -> Iterator[Columns]:
         first = 1
         for columns in parts():
@@ -30,57 +40,70 @@ def _table(
                 yield Columns(first + np.arange(n), columns)
                 first += n
 
-    if len(names) < 2:
-        raise InputError(f"{location} holds no table: it needs two columns at least.")
-    names = [name.strip() for name in names]
-    return Table(location, names, len(names), batches, index=frozenset(range(n_index)))
+    return typed_table(_FRAME, names, n_index, batches)
 
 
-def _batch_rows(width: int) -> int:
+def batch_rows(width: int) -> int:
+    """The rows in a batch of so many columns."""
     return max(_BATCH_CELLS // width, _MIN_ROWS)
 
 
-def _arrow_table(
-    location: str, schema: pa.Schema, batches: Callable[[int], Iterator[pa.RecordBatch]]
-) -> Table:
-    """Arrow's batches, with the index that pandas keeps in the metadata in front."""
-    index = (schema.pandas_metadata or {}).get("index_columns", [])
-    # A plain count of the rows is no label, and starts anew in each part of a data set.
-    ranges = [
-        i for i in index if isinstance(i, dict) and (i["name"] or i["start"] or i["step"] != 1)
-    ]
-    stored = [schema.names.index(name) for name in index if name in schema.names]
-    order = stored + [k for k in range(len(schema.names)) if k not in stored]
+class ArrowColumns(NamedTuple):
+    """An Arrow schema as a table's columns, with the index that pandas keeps in it in front."""
+
+    stored: tuple[str, ...]  # the names in the schema
+    ranges: tuple[tuple[str, int, int], ...]  # the name, start and step of an index of no column
+    order: tuple[int, ...]  # of the stored columns, which follow those
+    n_index: int
+    texts: frozenset[str]  # the stored columns of text
+
+    @classmethod
+    def of(cls, schema: pa.Schema) -> "ArrowColumns":
+        index, names = (schema.pandas_metadata or {}).get("index_columns", []), schema.names
+        # A plain count of the rows is no label, and starts anew in each part of a data set.
+        ranges = tuple(
+            (str(i["name"] or ""), i["start"], i["step"])
+            for i in index
+            if isinstance(i, dict) and (i["name"] or i["start"] or i["step"] != 1)
+        )
+        first = [names.index(name) for name in index if name in names]
+        order = (*first, *(k for k in range(len(names)) if k not in first))
+        texts = frozenset(n for n, kind in zip(names, schema.types, strict=True) if kind in _TEXT)
+        return cls(tuple(names), ranges, order, len(ranges) + len(first), texts)
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name, _, _ in self.ranges] + [self.stored[k] for k in self.order]
+
+    def stored_names(self, columns: Sequence[int]) -> list[str] | None:
+        """The names by which to read some columns; None if the names do not tell them apart."""
+        if len({*self.stored}) < len(self.stored) or any("." in name for name in self.stored):
+            return None  # Arrow takes a dot for the path of a nested field
+        names, stored = self.names, range(len(self.ranges), len(self.ranges) + len(self.order))
+        return [names[k] for k in sorted({*columns}) if k in stored] or None
+
+    def arranged(
+        self, batch: pa.RecordBatch, done: int, is_partial: bool = False
+    ) -> list[pa.Array]:
+        """The columns of a batch that follows ``done`` rows. Any that it lacks are all null."""
+        n, columns = len(batch), batch.columns
+        if is_partial:
+            found = dict(zip(batch.schema.names, columns, strict=True))
+            columns = [found[name] if name in found else pa.nulls(n) for name in self.stored]
+        counted = [pa.array(at + step * np.arange(done, done + n)) for _, at, step in self.ranges]
+        return counted + [columns[k] for k in self.order]
+
+
+def _arrow_table(arrow: pa.Table) -> Table:
+    columns = ArrowColumns.of(arrow.schema)
 
     def parts() -> Iterator[list[pa.Array]]:
         done = 0
-        for batch in batches(_batch_rows(len(order))):
-            rows, columns = np.arange(done, done + len(batch)), batch.columns
+        for batch in arrow.to_batches(batch_rows(arrow.num_columns)):
+            yield columns.arranged(batch, done)
             done += len(batch)
-            counted = [pa.array(r["start"] + r["step"] * rows) for r in ranges]
-            yield counted + [columns[k] for k in order]
 
-    given = schema.names
-    names = [str(r["name"] or "") for r in ranges] + [given[k] for k in order]
-    return _table(location, names, len(ranges) + len(stored), parts)
-
-
-def parquet_table(file: InputFile) -> Table:
-    """Open a Parquet file."""
-    import pyarrow.parquet as pq
-
-    (system, path), location = filesystem(file.path), file.name
-
-    def unreadable(_: str, error: Exception) -> InputError:
-        return InputError(f"{location} cannot be read: {error}. Fetch it again.")
-
-    def batches(size: int) -> Iterator[pa.RecordBatch]:
-        with reading(file.path, damage, unreadable), system.open(path) as stream:
-            yield from pq.ParquetFile(stream).iter_batches(size)
-
-    damage = (pa.ArrowException, OSError)
-    with reading(file.path, damage, unreadable), system.open(path) as stream:
-        return _arrow_table(location, pq.read_schema(stream), batches)
+    return _frame_table(columns.names, columns.n_index, parts)
 
 
 def is_frame(data: Any) -> bool:
@@ -105,15 +128,14 @@ def as_arrow(frame: Any) -> pa.Table:
 def frame_table(frame: Any) -> Table:
     """Open a frame. Dask's is computed a partition at a time, on the client."""
     if not isinstance(frame, pd.DataFrame) and not is_dask_frame(frame):
-        arrow = as_arrow(frame)
-        return _arrow_table(_FRAME, arrow.schema, lambda size: iter(arrow.to_batches(size)))
+        return _arrow_table(as_arrow(frame))
     template = meta_of(frame) if is_dask_frame(frame) else frame
     if template.columns.nlevels > 1:
         raise InputError("The frame's columns have several levels. Keep one, or stack the others.")
     counts_rows = isinstance(template.index, pd.RangeIndex) and template.index.name is None
     levels = [] if counts_rows else [str(name or "") for name in template.index.names]
     levels = ["" if name in template.columns else name for name in levels]
-    size = _batch_rows(template.shape[1] + 1)
+    size = batch_rows(template.shape[1] + 1)
 
     def parts() -> Iterator[list[pa.Array]]:
         partitions = (p.compute() for p in frame.partitions) if is_dask_frame(frame) else [frame]
@@ -123,7 +145,7 @@ def frame_table(frame: Any) -> Table:
                 index = [part.index.get_level_values(k) for k in range(len(levels))]
                 yield [*map(_from_pandas, [*index, *(column for _, column in part.items())])]
 
-    return _table(_FRAME, [*levels, *map(str, template.columns)], len(levels), parts)
+    return _frame_table([*levels, *map(str, template.columns)], len(levels), parts)
 
 
 def _from_pandas(column: pd.Series | pd.Index) -> pa.Array:

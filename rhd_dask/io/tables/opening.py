@@ -1,7 +1,7 @@
 """Grouping table files that form one table, and reading a frame as a table or an array."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 from urllib.parse import unquote
 
@@ -11,13 +11,16 @@ import xarray as xr
 from rhd_dask.curves.notes import note
 from rhd_dask.errors import InputError
 from rhd_dask.io.conversion import frame_dims
+from rhd_dask.io.discovery import form_of
 from rhd_dask.io.grids.overlaps import PRELIMINARY, file_labels
+from rhd_dask.io.tables import parquet
 from rhd_dask.io.tables.assembly import read_tables
 from rhd_dask.io.tables.evidence import warn_of_label_columns
-from rhd_dask.io.tables.frames import as_arrow, frame_table, is_dask_frame, parquet_table
+from rhd_dask.io.tables.frames import as_arrow, frame_table, is_dask_frame
 from rhd_dask.io.tables.layout import find_layout
 from rhd_dask.io.tables.names import is_axis_name, is_id_name, is_time_column_name
 from rhd_dask.io.tables.sample import Sample
+from rhd_dask.io.tables.spool import StartWorkers
 from rhd_dask.io.tables.table import Table
 from rhd_dask.io.tables.text import text_table
 from rhd_dask.io.tables.workbooks import sheet_table
@@ -27,14 +30,31 @@ from rhd_dask.options import InputOptions
 _SAMPLE_ROWS = 200  # of a frame
 
 
-def _open_table(file: InputFile, options: InputOptions) -> Table:
-    if file.form == "workbook":
-        return sheet_table(file.path, options)
-    return parquet_table(file) if file.form == "parquet" else text_table(file, options)
+def _open_tables(
+    files: Sequence[InputFile], options: InputOptions, start_workers: StartWorkers | None
+) -> Iterator[Table]:
+    plain = [file for file in files if file.form == "parquet" and file.path == file.origin]
+    footers = {}
+    if len(plain) >= parquet.MANY_FILES:
+        if start_workers:
+            start_workers(len(plain), 0)
+        footers = dict(zip(plain, parquet.read_footers(plain), strict=True))
+    for file in files:
+        if footer := footers.get(file):
+            yield parquet.parquet_table(file, footer)
+        elif file.form == "workbook":
+            yield sheet_table(file.path, options)
+        elif file.form == "text" or form_of(file.path) == "text":  # Parquet may be only its name
+            yield text_table(file._replace(form="text"), options)
+        else:
+            yield parquet.parquet_table(file)
 
 
 def table_groups(
-    files: Sequence[InputFile], options: InputOptions, usual: Sequence[str]
+    files: Sequence[InputFile],
+    options: InputOptions,
+    usual: Sequence[str],
+    start_workers: StartWorkers | None = None,
 ) -> list[list[Table]]:
     """Open the files, in groups that are each one table.
 
@@ -42,7 +62,7 @@ def table_groups(
     that their paths give. Any other file stands alone, and is joined with the rest as grids are.
     """
     by_columns: dict[object, list[Table]] = {}
-    for table in (_open_table(file, options) for file in files):
+    for table in _open_tables(files, options, start_workers):
         by_columns.setdefault((*(table.header or ()), table.width), []).append(table)
     groups = []
     for tables in by_columns.values():

@@ -5,8 +5,8 @@ A batch is either ``Cells``, which holds text, or ``Columns``, which holds typed
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import NamedTuple, Protocol
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -29,6 +29,12 @@ class Batch(Protocol):
     def texts(self, column: int) -> pa.StringArray:
         """One column as text. An empty cell is an empty text."""
 
+    def labels(self, column: int) -> pa.Array:
+        """One column in the form that is quickest to number.
+
+        That is its ``texts``, perhaps as a dictionary; or integers or times, for ``as_text``.
+        """
+
     def text_cells(self, columns: Sequence[int]) -> pa.StringArray:
         """Those cells of some columns that are held as text."""
 
@@ -37,23 +43,29 @@ class Batch(Protocol):
 
 
 class ColumnTypes(NamedTuple):
-    """Which columns are numeric, and their format. Knowing this makes reading text faster."""
+    """Which columns are numeric, and their format. Knowing this makes reading faster."""
 
     numeric: Sequence[int]
     form: NumberFormat
+    labels: Sequence[int]  # the only other columns that will be asked for
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A table that can be read more than once."""
+    """A table that can be read more than once.
+
+    ``batches`` takes the ``ColumnTypes``, or None. If there are ``row_groups``, it can be sent to a
+    worker, and takes a range of them too.
+    """
 
     location: str  # as messages name it
     header: list[str] | None
     width: int
-    batches: Callable[[ColumnTypes | None], Iterator[Batch]]
+    batches: Callable[..., Iterator[Batch]]
     delimiter: str | None = None  # of a text file
     index: frozenset[int] = frozenset()  # columns that the source declares as labels
     missing: list[float] = field(default_factory=list)  # fill values from the footer, once read
+    row_groups: tuple[int, ...] | None = None  # the rows in each
 
     def with_keys(self, keys: Mapping[str, str]) -> "Table":
         """With a further column for each key, which has one value throughout."""
@@ -62,9 +74,15 @@ class Table:
             self,
             header=self.header and [*self.header, *keys],
             width=self.width + len(keys),
-            batches=lambda known: (_WithKeys(batch, added) for batch in self.batches(known)),
+            batches=partial(_with_keys, self.batches, added),
             index=self.index | {*added},
         )
+
+
+def _with_keys(
+    batches: Callable[..., Iterator[Batch]], keys: Mapping[int, str], *args: Any
+) -> Iterator[Batch]:
+    return (_WithKeys(batch, keys) for batch in batches(*args))
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,10 +102,18 @@ class _WithKeys:
             return pa.repeat(self.keys[column], len(self.lines))
         return self.batch.texts(column)
 
+    def labels(self, column: int) -> pa.Array:
+        if column not in self.keys:
+            return self.batch.labels(column)
+        codes, key = np.zeros(len(self.lines), np.int32), pa.array([self.keys[column]], pa.string())
+        return pa.DictionaryArray.from_arrays(codes, key, safe=False)
+
     def text_cells(self, columns: Sequence[int]) -> pa.StringArray:
         return self.batch.text_cells([k for k in columns if k not in self.keys])
 
     def numbers(self, columns: Sequence[int], form: NumberFormat) -> tuple[np.ndarray, np.ndarray]:
+        if self.keys.keys().isdisjoint(columns):
+            return self.batch.numbers(columns, form)
         values, is_word = (np.empty((len(self.lines), len(columns)), t) for t in (float, bool))
         own = [place for place, k in enumerate(columns) if k not in self.keys]
         values[:, own], is_word[:, own] = self.batch.numbers([columns[p] for p in own], form)
@@ -168,6 +194,9 @@ class Cells:
     def texts(self, column: int) -> pa.StringArray:
         return self.flat.take(self.starts + column)
 
+    def labels(self, column: int) -> pa.Array:
+        return self.texts(column)
+
     def text_cells(self, columns: Sequence[int]) -> pa.StringArray:
         return self.flat.take((self.starts[:, None] + np.array(columns, np.int32)).ravel())
 
@@ -190,7 +219,16 @@ class Columns:
 
     def texts(self, column: int) -> pa.StringArray:
         own = self.columns[column]
-        return own if self.is_trimmed and own.type == pa.string() else _as_text(own)
+        return own if self.is_trimmed and own.type == pa.string() else as_text(own)
+
+    def labels(self, column: int) -> pa.Array:
+        own, types = self.columns[column], pa.types
+        if types.is_integer(own.type) or types.is_timestamp(own.type) or types.is_date(own.type):
+            return own
+        if types.is_dictionary(own.type) and len(own.dictionary) <= len(own) and not own.null_count:
+            codes, texts = own.indices.cast(pa.int32()), as_text(own.dictionary)
+            return pa.DictionaryArray.from_arrays(codes, texts, safe=False)
+        return self.texts(column)
 
     def text_cells(self, columns: Sequence[int]) -> pa.StringArray:
         texts = [self.texts(k) for k in columns if not _is_numeric(self.columns[k].type)]
@@ -213,10 +251,10 @@ def _is_numeric(kind: pa.DataType) -> bool:
     )
 
 
-def _as_text(column: pa.Array) -> pa.StringArray:
+def as_text(column: pa.Array) -> pa.StringArray:
     """A column as a text file would have it."""
     if pa.types.is_dictionary(column.type):
-        return _as_text(column.dictionary_decode())
+        return as_text(column.dictionary_decode())
     if pa.types.is_duration(column.type):
         column = pa.array(column.to_pandas().dt.total_seconds())
     try:
