@@ -165,10 +165,14 @@ def _time_columns(sample: Sample, free: list[int], form: str) -> list[int]:
         choices.append(year + named(DAY_OF_YEAR) + clock)
     elif not year and free[1:] and sample.is_months(free[0]) and sample.is_between(free[1], 1, 31):
         choices.append(free[:2])
-    if len(dates := [k for k in free if sample.is_dates(k)]) == 1:
+    dates = [k for k in free if sample.is_dates(k)]
+    dates = [k for k in dates if not any(_is_day_of(sample, k, other) for other in dates)]
+    if len(dates) == 1:
         has_clock = any(":" in text and "00:00:00" not in text for text in sample.texts(dates[0]))
         choices.append(dates if has_clock else dates + clock)
     if choices:
+        # The first rows may all be of one time. A column is then finer than the partitions' keys.
+        choices.sort(key=sample.index.issuperset)
         return max(choices, key=sample.n_distinct)
     time_like = [k for k in free if sample.is_time(k)]
     time_like = time_like or [k for k in free[:-1] if is_axis_name(sample.names[k])][: sample.width]
@@ -180,6 +184,13 @@ def _time_columns(sample: Sample, free: list[int], form: str) -> list[int]:
         f"it is not clear which of the columns {sample.listed(time_like or free)} holds the time. "
         "Name it with --time-columns."
     )
+
+
+def _is_day_of(sample: Sample, k: int, other: int) -> bool:
+    """Whether a partition's key, or an index, only repeats the day of the times in a column."""
+    pairs = zip(sample.texts(k), sample.texts(other), strict=True)
+    is_key = k in sample.index and other not in sample.index
+    return is_key and all(time.startswith(day) for day, time in pairs)
 
 
 def _long_columns(
