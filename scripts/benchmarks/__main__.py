@@ -1,13 +1,14 @@
 """Print the table of docs/performance.md."""
 
 import argparse
+import functools
 import platform
 import tempfile
 from pathlib import Path
 
 import psutil
 
-from benchmarks import archives, commands, in_process, machines, monitoring, refining, tables
+from benchmarks import archives, commands, fleet, in_process, machines, monitoring, refining, tables
 from benchmarks.rivals import CORES
 
 CASES = {
@@ -16,6 +17,7 @@ CASES = {
     **tables.CASES,
     **commands.CASES,
     **archives.CASES,
+    **fleet.CASES,
     **machines.CASES,
     **monitoring.CASES,
 }
@@ -24,8 +26,10 @@ CASES = {
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of: {', '.join(CASES)}")
-    parser.add_argument("--data", type=Path, help="Keep the generated stores (20 GB) here.")
+    parser.add_argument("--data", type=Path, help="Keep the generated stores (35 GB) here.")
+    parser.add_argument("--meters", type=int, default=fleet.METERS, help="The size of the fleet.")
     arguments = parser.parse_args()
+    cases = CASES | {"fleet": functools.partial(fleet.fleet, n_meters=arguments.meters)}
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"no case {', '.join(unknown)}")
     if hasattr(psutil.Process, "cpu_affinity"):
@@ -36,7 +40,7 @@ def main() -> None:
         folder = arguments.data or Path(scratch)
         folder.mkdir(exist_ok=True)
         for name in arguments.cases or CASES:
-            for case, measured, target, met in CASES[name](folder):
+            for case, measured, target, met in cases[name](folder):
                 verdict = "" if met is None else ("yes" if met else "**no**")
                 print(f"| {case} | {measured} | {target} | {verdict} |", flush=True)
 
