@@ -114,6 +114,9 @@ def _reshaped(whole: Curves, cuts: Cuts, longest_gap: int) -> Curves:
 def _whole_periods(
     values: np.ndarray, index: np.ndarray, kept: np.ndarray, skipped: Sequence[slice], longest: int
 ) -> np.ndarray:
+    wanted = index[kept]
+    if not (skipped or longest) and wanted[0] >= 0 and (np.diff(wanted) == 1).all():
+        return values[..., wanted[0] : wanted[-1] + 1].astype(float)  # a record without holes
     out = series.take_or_missing(values, index)
     for hour in skipped:
         line = np.linspace(

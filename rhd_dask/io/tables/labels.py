@@ -39,18 +39,24 @@ def encode(
     coded = [*map(_encode_column, columns)]
     if carry_down:
         coded[:-1] = [(_carried_down(codes, texts), texts) for codes, texts in coded[:-1]]
-    codes, n_labels = coded[0][0], len(coded[0][1])
+    codes = coded[0][0]
     for own, texts in coded[1:]:
-        pairs = pa.array(codes * np.int64(len(texts)) + own).dictionary_encode()
-        codes, n_labels = pairs.indices.to_numpy(), len(pairs.dictionary)
-    first_rows = np.full(n_labels, n_rows)
-    np.minimum.at(first_rows, codes, np.arange(n_rows))
-    order = np.argsort(first_rows, kind="stable")
-    if (np.diff(order) != 1).any():
-        codes = np.argsort(order).astype(np.int32).take(codes)
-    first_rows = first_rows[order][: np.count_nonzero(first_rows < n_rows)]
+        codes = _renumbered(codes * np.int64(len(texts)) + own)
+    if not (np.diff(first_rows := _first_rows(codes)) > 0).all():  # a file's own dictionary
+        first_rows = _first_rows(codes := _renumbered(codes))
     parts = [texts.take(own[first_rows]) for own, texts in coded]
     return codes, Labels(parts, first_rows, int(codes[-1]))
+
+
+def _renumbered(codes: np.ndarray) -> np.ndarray:
+    """Number some integers in order of first appearance."""
+    return pa.array(codes).dictionary_encode().indices.to_numpy()
+
+
+def _first_rows(codes: np.ndarray) -> np.ndarray:
+    """Where each code first stands. These rise only if the codes are numbered in that order."""
+    highest = np.maximum.accumulate(codes)
+    return np.searchsorted(highest, np.arange(highest[-1] + 1, dtype=highest.dtype))
 
 
 def _encode_column(chunks: Sequence[pa.Array]) -> tuple[np.ndarray, pa.StringArray]:
@@ -133,8 +139,8 @@ class LabelEncoder:
             codes, self._known = np.arange(len(texts[0]), dtype=np.int32), texts[0]
         else:
             codes, self._known = _distinct(pa.chunked_array([self._known, *texts]))
-        is_new = np.diff(np.maximum.accumulate(codes), prepend=-1)[n_known:] > 0
-        self.first_addresses = np.append(self.first_addresses, np.concatenate(addresses)[is_new])
+        new = _first_rows(codes)[n_known:] - n_known
+        self.first_addresses = np.append(self.first_addresses, np.concatenate(addresses)[new])
         self.codes += np.split(codes[n_known:].copy(), np.cumsum([*map(len, texts)])[:-1])
 
     def parts(self) -> list[pa.StringArray]:

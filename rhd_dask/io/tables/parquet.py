@@ -9,6 +9,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from rhd_dask.engine.chunking import runs_up_to
 from rhd_dask.engine.tasks import compute, task
 from rhd_dask.errors import AccessFault, InputError
 from rhd_dask.files.faults import input_changed_error, reading
@@ -101,10 +102,16 @@ def _batches(
         file = pq.ParquetFile(stream, read_dictionary=coded or None, pre_buffer=is_remote(path))
         if (_row_groups(file.metadata), file.metadata.serialized_size) != footer[1:]:
             raise input_changed_error(name, "its footer has changed")
-        # A batch of dictionaries ends with its row group. Several at once would all be held.
-        for group in groups:
-            for batch in file.iter_batches(size, [group], wanted, use_threads=False):
+        # Arrow fetches all the row groups that it is asked for before it gives a batch.
+        for run in _runs(footer.row_groups, groups, size):
+            for batch in file.iter_batches(size, run, wanted, use_threads=False):
                 if n := len(batch):
                     arrays = columns.arranged(batch, done, is_partial=wanted is not None)
                     yield Columns(np.arange(done + 1, done + n + 1), arrays)
                     done += n
+
+
+def _runs(sizes: Sequence[int], groups: range, most_rows: int) -> list[list[int]]:
+    if len(groups) == 1:
+        return [[*groups]]
+    return [[*groups[run]] for run in runs_up_to(sizes[groups.start : groups.stop], most_rows)]

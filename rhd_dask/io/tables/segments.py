@@ -20,6 +20,9 @@ from rhd_dask.io.tables.layout import TableLayout
 from rhd_dask.io.tables.numbers import NumberFormat
 from rhd_dask.io.tables.table import Batch, ColumnTypes
 
+# Each of some hundred blocks looks at every run, for 2 ns. A sort takes 15 ns for each row.
+_SHORTEST_RUN = 16
+
 
 class TableBatch(NamedTuple):
     """A batch, with the number and the name of its table."""
@@ -56,7 +59,7 @@ class Segment(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """A segment's rows, in runs of one curve. Those of a long table are sorted by curve."""
+    """A segment's rows, in runs of one curve. A long table's are sorted if the runs are short."""
 
     curves: np.ndarray  # (runs,)
     starts: np.ndarray  # (runs + 1,)
@@ -119,8 +122,8 @@ def read_segments(
         pending.append(_parse(batch, layout, form))
         n_bytes += pending[-1].values.nbytes
         if n_bytes >= value_bytes:
-            yield _segment(pending, layout)
-            pending, n_bytes = [], 0
+            segment, pending, n_bytes = _segment(pending, layout), [], 0
+            yield segment
     if pending:
         yield _segment(pending, layout)
 
@@ -164,7 +167,8 @@ def _segment(batches: list[_Parsed], layout: TableLayout) -> tuple[Segment, Rows
 
     stamps = stamps.astype(np.min_scalar_type(len(stamp_labels.first_rows)))
     positions = np.empty(0, np.uint32)
-    if layout.form == "long" and (curves[1:] < curves[:-1]).any():
+    is_scattered = np.count_nonzero(curves[1:] != curves[:-1]) * _SHORTEST_RUN > n_rows
+    if layout.form == "long" and is_scattered and (curves[1:] < curves[:-1]).any():
         # NumPy sorts integers several times faster than it finds their stable order.
         positions = (np.sort(curves * np.int64(n_rows) + np.arange(n_rows)) % n_rows).astype("u4")
         curves, stamps, values = (own.take(positions, axis=0) for own in (curves, stamps, values))

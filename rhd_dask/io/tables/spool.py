@@ -14,6 +14,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from rhd_dask.engine.chunking import runs_up_to
 from rhd_dask.engine.resources import Resources
@@ -139,7 +140,7 @@ class Spool:
         return Numbering(self.spans[k].start, codes, missing)
 
     def replay(self) -> Iterator[SpooledBatch]:
-        """Iterate over the segments' rows on the client. A long table's are sorted by curve."""
+        """Iterate over the segments' rows on the client. A long table's may be sorted by curve."""
         for k, rows in enumerate(self.rows):
             held = compute([rows])[0] if isinstance(rows, Lazy) else rows
             yield self.numbering(k).read(held, range(len(self.ids)))
@@ -253,6 +254,8 @@ def _scan(
         raise
     except InputError as error:
         return error
+    finally:
+        pa.default_memory_pool().release_unused()  # the later stages make no use of that pool
 
 
 def _report(scan: _Scan) -> list[tuple[Segment, Saved | None]] | InputError:
