@@ -76,6 +76,19 @@ def _refer(arg: Any, needs: list[Lazy[Any]]) -> Any:
     return List([_refer(item, needs) for item in arg]) if isinstance(arg, list) else arg
 
 
+class Items(Generic[T]):
+    """Many small things for one task. Dask would hash a tuple of them one by one, on the client."""
+
+    def __init__(self, items: Iterable[T]) -> None:
+        self._items, self._token = tuple(items), uuid.uuid4().hex
+
+    def __iter__(self) -> Iterator[T]:
+        return iter(self._items)
+
+    def __dask_tokenize__(self) -> str:
+        return self._token
+
+
 def literal(value: T) -> Lazy[T]:
     """Put a value that many tasks read into the graph, once.
 
