@@ -73,7 +73,8 @@ def table_groups(
         if options.overlap == "stack":
             labels = file_labels([table.location for table in tables])
             added = [own | {"file": label} for own, label in zip(added, labels, strict=True)]
-        tables = [t.with_keys(own) if own else t for t, own in zip(tables, added, strict=True)]
+        for k, own in enumerate(added):  # in place, since there may be very many
+            tables[k] = tables[k].with_keys(own) if own else tables[k]
         if options.overlap == "last":
             tables = tables[::-1]
         groups.append(sorted(tables, key=lambda t: PRELIMINARY in os.path.basename(t.location)))

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from rhd_dask.engine.chunking import runs_up_to
-from rhd_dask.engine.tasks import compute, task
+from rhd_dask.engine.tasks import Items, compute, task
 from rhd_dask.errors import AccessFault, InputError
 from rhd_dask.files.faults import input_changed_error, reading
 from rhd_dask.files.locations import filesystem, is_remote
@@ -36,11 +36,11 @@ class Footer(NamedTuple):
 def read_footers(files: Sequence[InputFile]) -> list[Footer | None]:
     """The footers, read by tasks. None where that fails: the client then tries, and reports."""
     step = min(max(len(files) // 16, 16), FILES_PER_TASK)
-    paths = [tuple(file.path for file in files[k : k + step]) for k in range(0, len(files), step)]
+    paths = [Items(file.path for file in files[k : k + step]) for k in range(0, len(files), step)]
     return [*itertools.chain(*compute([task(_read_footers, own) for own in paths]))]
 
 
-def _read_footers(paths: Sequence[str]) -> list[Footer | None]:
+def _read_footers(paths: Items[str]) -> list[Footer | None]:
     footers: list[Footer | None] = []
     distinct: dict[ArrowColumns, ArrowColumns] = {}  # equal ones are sent and held once
     for path in paths:

@@ -17,7 +17,7 @@ from rhd_dask.curves.notes import note
 from rhd_dask.engine.regroup import LazyRecords, exchange
 from rhd_dask.engine.resources import Resources
 from rhd_dask.engine.scratch import Scratch, workers_share_scratch
-from rhd_dask.engine.tasks import Lazy, as_array, compute, literal, persist, task
+from rhd_dask.engine.tasks import Items, Lazy, as_array, compute, literal, persist, task
 from rhd_dask.files.faults import writing
 from rhd_dask.io.grids.overlaps import PRELIMINARY, Overlap, replaces
 from rhd_dask.io.grids.stored import NpyArray
@@ -145,7 +145,7 @@ def _into_file(spool: Spool, axis: TimeAxis, rules: _Rules, file: NpyArray) -> l
             numbering = numbering._replace(codes=Saved.of(codes, path))
         for block in own:
             sources[block].append((numbering, rows))
-    pairs = zip(map(tuple, sources), blocks, strict=True)
+    pairs = zip(map(Items, sources), blocks, strict=True)
     if not spool.by_tasks:
         return [_write_block(*pair, rules, file) for pair in pairs]
     shared = literal(rules)
@@ -153,7 +153,7 @@ def _into_file(spool: Spool, axis: TimeAxis, rules: _Rules, file: NpyArray) -> l
 
 
 def _write_block(
-    sources: Sequence[tuple[Numbering, Rows | Saved]], curves: range, rules: _Rules, file: NpyArray
+    sources: Items[tuple[Numbering, Rows | Saved]], curves: range, rules: _Rules, file: NpyArray
 ) -> _Repeats:
     batches = (numbering.read(rows, curves) for numbering, rows in sources)
     values, repeats = _block(batches, curves, rules)

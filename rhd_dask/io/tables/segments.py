@@ -163,7 +163,9 @@ def _segment(batches: list[_Parsed], layout: TableLayout) -> tuple[Segment, Rows
     lines = np.column_stack([edges[owners] + runs[:, 0], np.take(tables, owners), runs[:, 1]])
     numbers, firsts = np.unique(tables, return_index=True)
     spans = itertools.pairwise([*edges[firsts], n_rows])
-    held = {k: CodeSet.of(stamps[a:b]) for k, (a, b) in zip(numbers.tolist(), spans, strict=True)}
+    sets = [CodeSet.of(stamps[start:stop]) for start, stop in spans]
+    distinct = {own: own for own in sets}  # equal ones are sent and held once
+    held = {k: distinct[own] for k, own in zip(numbers.tolist(), sets, strict=True)}
 
     stamps = stamps.astype(np.min_scalar_type(len(stamp_labels.first_rows)))
     positions = np.empty(0, np.uint32)

@@ -19,7 +19,7 @@ import pyarrow as pa
 from rhd_dask.engine.chunking import runs_up_to
 from rhd_dask.engine.resources import Resources
 from rhd_dask.engine.scratch import Scratch, workers_share_scratch
-from rhd_dask.engine.tasks import Lazy, compute, persist, task
+from rhd_dask.engine.tasks import Items, Lazy, compute, persist, task
 from rhd_dask.errors import AccessFault, InputError
 from rhd_dask.files.locations import is_remote
 from rhd_dask.io.tables import parquet
@@ -40,6 +40,7 @@ from rhd_dask.io.tables.segments import (
 )
 from rhd_dask.io.tables.table import Batch, Table
 from rhd_dask.log import advance
+from rhd_dask.process import return_free_memory
 
 HELD_BYTES = 2**27  # the client's buffered values beyond this size go to files
 IN_MEMORY_BYTES = 2**28  # more values than these are read by tasks, and make a lazy array
@@ -127,6 +128,7 @@ class Spool:
                     raise found
                 for k, (segment, saved) in enumerate(found):
                     yield segment, saved or task(_rows_of, scan, k)
+            return_free_memory()
 
     def numbering(self, k: int, places: np.ndarray | None = None) -> Numbering:
         """That of segment ``k``. ``places``, if given, are the numbers to give the stamps."""
@@ -210,7 +212,7 @@ class _RowGroups(NamedTuple):
     groups: range
 
 
-def _shares(tables: Sequence[Table], most_rows: int) -> list[tuple[_RowGroups, ...]]:
+def _shares(tables: Sequence[Table], most_rows: int) -> list[Items[_RowGroups]]:
     """What each task reads: consecutive row groups, of up to ``most_rows`` rows in all."""
     groups = [(k, g) for k, table in enumerate(tables) for g in range(len(table.row_groups or ()))]
     sizes = [size for table in tables for size in table.row_groups or ()]
@@ -221,7 +223,7 @@ def _shares(tables: Sequence[Table], most_rows: int) -> list[tuple[_RowGroups, .
             numbers = [number for _, number in own]
             span = range(numbers[0], numbers[-1] + 1)
             share.append(_RowGroups(k, tables[k].location, tables[k].batches, span))
-        shares.append(tuple(share))
+        shares.append(Items(share))
     return shares
 
 
@@ -229,7 +231,7 @@ _Scan = list[tuple[Segment, Rows | Saved]] | InputError
 
 
 def _scan(
-    share: Sequence[_RowGroups],
+    share: Items[_RowGroups],
     layout: TableLayout,
     form: NumberFormat,
     value_bytes: int,

@@ -50,7 +50,7 @@ class ColumnTypes(NamedTuple):
     labels: Sequence[int]  # the only other columns that will be asked for
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class Table:
     """A table that can be read more than once.
 
