@@ -11,6 +11,7 @@ from rhd_dask.io.tables.names import (
     DAY_OF_YEAR,
     PointColumns,
     is_axis_name,
+    is_bucket_name,
     is_id_name,
     is_statistic_name,
     point_columns,
@@ -228,6 +229,7 @@ def _long_ids(sample: Sample, free: list[int], times: list[int], has_values: boo
     if not ids and not one_series:
         ids = [k for k in labels if not sample.is_row_numbers(k)]
     named = [k for k in ids if k in sample.index or is_id_name(sample.names[k])]
+    named = [k for k in named if not is_bucket_name(sample.names[k])]
     if named and _suffice_as_ids(sample, named, ids, times):
         return named  # the other text is notes
     others = [k for k in free if k not in labels]

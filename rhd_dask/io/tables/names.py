@@ -31,6 +31,7 @@ _AXIS = re.compile(
     rf"({_TIME_WORDS}|wave ?numbers?|freq(uency)?|lambda|nm|hz|ppm|m/?z|energy|angle|2?theta"
     r"|raman ?shift|depth|distance|position|lag|x)([\W_]\D*|\W.*)?"
 )
+_BUCKET = re.compile(r"(.*[\W_])?(bucket|shard|partition|hash)")
 _LOCATION = re.compile(r"lat(itude)?|lon(g|gitude)?_?|lng|elev(ation)?|alt(itude)?")
 _STATISTIC = re.compile(r"(.*\W)?(mean|median|average|avg|total|sum|std|stdev|normal)(\W.*)?")
 _FOOTNOTED = re.compile(r"(.*\d)\s*(\*+|[†‡]|\(\w{1,12}\.?\))")
@@ -44,6 +45,11 @@ def is_unnamed(name: str) -> bool:
 def is_id_name(name: str) -> bool:
     """Whether a column of that name would hold ids."""
     return bool(is_unnamed(name) or _ID.fullmatch(name.lower()) or re.search("[a-z]I[dD]$", name))
+
+
+def is_bucket_name(name: str) -> bool:
+    """Whether a partition's key of that name would number folders that hold many curves each."""
+    return bool(_BUCKET.fullmatch(name.lower()))
 
 
 def is_time_column_name(name: str) -> bool:
