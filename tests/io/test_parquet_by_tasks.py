@@ -106,6 +106,16 @@ def test_the_keys_of_a_day_are_not_the_time_though_the_first_rows_share_one(tmp_
     assert dict(data.sizes) == {"meter": 2000, "time": 4}
 
 
+def test_a_bucket_is_not_the_id_though_the_first_rows_are_of_one_meter(tmp_path):
+    meters, times = np.repeat(["m0", "m3", "m4"], 2000), np.tile(np.arange(2000), 3)
+    frame = pd.DataFrame({"meter": meters, "time": times, "kwh": 0.5})
+    data, _ = outcome(write(frame, tmp_path / "in", "bucket"), {})
+    assert data.meter.values.tolist() == ["m0", "m3", "m4"]
+    frame = frame.assign(region=frame.meter.replace("m3", "m0"))
+    _, (_, text) = outcome(write(frame, tmp_path / "regions", "region"), {})
+    assert re.search("row 2001.*repeat row 1.*--id-columns", text)
+
+
 def test_files_may_differ_in_the_types_of_their_columns(tmp_path):
     kinds = [
         {"meter": pd.CategoricalDtype(["unused", *METERS[::-1]]), "time": "M8[ns]"},

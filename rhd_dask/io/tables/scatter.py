@@ -101,7 +101,10 @@ def _report(spool: Spool, repeats: Sequence[_Repeats]) -> None:
     problem = f"these repeat {spool.row_name(earlier, address)}."
     one, other = spool.table_at(earlier), spool.table_at(address)
     if one is other:
-        raise spool.error(address, columns, f"{problem} Remove one of the two.")
+        remedy = "Remove one of the two."
+        if len({*columns, *spool.layout.values}) < one.width and spool.layout.form == "long":
+            remedy += " If another column tells their curves apart, name the ids with --id-columns."
+        raise spool.error(address, columns, f"{problem} {remedy}")
     remedy = (
         "Choose with overlap (--overlap first or last); or, if each file has its own curves, pass "
         "--overlap stack."
