@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from web_server import serving
 
 from rhd_dask import analyze
 from rhd_dask.curves.calendars import REPEATED_HOUR
@@ -16,7 +17,7 @@ from rhd_dask.engine import resources
 from rhd_dask.errors import InputError, InputLost
 from rhd_dask.io.opening import open_curves
 from rhd_dask.io.tables import frames, parquet, scatter, spool
-from rhd_dask.ops.clusters.cluster import Cluster
+from rhd_dask.ops.clusters.cluster import Cluster, connect
 from rhd_dask.options import ClusterOptions, InputOptions
 
 METERS = [f"m{k:02}" for k in range(12)]
@@ -270,3 +271,25 @@ def test_days_get_the_same_depths(tmp_path):
         patch.setattr(spool, "IN_MEMORY_BYTES", 0)
         found = analyze(path, fold="day", n_components=2, rule="none")
     xr.testing.assert_identical(found.depth, expected.depth)
+
+
+@pytest.mark.slow
+def test_a_bucket_and_a_web_server(tmp_path, s3):
+    path = write(LONG, tmp_path / "in", "date")
+    s3.put(str(path), "bucket/fleet", recursive=True)
+    np.testing.assert_array_equal(read_every_way("s3://bucket/fleet")[0], VALUES)
+    with serving(path) as site:
+        urls = [f"{site.url}/{p.relative_to(path)}" for p in sorted(path.rglob("*.parquet"))]
+        np.testing.assert_array_equal(read_every_way(urls)[0], VALUES)
+
+
+@pytest.mark.slow
+def test_on_a_cluster_that_then_loses_its_workers(tmp_path):
+    path = write(SHUFFLED, tmp_path / "in", "date")
+    expected, _ = outcome(path, {})
+    with connect(ClusterOptions(workers=2)) as client:
+        read_every_way(path)
+        with by_tasks("several"):
+            found, _ = outcome(path, {})
+        client.restart_workers([*client.nthreads()])
+        xr.testing.assert_identical(found.compute(), expected)

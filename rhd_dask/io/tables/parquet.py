@@ -58,11 +58,9 @@ def _opened(path: str, name: str) -> Iterator[IO[bytes]]:
     def unreadable(_: str, error: Exception) -> InputError:
         return InputError(f"{name} cannot be read: {error}. Fetch it again.")
 
-    with reading(path, _DAMAGE, unreadable):
-        if is_remote(path):
-            system, own = filesystem(path)
-        with system.open(own) if is_remote(path) else open(path, "rb") as stream:
-            yield stream
+    system, own = filesystem(path)
+    with reading(path, _DAMAGE, unreadable), system.open(own) as stream:
+        yield stream
 
 
 def _read_footer(path: str, name: str) -> Footer:
