@@ -5,6 +5,7 @@ about a millisecond per task, which is most of a small run.
 """
 
 import itertools
+import pickle
 import sys
 import uuid
 import weakref
@@ -77,13 +78,16 @@ def _refer(arg: Any, needs: list[Lazy[Any]]) -> Any:
 
 
 class Items(Generic[T]):
-    """Many small things for one task. Dask would hash a tuple of them one by one, on the client."""
+    """Many small things for one task, as one string of bytes.
+
+    Given a tuple of them, the client would hash each, and the scheduler would build each anew.
+    """
 
     def __init__(self, items: Iterable[T]) -> None:
-        self._items, self._token = tuple(items), uuid.uuid4().hex
+        self._bytes, self._token = pickle.dumps([*items]), uuid.uuid4().hex
 
     def __iter__(self) -> Iterator[T]:
-        return iter(self._items)
+        return iter(pickle.loads(self._bytes))
 
     def __dask_tokenize__(self) -> str:
         return self._token

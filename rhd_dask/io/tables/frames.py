@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from rhd_dask.dask_private import meta_of
 from rhd_dask.errors import InputError
-from rhd_dask.io.tables.table import Columns, ColumnTypes, Table
+from rhd_dask.io.tables.table import Columns, ColumnTypes, Table, shared_columns
 
 _BATCH_CELLS, _MIN_ROWS = 2**20, 256
 _FRAME = "The frame"
@@ -26,7 +26,7 @@ def typed_table(
     """The table whose first ``n_index`` columns are labels."""
     if len(names) < 2:
         raise InputError(f"{location} holds no table: it needs two columns at least.")
-    header, index = [name.strip() for name in names], frozenset(range(n_index))
+    header, index = shared_columns((*map(str.strip, names),), frozenset(range(n_index)))
     return Table(location, header, len(names), batches, index=index, row_groups=row_groups)
 
 

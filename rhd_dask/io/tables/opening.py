@@ -40,7 +40,7 @@ def _open_tables(
             start_workers(len(plain), 0)
         footers = dict(zip(plain, parquet.read_footers(plain), strict=True))
     for file in files:
-        if footer := footers.get(file):
+        if footer := footers.pop(file, None):
             yield parquet.parquet_table(file, footer)
         elif file.form == "workbook":
             yield sheet_table(file.path, options)

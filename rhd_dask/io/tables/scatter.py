@@ -148,15 +148,15 @@ def _into_file(spool: Spool, axis: TimeAxis, rules: _Rules, file: NpyArray) -> l
             numbering = numbering._replace(codes=Saved.of(codes, path))
         for block in own:
             sources[block].append((numbering, rows))
-    pairs = zip(map(Items, sources), blocks, strict=True)
+    pairs = zip(sources, blocks, strict=True)
     if not spool.by_tasks:
         return [_write_block(*pair, rules, file) for pair in pairs]
     shared = literal(rules)
-    return compute([task(_write_block, *pair, shared, file) for pair in pairs])
+    return compute([task(_write_block, Items(own), block, shared, file) for own, block in pairs])
 
 
 def _write_block(
-    sources: Items[tuple[Numbering, Rows | Saved]], curves: range, rules: _Rules, file: NpyArray
+    sources: Iterable[tuple[Numbering, Rows | Saved]], curves: range, rules: _Rules, file: NpyArray
 ) -> _Repeats:
     batches = (numbering.read(rows, curves) for numbering, rows in sources)
     values, repeats = _block(batches, curves, rules)

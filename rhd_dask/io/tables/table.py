@@ -5,7 +5,7 @@ A batch is either ``Cells``, which holds text, or ``Columns``, which holds typed
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -69,20 +69,26 @@ class Table:
 
     def with_keys(self, keys: Mapping[str, str]) -> "Table":
         """With a further column for each key, which has one value throughout."""
-        added = dict(enumerate(keys.values(), self.width))
-        return replace(
-            self,
-            header=self.header and [*self.header, *keys],
-            width=self.width + len(keys),
-            batches=partial(_with_keys, self.batches, added),
-            index=self.index | {*added},
+        width = self.width + len(keys)
+        header, index = shared_columns(
+            (*self.header, *keys) if self.header else (), self.index.union(range(self.width, width))
         )
+        batches = partial(_with_keys, self.batches, self.width, (*keys.values(),))
+        return replace(self, header=header or None, width=width, batches=batches, index=index)
+
+
+@lru_cache(4)
+def shared_columns(
+    header: tuple[str, ...], index: frozenset[int]
+) -> tuple[list[str], frozenset[int]]:
+    """One copy of a header and its index, for the many files that may have them."""
+    return [*header], index
 
 
 def _with_keys(
-    batches: Callable[..., Iterator[Batch]], keys: Mapping[int, str], *args: Any
+    batches: Callable[..., Iterator[Batch]], first: int, keys: Sequence[str], *args: Any
 ) -> Iterator[Batch]:
-    return (_WithKeys(batch, keys) for batch in batches(*args))
+    return (_WithKeys(batch, dict(enumerate(keys, first))) for batch in batches(*args))
 
 
 @dataclass(frozen=True, eq=False)
