@@ -84,6 +84,23 @@ class Curves:
         }
         return xr.DataArray(np.broadcast_to(0, shape), coords, self.along, attrs=self.data.attrs)
 
+    @property
+    def labels(self) -> xr.DataArray:
+        """The coordinates that tell the curves apart, on an array that holds no data."""
+        coords = {k: c.variable for k, c in self.data.coords.items() if {*c.dims} <= {*self.dims}}
+        return xr.DataArray(
+            np.broadcast_to(0, self.data.shape[: len(self.dims)]), coords, self.dims
+        )
+
+    @property
+    def is_ordered(self) -> bool:
+        """Whether the points of each variable follow each other along one axis."""
+        lines = [dim for dim in self.along if dim != VARIABLE and self.data.sizes[dim] > 1]
+        # The cells of an unstructured map lie along one dimension too, in no order.
+        positions = self.axes.positions(self.grid)
+        is_map = positions is not None and all(c.ndim for c in positions)
+        return len(lines) == 1 and (self.axes.time in self.along or not is_map)
+
     def with_data(self, data: xr.DataArray) -> "Curves":
         """A copy with other values."""
         return replace(self, data=data, rows=None, columns=None)

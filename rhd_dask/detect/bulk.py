@@ -23,6 +23,7 @@ from rhd_dask.detect.locality import Locator
 from rhd_dask.detect.outlier_tests import TESTS, ResidualScales, explain_curves
 from rhd_dask.detect.p_values import Battery, Calibration, Sizes, SizeSurvival
 from rhd_dask.detect.tails import EmpiricalSurvival, Tail
+from rhd_dask.detect.traits import UsualLength
 from rhd_dask.engine.storing import Saved, Stored
 from rhd_dask.engine.tasks import Lazy
 from rhd_dask.errors import InputError
@@ -77,13 +78,19 @@ class BulkRule:
         is_small = len(distinct.rows) <= _FENCE_UP_TO and not structure.climatology.n_years
         takes_fence = is_small and options.factor == "auto" and not options.clean
         left_out = {"fence": not takes_fence, "spike": not scales.spike}
-        counts = {name: 0 if left_out.get(name) else test.n_shares for name, test in TESTS.items()}
+        traits = structure.traits
+        counts = {
+            name: 0 if left_out.get(name) else test.n_shares
+            for name, test in TESTS.items()
+            if test.trait is None or traits.has(test.trait)
+        }
+        length = None if traits.length is None else UsualLength.of(traits.length[distinct.rows])
         shares = {name: n / sum(counts.values()) / len(views) for name, n in counts.items()}
         fence = None
         if takes_fence:
             fence = boxplots.of_scores(distinct.scores, sample.directions)[-1]
         sizes, survival = calibrate(
-            Battery(shares, len(views), scales),
+            Battery(shares, len(views), scales, length),
             sample,
             distinct,
             statistics,
@@ -95,18 +102,18 @@ class BulkRule:
         if sample.at_random:
             statistics = held_out.measure(sample.matrix, basis, scored, structure.timeline)
         if (rate := options.false_discovery_rate) is not None:
-            flags = sample.flags_by(calibration.flag, statistics)
+            flags = sample.flags_by(calibration.flag, statistics, sample.traits)
             calibration = replace(calibration, p_limit=discovery_limit(flags, scored.n_used, rate))
         if options.factor != "auto":
             calibration = replace(calibration, factor=float(options.factor))
         rule = cls(calibration, held_out, ellipsoid)
-        return rule, sample.flags_by(calibration.flag, statistics)
+        return rule, sample.flags_by(calibration.flag, statistics, sample.traits)
 
     def apply(self, curves: Evidence) -> list[Lazy[Flags]]:
         statistics = self.held_out.measure(
             curves.matrix, curves.basis, curves.scored, curves.structure.timeline
         )
-        return curves.flags_by(self.calibration.flag, statistics)
+        return curves.flags_by(self.calibration.flag, statistics, curves.traits)
 
     def explain(
         self,
@@ -153,6 +160,8 @@ class BulkRule:
             "ranked": fitted.survival.ranks.size,
             "size_tail": [*map(float, fitted.survival.tail)],
         }
+        if sizes.battery.usual_length:
+            details["usual_length"] = [*sizes.battery.usual_length]
         return Saved(variables, {"rule": "bulk", DETAILS: json.dumps(details)})
 
     @classmethod
@@ -170,7 +179,8 @@ class BulkRule:
             medians = np.concatenate([medians, stored.read("variable_test_median")])
             tails = np.concatenate([tails, stored.read("variable_test_tail")])
         scales = ResidualScales.of(basis, details["takes_spike_test"], boxplots.resolution)
-        battery = Battery(details["shares"], len(medians), scales)
+        length = UsualLength(*details["usual_length"]) if "usual_length" in details else None
+        battery = Battery(details["shares"], len(medians), scales, length)
         ranks = EmpiricalSurvival(stored.read("p_value_knots")[0], details["ranked"])
         calibration = Calibration(
             Sizes(battery, medians, tails, details["outer"], details["powers"]),

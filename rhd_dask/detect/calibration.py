@@ -9,6 +9,7 @@ from rhd_dask.detect.detector import Evidence
 from rhd_dask.detect.flags import Flags
 from rhd_dask.detect.p_values import OUTER, Battery, Observed, Sizes, SizeSurvival
 from rhd_dask.detect.tails import EmpiricalSurvival, Tail, TailSearch, lesser_cluster, run_length
+from rhd_dask.detect.traits import Traits
 from rhd_dask.engine.tasks import Lazy, compute, literal, task
 from rhd_dask.errors import DataWarning
 from rhd_dask.fpca.score_blocks import Subsample
@@ -38,8 +39,9 @@ class _Groups(NamedTuple):
             return
         warnings.warn(
             f"About {share:.0%} of the curves stand apart from the rest. That is {effect}, and "
-            "outliers may be missed. If they are another kind of curve, analyse each kind alone; "
-            "or fit to curves that are known to be ordinary, and score the others.",
+            "outliers may be missed. If they are another kind of curve, name the label that "
+            "tells the kinds apart in by (--by); or fit to curves that are known to be ordinary, "
+            "and score the others.",
             DataWarning,
             stacklevel=2,
         )
@@ -67,8 +69,9 @@ def calibrate(
     picked = [task(np.take, statistics[k], rows - starts[k], 1) for k, rows in enumerate(groups)]
     in_time_order = timeline is not None and timeline.stride == 1
     settings = np.array(rounding), in_time_order, clean
+    traits = literal(sample.structure.traits.take(distinct.rows))
     ((sizes, survival, groups_apart),) = compute(
-        [task(_calibrate, battery, literal(distinct), picked, fence, *settings)]
+        [task(_calibrate, battery, literal(distinct), picked, fence, traits, *settings)]
     )
     if not clean:
         groups_apart.warn()
@@ -80,13 +83,14 @@ def _calibrate(
     distinct: Subsample,
     picked: list[np.ndarray],
     fence: np.ndarray | None,
+    traits: Traits,
     rounding: np.ndarray,
     in_time_order: bool,
     clean: bool,
 ) -> tuple[Sizes, SizeSurvival, _Groups]:
     """The scale of the sizes, their distribution, and how many curves stand apart."""
     fence = np.zeros(len(distinct.rows)) if fence is None else fence
-    observed = Observed(np.hstack(picked), distinct.residual, fence)
+    observed = Observed(np.hstack(picked), distinct.residual, fence, traits)
     statistics = {
         place: statistic for place, statistic in battery.statistics(observed) if statistic.any()
     }

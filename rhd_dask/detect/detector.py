@@ -1,9 +1,11 @@
 """What an outlier rule must provide, and what it is given."""
 
+import itertools
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,9 +13,10 @@ from rhd_dask.depth.directions import AcceptedDirections, Directions
 from rhd_dask.detect.flags import Flags, OutlierKind
 from rhd_dask.detect.folds import Timeline
 from rhd_dask.detect.held_out import Structure
+from rhd_dask.detect.traits import Traits
 from rhd_dask.engine.matrix import Matrix
 from rhd_dask.engine.storing import Saved, Stored
-from rhd_dask.engine.tasks import Lazy, literal, persist, task
+from rhd_dask.engine.tasks import Lazy, in_batches, literal, persist, task
 from rhd_dask.fpca.basis import Basis
 from rhd_dask.fpca.score_blocks import ScoreBlocks
 from rhd_dask.options import MethodOptions
@@ -33,12 +36,22 @@ class Evidence:
     at_random: Matrix | None = None  # a sample whose gaps were estimated, with random draws in them
 
     def flags_by(
-        self, flag: Callable[..., Flags], per_block: list[Lazy[np.ndarray]]
+        self, flag: Callable[..., Flags], *per_block: Sequence[Lazy[Any]]
     ) -> list[Lazy[Flags]]:
-        """Persist ``flag(block, residuals, per_block[k], directions)`` for each block."""
+        """Persist ``flag(block, residuals, ..., directions)``, with each block's own arguments."""
         function, directions = literal(flag), literal(self.directions)
-        parts = zip(self.scored.blocks, self.scored.residuals, per_block, strict=True)
+        parts = zip(self.scored.blocks, self.scored.residuals, *per_block, strict=True)
         return persist([task(operator.call, function, *part, directions) for part in parts])
+
+    @cached_property
+    def traits(self) -> list[Lazy[Traits]]:
+        """The traits of each block."""
+        traits, sizes = self.structure.traits, self.scored.sizes
+        edges = itertools.pairwise(np.cumsum([0, *sizes]))
+        parts = [literal(traits.take(slice(*pair))) for pair in edges]
+        if all(each is None for each in traits):
+            return [replace(part, inline=True) for part in parts]
+        return [*in_batches(persist, parts, 4 * len(traits) * max(sizes))]
 
 
 class JudgedCurve(NamedTuple):

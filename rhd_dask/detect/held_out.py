@@ -16,6 +16,7 @@ from rhd_dask.detect.fold_models import FoldModels, Training, evenly, fit_to_val
 from rhd_dask.detect.folds import Climatology, Folds, Timeline
 from rhd_dask.detect.measuring import PANEL_VALUES, measure_stripes, texture_values
 from rhd_dask.detect.texture import FEWEST_POINTS, Features, Texture
+from rhd_dask.detect.traits import Traits
 from rhd_dask.detect.windows import Windows
 from rhd_dask.engine.matrix import Matrix
 from rhd_dask.engine.storing import Saved, Stored
@@ -40,6 +41,7 @@ class Structure(NamedTuple):
     timeline: Timeline | None = None
     climatology: Climatology = Climatology()
     is_ordered: bool = False  # whether the points follow each other along one axis
+    traits: Traits = Traits()
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +163,7 @@ def fit_held_out(
     clean: bool,
 ) -> tuple[HeldOut, list[Lazy[np.ndarray]]]:
     """Fit the models to some ``distinct`` curves, and persist the statistics of every block."""
-    layout, timeline, climatology, is_ordered = structure
+    layout, timeline, climatology, is_ordered, _ = structure
     grid = CoarseGrid.of(layout, choose_step(layout, basis), basis)
     stripes, terms = coarse_stripes(matrix, grid)
     chosen = _training_curves(distinct, timeline, grid.size)

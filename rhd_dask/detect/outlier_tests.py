@@ -45,6 +45,9 @@ class Measurements(NamedTuple):
     residual: np.ndarray  # (rows, 2) the norm and the peak of what the sample's FPCA leaves
     fence: np.ndarray  # IQRs beyond the box, on the worst direction; 0 where the test is not taken
     scales: ResidualScales
+    length: np.ndarray  # how unusual the recorded length is; 0 without ``align``
+    group_distance: np.ndarray  # from the curve's group; 0 without ``by``
+    group_texture: np.ndarray  # the same, of its texture
 
 
 class Suspect(NamedTuple):
@@ -72,6 +75,7 @@ class OutlierTest:
     direction: Callable[[Suspect], np.ndarray]  # the (p,) function on which a curve stands out
     within_components: bool  # if not, its outliers are of the kind "residual", and need values
     fault: Callable[[Suspect], HeldOutFit] | None = None  # if it sees what the models do not
+    trait: str | None = None  # the field of ``Traits`` without which a model lacks the test
     n_shares: int = 1  # of the false flags
     ordinary_share: float = TailSearch.start  # where the search for its tail starts
     has_units: bool = False  # if so, only rounding bounds the scale of its tail from below
@@ -211,6 +215,35 @@ _RECORDS = (
         direction=_damped_direction,
         within_components=True,
         power=1.25,
+    ),
+    # The length that the curve had before it was aligned.
+    OutlierTest(
+        "length",
+        statistic=lambda found: found.length,
+        direction=_damped_direction,
+        within_components=True,
+        trait="length",
+        n_shares=2,
+    ),
+    # The distance from the curve's group, in that group's own deviations at each point.
+    OutlierTest(
+        "group",
+        statistic=lambda found: found.group_distance,
+        direction=_damped_direction,
+        within_components=True,
+        trait="distance",
+        n_shares=7,
+        power=1,
+    ),
+    # The same of its texture. It finds what is too calm for its group, as a dead meter is.
+    OutlierTest(
+        "group_texture",
+        statistic=lambda found: found.group_texture,
+        direction=_damped_direction,
+        within_components=True,
+        trait="texture",
+        n_shares=14,
+        power=1,
     ),
 )
 

@@ -17,6 +17,7 @@ from rhd_dask.detect.flags import Boxplots, Flags, OutlierKind, among_common, ma
 from rhd_dask.detect.measuring import Statistics
 from rhd_dask.detect.outlier_tests import TESTS, Measurements, OutlierTest, ResidualScales
 from rhd_dask.detect.tails import EmpiricalSurvival, Tail
+from rhd_dask.detect.traits import Traits, UsualLength
 from rhd_dask.fpca.kernels.blocks import Block
 from rhd_dask.fpca.score_blocks import BlockResiduals
 
@@ -30,9 +31,11 @@ class Observed(NamedTuple):
     held_out: np.ndarray  # the rows of ``Statistics``, for each view
     residual: np.ndarray
     fence: np.ndarray
+    traits: Traits = Traits()
 
     def take(self, rows: np.ndarray) -> "Observed":
-        return Observed(self.held_out[:, rows], self.residual[rows], self.fence[rows])
+        arrays = self.held_out[:, rows], self.residual[rows], self.fence[rows]
+        return Observed(*arrays, self.traits.take(rows))
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,7 @@ class Battery:
     shares: dict[str, float]  # in one view, by the test's name; a result stores a test as its place
     n_views: int
     scales: ResidualScales
+    usual_length: UsualLength | None = None
 
     @property
     def tests(self) -> list[OutlierTest]:
@@ -52,11 +56,19 @@ class Battery:
 
     def statistics(self, observed: Observed) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
         """The (rows,) statistic of each test that has a share, with its view and its place."""
+        traits = observed.traits
+        length = self.usual_length.departure(traits.length) if self.usual_length else None
+        of_whole = observed.residual, observed.fence, length, traits.distance, traits.texture
         for view in range(self.n_views):
-            residual, fence = (np.zeros_like(array) if view else array for array in observed[1:])
-            found = Measurements(
-                Statistics.of(observed.held_out, view), residual, fence, self.scales
+            held_out, zeros = Statistics.of(observed.held_out, view), np.zeros(len(observed.fence))
+            residual, fence, *of_traits = (
+                zeros if array is None else np.zeros_like(array) if view else array.astype(float)
+                for array in of_whole
             )
+            if traits.gain is not None:
+                held_out = Statistics(*(statistic * traits.gain for statistic in held_out))
+                residual, fence = residual * (traits.gain[:, None] > 0), fence * traits.gain
+            found = Measurements(held_out, residual, fence, self.scales, *of_traits)
             for k, (test, share) in enumerate(zip(self.tests, self.shares.values(), strict=True)):
                 if share:
                     yield (view, k), test.statistic(found)
@@ -158,13 +170,14 @@ class Calibration:
         block: Block,
         residuals: BlockResiduals,
         held_out: np.ndarray,
+        traits: Traits,
         directions: AcceptedDirections,
     ) -> Flags:
         """Flag a block's curves. The fence test takes the highest level, a given fence each."""
         distances = np.zeros((1, len(block.slot)))
         if self.factor is not None or self.sizes.battery.shares["fence"]:
             distances = block.per_row(self.boxplots.distance(block, directions), np.nan)
-        observed = Observed(held_out, residuals.residual, distances[-1])
+        observed = Observed(held_out, residuals.residual, distances[-1], traits)
         size, limit = self.sizes.greatest(observed), self.size_limit
         is_common = among_common(block, self.common)
         size[is_common] = 0
@@ -189,7 +202,7 @@ class Calibration:
         Of the tests whose size is ``enough``, the most telling is taken: one variable's before the
         whole curve's, one for a single kind of outlier before a general one, and else the greatest.
         """
-        (held_out, residual, _), battery, n = observed, self.sizes.battery, len(enough)
+        (held_out, residual, *_), battery, n = observed, self.sizes.battery, len(enough)
         places, all_sizes = zip(*self.sizes.each(observed), strict=True)
         (views, tests), sizes = np.transpose(places), np.array(all_sizes)
         is_specific = np.array(self.sizes.powers)[tests] == max(self.sizes.powers)

@@ -26,6 +26,11 @@ _FLOOR = 0.01  # the same, of the median curve's
 _LEAST_SPREAD = 0.05  # of a feature: sizes that differ by this share are alike
 
 
+def n_responses(n_points: int) -> int:
+    """The curve itself, and its slopes and bends at each scale that it has room for."""
+    return 1 + 2 * (n_points // FEWEST_POINTS).bit_length()
+
+
 class Values(NamedTuple):
     """Where one variable's plain values lie in a panel: ``panel[:, points] * gains + offsets``."""
 
@@ -46,16 +51,16 @@ class Features(NamedTuple):
         self, panel: np.ndarray, rows: np.ndarray, row_gains: np.ndarray, values: Values
     ) -> np.ndarray:
         """(rows, features) for some rows of a panel."""
-        lanes, n_responses = padded(rows, rows[0]).astype(np.uint32), len(self.floors)
+        lanes, count = padded(rows, rows[0]).astype(np.uint32), len(self.floors)
         scaling = kernel.Scaling(
             values.gains / self.unit,
             (values.offsets - self.centre) / self.unit,
             np.array(self.floors, np.float32),
             self.own_floor,
         )
-        out = np.empty((len(lanes), n_responses * kernel.N_SIZES + 1))
+        out = np.empty((len(lanes), count * kernel.N_SIZES + 1))
         means = aligned((len(values.points), LANES))
-        work = out, means, aligned((n_responses, kernel.N_SIZES, LANES)), np.empty(LANES)
+        work = out, means, aligned((count, kernel.N_SIZES, LANES)), np.empty(LANES)
         kernel.describe(panel, lanes, padded(row_gains, 1), values.points, scaling, work)
         return out[: len(rows)]
 
@@ -74,10 +79,9 @@ class Texture:
         plain = curves[:, values.points] * values.gains + values.offsets
         rounding = 1e-9 * np.median(np.abs(plain).max(axis=1)) or np.abs(plain).max() or 1.0
         centre, unit = np.median(plain.mean(axis=1)), np.median(plain.std(axis=1)) + rounding
-        n_responses = 1 + 2 * (plain.shape[1] // FEWEST_POINTS).bit_length()
         rows = np.arange(len(curves))
 
-        bare = Features(float(centre), float(unit), [0.0] * n_responses, 0.0)
+        bare = Features(float(centre), float(unit), [0.0] * n_responses(plain.shape[1]), 0.0)
         sizes = bare.of(curves, rows, training.gains, values)[:, :-1] ** kernel.POWER
         usual = np.median(np.hypot(sizes[:, 4 :: kernel.N_SIZES], sizes[:, 5 :: kernel.N_SIZES]), 0)
         floors = _FLOOR * usual + 1e-5  # the latter is above float32's rounding

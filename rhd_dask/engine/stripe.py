@@ -91,10 +91,13 @@ class Stripe:
 
 
 def rows_at(stripe: Stripe, rows: np.ndarray) -> np.ndarray:
-    """The rows of a stripe that have these numbers in the matrix."""
+    """The rows of a stripe that have these rising numbers in the matrix."""
     if not (stripe.stripe_format.packed or stripe.stripe_format.steps):
         return as_rows(stripe.held[rows - stripe.start], stripe.width)
-    return np.concatenate([stripe.rows(row, row + 1) for row in rows.tolist()])
+    panels = np.split(rows, np.flatnonzero(np.diff(rows // stripe.panel_rows)) + 1)
+    return np.concatenate(
+        [stripe.rows(int(own[0]), int(own[-1]) + 1)[own - own[0]] for own in panels]
+    )
 
 
 def trimmed(first: int, used: np.ndarray) -> tuple[int, int]:

@@ -53,6 +53,6 @@ def score_prepared(sample: xr.Dataset, model: Model, curves: Curves) -> xr.Datas
         return Matrix(variable.data, variable.ndim - 1, matrix.plan).rows
 
     scores, depth = stripes_of("scores", COMPONENT), stripes_of("depth", LEVEL)
-    structure, peaks = structure_of(curves), region_peaks(curves)
+    structure, peaks = structure_of(curves, model.preparation), region_peaks(curves)
     per_curve = pipeline.score(matrix, structure, model, scores, depth, peaks)
     return label(curves, model, per_curve, sample=sample)

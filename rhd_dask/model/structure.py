@@ -13,8 +13,10 @@ from rhd_dask.curves.neighbours import find_regions, joining_dims
 from rhd_dask.detect.coarse import PointLayout
 from rhd_dask.detect.folds import Climatology, Timeline
 from rhd_dask.detect.held_out import Structure
+from rhd_dask.detect.traits import Traits
 from rhd_dask.model.summary_curves import RegionPeaks
 from rhd_dask.prepare.anomalies import Anomalies
+from rhd_dask.prepare.peers.step import CompareWithPeers
 from rhd_dask.prepare.steps import Preparation
 
 
@@ -36,19 +38,26 @@ def timeline(data: xr.DataArray, dims: Sequence[str], axes: Axes) -> Timeline | 
     return Timeline(times, math.prod(data.sizes[later] for later in dims[dims.index(dim) + 1 :]))
 
 
-def structure_of(curves: Curves) -> Structure:
+def structure_of(curves: Curves, preparation: Preparation) -> Structure:
     """How the points of some curves lie, and when the curves were observed."""
-    layout, positions = point_layout(curves.grid), curves.axes.positions(curves.grid)
-    # The cells of an unstructured map lie along one dimension too, in no order.
-    is_map = positions is not None and all(c.ndim for c in positions)
-    is_ordered = len(layout.axes) == 1 and (curves.axes.time in curves.along or not is_map)
-    found = timeline(curves.data, curves.dims, curves.axes)
-    return Structure(layout, found, is_ordered=is_ordered)
+    found, traits = timeline(curves.data, curves.dims, curves.axes), _traits(curves, preparation)
+    return Structure(point_layout(curves.grid), found, is_ordered=curves.is_ordered, traits=traits)
+
+
+def _traits(curves: Curves, preparation: Preparation) -> Traits:
+    """What the preparation has measured. Under ``by``, a length is relative to its group's."""
+    flat = {name: values.ravel() for name, values in curves.provenance.per_curve.items()}
+    length = flat.get("recorded_length")
+    for step in preparation.steps if length is not None else ():
+        if isinstance(step, CompareWithPeers) and step.lengths is not None:
+            length = np.where(flat["peer_group"], length / step.lengths[flat["peer_group"]], 1)
+    of_peers = (flat.get(f"peer_{name}") for name in ("gain", "distance", "texture_distance"))
+    return Traits(length, *of_peers)
 
 
 def sample_structure(curves: Curves, preparation: Preparation) -> Structure:
     """The same for a sample, with what its climatology has seen."""
-    structure, options = structure_of(curves), preparation.options
+    structure, options = structure_of(curves, preparation), preparation.options
     base = next((step.base for step in preparation.steps if isinstance(step, Anomalies)), None)
     if (found := structure.timeline) is None or base is None:
         return structure
@@ -65,10 +74,7 @@ def sample_structure(curves: Curves, preparation: Preparation) -> Structure:
 
 def region_peaks(curves: Curves) -> RegionPeaks | None:
     """The function that finds the regions' most outlying curves, if curves have neighbours."""
-    coords = {k: c.variable for k, c in curves.data.coords.items() if {*c.dims} <= {*curves.dims}}
-    each = xr.DataArray(
-        np.broadcast_to(0, curves.data.shape[: len(curves.dims)]), coords, curves.dims
-    )
+    each = curves.labels
     if not joining_dims(each, curves.axes):
         return None
     return lambda rows, outlyingness: find_regions(each, curves.axes, rows, outlyingness).peak

@@ -14,6 +14,7 @@ from rhd_dask.prepare.arranging import Arrange, RestoreOrder
 from rhd_dask.prepare.estimating import EstimateGaps
 from rhd_dask.prepare.monthly import MonthlyMeans
 from rhd_dask.prepare.new_maps import FillMaps
+from rhd_dask.prepare.peers.step import CompareWithPeers
 from rhd_dask.prepare.periods import PERIOD_DAYS, CutIntoPeriods
 from rhd_dask.prepare.region import REGIONS, Box, RegionalMean
 from rhd_dask.prepare.selecting import DropConstant, FillValues, TimeRange
@@ -105,12 +106,13 @@ def gap_steps(
 ) -> list[Step]:
     """The steps that follow those: filling gaps, and what must come after that."""
     fills_maps = options.gaps not in ("fail", "estimate") and not omits_gaps
-    steps: list[Step] = [FillMaps(fills_maps)]
-    if options.gaps == "estimate":
-        steps.append(EstimateGaps(workload))
+    peers: list[Step] = [CompareWithPeers(tuple(options.by), workload)] if options.by else []
+    if options.gaps != "estimate":  # maps are filled by the components, which see departures
+        return [*peers, FillMaps(fills_maps)]
+    steps = [FillMaps(fills_maps), EstimateGaps(workload)]
     if _adjusts_after_gaps(options) and (adjustments := _adjustments(options)):
         steps += [GatherSeries(seeks_fill_values=True), *adjustments, RestoreOrder()]
-    return steps
+    return steps + peers
 
 
 def _adjusts_after_gaps(options: PreparationOptions) -> bool:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ AXIS, TEST, COMMON = "score_axis", "outlier_test", "common_curve"
 SHARE, EXAMPLE = "central_share", "example"
 _FOLD, _FOLD_AXIS, _COARSE = "held_out_fold", "held_out_axis", "coarse_point"
 _FEATURE = "texture_feature"
+PEER, _PEER_VARIABLE, _PEER_FEATURE = "peer_set", "peer_variable", "peer_feature"
 CURVES, ALONG = "<curves>", "<along>"
 """Stand for the input's own dimensions: those that enumerate curves, and those along one."""
 
@@ -158,6 +159,29 @@ VARIABLES = {
     "texture_neighbours": _of_views((_FOLD, "texture_curve", "texture_score"), "training scores"),
     "share_observed": _optional((CURVES,), "share of the points at which the curve has a value"),
     "recorded_length": _of_option((CURVES,), "length of the curve before it was aligned"),
+    "peer_group": _of_option(
+        (CURVES,), "its place in peer_name; 0 if judged against all", np.int32
+    ),
+    "peer_distance": _of_option((CURVES,), "distance from its group", np.float32),
+    "peer_texture_distance": _of_option((CURVES,), "distance of its texture", np.float32),
+    "peer_gain": _of_option((CURVES,), "allowance for the size of its group", np.float32),
+    "peer_name": _of_option((PEER,), "labels of the group", np.object_),
+    "peer_count": _of_option((PEER,), "curves that the group was learnt from", np.int32),
+    "peer_length": _of_option((PEER,), "median recorded length in the group"),
+    "peer_member": _of_option(("peer_curve",), "hashes of those curves", np.int32),
+    "peer_point": _of_option((ALONG,), "place of the point in the fit; -1 for none", np.int32),
+    "peer_mean": replace(_of_option((PEER, ALONG), "mean of the group"), in_data_units=True),
+    "peer_spread": replace(
+        _of_option((PEER, ALONG), "standard deviation in the group", np.float32), in_data_units=True
+    ),
+    "peer_scale": _of_option((PEER, _PEER_VARIABLE), "what departures are divided by"),
+    "peer_prior": _of_option((PEER, _PEER_VARIABLE), "scale that the other groups suggest"),
+    "peer_profile": _of_option((ALONG,), "usual share of the point in a group's variance"),
+    "peer_texture_mean": _of_option((PEER, _PEER_FEATURE), "mean of the texture", np.float32),
+    "peer_texture_spread": _of_option((PEER, _PEER_FEATURE), "its deviation", np.float32),
+    "peer_texture_scale": _of_option((PEER, _PEER_VARIABLE), "its scale"),
+    "peer_texture_prior": _of_option((PEER, _PEER_VARIABLE), "its prior scale"),
+    "peer_texture_profile": _of_option((_PEER_FEATURE,), "usual share of the feature"),
     "refined": _optional((LEVEL, CURVES), "its own directions were searched", np.bool_),
     "seed_correlation": _optional((LEVEL,), "estimated rank correlation with another seed's order"),
     "seed_overlap": _optional((LEVEL,), "estimated share of the least deep 5% that it keeps"),
@@ -172,7 +196,7 @@ VARIABLES = {
 SUBTRACTED = {"climatology": "season", "trend": "trend_term"}
 """Variables on the input's own cells, each with its last dimension."""
 
-SAMPLE_ONLY = {*SUBTRACTED, "region_cell_mean", "region_cell_position"}
+SAMPLE_ONLY = {*SUBTRACTED, "region_cell_mean", "region_cell_position", "peer_member"}
 """The parts of a model that a result of scored curves does not repeat."""
 
 SAMPLE_IN_MEMORY = "sample"
