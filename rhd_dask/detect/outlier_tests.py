@@ -225,10 +225,11 @@ _RECORDS = (
         trait="length",
         n_shares=2,
     ),
-    # The distance from the curve's group, in that group's own deviations at each point.
+    # The distance from the curve's group, in that group's own deviations at each point. Real
+    # groups differ in their tails, and the logarithm brings their mixture nearer an exponential.
     OutlierTest(
         "group",
-        statistic=lambda found: found.group_distance,
+        statistic=lambda found: np.log1p(found.group_distance),
         direction=_damped_direction,
         within_components=True,
         trait="distance",
@@ -238,11 +239,11 @@ _RECORDS = (
     # The same of its texture. It finds what is too calm for its group, as a dead meter is.
     OutlierTest(
         "group_texture",
-        statistic=lambda found: found.group_texture,
+        statistic=lambda found: np.log1p(found.group_texture),
         direction=_damped_direction,
         within_components=True,
         trait="texture",
-        n_shares=14,
+        n_shares=7,
         power=1,
     ),
 )

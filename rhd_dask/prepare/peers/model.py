@@ -28,6 +28,8 @@ _BATCH_VALUES = 2**21
 
 # docs/method.md, "The constants", gives the source of each.
 _APART = 4.0  # times the median member's departure, beyond which a member is set aside
+_UNSURE = 10  # members at which that limit is doubled: the median of few is often far too small
+_MOST_ASIDE = 0.1  # of a group; more such members are a second habit
 _FLOOR, _OWN_FLOOR = 1e-5, 0.1  # as in ``detect/texture.py``
 
 
@@ -255,9 +257,9 @@ def _summarize(
 
 
 def _ordinary(aspects: list[np.ndarray]) -> np.ndarray:
-    """A (groups, members) mask. At most a fifth of a group is set aside, as by the outlier rule.
+    """A (groups, members) mask of the members that lie apart in no aspect.
 
-    The departures are taken from the mean of the four fifths that lie nearest to the plain mean.
+    The departures are taken from the mean of those that lie nearest to the plain mean.
     """
     size = aspects[0].shape[1]
     nearest = np.ones(aspects[0].shape[:2], bool)
@@ -270,5 +272,5 @@ def _ordinary(aspects: list[np.ndarray]) -> np.ndarray:
             )
             apart = np.maximum(apart, lengths / np.maximum(usual, 1e-300))
         ranks = np.argsort(np.argsort(apart, kind="stable"))
-        nearest = ranks < size - max(size // 5, 1)
-    return nearest | (apart <= _APART**2)
+        nearest = ranks < size - max(int(_MOST_ASIDE * size), 1)
+    return nearest | (apart <= (_APART * (1 + _UNSURE / size)) ** 2)
