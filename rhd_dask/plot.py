@@ -32,6 +32,7 @@ from rhd_dask.view.drawing import (
     LAND_COLOUR,
     MEDIAN_COLOUR,
     Raster,
+    analysed_name,
     line_of,
     per_cell,
     quantity_name,
@@ -92,7 +93,7 @@ def curves(
             label = None if number else f"outlier: {name}"
             ax.plot(x, shown["example_curve"][k], color=colour, lw=0.9, label=label)
     ax.plot(x, shown["median_curve"], color=MEDIAN_COLOUR, lw=2.2, label="median")
-    ax.set_ylabel(_quantity(shown))
+    ax.set_ylabel(analysed_name(result, _quantity(shown)))
     _legend(ax)
     return ax
 
@@ -129,8 +130,13 @@ def explanation(
     else:
         ax, x = _along(ax, why["curve"])
         colour = KIND_COLOURS[why.attrs["kind"]]
-        ax.plot(x, why["median_curve"], color=MEDIAN_COLOUR, lw=2, label="median")
-        if why.attrs["against"] != "the median":
+        centre = _text(f"mean of {why.attrs['group']}") if "group" in why.attrs else "median"
+        ax.plot(x, why["median_curve"], color=MEDIAN_COLOUR, lw=2, label=centre)
+        if "group_spread" in why:
+            lower, upper = (why["median_curve"] + reach * why["group_spread"] for reach in (-2, 2))
+            band: dict[str, Any] = {"color": MEDIAN_COLOUR, "alpha": 0.13, "lw": 0}
+            ax.fill_between(x, lower, upper, label="2 standard deviations", **band)
+        if not why["baseline"].equals(why["median_curve"]):
             ax.plot(x, why["baseline"], "--", color=MEDIAN_COLOUR, lw=1, label=baseline)
         if len(inside := x[why["extent"].values]):
             margin = np.ptp(x) / len(x) / 2

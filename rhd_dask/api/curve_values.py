@@ -23,6 +23,7 @@ from rhd_dask.results.schema import (
     needs_sample,
     preparation_of,
 )
+from rhd_dask.view.peers import groups_of
 
 
 def from_raw_data(result: xr.Dataset, row: int, data: DataLike | None = None) -> np.ndarray:
@@ -68,6 +69,9 @@ def from_given_curve(result: xr.Dataset, row: int, curve: ArrayLike, label: str)
     except InputError as error:
         raise InputError(f"{error} Raw data goes in data=, and is prepared first.") from None
     values = given.data.values.astype(float).ravel()
+    (group,) = groups_of(result, np.array([row]))
+    if group is not None and not is_curve_at(result, row, values):
+        values = group.standardized(values)
     if is_curve_at(result, row, values):
         return values
     text = f"curve does not give the scores of {label}: it is another curve, or not prepared."

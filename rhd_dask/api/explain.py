@@ -11,10 +11,11 @@ from rhd_dask.errors import AccessFault, InputError
 from rhd_dask.results.examples import with_examples_found
 from rhd_dask.results.schema import LEVEL, flat_values
 from rhd_dask.results.selection import flat_index, level_index, names_of, pick
-from rhd_dask.view.reasons import Reasons, reason_text
+from rhd_dask.view.peers import groups_of
+from rhd_dask.view.reasons import Reasons
 
 _UNITLESS = "direction", "extent", "fault"
-_VARIABLES = (*_UNITLESS, "median_curve", "curve", "departure", "baseline")
+_VARIABLES = (*_UNITLESS, "median_curve", "curve", "departure", "baseline", "group_spread")
 
 
 def explain(
@@ -53,7 +54,9 @@ def explain(
         ``extent`` of the departure, which ``departs_at`` and ``variable`` name; its ``size``, the
         weighted mean of the curve less the baseline there; ``texture``, in words; and
         ``departure``, each point's part in the projection of the curve less the median. For a
-        local fault, ``fault`` and ``where`` repeat the extent.
+        local fault, ``fault`` and ``where`` repeat the extent. Under ``by`` the curves are in the
+        data's units, ``group`` names the curve's group, ``median_curve`` is that group's mean, and
+        ``group_spread`` is its standard deviation.
     """
     result = with_examples_found(as_result(result))
     level, index = level_index(result, quantile_level), flat_index(result, which)
@@ -98,19 +101,26 @@ def explain(
         "where": "",
         "departs": lack,
     }
+    (group,) = groups_of(result, np.array([index]))
+    if group is not None:
+        arrays |= {"median_curve": group.mean, "group_spread": group.spread}
+        attrs["group"] = group.name
     if "p_value" in own:
         attrs["p_value"] = float(own["p_value"])
     if values is not None:
-        departure, baseline, extent, variable = compared = reasons.compare(values, reason, level)
+        (compared,) = reasons.compare(np.array([index]), [values], [reason], level)
+        departure, shown, baseline, extent, variable, words, _ = compared
         projected = reasons.model.basis.weights * direction * (values - median)
-        arrays |= {"curve": values, "departure": projected, "baseline": baseline, "extent": extent}
+        arrays |= {"curve": shown, "departure": projected, "baseline": baseline, "extent": extent}
         attrs |= {
-            "departs": reason_text(reason, compared),
+            "departs": compared.text,
             "departs_at": departure.place,
             "size": departure.size,
             "against": departure.against,
             "variable": variable,
-            "texture": reason.texture,
+            "texture": reason.texture
+            if group is None
+            else words * (reason.test == "group_texture"),
         }
         if reason.where is not None:
             arrays["fault"], attrs["where"] = extent, departure.place

@@ -76,6 +76,7 @@ class OutlierTest:
     within_components: bool  # if not, its outliers are of the kind "residual", and need values
     fault: Callable[[Suspect], HeldOutFit] | None = None  # if it sees what the models do not
     trait: str | None = None  # the field of ``Traits`` without which a model lacks the test
+    is_cause: bool = False  # if so it is the reason wherever it flags: the rest follows from it
     n_shares: int = 1  # of the false flags
     ordinary_share: float = TailSearch.start  # where the search for its tail starts
     has_units: bool = False  # if so, only rounding bounds the scale of its tail from below
@@ -223,6 +224,7 @@ _RECORDS = (
         direction=_damped_direction,
         within_components=True,
         trait="length",
+        is_cause=True,
         n_shares=2,
     ),
     # The distance from the curve's group, in that group's own deviations at each point. Real

@@ -199,8 +199,9 @@ class Calibration:
     def _reasons(self, observed: Observed, enough: np.ndarray) -> tuple[np.ndarray, ...]:
         """The decisive test, variable and kind of some curves.
 
-        Of the tests whose size is ``enough``, the most telling is taken: one variable's before the
-        whole curve's, one for a single kind of outlier before a general one, and else the greatest.
+        Of the tests whose size is ``enough``, the most telling is taken: a cause first, one
+        variable's before the whole curve's, one for a single kind of outlier before a general one,
+        and else the greatest.
         """
         (held_out, residual, *_), battery, n = observed, self.sizes.battery, len(enough)
         places, all_sizes = zip(*self.sizes.each(observed), strict=True)
@@ -212,7 +213,9 @@ class Calibration:
         half = math.sqrt(0.5) * battery.scales.spread * Statistics.of(held_out).residual
         absorbed = residual[:, 0] < half
         eligible = sizes >= enough
-        for preferred in ((views > 0)[:, None], is_specific[:, None], within[:, None] & absorbed):
+        is_cause = np.array([test.is_cause for test in battery.tests])[tests]
+        of_tests = (mask[:, None] for mask in (is_cause, views > 0, is_specific))
+        for preferred in (*of_tests, within[:, None] & absorbed):
             eligible = np.where((eligible & preferred).any(axis=0), eligible & preferred, eligible)
         best = np.where(eligible, sizes, -1).argmax(axis=0)
         own = held_out.reshape(battery.n_views, len(Statistics._fields), n)[

@@ -117,14 +117,19 @@ class Texture:
         sizes = np.array([features[own], usual[own].clip(0)]) ** kernel.POWER
         sizes = np.maximum(sizes - self.features.floors[response], 1e-6 * sizes.max())
         logs = np.log(sizes[0] / sizes[1])
-        both, up, down = _names(response, step)
-        if abs(np.sign(logs).sum()) == len(logs):
-            ratio = np.exp(logs.mean())
-            word = "rougher" if ratio > 1 else "flatter"
-            return f"{word} than the most similar curves: its {both} are {_times(ratio)} theirs"
-        k = int(by_response[response].argmax())
-        name = ("largest ", "typical ", "")[k // 2] + (down if k % 2 else up)
-        return f"its {name} are {_times(np.exp(logs[k]))} those of the most similar curves"
+        return ratio_words(logs, by_response[response], response, step, "the most similar curves")
+
+
+def ratio_words(logs: np.ndarray, squares: np.ndarray, response: int, step: int, whom: str) -> str:
+    """From the logarithms of one response's sizes over the usual, and how far out each is."""
+    both, up, down = _names(response, step)
+    if abs(np.sign(logs).sum()) == len(logs):
+        ratio = np.exp(logs.mean())
+        word = "rougher" if ratio > 1 else "flatter"
+        return f"{word} than {whom}: its {both} are {_times(ratio)} theirs"
+    k = int(squares.argmax())
+    name = ("largest ", "typical ", "")[k // 2] + (down if k % 2 else up)
+    return f"its {name} are {_times(np.exp(logs[k]))} those of {whom}"
 
 
 def _names(response: int, step: int) -> tuple[str, str, str]:

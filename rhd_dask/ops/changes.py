@@ -66,6 +66,9 @@ def score_changes(
         batch = score_prepared(reference, model, _select_changed(prepared, changed, picks))
 
     part = np.ix_(*picks)
+    if "peer_group" in batch:
+        is_used = batch["status"].values == Status.USED
+        batch.attrs["n_against_all"] = int(np.sum(is_used & (batch["peer_group"].values == 0)))
     if batch.attrs.pop("n_filled", 0):
         batch.attrs["n_filled"] = int(
             (filled[part] & (batch["status"].values == Status.USED)).sum()

@@ -124,6 +124,23 @@ def joined(history: xr.Dataset, entries: xr.Dataset) -> tuple[xr.Dataset, np.nda
     return xr.Dataset(variables, coords, entries.attrs), earlier[np.ix_(*(new_at[d] for d in dims))]
 
 
+def follows_an_outlier(history: xr.Dataset, entries: xr.Dataset, time: str) -> np.ndarray:
+    """For each of the entries in a history, whether its series was flagged when last judged."""
+    dims = curve_dims(entries)
+    places = {dim: np.empty(history.sizes[dim], int) for dim in dims}
+    for dim in dims:
+        old, new, _ = _places(history[dim], entries[dim])
+        places[dim][old] = np.arange(len(old))
+        places[dim] = places[dim][new]
+    flagged = (history["alert"] & Reason.OUTLIER > 0).transpose(*dims).values
+    is_judged, axis = (history["status"] == Status.USED).transpose(*dims).values, dims.index(time)
+    follows, last = np.zeros_like(flagged), np.zeros_like(flagged.take(0, axis))
+    for k in np.argsort(history[time].values):
+        at = (slice(None),) * axis + (k,)
+        follows[at], last = last, np.where(is_judged[at], flagged[at], last)
+    return follows[np.ix_(*places.values())]
+
+
 def _places(old: xr.DataArray, new: xr.DataArray) -> tuple[np.ndarray, np.ndarray, int]:
     """Where the labels of each lie among those of both, and how many these are.
 

@@ -145,3 +145,8 @@ def quantity_name(result: xr.Dataset, name: str | None = None, units: str | None
         name += " anomaly"
     units = units or result["mean_curve"].attrs.get("units")
     return f"{name} ({units})" if units else name
+
+
+def analysed_name(result: xr.Dataset, quantity: str) -> str:
+    """What the values are that the depth sees, given the ``quantity_name`` of the curves."""
+    return "departure from its group, in spreads" if "peer_group" in result else quantity

@@ -1,5 +1,7 @@
 """The reasons for the flags of a result, and their departures in words."""
 
+import json
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +15,7 @@ from rhd_dask.curves.curves import VARIABLE
 from rhd_dask.curves.labels import label_texts, number_text, with_positions
 from rhd_dask.detect.detector import Explanation, JudgedCurve
 from rhd_dask.detect.extent import widest_departure
-from rhd_dask.detect.flags import OutlierKind
+from rhd_dask.detect.flags import DETAILS, OutlierKind
 from rhd_dask.detect.folds import Timeline
 from rhd_dask.errors import InputError
 from rhd_dask.model.model import Model
@@ -21,6 +23,7 @@ from rhd_dask.model.structure import point_layout, timeline
 from rhd_dask.results.examples import has_all_points, with_examples_found
 from rhd_dask.results.schema import LEVEL, TEST, curve_dims, flat_values
 from rhd_dask.results.selection import pick
+from rhd_dask.view.peers import Group, groups_of
 
 _PER_CURVE = ["scores", "residual", "residual_peak", "outlier_kind", "status"]
 _PER_CURVE += ["decisive_test", "decisive_variable"]
@@ -29,6 +32,8 @@ BASELINE_WORDS = {
     "the median": "the median",
     "its fit": "the expected curve",
     "curves of its magnitude": "similar curves",
+    "its group": "its group",
+    "all curves": "all curves",
 }
 """From the values of the column ``against``, which programs read, to the words that people read."""
 
@@ -48,9 +53,17 @@ class Comparison(NamedTuple):
     """A departure, with the (p,) arrays that it was taken from."""
 
     departure: Departure
+    curve: np.ndarray  # in the data's units, as the baseline is
     baseline: np.ndarray
     where: np.ndarray  # bool
     variable: str  # that holds it; empty unless there are several
+    words: str  # what stands out, where that is no departure: its length or its texture
+    group: Group | None
+
+    @property
+    def text(self) -> str:
+        """What stands out, in words."""
+        return self.words or departure_text(self.departure)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,35 +125,65 @@ class Reasons:
         judged = [JudgedCurve(row, directions.level_rank[level], *rest) for row, *rest in curves]
         return self.model.detector.explain(judged, basis, directions, self._timeline)
 
-    def of_examples(
-        self, rows: np.ndarray, level: int
-    ) -> dict[int, tuple[Explanation, Comparison]]:
-        """The reason and the comparison of those curves in these rows that the result keeps."""
+    def of_examples(self, rows: np.ndarray, level: int) -> dict[int, Comparison]:
+        """The comparison of those curves in these rows that the result keeps."""
         kept = rows[np.isin(rows, self._example_rows)]
-        curves = [*map(self.example, kept)]
-        reasons = self.of(kept, level, curves) if len(kept) else []
-        return {
-            row: (reason, self.compare(curve, reason, level))
-            for row, curve, reason in zip(kept, curves, reasons, strict=True)
-            if curve is not None
-        }
+        curves = [curve for row in kept if (curve := self.example(row)) is not None]
+        reasons = self.of(kept, level, [*curves]) if len(kept) else []
+        return dict(zip(kept, self.compare(kept, curves, reasons, level), strict=True))
 
     def departures(self, rows: np.ndarray, level: int) -> list[Departure]:
         """The departure of each curve in those rows; empty for one that is no example."""
         found = self.of_examples(rows, level)
-        return [found[row][1].departure if row in found else _UNKNOWN for row in rows]
+        return [found[row].departure if row in found else _UNKNOWN for row in rows]
 
-    def compare(self, curve: np.ndarray, reason: Explanation, level: int) -> Comparison:
-        """A curve against its baseline, in its local fault or else where the two differ most."""
-        baseline, against = self._baseline(curve, reason, level)
-        gap, grid, weights = curve - baseline, self._grid, self.model.basis.weights
-        if (where := reason.where) is None:
-            own = weights if reason.points is None else weights * reason.points
+    def compare(
+        self, rows: np.ndarray, curves: list[np.ndarray], reasons: list[Explanation], level: int
+    ) -> list[Comparison]:
+        """Each curve against its baseline. ``curves`` are the values that were analysed."""
+        groups, lengths = groups_of(self.result, rows), np.ones(len(rows))
+        if any(reason.test == "length" for reason in reasons):
+            lengths = pick(self.result[["recorded_length", "status"]], rows)[
+                "recorded_length"
+            ].values
+        return [
+            self._compare(*each, level)
+            for each in zip(curves, reasons, groups, lengths, strict=True)
+        ]
+
+    def _compare(
+        self, curve: np.ndarray, reason: Explanation, group: Group | None, length: float, level: int
+    ) -> Comparison:
+        """The departure lies in the curve's local fault, or else where it differs most."""
+        grid, weights, points = self._grid, self.model.basis.weights, reason.points
+        if group is None or (reason.where is not None and reason.expected is not None):
+            baseline, against = self._baseline(curve, reason, level)
+        else:
+            baseline, against = np.zeros(len(curve)), group.against
+        gap, words = curve - baseline, ""
+        if group is not None:
+            curve, baseline = group.restored(curve), group.restored(baseline)
+            if reason.test == "group_texture" and group.textures:
+                words, columns = group.texture_words(curve)
+                points = np.isin(np.arange(len(curve)), columns)
+        elif reason.test == "texture" and reason.where is None:
+            words = reason.texture
+        if (where := reason.where) is None or words:
+            own = weights if points is None else weights * points
             arrays = gap.reshape(grid.shape), own.reshape(grid.shape)
             where = widest_departure(*arrays, point_layout(grid).axes).ravel()
-        size = float(np.average(gap[where], weights=weights[where]))
+        if group is not None and not words:
+            used = weights > 0 if points is None else points & (weights > 0)
+            words = group.constant_words(curve, np.flatnonzero(used))
+        if (variable := self._variable_of(where)) and words:
+            words += f", in {VARIABLE}={variable}"
+        if reason.test == "length":
+            usual = math.exp(json.loads(self.result.attrs[DETAILS])["usual_length"][0])
+            usual *= 1 if group is None else group.length
+            words = f"its length is {length:,.6g}, against a usual {number_text(usual)}"
+        size = float(np.average((curve - baseline)[where], weights=weights[where]))
         departure = Departure(place_text(grid, where), size, against)
-        return Comparison(departure, baseline, where, self._variable_of(where))
+        return Comparison(departure, curve, baseline, where, variable, words, group)
 
     def _baseline(
         self, curve: np.ndarray, reason: Explanation, level: int
@@ -193,22 +236,17 @@ def departure_columns(result: xr.Dataset, level: int) -> dict[str, list[Any]]:
     columns: dict[str, list[Any]] = {}
     if VARIABLE in result.dims:
         columns["variable"] = [
-            found[row][1].variable if row in found else name
+            found[row].variable if row in found else name
             for row, name in zip(
                 rows.tolist(), reasons.decisive_variables(rows, level), strict=True
             )
         ]
-    departures = [found[row][1].departure if row in found else _UNKNOWN for row in rows.tolist()]
+    departures = [found[row].departure if row in found else _UNKNOWN for row in rows.tolist()]
     for k, name in enumerate(("departs_at", "departure", "against")):
         columns[name] = [departure[k] for departure in departures]
+    if "peer_group" in result or "recorded_length" in result:
+        columns["reason"] = [found[row].text if row in found else None for row in rows.tolist()]
     return columns
-
-
-def reason_text(reason: Explanation, compared: Comparison) -> str:
-    """What stands out, in words: the curve's texture, or else its departure."""
-    if reason.test != "texture" or reason.where is not None or not reason.texture:
-        return departure_text(compared.departure)
-    return reason.texture + (f", in {VARIABLE}={compared.variable}" if compared.variable else "")
 
 
 def place_text(grid: xr.DataArray, where: np.ndarray) -> str:

@@ -12,9 +12,11 @@ from rhd_dask.detect.flags import OutlierKind
 from rhd_dask.log import printable
 from rhd_dask.results.schema import LEVEL, curve_dims
 from rhd_dask.results.selection import names_of, pick, strangest, top_level
-from rhd_dask.view.reasons import Departure, Reasons, departure_text, reason_text
+from rhd_dask.view.advice import advice
+from rhd_dask.view.peers import group_lines
+from rhd_dask.view.reasons import Departure, Reasons, departure_text
 from rhd_dask.view.regions import FlaggedRegions, has_regions, size_text
-from rhd_dask.view.words import advice_on_anomalies, by_chance, certainty, most_central, noun_of
+from rhd_dask.view.words import by_chance, certainty, most_central, noun_of
 
 _REASONS = {
     "n_all_missing": "with no values",
@@ -37,6 +39,7 @@ def summarize(result: xr.Dataset, most: int = 5) -> str:
         lines.append(f"Years       {attrs['partial_years']} left out as partial")
     if attrs["kind"] == "scored":
         lines.append(f"Sample      {attrs['n_sample']:,} stored curves")
+    lines += _headed("Groups", group_lines(result))
     used = result["weights"] > 0
     n_points, grid = int(used.sum()), used[used.values] if used.ndim == 1 else used
     lines.append(f"Points      {n_points:,} along {extent(grid)}{dropped(result)}")
@@ -49,7 +52,7 @@ def summarize(result: xr.Dataset, most: int = 5) -> str:
         *_headed("Ranking", certainty(result)),
         *_headed("Central", [f"{name} is the most central" for name in central]),
     ]
-    lines += [*_outlier_counts(result), *_headed("Advice", advice_on_anomalies(result))]
+    lines += [*_outlier_counts(result), *_headed("Advice", advice(result))]
     return "\n".join([*lines, *_leading_regions(result, most), *_most_outlying(result, most)])
 
 
@@ -121,7 +124,7 @@ def _most_outlying(result: xr.Dataset, most: int) -> Iterator[str]:
     for row, name, depth, outlyingness, kind in zip(rows, names, *values, strict=True):
         finding = f"outlier ({OutlierKind(kind).name.lower()})" if kind else "not flagged"
         if row in found:
-            finding += f": {printable(reason_text(*found[row]))}"
+            finding += f": {printable(found[row].text)}"
         figures = f"depth {depth:<8.3g} outlyingness {outlyingness:<6.3g}"
         yield f"  {name:{max(map(len, names))}}  {figures} {finding}"
 

@@ -23,7 +23,8 @@ from rhd_dask.results.selection import label_names
 
 COLUMNS = ["depth", "depth_rank", "outlier", "outlyingness", "outlier_kind", "status", "p_value"]
 COLUMNS += ["share_observed", "refined", *OWN_VARIABLES]  # of some options; and of a history
-COLUMNS += ["depth_order"]  # last, so that a program finds the released columns in their places
+# Last, so that a program finds the released columns in their places:
+COLUMNS += ["depth_order", "recorded_length", "peer_group"]
 _BATCH_CURVES = 2**19
 _REASON_WORDS = np.array(
     [" ".join(str(r.name).lower() for r in Reason(bits)) for bits in range(2 ** len(Reason))]
@@ -40,6 +41,7 @@ def batches(result: xr.Dataset, outliers_only: bool) -> Iterator[pd.DataFrame]:
         if label.ndim and name not in (*labels, CELL_AREA) and not _repeats_a_dim(result, label)
     ]
     whole = with_positions(result[names], dims)
+    groups = result["peer_name"].values.astype(object) if "peer_group" in names else None
     for region in da.core.slices_from_chunks(run_chunks(result["status"].shape, _BATCH_CURVES)):
         batch = whole.isel(dict(zip(dims, region, strict=True))).compute()
         keep = (
@@ -57,6 +59,8 @@ def batches(result: xr.Dataset, outliers_only: bool) -> Iterator[pd.DataFrame]:
             columns[f"{name}_input" if is_taken else name] = dates_as_text(values)
         for name, kinds in (("outlier_kind", OutlierKind), ("status", Status)):
             columns[name] = np.array([kind.name.lower() for kind in kinds])[columns[name]]
+        if groups is not None:
+            columns["peer_group"] = groups[columns["peer_group"]]
         if "alert" in names:
             columns["alert"] = _REASON_WORDS[columns["alert"]]
         yield pd.DataFrame(columns)

@@ -1,17 +1,14 @@
-"""What the summary and the report both say of a result: its noun, its certainty, and advice."""
+"""What the summary and the report both say of a result: its noun and its certainty."""
 
 import math
 
 import numpy as np
 import xarray as xr
 
-from rhd_dask.curves.axes import Axes, holds_dates
-from rhd_dask.curves.calendars import days_since_1970
+from rhd_dask.curves.axes import Axes
 from rhd_dask.depth.stability import LOW_SHARE
-from rhd_dask.results.schema import LEVEL, along_dims, curve_dims, flat_values, preparation_of
+from rhd_dask.results.schema import LEVEL, curve_dims, preparation_of
 from rhd_dask.results.selection import names_of, pick, top_level
-
-_MOSTLY_CLIMATE = 0.85
 
 
 def noun_of(result: xr.Dataset) -> str:
@@ -40,34 +37,6 @@ def by_chance(result: xr.Dataset, level: int) -> str:
         return ""
     expected = float(result["p_value_limit"].isel({LEVEL: level})) * result.attrs["n_used"]
     return f"chance would give up to {expected:{',.0f' if expected >= 10 else '.2g'}}"
-
-
-def advice_on_anomalies(result: xr.Dataset) -> list[str]:
-    """A sentence, where the means of the calendar months hold nearly all the scores' variance."""
-    axes, steps = Axes.of(result), preparation_of(result)
-    time = axes.times(result)
-    if steps.anomalies or steps.fold or result.attrs["kind"] != "sample" or time is None:
-        return []
-    if not (holds_dates(time) and np.ptp(days_since_1970(time)) > 690):
-        return []
-    if time.dims == along_dims(result):
-        series = flat_values(result, "eigenfunction") * result["eigenvalue"].values[:, None] ** 0.5
-    elif time.dims == curve_dims(result):
-        series = result["scores"].values
-    else:
-        return []
-    known = ~np.isnan(series).any(axis=0)
-    series, month = series[:, known], time.dt.month.values[known]
-    months = [series[:, month == k] for k in np.unique(month)]
-    within = sum(own.var(axis=1).sum() * own.shape[1] for own in months)
-    # Means of few values would hold much of any variance.
-    share = 1 - within * len(month) / max(len(month) - len(months), 1) / (series**2).sum()
-    if share < _MOSTLY_CLIMATE or len(month) < 2 * len(months):
-        return []
-    return [
-        f"The mean climate makes up {share:.1%} of what the depth sees. To rank the departures "
-        "from it, add --anomalies."
-    ]
 
 
 _LEAST_CORRELATION = 0.98

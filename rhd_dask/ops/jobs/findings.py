@@ -9,7 +9,7 @@ from rhd_dask.ops.jobs.alerts import MAX_ALERT_LINES
 from rhd_dask.results.history import Reason
 from rhd_dask.results.schema import LEVEL
 from rhd_dask.results.selection import names_of, pick, top_level
-from rhd_dask.view.reasons import Reasons, reason_text
+from rhd_dask.view.reasons import Reasons
 
 
 def curve_alerts(result: xr.Dataset, entries: xr.Dataset | None, reasons: np.ndarray) -> list[str]:
@@ -29,7 +29,7 @@ def curve_alerts(result: xr.Dataset, entries: xr.Dataset | None, reasons: np.nda
     picked = pick(result[names], shown).isel({LEVEL: level}).compute()
     flagged = shown[reasons.ravel()[shown] & Reason.OUTLIER > 0]
     found = Reasons(result).of_examples(flagged, level)
-    places = {row: reason_text(*each) for row, each in found.items()}
+    places = {row: compared.text for row, compared in found.items()}
     n_points = int((result["weights"] > 0).sum())
     alerts = []
     for k, (row, name) in enumerate(zip(shown, names_of(result, picked), strict=True)):

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from rhd_dask import __version__
+from rhd_dask.curves.axes import holds_dates
 from rhd_dask.curves.curves import Curves
 from rhd_dask.curves.labels import curve_keys
 from rhd_dask.errors import InputError, without_secrets
@@ -27,8 +28,8 @@ from rhd_dask.ops.state.ledger import Ledger
 from rhd_dask.ops.state.pointer import Journal, latest_run, run_number, write_state
 from rhd_dask.options import PreparationOptions
 from rhd_dask.results.arrangement import whole_sample
-from rhd_dask.results.history import Reason, can_join, joined, to_bytes
-from rhd_dask.results.schema import LEVEL, curve_dims, with_level_dimension
+from rhd_dask.results.history import Reason, can_join, follows_an_outlier, joined, to_bytes
+from rhd_dask.results.schema import LEVEL, curve_dims, preparation_of, with_level_dimension
 from rhd_dask.results.store import open_store
 
 
@@ -190,6 +191,7 @@ class _Monitoring:
         )
         keys = curve_keys(batch, curve_dims(batch))
         quiet = np.isin(keys, np.array([*map(int, flagged)], np.uint64))
+        quiet |= _goes_on(history, entries, batch)
         told = told | Reason.OUTLIER * (quiet | (not self.work.job.options.alert))
 
         def pointer(run: str) -> dict[str, Any]:
@@ -209,6 +211,15 @@ class _Monitoring:
         location = self.work.runs.at(f"history-to-run-{run_number(self.pointer['path'])}.nc")
         write_bytes(location, to_bytes(history))
         return f"The history starts anew, and the one so far is in {without_secrets(location)}."
+
+
+def _goes_on(history: xr.Dataset, entries: xr.Dataset, batch: xr.Dataset) -> np.ndarray | bool:
+    """In a fleet, a series that stays flagged is one finding, and alerts when it begins."""
+    dims = curve_dims(entries)
+    time = next((dim for dim in dims if dim == "year" or holds_dates(entries[dim])), None)
+    if time is None or len(dims) < 2 or not preparation_of(batch).by:
+        return False
+    return follows_an_outlier(history, entries, time)
 
 
 def _drift(reference: xr.Dataset, batch: xr.Dataset) -> list[dict[str, Any]]:

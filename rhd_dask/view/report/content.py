@@ -11,20 +11,23 @@ from rhd_dask.curves.notes import READING
 from rhd_dask.results.examples import with_examples_found
 from rhd_dask.results.schema import LEVEL, along_dims, curve_dims, flat_values, preparation_of
 from rhd_dask.results.selection import require_whole, strangest, timeline_dim, top_level
+from rhd_dask.view.advice import advice
 from rhd_dask.view.drawing import (
     KIND_COLOURS,
     LAND_COLOUR,
     MEDIAN_COLOUR,
     Raster,
+    analysed_name,
     line_of,
     quantity_name,
     raster_of,
 )
+from rhd_dask.view.peers import group_lines
 from rhd_dask.view.report import charts
 from rhd_dask.view.report.overview import MOST_TIMES, overview
 from rhd_dask.view.report.rows import ReportRows
 from rhd_dask.view.summary import dropped, left_out
-from rhd_dask.view.words import advice_on_anomalies, certainty
+from rhd_dask.view.words import certainty
 
 _MOST_LEVELS = 6
 _MOST_COMPONENTS = 4
@@ -48,7 +51,7 @@ def content(result: xr.Dataset) -> dict[str, Any]:
     return {
         "title": quantity_name(result),
         "colours": {**KIND_COLOURS, "median": MEDIAN_COLOUR, "land": LAND_COLOUR},
-        "advice": advice_on_anomalies(result),
+        "advice": [*(f"Groups: {text}." for text in group_lines(result)), *advice(result)],
         "panels": [_panel(result, chart) for chart in variable_charts],
         "components": [f"component {int(s['component'])} ({float(s):.1%})" for s in shares],
         "map": charts.described_raster(raster) if raster else None,
@@ -68,6 +71,7 @@ def _panel(result: xr.Dataset, chart: charts.Chart) -> dict[str, Any]:
     """One variable's axes and eigenfunctions; for lines also the bulk that they are drawn on."""
     functions = flat_values(result, "eigenfunction")[:_MOST_COMPONENTS]
     panel = chart.describe() | {"functions": [*map(chart.show, functions)]}
+    panel["analysed"] = analysed_name(result, chart.title)
     if chart.raster:
         return panel
     median = flat_values(result, "median_curve")[top_level(result)]

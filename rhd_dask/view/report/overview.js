@@ -74,9 +74,10 @@ function drawTimeline(parent, level) {
   key(parent, [["#888", "threshold"], ...kindKeys(flagged().map(kindOf))]);
 }
 
-function bulkChart(parent, panel, others, size) {
-  const bands = panel.bands.map((band) => band.map(unpack));
-  const chart = lineChart(parent, panel.line, [...bands, others].flat(2), { ...size, yName: panel.title });
+const bandsOf = (panel) => panel.bands.map((band) => band.map(unpack));
+
+function bulkChart(parent, line, bands, others, options) {
+  const chart = lineChart(parent, line, [...bands, others].flat(2), options);
   bands.forEach(([lower, upper]) => chart.band(lower, upper, colours.median, 0.13));
   return chart;
 }
@@ -87,11 +88,12 @@ function drawCurves(parent) {
   const first = flagged().slice(0, 12), shown = [...new Set([...first, ...(state.chosen?.curve ? [state.chosen] : [])])];
   add(parent, "h2", {}, first.length < flagged().length ? `The ${first.length} most outlying among the rest` : "The curves");
   data.panels.forEach((panel, p) => {
+    if (panel.analysed !== panel.title && data.panels.length > 1) add(parent, "p", { class: "quiet" }, panel.title);
     const curves = shown.map((row) => unpack(row.curve[p])), median = unpack(panel.median);
     // A small sample has all its curves in the table, and none picked at random.
     const rest = (data.others.length ? panel.random : [...panel.random, ...data.rows.filter((row) => !kindOf(row)).map((row) => row.curve[p])]).map(unpack);
     zoomable(parent, `curves ${p}`, [span(panel.line.x, 0.005)], (box, [x]) => {
-      const chart = bulkChart(box, panel, [...curves, ...rest], { width: 1180, height: 300, x });
+      const chart = bulkChart(box, panel.line, bandsOf(panel), [...curves, ...rest], { width: 1180, height: 300, x, yName: panel.analysed });
       rest.forEach((curve) => chart.line(curve, "#999", 0.5, { opacity: 0.6, class: "other" }));
       shown.forEach((row, k) => choice(chart.line(curves[k], colourOf(row), row === state.chosen ? 3 : 1.3), row));
       chart.line(median, colours.median, 2.5);

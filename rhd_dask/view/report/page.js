@@ -37,15 +37,24 @@ function radio(parent, name, text, checked, act) {
   return label;
 }
 
+// What a curve is drawn over: the median and the central regions, or its own group.
+function backdrop(panel, row, p) {
+  const own = row.group?.panels[p];
+  if (!own) return { curve: unpack(row.curve[p]), centre: ["median", unpack(panel.median)], bands: bandsOf(panel) };
+  const mean = unpack(own.mean), spread = unpack(own.spread);
+  const bands = [2, 1].map((times) => [-times, times].map((reach) => mean.map((value, k) => value + reach * spread[k])));
+  return { curve: unpack(own.curve), centre: ["group's mean", mean], bands };
+}
+
 function drawChosenLines(parent, panel, row, p) {
-  const [curve, usual, direction] = [row.curve, row.usual, row.direction].map((each) => each && unpack(each[p]));
-  const median = unpack(panel.median);
-  const chart = bulkChart(parent, { ...panel, line: { ...panel.line, name: "" } }, [curve, usual ?? []], { width: 574, height: 250 });
+  const [usual, direction] = [row.usual, row.direction].map((each) => each && unpack(each[p]));
+  const { curve, centre, bands } = backdrop(panel, row, p);
+  const chart = bulkChart(parent, { ...panel.line, name: "" }, bands, [curve, usual ?? []], { width: 574, height: 250, yName: panel.title });
   if (row.extent[p]) add(chart.plot, "rect", { ...chart.box([...row.extent[p], ...chart.y], 3), class: "departure", fill: "#000", opacity: 0.1 });
-  chart.line(median, colours.median, 2);
+  chart.line(centre[1], colours.median, 2);
   if (usual) chart.line(usual, "#333", 1.2, { "stroke-dasharray": "4 3" });
   chart.line(curve, colourOf(row), 2.2);
-  hoverOnLines(chart, panel.line, [["this curve", curve], ...(usual ? [[row.against, usual]] : []), ["median", median]]);
+  hoverOnLines(chart, panel.line, [["this curve", curve], ...(usual ? [[row.against, usual]] : []), centre]);
   const strip = lineChart(parent, panel.line, [...direction, 0], { width: 574, height: 110, yName: "contrast", yTicks: [[0, "0"]] });
   strip.band(direction.map((value) => value * 0), direction, "#777", 0.7);
 }
@@ -61,11 +70,13 @@ function drawChosen() {
   at("why").textContent = `${kindOf(row) ? row.why : "Not flagged at this level."} ${row.where}`;
   data.panels.forEach((panel, p) => {
     if (panel.line) return drawChosenLines(parent, panel, row, p);
-    signedMap(parent, panel.map, row.curve[p], `${panel.title}, less the median`, colours.land, row.extent[p]);
+    const [gap, centre] = row.group ? [row.group.panels[p].curve, `the mean of ${row.group.name}`] : [row.curve[p], "the median"];
+    signedMap(parent, panel.map, gap, `${panel.title}, less ${centre}`, colours.land, row.extent[p]);
     signedMap(parent, panel.map, row.direction[p], "the contrast that exposed it", colours.land);
   });
   if (data.panels[0].line) {
-    key(parent, [[colourOf(row), "this curve"], ...(row.usual ? [["#333", `${row.against} (dashed)`]] : []), ...BULK_KEYS]);
+    const behind = row.group ? [`mean of ${row.group.name}`, "1 standard deviation", "2"].map((text, k) => [BULK_KEYS[k][0], text]) : BULK_KEYS;
+    key(parent, [[colourOf(row), "this curve"], ...(row.usual ? [["#333", `${row.against} (dashed)`]] : []), ...behind]);
     add(parent, "p", { class: "quiet" }, "The strip shows the contrast on which the curve stands out: it weighs points against each other, and does not say on which side of the median the curve lies.");
   }
 }

@@ -13,7 +13,8 @@ from rhd_dask.detect.detector import Explanation
 from rhd_dask.results.schema import LEVEL, curve_dims, flat_values
 from rhd_dask.results.selection import names_of, pick, strangest, top_level
 from rhd_dask.view.drawing import Line, Raster
-from rhd_dask.view.reasons import BASELINE_WORDS, Reasons, place_text
+from rhd_dask.view.peers import Group
+from rhd_dask.view.reasons import BASELINE_WORDS, Comparison, Reasons, place_text
 from rhd_dask.view.report.charts import LONGEST_LABEL, Chart
 
 _SEARCH_BYTES = 700_000
@@ -43,8 +44,9 @@ class ReportRows:
         listed = strangest(self.result)
         curves = [*flat_values(self.result, "example_curve")[: len(listed)]]
         reasons = self._reasons.of(listed, top_level(self.result), [*curves])
-        parts = zip(self._figures(listed), curves, reasons, strict=True)
-        return [row | self._explanation(curve, reason) for row, curve, reason in parts]
+        compared = self._reasons.compare(listed, curves, reasons, top_level(self.result))
+        explanations = map(self._explanation, curves, reasons, compared)
+        return [row | more for row, more in zip(self._figures(listed), explanations, strict=True)]
 
     def others(self) -> list[dict[str, Any]]:
         """As many of the next most outlying curves as there is room for, without their values."""
@@ -89,33 +91,58 @@ class ReportRows:
         columns["label"] = [label[:LONGEST_LABEL] for label in columns["label"]]
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
-    def _explanation(self, curve: np.ndarray, reason: Explanation) -> dict[str, Any]:
+    def _explanation(
+        self, curve: np.ndarray, reason: Explanation, compared: Comparison
+    ) -> dict[str, Any]:
         assert reason.direction is not None
         level = top_level(self.result)
         median = flat_values(self.result, "median_curve")[level]
-        (_, size, against), usual, where, _ = self._reasons.compare(curve, reason, level)
+        (_, size, against), shown, usual, where, _, words, group = compared
         assert against is not None
         why = _REASONS[reason.kind.name.lower()]
-        if reason.test == "texture" and reason.texture:
+        if reason.test == "texture" and reason.texture and group is None:
             why = f"Its texture is unusual: {reason.texture}."
+        elif words:
+            why = f"{words[0].upper()}{words[1:]}."
+        elif group is not None:
+            why = f"It lies far from {group.against}."
         chart = next((each for each in self.charts if where[each.points].any()), None)
         side = (
             f"{number_text(abs(size))} {'above' if size > 0 else 'below'} {BASELINE_WORDS[against]}"
         )
         is_wide = where.sum() > 1
         has_own_measure = against != "the median" and not self.charts[0].raster
+        among_peers = {}
+        if group is not None:
+            has_own_measure &= against != group.against
+            among_peers = {"group": self._among(group, shown)}
         return {
             "why": why,
             "where": f"It departs most at {self._place(chart, where)[:LONGEST_LABEL]}, where "
             f"{chart.title if chart else 'it'} is {side}{' on average' if is_wide else ''}.",
             "curve": [each.show(curve, median) for each in self.charts],
             "direction": [each.show(reason.direction) for each in self.charts],
-            "usual": [each.show(usual, median) for each in self.charts]
+            "usual": [each.show(usual, group.mean if group else median) for each in self.charts]
             if has_own_measure
             else None,
             "against": BASELINE_WORDS[against],
             "extent": [each.extent_of(where) for each in self.charts],
+            **among_peers,
         }
+
+    def _among(self, group: Group, curve: np.ndarray) -> dict[str, Any]:
+        """A curve with its group's mean and spread, in the data's units."""
+        panels = [
+            {"curve": each.show(curve, group.mean)}
+            if each.raster
+            else {
+                "curve": each.show(curve, group.mean),
+                "mean": each.show(group.mean, group.mean),
+                "spread": each.show(group.spread),
+            }
+            for each in self.charts
+        ]
+        return {"name": group.name[:LONGEST_LABEL], "panels": panels}
 
     def _place(self, chart: Chart | None, where: np.ndarray) -> str:
         """One cell, or a stretch of a line, as the chart labels it; a box by its coordinates."""
