@@ -66,6 +66,24 @@ def sst_grid(n_time=24, n_lat=6, n_lon=8, seed=0, freq="MS"):
     return xr.DataArray(values, coords, ("time", "lat", "lon"), "sst", {"units": "K"})
 
 
+def fleet(n_meters=20, n_days=30, seed=0):
+    """Hourly series of meters that differ a thousandfold in size, each with a habit of its own."""
+    habits, hours = np.random.default_rng(0), np.arange(24 * n_days)
+    size, phase = 10 ** habits.uniform(-1, 2, (n_meters, 1)), habits.uniform(0, 6, (n_meters, 1))
+    noise = np.random.default_rng(seed + 1).normal(size=(len(hours), n_meters)).T
+    coords = {
+        "meter": [f"m{k}" for k in range(n_meters)],
+        "time": xr.date_range("2024-01-01", periods=len(hours), freq="h"),
+    }
+    values = size * (3 + np.sin(hours * np.pi / 12 + phase) + 0.5 * noise)
+    return xr.DataArray(values, coords, ("meter", "time"), "energy", {"units": "kWh"})
+
+
+def day_of(k):
+    """The hours of a day of ``fleet``."""
+    return slice(24 * k, 24 * k + 24)
+
+
 def uneven_chunks(size, rng, most=5):
     cuts = np.unique([0, *rng.integers(0, size, rng.integers(most)), size])
     return tuple(np.diff(cuts).tolist())

@@ -60,6 +60,7 @@ class BulkRule:
         """The models and the limits come from the curves ``at_random``, if there are such.
 
         Those get no model of texture: an estimate is smoother than the values that it stands for.
+        Nor do departures from groups, whose own textures have been compared.
         """
         basis, scored, structure = sample.basis, sample.scored, sample.structure
         distinct, common = distinct_curves(scored.subsample(SUBSAMPLE_SIZE), basis)
@@ -67,18 +68,20 @@ class BulkRule:
             distinct.scores, basis, sample.directions, sample.matrix.plan
         )
         training = sample.at_random or sample.matrix
-        structure = structure._replace(is_ordered=structure.is_ordered and not sample.at_random)
+        traits = structure.traits
+        has_texture = structure.is_ordered and not sample.at_random and traits.group is None
+        structure = structure._replace(is_ordered=has_texture)
         held_out, statistics = fit_held_out(
             training, basis, scored, distinct, structure, options.clean
         )
         has_enough = basis.n_used >= _FEWEST_PER_COMPONENT * len(basis.eigenvalues)
         scales = ResidualScales.of(basis, held_out.step > 1 and has_enough, boxplots.resolution)
         views = [held_out.models, *held_out.variables]
-        # Quartiles of the sample's own scores cannot allow for a climatology that has seen it.
-        is_small = len(distinct.rows) <= _FENCE_UP_TO and not structure.climatology.n_years
+        # Quartiles of the sample's own scores cannot allow for means that have seen it.
+        is_centred = structure.climatology.n_years or traits.group is not None
+        is_small = len(distinct.rows) <= _FENCE_UP_TO and not is_centred
         takes_fence = is_small and options.factor == "auto" and not options.clean
         left_out = {"fence": not takes_fence, "spike": not scales.spike}
-        traits = structure.traits
         counts = {
             name: 0 if left_out.get(name) else test.n_shares
             for name, test in TESTS.items()
@@ -151,6 +154,8 @@ class BulkRule:
         if self.held_out.variables:
             variables["variable_test_median"] = sizes.medians[1:]
             variables["variable_test_tail"] = sizes.tails[1:]
+        if sizes.battery.habits is not None:
+            variables["peer_habit"] = sizes.battery.habits
         details = {
             **held_out.attrs,
             "shares": sizes.battery.shares,
@@ -180,7 +185,8 @@ class BulkRule:
             tails = np.concatenate([tails, stored.read("variable_test_tail")])
         scales = ResidualScales.of(basis, details["takes_spike_test"], boxplots.resolution)
         length = UsualLength(*details["usual_length"]) if "usual_length" in details else None
-        battery = Battery(details["shares"], len(medians), scales, length)
+        habits = stored.read("peer_habit") if "group" in details["shares"] else None
+        battery = Battery(details["shares"], len(medians), scales, length, habits)
         ranks = EmpiricalSurvival(stored.read("p_value_knots")[0], details["ranked"])
         calibration = Calibration(
             Sizes(battery, medians, tails, details["outer"], details["powers"]),

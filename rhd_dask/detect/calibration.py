@@ -1,12 +1,14 @@
 """Fitting each test's tail to the held-out statistics of a subsample, and setting the limit."""
 
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from rhd_dask.detect.detector import Evidence
 from rhd_dask.detect.flags import Flags
+from rhd_dask.detect.habits import fit_habits
 from rhd_dask.detect.p_values import OUTER, Battery, Observed, Sizes, SizeSurvival
 from rhd_dask.detect.tails import EmpiricalSurvival, Tail, TailSearch, lesser_cluster, run_length
 from rhd_dask.detect.traits import Traits
@@ -67,6 +69,10 @@ def calibrate(
     starts = np.cumsum([0, *sample.scored.sizes])
     groups = np.split(distinct.rows, np.searchsorted(distinct.rows, starts[1:-1]))
     picked = [task(np.take, statistics[k], rows - starts[k], 1) for k, rows in enumerate(groups)]
+    if (numbers := sample.structure.traits.group) is not None:
+        gains = sample.structure.traits.take(distinct.rows).gain
+        some, n_groups = np.hstack(compute(picked)) * gains, int(numbers.max()) + 1
+        battery = replace(battery, habits=fit_habits(statistics, sample.traits, some, n_groups))
     in_time_order = timeline is not None and timeline.stride == 1
     settings = np.array(rounding), in_time_order, clean
     traits = literal(sample.structure.traits.take(distinct.rows))

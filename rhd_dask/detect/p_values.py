@@ -46,6 +46,7 @@ class Battery:
     n_views: int
     scales: ResidualScales
     usual_length: UsualLength | None = None
+    habits: np.ndarray | None = None  # under ``by``; see ``habits.py``
 
     @property
     def tests(self) -> list[OutlierTest]:
@@ -58,17 +59,23 @@ class Battery:
         """The (rows,) statistic of each test that has a share, with its view and its place."""
         traits = observed.traits
         length = self.usual_length.departure(traits.length) if self.usual_length else None
-        of_whole = observed.residual, observed.fence, length, traits.distance, traits.texture
+        held_out, residual, zeros = (
+            observed.held_out,
+            observed.residual,
+            np.zeros(len(observed.fence)),
+        )
+        if self.habits is not None and traits.gain is not None:
+            held_out = held_out * (traits.gain.astype(float) / self.habits[traits.group].T)
+            residual = residual * (traits.gain[:, None] > 0)
+        of_whole = residual, observed.fence, length, traits.distance, traits.texture
         for view in range(self.n_views):
-            held_out, zeros = Statistics.of(observed.held_out, view), np.zeros(len(observed.fence))
             residual, fence, *of_traits = (
                 zeros if array is None else np.zeros_like(array) if view else array.astype(float)
                 for array in of_whole
             )
-            if traits.gain is not None:
-                held_out = Statistics(*(statistic * traits.gain for statistic in held_out))
-                residual, fence = residual * (traits.gain[:, None] > 0), fence * traits.gain
-            found = Measurements(held_out, residual, fence, self.scales, *of_traits)
+            found = Measurements(
+                Statistics.of(held_out, view), residual, fence, self.scales, *of_traits
+            )
             for k, (test, share) in enumerate(zip(self.tests, self.shares.values(), strict=True)):
                 if share:
                     yield (view, k), test.statistic(found)

@@ -64,6 +64,13 @@ class Features(NamedTuple):
         kernel.describe(panel, lanes, padded(row_gains, 1), values.points, scaling, work)
         return out[: len(rows)]
 
+    def log_sizes(self, values: np.ndarray) -> np.ndarray:
+        """The logarithms of the sizes of (rows, q) plain values, without the mean."""
+        n, q = values.shape
+        plain = Values(np.arange(q, dtype=np.uint32), np.ones(q), np.zeros(q))
+        roots = self.of(np.ascontiguousarray(values), np.arange(n), np.ones(n), plain)[:, :-1]
+        return kernel.POWER * np.log(roots.astype(np.float32))
+
 
 @dataclass(frozen=True, eq=False)
 class Texture:

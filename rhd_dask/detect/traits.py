@@ -12,6 +12,7 @@ class Traits(NamedTuple):
 
     length: np.ndarray | None = None  # as recorded, under ``align``
     # Under ``by``:
+    group: np.ndarray | None = None  # its number
     gain: np.ndarray | None = None  # for the statistics of the prepared values; 0 takes none
     distance: np.ndarray | None = None  # from the curve's group; 0 where it is not measured
     texture: np.ndarray | None = None  # the same, of its texture

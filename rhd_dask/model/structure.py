@@ -51,8 +51,8 @@ def _traits(curves: Curves, preparation: Preparation) -> Traits:
     for step in preparation.steps if length is not None else ():
         if isinstance(step, CompareWithPeers) and step.lengths is not None:
             length = np.where(flat["peer_group"], length / step.lengths[flat["peer_group"]], 1)
-    of_peers = (flat.get(f"peer_{name}") for name in ("gain", "distance", "texture_distance"))
-    return Traits(length, *of_peers)
+    of_peers = "peer_group", "peer_gain", "peer_distance", "peer_texture_distance"
+    return Traits(length, *map(flat.get, of_peers))
 
 
 def sample_structure(curves: Curves, preparation: Preparation) -> Structure:

@@ -177,6 +177,7 @@ VARIABLES = {
     "peer_scale": _of_option((PEER, _PEER_VARIABLE), "what departures are divided by"),
     "peer_prior": _of_option((PEER, _PEER_VARIABLE), "scale that the other groups suggest"),
     "peer_profile": _of_option((ALONG,), "usual share of the point in a group's variance"),
+    "peer_habit": _of_views((PEER, "peer_statistic"), "divisor of a statistic", np.float32),
     "peer_texture_mean": _of_option((PEER, _PEER_FEATURE), "mean of the texture", np.float32),
     "peer_texture_spread": _of_option((PEER, _PEER_FEATURE), "its deviation", np.float32),
     "peer_texture_scale": _of_option((PEER, _PEER_VARIABLE), "its scale"),

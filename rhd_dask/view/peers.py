@@ -9,7 +9,6 @@ import xarray as xr
 from rhd_dask.curves.labels import number_text
 from rhd_dask.detect.texture import Features, ratio_words
 from rhd_dask.prepare.peers.groups import ALL
-from rhd_dask.prepare.peers.model import log_sizes
 from rhd_dask.results.schema import PEER, flat_values, preparation_of
 from rhd_dask.results.selection import pick
 
@@ -40,7 +39,7 @@ class Group(NamedTuple):
         """How the texture of a restored curve differs most, and the points of that variable."""
         found = []
         for points, features, mean, variance in self.textures:
-            logs = (log_sizes(features, curve[None, points])[0] - mean).reshape(
+            logs = (features.log_sizes(curve[None, points])[0] - mean).reshape(
                 len(features.floors), -1
             )
             squares = logs**2 / variance.reshape(logs.shape)

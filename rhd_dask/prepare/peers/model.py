@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rhd_dask.detect.kernels.texture import POWER
-from rhd_dask.detect.texture import FEWEST_POINTS, Features, Values, n_responses
+from rhd_dask.detect.texture import FEWEST_POINTS, Features, n_responses
 from rhd_dask.engine.chunking import runs_up_to
 from rhd_dask.engine.matrix import chosen_curves
 from rhd_dask.engine.reduction import Panel, Reduction, reduce_stripes
@@ -43,23 +42,15 @@ class Aspects(NamedTuple):
         return np.all([np.isfinite(taken(curves, own)).all(axis=1) for own in self.columns], axis=0)
 
     def of(self, curves: np.ndarray) -> list[np.ndarray]:
-        """A (curves, q) array for each aspect."""
+        """A (curves, q) array for each aspect. Logarithms vary alike in small and large groups."""
         values = [taken(curves, own) for own in self.columns]
-        return [*values, *map(log_sizes, self.textures, values)]
+        return [*values, *map(Features.log_sizes, self.textures, values)]
 
 
 def taken(curves: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Some columns, with the rows contiguous. Usually they are all, and need no copy."""
     is_all = len(columns) == curves.shape[1] and (np.diff(columns) == 1).all()
     return curves if is_all else curves.take(columns, axis=1)
-
-
-def log_sizes(features: Features, values: np.ndarray) -> np.ndarray:
-    """The features of the texture as logarithms, which vary alike in small and large groups."""
-    n, q = values.shape
-    plain = Values(np.arange(q, dtype=np.uint32), np.ones(q), np.zeros(q))
-    roots = features.of(np.ascontiguousarray(values), np.arange(n), np.ones(n), plain)[:, :-1]
-    return POWER * np.log(roots.astype(np.float32))
 
 
 def digests(values: Sequence[np.ndarray]) -> np.ndarray:

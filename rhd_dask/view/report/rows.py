@@ -100,7 +100,7 @@ class ReportRows:
         (_, size, against), shown, usual, where, _, words, group = compared
         assert against is not None
         why = _REASONS[reason.kind.name.lower()]
-        if reason.test == "texture" and reason.texture and group is None:
+        if reason.test == "texture" and reason.texture:
             why = f"Its texture is unusual: {reason.texture}."
         elif words:
             why = f"{words[0].upper()}{words[1:]}."
