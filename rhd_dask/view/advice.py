@@ -29,7 +29,8 @@ _MOST_LABELS = 24
 # docs/fleets.md gives these figures for real collections.
 _MOSTLY_CLIMATE = 0.85
 _MUCH = 0.4  # of the variance
-_FOLLOWS = 0.6  # a rank correlation
+_FOLLOWS = 0.6  # of the most outlying fiftieth
+_SKEWED = 1.5  # times the median size, which the largest tenth must exceed
 
 
 def advice(result: xr.Dataset) -> list[str]:
@@ -90,6 +91,9 @@ def _on_labels(some: xr.Dataset) -> list[str]:
     each, shares = some["status"], {}
     axes, is_used = Axes.of(each), each.values.ravel() == 0
     scores = some["scores"].values.reshape(some.sizes[COMPONENT], -1)
+    # Ranks, each with the spread of its component's bulk, so that a few wild curves hide nothing.
+    spreads = np.subtract(*np.nanquantile(scores, [0.9, 0.1], axis=1))
+    scores = pd.DataFrame(scores.T).rank().to_numpy().T * spreads[:, None]
     for name in label_choices(each, axes)[:_MOST_LABELS]:
         if axes.is_position(name) or (name in ("month", "season") and name not in each.coords):
             continue
@@ -120,11 +124,14 @@ def _on_size(result: xr.Dataset, some: xr.Dataset) -> list[str]:
     scores = some["scores"].values.reshape(some.sizes[COMPONENT], -1)
     level = np.nansum(flat_values(result, "mean_curve") * weights)
     sizes = level + np.nansum(flat_values(result, "eigenfunction") * weights, axis=1) @ scores
-    pairs = pd.DataFrame({"size": sizes, "rank": some["outlyingness"].values.ravel()}).dropna()
-    correlation = pairs.corr("spearman").iloc[0, 1]
-    if not (correlation > _FOLLOWS and level > 0):
+    is_used = some["status"].values.ravel() == 0
+    sizes, outlyingness = sizes[is_used], some["outlyingness"].values.ravel()[is_used]
+    least, usual, large = np.quantile(sizes, [0.1, 0.5, 0.9])
+    strangest = np.argsort(-outlyingness)[: max(len(sizes) // 50, 10)]
+    share = np.mean(sizes[strangest] >= large)
+    if least < 0 or large <= _SKEWED * usual or share < _FOLLOWS:
         return []
     return [
-        f"The ranking mostly follows the size of the curves (rank correlation {correlation:.2f}). "
-        "To see past size, add --transform log or standardize; or --by, if a label tells the sizes."
+        f"The ranking mostly follows size: {share:.0%} of the most outlying curves are among the "
+        "largest tenth. To see past size, add --transform log or standardize, or --by."
     ]

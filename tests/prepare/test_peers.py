@@ -214,6 +214,12 @@ def test_a_meter_that_never_varies_is_ordinary_until_it_does(faulty):
     assert flagged(result) >= {(3, 10), (5, 4), (8, 20)}
 
 
+def test_a_meter_that_was_dead_for_weeks_is_flagged_on_each_day():
+    series = fleet(40)
+    series[2, 24 * 18 :] = 0
+    assert rhd_dask.analyze(series, **DAYS).outlier[0, 2].values.tolist() == [0] * 18 + [1] * 12
+
+
 def test_a_noisy_meter_among_smooth_ones_is_not_strange_every_day():
     values = walks(1200, 24).cumsum(axis=1).reshape(40, 30, 24)
     values[7] = np.random.default_rng(0).normal(size=(30, 24))

@@ -26,7 +26,7 @@ _MEMBERS = (64, 1024)  # the most of a group that are read: where groups are man
 _BATCH_VALUES = 2**21
 
 # docs/method.md, "The constants", gives the source of each.
-_APART = 4.0  # times the median member's departure, beyond which a member is set aside
+_APART = 5.0  # times the median member's departure, beyond which a member is set aside
 _UNSURE = 10  # members at which that limit is doubled: the median of few is often far too small
 _MOST_ASIDE = 0.1  # of a group; more such members are a second habit
 _FLOOR, _OWN_FLOOR = 1e-5, 0.1  # as in ``detect/texture.py``
@@ -234,7 +234,7 @@ def _summarize(
         for own in np.array_split(alike, min(len(alike) * size // 2048 + 1, len(alike))):
             rows = group.searchsorted(own)[:, None] + np.arange(size)
             members = [each[rows].astype(float, copy=False) for each in values]
-            is_ordinary[rows] = ordinary = _ordinary(members)
+            is_ordinary[rows] = ordinary = _ordinary(members, len(aspects.columns))
             found.append([Moments.of(each, ordinary) for each in members])
             places.append(own)
     in_order = np.argsort(np.concatenate(places))
@@ -247,21 +247,27 @@ def _summarize(
     return _Summary(counts, moments, keys.astype(np.uint32))
 
 
-def _ordinary(aspects: list[np.ndarray]) -> np.ndarray:
-    """A (groups, members) mask of the members that lie apart in no aspect.
+def _ordinary(aspects: list[np.ndarray], n_variables: int) -> np.ndarray:
+    """A (groups, members) mask of the members that are not flat, and lie apart in no aspect.
 
-    The departures are taken from the mean of those that lie nearest to the plain mean.
+    Flat curves are a dead or stuck sensor's, and no habit, unless they are half of the group.
+    The departures are taken from the mean of the members that lie nearest to the plain mean.
     """
     size = aspects[0].shape[1]
-    nearest = np.ones(aspects[0].shape[:2], bool)
+    is_flat = np.zeros(aspects[0].shape[:2], bool)
+    for values in aspects[:n_variables]:
+        either = is_flat | (values == values[..., :1]).all(axis=2)
+        is_flat = np.where(2 * either.sum(axis=1, keepdims=True) < size, either, is_flat)
+    n_flat = is_flat.sum(axis=1, keepdims=True)
+    n_nearest = np.maximum(size - n_flat - max(int(_MOST_ASIDE * size), 1), FEWEST - 1)
+    nearest = ~is_flat
     for _ in range(2):
         apart = np.zeros(nearest.shape)
         for values in aspects:
             lengths = departures(values, nearest)[1].sum(axis=2)
-            usual = np.median(lengths, axis=1, keepdims=True) + 1e-12 * lengths.max(
-                1, keepdims=True
-            )
+            usual = np.median(lengths, axis=1, keepdims=True)
+            usual += 1e-12 * lengths.max(axis=1, keepdims=True)
             apart = np.maximum(apart, lengths / np.maximum(usual, 1e-300))
-        ranks = np.argsort(np.argsort(apart, kind="stable"))
-        nearest = ranks < size - max(int(_MOST_ASIDE * size), 1)
+        apart[is_flat] = np.inf
+        nearest = np.argsort(np.argsort(apart, kind="stable")) < n_nearest
     return nearest | (apart <= (_APART * (1 + _UNSURE / size)) ** 2)
