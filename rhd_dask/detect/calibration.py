@@ -19,9 +19,9 @@ from rhd_dask.fpca.score_blocks import Subsample
 _LEAST_SCALE = 0.05  # of a tail, for the statistics that have no units
 _FEWEST_IN_GROUP = 18  # a gap before fewer curves is often chance
 _RANKS_IN_TAIL = 10  # of a clean sample: beyond its ranks, p-values follow the tail of so many
-# The greatest weight of two tails that are followed far beyond their values, where real ones are
-# heavier than exponential: that of a clean sample's sizes, and that of one variable's statistic.
-_CLEAN_WEIGHT, _VARIABLE_WEIGHT = 4, 6
+# The greatest weight of tails that are followed far beyond their values, where real ones are
+# heavier than exponential: a clean sample's sizes, one variable's statistic, a mixture of groups.
+_CLEAN_WEIGHT, _VARIABLE_WEIGHT, _GROUPS_WEIGHT = 4, 6, 15
 
 
 class _Groups(NamedTuple):
@@ -114,6 +114,8 @@ def _calibrate(
     for place, statistic in statistics.items():
         medians[place], tails[place] = np.median(statistic), searches[place].fit(statistic)
     tails[1:, :, -1] = np.minimum(tails[1:, :, -1], _VARIABLE_WEIGHT)
+    if traits.group is not None:
+        tails[..., -1] = np.minimum(tails[..., -1], _GROUPS_WEIGHT)
     sizes = Sizes(battery, medians, tails, OUTER, [test.power for test in battery.tests])
     found = sizes.greatest(observed)
     tail = _tail_of_ranks(found, in_time_order) if clean else Tail.exponential(1, OUTER, OUTER)

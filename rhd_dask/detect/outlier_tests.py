@@ -225,7 +225,6 @@ _RECORDS = (
         within_components=True,
         trait="length",
         is_cause=True,
-        n_shares=2,
     ),
     # The distance from the curve's group, in that group's own deviations at each point. Real
     # groups differ in their tails, and the logarithm brings their mixture nearer an exponential.
@@ -235,7 +234,6 @@ _RECORDS = (
         direction=_damped_direction,
         within_components=True,
         trait="distance",
-        n_shares=7,
         power=1,
     ),
     # The same of its texture. It finds what is too calm for its group, as a dead meter is.
@@ -245,7 +243,6 @@ _RECORDS = (
         direction=_damped_direction,
         within_components=True,
         trait="texture",
-        n_shares=7,
         power=1,
     ),
 )

@@ -12,7 +12,7 @@ import xarray as xr
 from sklearn.metrics import roc_auc_score
 
 import rhd_dask
-from rhd_dask.detect import habits
+from rhd_dask.detect import calibration, habits
 from rhd_dask.detect.outlier_tests import TESTS
 from rhd_dask.prepare.peers import model, spreads
 from validation.real_data import DATA, or_skip
@@ -22,15 +22,15 @@ SIZES = [5, 10, 20, 50, 500]
 EVENTS = ["2014-11-02", "2014-11-27", "2014-12-25", "2015-01-01", "2015-01-27"]
 
 
-def _with_shares(count: int, *names: str) -> AbstractContextManager[Any]:
-    return mock.patch.dict(TESTS, {name: replace(TESTS[name], n_shares=count) for name in names})
+def _without(name: str) -> AbstractContextManager[Any]:
+    return mock.patch.dict(TESTS, {name: replace(TESTS[name], n_shares=0)})
 
 
 CHANGES = {
     "None": nullcontext,
-    "No test of the texture": lambda: _with_shares(0, "group_texture"),
-    "No test of the distance": lambda: _with_shares(0, "group"),
-    "One share for each of the two": lambda: _with_shares(1, "group", "group_texture"),
+    "No test of the texture": lambda: _without("group_texture"),
+    "No test of the distance": lambda: _without("group"),
+    "Tails as without `by`": lambda: mock.patch.object(calibration, "_GROUPS_WEIGHT", np.inf),
     "A fifth of a group may be set aside": lambda: mock.patch.object(model, "_MOST_ASIDE", 0.2),
     "Members are set aside alike in small groups": lambda: mock.patch.object(model, "_UNSURE", 0),
     "No profile of a group's own": lambda: mock.patch.object(spreads, "_OWN_PROFILE", 0.0),

@@ -14,6 +14,7 @@ from rhd_dask.model.model import Model
 from rhd_dask.view.report.page import render
 
 MAPS = {"along": ["lat", "lon"], "n_directions": 50}
+PLAIN = [name for name, test in TESTS.items() if test.trait is None]
 
 
 def with_holes(data, share, seed=0):
@@ -57,8 +58,8 @@ def test_retuning_does_change_a_new_fit(monkeypatch):
     ("attr", "change"),
     [
         ("rule_details", {"outer": 0.05}),
-        ("rule_details", {"powers": [1] * len(TESTS)}),
-        ("rule_details", {"shares": dict.fromkeys(TESTS, 0.01)}),
+        ("rule_details", {"powers": [1] * len(PLAIN)}),
+        ("rule_details", {"shares": dict.fromkeys(PLAIN, 0.01)}),
         ("map_filling", {"most_missing": 0.01}),
     ],
     ids=lambda value: next(iter(value)) if isinstance(value, dict) else "",

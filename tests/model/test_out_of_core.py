@@ -244,6 +244,7 @@ def test_a_dask_backed_array_is_left_to_the_workers(form, inputs, cluster):
         case("s3/one.nc", {}),
         case("files", {"detrend": True, "gaps": "interpolate"}),
         case("files", {"along": "curve"}),
+        case("curves.zarr", {"by": "group"}),
         case("days.zarr", {"along": "curve", "detrend": True}),
     ],
 )
@@ -251,6 +252,8 @@ def test_no_task_holds_more_than_the_plan_says(form, options, larger_inputs, clu
     data = larger_inputs(form)
     if form.startswith("s3/"):  # a traced request is slow, and a part shows how a file is read
         data = opened(data)[:N]
+    if "by" in options:  # groups of 16 that lie across all the stripes
+        data = opened(data).assign_coords(group=("curve", np.arange(8 * N) % (N // 2)))
     with watching(cluster, task_bytes=2**23) as seen:  # no plan allows less
         # The rules' tasks are the same for every form, so each rule runs once in each orientation.
         rule = "bulk" if form == "curves.zarr" or "along" in options else "none"

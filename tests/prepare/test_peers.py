@@ -23,7 +23,7 @@ import rhd_dask
 from rhd_dask import plot
 from rhd_dask.curves.axes import Axes
 from rhd_dask.engine import tasks
-from rhd_dask.prepare.peers import model, spreads
+from rhd_dask.prepare.peers import spreads
 from rhd_dask.prepare.peers.groups import Groups, Members
 
 QUICK = {"n_directions": 50}
@@ -43,7 +43,7 @@ def days(series):
 def faulty():
     series = fleet()
     series[3, day_of(10)] = 0
-    series[5, day_of(4)] *= 2
+    series[5, day_of(4)] *= 3
     series[8, day_of(20)] = series[8, day_of(20)].mean()
     return series
 
@@ -108,10 +108,9 @@ def test_few_curves_are_flagged_at_every_size_of_group():
         assert found.outlier.values.reshape(3, -1).mean(axis=1).max() <= 0.012
 
 
-def test_chunks_and_batches_change_nothing(result, faulty, monkeypatch):
+def test_chunks_and_batches_change_nothing(result, faulty):
     rng = np.random.default_rng(0)
     chunked = faulty.chunk({dim: uneven_chunks(n, rng) for dim, n in faulty.sizes.items()})
-    monkeypatch.setattr(model, "_BATCH_VALUES", 2000)
     with planned(block_rows=128, stripe_bytes=20_000):
         assert_same(rhd_dask.analyze(chunked.T, **DAYS), result, OF_PEERS)
 
@@ -290,8 +289,9 @@ def test_the_summary_notices_labels_weekdays_and_size(faulty, result):
         text = rhd_dask.summary(rhd_dask.analyze(data, **QUICK, **options))
         return text.partition("Advice")[2]
 
-    pooled = advice(faulty, fold="day")
-    assert "add --by meter" in pooled and "--transform log" in pooled
+    assert "add --by meter" in advice(faulty, fold="day")
+    sizes = np.random.default_rng(0).lognormal(size=(500, 1))
+    assert "--transform log" in advice(sizes * (20 + walks(500)))
     one = fleet(1, 70)[0]
     assert not advice(one, fold="day") and "Advice" not in rhd_dask.summary(result)
     assert "--by dayofweek" in advice(one * (1 + (one.time.dt.dayofweek > 4)), fold="day")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from playwright.sync_api import sync_playwright
-from support import IRIS, OSTIA, sst_grid, walks
+from support import IRIS, OSTIA, day_of, fleet, sst_grid, walks
 
 import rhd_dask
 from rhd_dask.view.report.page import render
@@ -181,6 +181,20 @@ def test_a_table_has_all_its_rows_and_curves_and_can_be_searched(show):
     page = show(rhd_dask.analyze(walks(1500)))
     page.get_by_label("Search by label").fill("CURVE=149")
     assert sorted(column(page, 1)) == [f"curve=149{k}" for k in ["", *range(10)]]
+
+
+def test_a_curve_is_drawn_against_its_own_group_in_the_datas_units(show):
+    series = fleet().assign_coords(meter=[HOSTILE, *range(19)])
+    series[0, day_of(10)] = 0
+    page = show(rhd_dask.analyze(series, fold="day", by="meter"))
+    assert "20 by meter" in page.inner_text("#advice") and "0 throughout" in page.inner_text("#why")
+    assert f"mean of meter={HOSTILE}" in page.inner_text("#chosen-charts")
+    page.locator("#chosen svg").first.hover()
+    hour, value, mean = re.match(
+        r"(\d\d):00: this curve (\S+), .*group's mean (\S+)", page.inner_text("#tip")
+    ).groups()
+    usual = np.delete(series.values[0, int(hour) :: 24], 10).mean()
+    assert (float(value), float(mean)) == pytest.approx((0, usual), abs=1e-3 * usual)
 
 
 def test_a_flagged_map_is_outlined_and_dates_do_not_overprint(show):

@@ -10,7 +10,7 @@ import numpy as np
 
 from rhd_dask.detect.texture import FEWEST_POINTS, Features, n_responses
 from rhd_dask.engine.chunking import runs_up_to
-from rhd_dask.engine.matrix import chosen_curves
+from rhd_dask.engine.matrix import Matrix, chosen_curves
 from rhd_dask.engine.reduction import Panel, Reduction, reduce_stripes
 from rhd_dask.engine.stripe import Stripe, Stripes, rows_at
 from rhd_dask.engine.tasks import Lazy, compute, in_batches, literal, persist, task
@@ -23,7 +23,7 @@ FEWEST = 4
 """Curves that a group needs: with one set aside and one taken out, two still show a spread."""
 
 _MEMBERS = (64, 1024)  # the most of a group that are read: where groups are many, and few
-_BATCH_VALUES = 2**21
+_GROUP_VALUES = 2**22  # the most values of one, unless that leaves it under 16 members
 
 # docs/method.md, "The constants", gives the source of each.
 _APART = 5.0  # times the median member's departure, beyond which a member is set aside
@@ -126,16 +126,16 @@ def _keys(groups: np.ndarray, digests: np.ndarray) -> np.ndarray:
 
 
 def fit_peers(
-    stripes: Stripes, groups: Groups, variables: np.ndarray, has_texture: bool
+    matrix: Matrix, groups: Groups, variables: np.ndarray, has_texture: bool
 ) -> tuple[np.ndarray, Peers]:
     """The names of the groups that have a model, and the model.
 
     ``variables`` has the number of each point's variable.
     """
-    most = int(np.clip(2**22 // len(groups.names), *_MEMBERS))
-    members = Members.choose(groups, FEWEST, min(most, max(2**23 // stripes.width, 16)))
+    stripes, most = matrix.rows, int(np.clip(2**22 // len(groups.names), *_MEMBERS))
+    members = Members.choose(groups, FEWEST, min(most, max(_GROUP_VALUES // stripes.width, 16)))
     aspects = _survey(stripes, members.rows[: members.sizes[0]], variables, has_texture)
-    parts = _summaries(stripes, members, aspects)
+    parts = _summaries(stripes, members, aspects, matrix.plan.stripe_bytes // 16)
     counts = np.concatenate([part.counts for part in parts])
     if not counts[0] or not counts[1:].any():
         raise InputError(
@@ -184,10 +184,12 @@ class _Summary(NamedTuple):
     digests: np.ndarray
 
 
-def _summaries(stripes: Stripes, members: Members, aspects: Aspects) -> list[_Summary]:
+def _summaries(
+    stripes: Stripes, members: Members, aspects: Aspects, batch_values: int
+) -> list[_Summary]:
     """Bring the members of each batch of groups together, reading each stripe once."""
     edges, shared = np.cumsum([0, *members.sizes]), literal(aspects)
-    batches = [*runs_up_to(members.sizes * stripes.width, _BATCH_VALUES)]
+    batches = [*runs_up_to(members.sizes * stripes.width, batch_values)]
     wanted: dict[int, dict[int, np.ndarray]] = {}  # by stripe, and then by batch
     orders = []
     for number, batch in enumerate(batches):
@@ -206,7 +208,7 @@ def _summaries(stripes: Stripes, members: Members, aspects: Aspects) -> list[_Su
         task(_summarize, own, order, members.sizes[batch], shared)
         for own, order, batch in zip(pieces, orders, batches, strict=True)
     ]
-    return [*in_batches(compute, persist(parts), 24 * _BATCH_VALUES // int(members.sizes.min()))]
+    return [*in_batches(compute, persist(parts), 24 * batch_values // int(members.sizes.min()))]
 
 
 def _rows_by_batch(stripe: Stripe, wanted: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
@@ -231,7 +233,9 @@ def _summarize(
     is_ordinary, found, places = np.zeros(len(group), bool), [], []
     for size in np.unique(sizes[kept]).tolist():  # groups of one size form one array
         alike = kept[sizes[kept] == size]
-        for own in np.array_split(alike, min(len(alike) * size // 2048 + 1, len(alike))):
+        for own in np.array_split(
+            alike, min(len(alike) * size * curves.shape[1] // 2**16 + 1, len(alike))
+        ):
             rows = group.searchsorted(own)[:, None] + np.arange(size)
             members = [each[rows].astype(float, copy=False) for each in values]
             is_ordinary[rows] = ordinary = _ordinary(members, len(aspects.columns))

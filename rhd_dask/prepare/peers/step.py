@@ -11,6 +11,7 @@ import xarray as xr
 from rhd_dask.curves.curves import VARIABLE, Curves, Workload
 from rhd_dask.curves.notes import warn_data
 from rhd_dask.detect.texture import Features
+from rhd_dask.engine.matrix import Matrix
 from rhd_dask.engine.storing import Saved
 from rhd_dask.engine.stripe import Stripe, StripeFormat, Stripes
 from rhd_dask.engine.tasks import Lazy, compute_into, in_batches, literal, persist
@@ -48,14 +49,14 @@ class CompareWithPeers(Step):
         # An estimate is smoother than the values that it stands for.
         has_texture = sample.is_ordered and sample.at_random is None
         with stage("Groups"):
-            names, peers = fit_peers(matrix.rows, groups, variables.values.ravel(), has_texture)
+            names, peers = fit_peers(matrix, groups, variables.values.ravel(), has_texture)
             places, lengths = groups.places_among(names), None
             if (recorded := sample.provenance.per_curve.get("recorded_length")) is not None:
                 medians = pd.Series(recorded.ravel()).groupby(places.ravel()).median()
                 lengths = np.array(medians.reindex(range(len(names))), float)
                 lengths[0] = np.nanmedian(recorded)
             fitted = replace(self, names=names, peers=peers, width=grid.size, lengths=lengths)
-            curves = fitted._compared(sample, matrix.rows, places, matrix.plan.stripe_bytes)
+            curves = fitted._compared(sample, matrix, places)
         if (share := curves.provenance.attrs["n_against_all"] / places.size) > 0.5:
             warn_data(
                 f"{share:.0%} of the curves are judged against all: they lack a label, or their "
@@ -66,15 +67,12 @@ class CompareWithPeers(Step):
     def apply(self, curves: Curves) -> Curves:
         assert self.names is not None
         places = Groups.of(curves.labels, curves.axes, self.by).places_among(self.names)
-        matrix = self.workload.matrix(curves)
-        return self._compared(curves, matrix.rows, places, matrix.plan.stripe_bytes)
+        return self._compared(curves, self.workload.matrix(curves), places)
 
-    def _compared(
-        self, curves: Curves, stripes: Stripes, places: np.ndarray, chunk_bytes: int
-    ) -> Curves:
+    def _compared(self, curves: Curves, matrix: Matrix, places: np.ndarray) -> Curves:
         """Read the curves for their distances. Later passes standardize each stripe again."""
         assert self.peers is not None
-        (peers,) = persist([literal(self.peers)])
+        stripes, (peers,) = matrix.rows, persist([literal(self.peers)])
         sent = (literal(places.ravel()[span]) for span in stripes.spans)
         groups = [*in_batches(persist, sent, 4 * max(stripes.sizes))]
         found = np.empty((3, places.size), np.float32)
@@ -87,7 +85,7 @@ class CompareWithPeers(Step):
         ]
         plain = StripeFormat(stripes.width, np.dtype(np.float32), 1)
         rows = Stripes(parts, stripes.sizes, stripes.width, plain)
-        values = rows.to_array(curves.data.shape, len(curves.dims), chunk_bytes)
+        values = rows.to_array(curves.data.shape, len(curves.dims), matrix.plan.stripe_bytes)
         data = curves.data.copy(deep=False, data=values)
         return (
             replace(
