@@ -65,7 +65,8 @@ class Battery:
             np.zeros(len(observed.fence)),
         )
         if self.habits is not None and traits.gain is not None:
-            held_out = held_out * (traits.gain.astype(float) / self.habits[traits.group].T)
+            held_out = held_out * traits.gain
+            held_out /= self.habits[traits.group].T
             residual = residual * (traits.gain[:, None] > 0)
         of_whole = residual, observed.fence, length, traits.distance, traits.texture
         for view in range(self.n_views):
