@@ -96,6 +96,7 @@ def analyze(
     gaps: Literal["omit", "interpolate", "estimate", "fail"] | None = "omit",
     max_gap: _Integer | None = 3,
     drop_constant: bool | None = False,
+    by: _Names | None = None,
 ) -> xr.Dataset: ...
 def score(
     result: ResultLike,
@@ -135,6 +136,7 @@ def score(
     gaps: Literal["omit", "interpolate", "estimate", "fail"] | None = "omit",
     max_gap: _Integer | None = 3,
     drop_constant: bool | None = False,
+    by: _Names | None = None,
 ) -> xr.Dataset: ...
 def simulate(
     n: _Integer,

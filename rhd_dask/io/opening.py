@@ -30,12 +30,18 @@ from rhd_dask.io.grids.variables import (
     with_own_positions,
     without_seam_repeats,
 )
+from rhd_dask.io.group_labels import with_labels, with_one_label_each
 from rhd_dask.io.reading import read
 from rhd_dask.io.tables.frames import is_frame
 from rhd_dask.io.tables.opening import read_frame
 from rhd_dask.options import InputOptions, PreparationOptions
 from rhd_dask.results.formats import is_read_literally
-from rhd_dask.results.schema import avoid_reserved_name, avoid_reserved_names, preparation_of
+from rhd_dask.results.schema import (
+    along_dims,
+    avoid_reserved_name,
+    avoid_reserved_names,
+    preparation_of,
+)
 
 
 def open_curves(
@@ -51,15 +57,17 @@ def open_curves(
     """Open the data. New curves are by default the variables that ``sample`` was fitted to.
 
     ``before_catalogue`` is told the number of NetCDF files before tasks read their headers.
-    ``preparation`` holds the options that were given for the steps that follow. ``as_series`` makes
-    the scalar time of a single file a dimension, as that of several is. ``keeps_seam`` keeps both 0
-    and 360 degrees east.
+    ``preparation`` holds the options that were given for the steps that follow; new curves are read
+    for the sample's steps. ``as_series`` makes the scalar time of a single file a dimension, as
+    that of several is. ``keeps_seam`` keeps both 0 and 360 degrees east.
     """
     usual = [] if sample is None else json.loads(sample.attrs["variables"])
     is_literal = sample is not None and is_read_literally(sample)
     conventions = Conventions(reading.time_units, is_literal)
     inputs, provenance = _locations(data), Provenance()
     period = preparation.time_range if preparation else None
+    steps = (preparation or PreparationOptions()) if sample is None else preparation_of(sample)
+    reading = reading.before(steps)
     with taking_notes() as notes:
         if inputs:
             found = read(inputs, reading, usual, conventions, period, before_catalogue)
@@ -76,6 +84,10 @@ def open_curves(
             array = without_seam_repeats(array, axes)
     require_values(array)
     along = tuple(avoid_reserved_name(dim) for dim in reading.along or ())
+    if steps.by:
+        runs = along if sample is None or steps.fold else along_dims(sample)
+        labels = [*map(avoid_reserved_name, steps.by)]
+        array = with_one_label_each(array, axes, labels, runs, is_folded=bool(steps.fold))
     array = without_levels(array, axes, along)
     attrs = {
         "inputs": json.dumps([*map(without_secrets, inputs)]),
@@ -106,6 +118,7 @@ def _from_memory(
     """The array of a frame, a Dataset or an array of any kind."""
     data = read_frame(data, reading, usual) if is_frame(data) else data
     if isinstance(data, xr.Dataset):
+        data = with_labels(data, reading.labels)
         names = choose_variables(data, reading.var, usual, "The dataset")
         arrays = [take_variable(data, name, "The dataset", conventions)[0] for name in names]
     else:

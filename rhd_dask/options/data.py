@@ -11,6 +11,7 @@ from pydantic import (
     BeforeValidator,
     Field,
     JsonValue,
+    PrivateAttr,
     model_validator,
 )
 
@@ -136,6 +137,19 @@ class InputOptions(Options):
         "For the file system of an input URL, such as anon=true; also as JSON. Never stored.",
         secret=True,
     )
+
+    _steps: "PreparationOptions | None" = PrivateAttr(None)
+
+    def before(self, steps: "PreparationOptions") -> Self:
+        """A copy for readers, which tells them what these steps need from the input."""
+        copy = self.model_copy()
+        copy._steps = steps
+        return copy
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The columns or variables that label the curves for ``by``, and hold no values."""
+        return (self._steps and self._steps.by) or ()
 
     @property
     def row_range(self) -> tuple[int, int]:

@@ -16,6 +16,7 @@ from rhd_dask.curves.labels import label_kind, label_texts
 from rhd_dask.errors import InputError
 from rhd_dask.io.dating import UNDECODED_UNITS
 from rhd_dask.io.grids.overlaps import OverlapRule
+from rhd_dask.io.group_labels import scalar_labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +140,7 @@ def _concatenate(arrays: list[xr.DataArray], dim: str) -> xr.DataArray:
         elif all(name in array.coords for array in arrays):
             parts = [array[name].variable.to_base_variable() for array in arrays]
             coords[name] = xr.Variable.concat(parts, dim)
+    coords |= scalar_labels(arrays, dim)
     join = da.concatenate if any(array.chunks for array in arrays) else np.concatenate
     values = join([array.data for array in arrays], first.dims.index(dim))
     return xr.DataArray(values, coords, first.dims, first.name, first.attrs)

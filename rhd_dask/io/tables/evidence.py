@@ -27,7 +27,7 @@ def explain_layout(sample: Sample, layout: TableLayout, options: InputOptions) -
     if layout.form == "long" or options.value_columns:
         return
 
-    named = sample.find(options.id_columns) or []
+    named = [*(sample.find(options.id_columns) or []), *layout.labels]
     if numeric := [k for k in covariates(sample, layout) if k not in named]:
         warn_data(
             f"{sample.location}: the columns {sample.listed(numeric)} hold numbers, and are no "
@@ -47,9 +47,10 @@ def explain_layout(sample: Sample, layout: TableLayout, options: InputOptions) -
 
 
 def covariates(sample: Sample, layout: TableLayout) -> list[int]:
-    """The numeric columns that are not values, ids, times or locations."""
-    taken = {*layout.values, *layout.times}
-    return [
+    """The labels for ``by``, and the numeric columns that are no values, ids, times or places."""
+    taken = {*layout.values, *layout.times, *layout.labels}
+    taken |= {*layout.ids} if layout.form == "long" else set()
+    return layout.labels + [
         k
         for k in range(sample.width)
         if k not in taken

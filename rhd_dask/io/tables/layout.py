@@ -2,10 +2,11 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from rhd_dask.errors import InputError
 from rhd_dask.io.tables.names import (
     DATE_PARTS,
     DAY_OF_YEAR,
@@ -33,6 +34,7 @@ class TableLayout:
     ids: list[int]  # in a wide table, all that is kept beside the values
     times: list[int]  # one column, or the parts of a date
     values: list[int]
+    labels: list[int] = field(default_factory=list)  # those of ``ids`` that only serve ``by``
 
 
 def find_layout(sample: Sample, options: InputOptions, usual: Sequence[str]) -> TableLayout:
@@ -41,26 +43,33 @@ def find_layout(sample: Sample, options: InputOptions, usual: Sequence[str]) -> 
     chosen = sample.find(options.value_columns)
     variables = options.var or (usual if usual and set(usual) <= set(sample.names) else None)
     named = {*(ids or []), *(times or [])}
+    by = [k for k in range(sample.width) if sample.names[k] in options.labels and k not in named]
+    by = [k for k in by if sample.names[k] not in (variables or ())]
+    chosen = chosen and [k for k in chosen if k not in by]
     free = [k for k in range(sample.width) if k not in named]
+    declared = replace(sample, index=sample.index | {*by}) if by else sample
     points = PointColumns([])
     if sample.header:
         points = point_columns(
-            sample.given_names, chosen or [k for k in free if k not in sample.index]
+            sample.given_names, chosen or [k for k in free if k not in declared.index]
         )
     form: str = options.layout
     if form == "auto":
-        form = table_form(sample, points, ids, times, chosen, bool(variables))
+        form = table_form(declared, points, ids, times, chosen, bool(variables))
 
     if form == "wide":
         times = []
+        free = [k for k in free if k not in by]
         ids, values = _wide_columns(sample, free, points, ids, chosen)
     else:
         times = _time_columns(sample, free, form) if times is None else times
         free = [k for k in free if k not in times]
+        by = [k for k in by if k not in times and form == "long"]
         if form == "long":
-            ids, values = _long_columns(sample, free, ids, times, sample.find(variables) or chosen)
+            given = sample.find(variables) or chosen
+            ids, values = _long_columns(sample, free, ids, times, given, by)
         else:
-            ids, values = [], chosen or _curve_columns(sample, free, points)
+            ids, values = [], chosen or _curve_columns(declared, free, points)
     occurrences = Counter(sample.given_names[k] for k in values)
     repeat = next((name for name, count in occurrences.items() if count > 1), None)
     if form != "long" and repeat is not None:
@@ -70,7 +79,19 @@ def find_layout(sample: Sample, options: InputOptions, usual: Sequence[str]) -> 
         )
     if not values:
         raise sample.error("no column holds values. Check the layout (--layout) and the header.")
-    return TableLayout(form, sample.header is not None, sample.names, ids, times, values)
+    labels = [k for k in by if not _names_curves(sample, k, form, ids, times)]
+    ids = [*ids, *by] if options.id_columns else sorted([*ids, *by])
+    return TableLayout(form, sample.header is not None, sample.names, ids, times, values, labels)
+
+
+def _names_curves(sample: Sample, k: int, form: str, ids: list[int], times: list[int]) -> bool:
+    """Whether a column that ``by`` names is an id too: the ``ids`` do not tell the rows apart."""
+    if not ids:
+        return form == "long"
+    if sample.n_distinct([*ids, *times, k]) > sample.n_distinct(ids + times):
+        return True
+    # The first rows may all be of one site, and each site may number its own units.
+    return form == "long" and (k in sample.index or is_id_name(sample.names[k]))
 
 
 def _wide_columns(
@@ -97,7 +118,7 @@ def _wide_columns(
         values = [k for k in free if not _is_label(sample, k, guess=ids is None)]
     kept = {*values}
     others = [k for k in free if k not in kept and (sample.names[k] or not sample.is_empty(k))]
-    if ids is None and not chosen and not others:
+    if ids is None and not chosen and not others and 0 in values:
         return _resolve_first_column(sample, values, points)
     return [*(ids or []), *others], values
 
@@ -188,11 +209,17 @@ def _long_columns(
     ids: list[int] | None,
     times: list[int],
     values: list[int] | None,
+    by: list[int],
 ) -> tuple[list[int], list[int]]:
-    """The columns of ids and of values in a long table."""
-    free = [k for k in free if k not in (values or [])]
+    """The columns of ids and of values in a long table, without those of ``by``."""
+    free = [k for k in free if k not in (values or []) and k not in by]
     if ids is None:
-        ids = _long_ids(sample, free, times, has_values=values is not None)
+        try:
+            ids = _long_ids(sample, free, times, has_values=values is not None)
+        except InputError:
+            if not (by and sample.are_nearly_distinct(by + times)):
+                raise
+            ids = []
     if values is None:
         values = [k for k in free if k not in ids and _is_plain_values(sample, k)]
         values = [k for k in values if not (sample.is_time(k) and sample.is_whole(k))] or values
