@@ -24,6 +24,7 @@ from rhd_dask.io.grids.members import combine_members, member_label, selected_pa
 from rhd_dask.io.grids.opening import open_grid, open_npy, with_dask_values
 from rhd_dask.io.grids.overlaps import Overlap, OverlapRule
 from rhd_dask.io.grids.variables import choose_variables, take_variable
+from rhd_dask.io.group_labels import with_labels
 from rhd_dask.io.tables.assembly import read_tables
 from rhd_dask.io.tables.opening import table_groups
 from rhd_dask.io.unpacking import InputFile, Unpacker, with_original_names
@@ -152,7 +153,7 @@ class _Reader:
         }
         self._places: dict[str, dict[str, np.ndarray]] = {}
         self.paths = [f.path for f in files if f.form not in TABLE_FORMS or f.path in self._tables]
-        self.first = self._open(self.paths[0])
+        self.first = with_labels(self._open(self.paths[0]), options.labels)
         self.names = choose_variables(self.first, options.var, usual, self.paths[0])
         self.has_member = member_label(self.first) is not None
         self.parts: dict[str, list[Part]] = {}
@@ -189,7 +190,8 @@ class _Reader:
 
     def _variables(self, path: str, areas: bool = True) -> Iterator[Part]:
         """Each variable wanted. Of several, each may have its own files."""
-        dataset = self.first if path == self.paths[0] else self._open(path)
+        labels = self._options.labels
+        dataset = self.first if path == self.paths[0] else with_labels(self._open(path), labels)
         places = self._places.get(path, {})
         for name in [name for name in self.names if name in dataset.data_vars] or self.names:
             wants_areas = areas and name not in self.parts

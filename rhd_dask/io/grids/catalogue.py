@@ -28,6 +28,7 @@ from rhd_dask.io.grids.decoding import ATTRIBUTES, VALIDITY, Decoding, with_deco
 from rhd_dask.io.grids.netcdf import RawVariable, raw_variables
 from rhd_dask.io.grids.opening import stored_chunks
 from rhd_dask.io.grids.stored import NetcdfArray, NetcdfFile
+from rhd_dask.io.group_labels import scalar_labels
 
 _FILES_PER_TASK = 200
 _DESCRIPTIVE = ("calendar", "standard_name", "axis", "coordinates")
@@ -154,6 +155,8 @@ def joined(first: Part, entries: Sequence[Entry], time: str) -> Part | None:
     array = first.array
     name = str(array.name)
     if first.axes.time != time or time not in array.coords:
+        return None
+    if scalar_labels([array], time):  # each file may have its own
         return None
     varying = [str(k) for k, c in array.coords.items() if time in c.dims]
     origins = {

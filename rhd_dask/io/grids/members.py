@@ -16,6 +16,7 @@ from rhd_dask.curves.notes import listed, note
 from rhd_dask.errors import InputError
 from rhd_dask.io.grids.combining import Part, combine, with_time_dimension
 from rhd_dask.io.grids.overlaps import OverlapRule, file_labels
+from rhd_dask.io.group_labels import scalar_labels
 
 _MEMBER_NAMES = (
     "realization",
@@ -108,7 +109,7 @@ def combine_members(parts: Sequence[Part], overlaps: OverlapRule) -> xr.DataArra
         require_same_units(first.attrs.get("units"), array.attrs.get("units"), what)
         array = align_points(array, first, axes, [*map(str, first.dims)], what, remedy)
         layers.append(array.transpose(*first.dims).data)
-    coords = {**first.coords, dim: pd.Index([*members]).to_numpy()}
+    coords = {**first.coords, dim: pd.Index([*members]).to_numpy(), **scalar_labels(arrays, dim)}
     return xr.DataArray(np.stack(layers), coords, (dim, *first.dims), first.name, first.attrs)
 
 

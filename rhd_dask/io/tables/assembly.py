@@ -174,6 +174,8 @@ def _curve_coordinates(
 
 def _are_classes(spool: Spool) -> bool:
     """Whether a wide table's labels are classes that many curves share, rather than ids."""
+    if spool.layout.ids == spool.layout.labels:
+        return True
     names = [spool.layout.names[k] for k in spool.layout.ids]
     named_ids = any(re.search(r"(^|[\W_])(id|name|code|key)$", name, re.I) for name in names)
     return 3 * len(spool.ids) <= spool.n_rows and not named_ids

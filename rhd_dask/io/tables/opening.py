@@ -106,7 +106,8 @@ def read_frame(frame: Any, options: InputOptions, usual: Sequence[str]) -> Any:
 
 def _asks_for_table(options: InputOptions, head: pd.DataFrame) -> bool:
     columns = options.id_columns, options.time_columns, options.value_columns
-    names_column = any(name in map(str, head.columns) for name in options.var or ())
+    named = (*(options.var or ()), *options.labels)
+    names_column = any(name in map(str, head.columns) for name in named)
     return options.layout != "auto" or any(columns) or names_column
 
 
