@@ -96,6 +96,9 @@ def analyze(
     gaps: Literal["omit", "interpolate", "estimate", "fail"] | None = "omit",
     max_gap: _Integer | None = 3,
     drop_constant: bool | None = False,
+    align: Literal["start", "end", "stretch"] | None = None,
+    resample: _Integer | None = None,
+    transform: str | Sequence[Literal["log", "standardize", "derivative"]] | None = None,
     by: _Names | None = None,
 ) -> xr.Dataset: ...
 def score(
@@ -136,6 +139,9 @@ def score(
     gaps: Literal["omit", "interpolate", "estimate", "fail"] | None = "omit",
     max_gap: _Integer | None = 3,
     drop_constant: bool | None = False,
+    align: Literal["start", "end", "stretch"] | None = None,
+    resample: _Integer | None = None,
+    transform: str | Sequence[Literal["log", "standardize", "derivative"]] | None = None,
     by: _Names | None = None,
 ) -> xr.Dataset: ...
 def simulate(

@@ -13,6 +13,7 @@ import cftime
 import xarray as xr
 
 CELL_AREA = "cell_area"
+OWN_TIMES = "own_times"  # the coordinate that readers give the times of each curve in
 Labelled = xr.DataArray | xr.Dataset
 _POSITION_UNITS = {
     "latitude": {"degrees_north", "degree_north", "degrees_n", "degree_n"},
@@ -129,6 +130,12 @@ def is_position(variable: Any) -> bool:
 def is_time_name(name: object) -> bool:
     """Whether a dimension or variable has one of the usual names of time."""
     return str(name).lower() in _TIME_NAMES
+
+
+def own_times(data: xr.DataArray) -> xr.DataArray | None:
+    """The coordinate that gives each curve times of its own, if there is one."""
+    named = (c for name, c in data.coords.items() if name == OWN_TIMES or is_time_name(name))
+    return next((coordinate for coordinate in named if coordinate.ndim > 1), None)
 
 
 def cell_measure_area(attrs: Mapping[Any, Any]) -> list[str]:

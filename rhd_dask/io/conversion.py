@@ -7,10 +7,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from rhd_dask.curves.axes import OWN_TIMES
 from rhd_dask.curves.calendars import on_local_clock
 from rhd_dask.errors import InputError
 
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
+_UNEQUAL = (
+    'The curves differ in length. Line them up with align="start", "end" or "stretch". If each has '
+    "times of its own, pass a list of Series that are indexed by them, and resample=N."
+)
 
 
 def as_data_array(data: Any, in_utc: bool = False) -> xr.DataArray:
@@ -32,7 +37,9 @@ def as_data_array(data: Any, in_utc: bool = False) -> xr.DataArray:
         try:
             data = data if hasattr(data, "dask") else np.asanyarray(data)
         except ValueError:
-            raise InputError("The curves differ in length. Put them on one grid.") from None
+            raise InputError(_UNEQUAL) from None
+        if data.dtype == object and data.ndim == 1 and is_list_of_curves(data):
+            raise InputError(_UNEQUAL)
         if data.ndim not in (1, 2):
             raise InputError(
                 f"Expected an array of curves by points, and got {data.ndim} dimensions. For "
@@ -53,6 +60,52 @@ def as_data_array(data: Any, in_utc: bool = False) -> xr.DataArray:
             data = on_local_clock(data, str(dim))
     stacked = [dim for dim in data.dims if isinstance(data.indexes.get(dim), pd.MultiIndex)]
     return data.reset_index(stacked) if stacked else data
+
+
+def is_list_of_curves(data: Any) -> bool:
+    """Whether something holds curves one by one, each in a sequence of one dimension."""
+    is_objects = (
+        isinstance(data, np.ndarray | pd.Series) and data.dtype == object and data.ndim == 1
+    )
+    if not (is_objects or isinstance(data, list | tuple)) or not len(data):
+        return False
+    return all(getattr(c, "ndim", int(isinstance(c, list | tuple))) == 1 for c in data)
+
+
+def padded(curves: Any) -> xr.DataArray:
+    """A list of curves, filled up with NaN. Series and DataArrays bring their times with them."""
+    arrays = [_one_curve(curve) for curve in curves]
+    values, first = _rows([array.values for array in arrays], float), arrays[0]
+    coords: dict[str, Any] = {"curve": curves.index} if isinstance(curves, pd.Series) else {}
+    times = [array[array.dims[0]].values for array in arrays if array.dims[0] in array.coords]
+    if times:
+        kinds = {own.dtype.kind.replace("i", "f").replace("u", "f") for own in times if len(own)}
+        if len(times) < len(arrays) or kinds not in ({"f"}, {"M"}, {"m"}):
+            raise InputError(
+                "The curves' times must all be numbers, or all dates, or all durations. Convert "
+                "them, or pass the values alone."
+            )
+        dtype = {"f": "f8", "M": "M8[ns]", "m": "m8[ns]"}[kinds.pop()]
+        coords[OWN_TIMES] = (("curve", "time"), _rows(times, dtype))
+    return xr.DataArray(values, coords, ("curve", "time"), attrs=first.attrs)
+
+
+def _one_curve(curve: Any) -> xr.DataArray:
+    if isinstance(curve, pd.Series):
+        index = curve.index
+        index = index.tz_convert(None) if getattr(index, "tz", None) else index
+        times = {} if index.equals(pd.RangeIndex(len(index))) and not index.name else {"t": index}
+        curve = xr.DataArray(curve.to_numpy(float, na_value=np.nan), dims="t").assign_coords(
+            {name: ("t", own.to_numpy()) for name, own in times.items()}
+        )
+    return as_data_array(curve)
+
+
+def _rows(parts: list[np.ndarray], dtype: Any) -> np.ndarray:
+    rows = np.full((len(parts), max(map(len, parts))), np.array(None).astype(dtype))
+    for row, part in zip(rows, parts, strict=True):
+        row[: len(part)] = part
+    return rows
 
 
 def frame_dims(index: pd.Index, columns: pd.Index) -> list[str]:

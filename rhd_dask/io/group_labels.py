@@ -9,15 +9,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.axes import Axes, is_time_name
 from rhd_dask.curves.labels import COVARIATE, label_texts
 from rhd_dask.errors import InputError
+from rhd_dask.options import InputOptions
 
 _OF_DATES = ("dayofweek", "month", "season")
 
 
-def with_labels(dataset: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
-    """A file's or a frame's dataset, in which these names are coordinates, and no ids."""
+def with_labels(dataset: xr.Dataset, options: InputOptions) -> xr.Dataset:
+    """A dataset with the labels as coordinates, and likewise any times of each curve's own."""
+    names = options.labels
+    if options.takes_own_times:
+        times = [k for k, v in dataset.data_vars.items() if is_time_name(k) and v.ndim > 1]
+        dataset = dataset.set_coords([k for k in times if k not in (options.var or ())])
     dataset = _named_by_ids(dataset, names)
     found = {name: dataset[name] for name in names if name in dataset.data_vars}
     return dataset.assign_coords(

@@ -17,7 +17,7 @@ from rhd_dask.curves.shaping import require_values, without_levels
 from rhd_dask.engine.view import Storage
 from rhd_dask.errors import without_secrets
 from rhd_dask.files.locations import absolute
-from rhd_dask.io.conversion import as_data_array
+from rhd_dask.io.conversion import as_data_array, is_list_of_curves, padded
 from rhd_dask.io.dating import Conventions, with_decoded_times
 from rhd_dask.io.grids.combining import Part, stack_variables, with_time_dimension
 from rhd_dask.io.grids.decoding import packings_of, without_invalid
@@ -77,7 +77,7 @@ def open_curves(
             array = as_data_array(array)
         else:
             if isinstance(data, pd.Series) and sample is not None and _is_one_curve(sample):
-                data = data.to_numpy()
+                data = _as_one_curve(data, reading)
             array, storage = _from_memory(data, reading, usual, conventions)
         array, axes = with_decoded_times(avoid_reserved_names(array), "the data", conventions)
         if not (keeps_seam or (sample is not None and seam_repeats(sample, Axes.of(sample)))):
@@ -103,6 +103,12 @@ def _is_one_curve(sample: xr.Dataset) -> bool:
     return not (options.fold or options.monthly or options.anomalies)
 
 
+def _as_one_curve(series: pd.Series, reading: InputOptions) -> DataLike:
+    if not reading.takes_own_times:
+        return series.to_numpy()
+    return series if is_list_of_curves(series) else [series]
+
+
 def _locations(data: object) -> list[str]:
     """The absolute locations that the argument names; none where it holds values."""
     if isinstance(data, str | os.PathLike):
@@ -117,8 +123,10 @@ def _from_memory(
 ) -> tuple[xr.DataArray, Storage]:
     """The array of a frame, a Dataset or an array of any kind."""
     data = read_frame(data, reading, usual) if is_frame(data) else data
+    if reading.takes_own_times and is_list_of_curves(data):
+        data = padded(data)
     if isinstance(data, xr.Dataset):
-        data = with_labels(data, reading.labels)
+        data = with_labels(data, reading)
         names = choose_variables(data, reading.var, usual, "The dataset")
         arrays = [take_variable(data, name, "The dataset", conventions)[0] for name in names]
     else:
@@ -128,7 +136,7 @@ def _from_memory(
     storage = Storage(tuple(packing for array in arrays for packing in packings_of(array)))
     arrays = [without_invalid(as_data_array(array, conventions.literal)) for array in arrays]
     arrays = [selected(array, reading.select) for array in arrays]
-    return stack_variables(arrays, Axes.of(arrays[0])), storage
+    return stack_variables(arrays, Axes.of(arrays[0]), reading.takes_own_times), storage
 
 
 def _variable_names(array: xr.DataArray) -> list[str]:

@@ -6,16 +6,17 @@ import xarray as xr
 
 from rhd_dask.curves.axes import holds_dates
 from rhd_dask.curves.calendars import days_since_1970
-from rhd_dask.curves.curves import Curves
+from rhd_dask.curves.curves import VARIABLE, Curves
 from rhd_dask.curves.labels import label_texts
 from rhd_dask.curves.notes import warn_data
 from rhd_dask.fpca.basis import FEWEST_CURVES
-from rhd_dask.results.schema import preparation_of
+from rhd_dask.options import PreparationOptions
+from rhd_dask.results.schema import along_dims, preparation_of
 
 _FOR_GAPS = "estimate the gaps (--gaps estimate), or bridge short ones (--gaps interpolate)"
 
 
-def advice_on_too_few(curves: Curves) -> str:
+def advice_on_too_few(curves: Curves, options: PreparationOptions) -> str:
     """How many curves were read, and the options that would give enough."""
     (n, p), notes = curves.shape, curves.provenance.notes
     read = (
@@ -26,14 +27,24 @@ def advice_on_too_few(curves: Curves) -> str:
         return f"{read} {_to_make_more(curves)}"
     has_value = np.isfinite(curves.data.data)
     (counts,) = dask.compute(has_value.sum(axis=tuple(range(len(curves.dims)))))
+    recorded = _for_curves_as_recorded(options, is_line=len({*curves.along} - {VARIABLE}) == 1)
     if counts.max() < FEWEST_CURVES:
-        return f"{read} Nearly all values are missing. Check the variable and the box."
+        return f"{read} Nearly all values are missing. Check the variable and the box.{recorded}"
     if curves.along == (curves.axes.time,) and (span := _common_span(curves, counts)):
         return (
             f"{read} Outside {span[0]} to {span[1]}, times are held by few of them. Keep those "
-            f"(--time-range {span[0]},{span[1]}), {_FOR_GAPS}."
+            f"(--time-range {span[0]},{span[1]}), {_FOR_GAPS}.{recorded}"
         )
-    return f"{read} To keep those with holes, {_FOR_GAPS}."
+    return f"{read} To keep those with holes, {_FOR_GAPS}.{recorded}"
+
+
+def _for_curves_as_recorded(options: PreparationOptions, is_line: bool) -> str:
+    """The sentences on ``align`` and ``resample``, where those could be added."""
+    if not is_line or options.fold or options.monthly or options.anomalies:
+        return ""
+    align = " If the curves differ in length or start, pass --align start, end or stretch."
+    resample = " If curves or variables have times of their own, pass --resample N."
+    return ("" if options.align else align) + ("" if options.resample else resample)
 
 
 def _to_make_more(curves: Curves) -> str:
@@ -66,8 +77,9 @@ def _common_span(curves: Curves, counts: np.ndarray) -> list[str] | None:
 def warn_most_left_out(result: xr.Dataset) -> None:
     """Warn if more curves have gaps than were ranked."""
     n_gappy, n_used = result.attrs["n_has_gaps"], result.attrs["n_used"]
-    if n_gappy > n_used and preparation_of(result).gaps == "omit":
+    if n_gappy > n_used and (options := preparation_of(result)).gaps == "omit":
+        recorded = _for_curves_as_recorded(options, len({*along_dims(result)} - {VARIABLE}) == 1)
         warn_data(
             f"{n_gappy:,} of {n_gappy + n_used:,} curves have gaps, and were left out. To rank "
-            f"them, narrow the times (--time-range), {_FOR_GAPS}."
+            f"them, narrow the times (--time-range), {_FOR_GAPS}.{recorded}"
         )

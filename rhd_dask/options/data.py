@@ -152,6 +152,11 @@ class InputOptions(Options):
         return (self._steps and self._steps.by) or ()
 
     @property
+    def takes_own_times(self) -> bool:
+        """Whether a step will put the curves on common points, so that the input needs none."""
+        return bool(self._steps and (self._steps.align or self._steps.resample))
+
+    @property
     def row_range(self) -> tuple[int, int]:
         """The first and the last of ``rows``."""
         first, last = self.rows or ("", "")
@@ -195,6 +200,18 @@ class PreparationOptions(Options):
     )
     max_gap: Count = option(3, "STEPS", "The longest gap that is interpolated.")
     drop_constant: bool = option(False, None, "Leave out constant curves, such as cells under ice.")
+    align: Literal["start", "end", "stretch"] | None = option(
+        None, None, "Line up curves of unequal length at their start or end, or stretch them."
+    )
+    resample: Annotated[Count, Field(ge=2)] | None = option(
+        None, "N", "Put curves with times of their own on this many common points."
+    )
+    transform: Several[Literal["log", "standardize", "derivative"]] | None = option(
+        None,
+        "NAME[,NAME]",
+        "Take each curve's log, standardize it to mean 0 and spread 1, or take its derivative; "
+        "several apply in the order given.",
+    )
     by: Several[Name] | None = option(
         None,
         "LABEL[,LABEL]",
@@ -209,6 +226,12 @@ class PreparationOptions(Options):
             -90 <= self.box[0] <= self.box[1] <= 90 and max(map(abs, self.box)) <= 720
         ):
             raise ValueError("box is south,north,west,east, with latitudes rising from -90 to 90")
+        for name in ("regional_mean", "monthly", "anomalies", "fold"):
+            if getattr(self, name) and (self.align or self.resample):
+                raise ValueError(
+                    f"{name} needs series that share their dates, and "
+                    f"{'align' if self.align else 'resample'} is for curves that do not; give one"
+                )
         for name, used, needed in (
             ("base_period", self.anomalies, "anomalies"),
             ("first_month", self.fold == "year", "fold year"),

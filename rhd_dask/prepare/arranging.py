@@ -1,15 +1,19 @@
 """The steps that put the dimensions in order: those that enumerate curves, then those along one."""
 
+import json
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
 import xarray as xr
 
-from rhd_dask.curves.curves import Curves
+from rhd_dask.curves.curves import VARIABLE, VARIABLE_UNITS, Curves
 from rhd_dask.curves.shaping import as_curves, onto_grid
 from rhd_dask.prepare.new_maps import holds_maps
 from rhd_dask.prepare.step import Step
+
+UNITS_AS_READ = "units_as_read"  # the attribute of a result whose curves were given other units
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +35,7 @@ class Arrange(Step):
 
     def load(self, result: xr.Dataset) -> Self:
         keeps = self.keeps_unadjusted or holds_maps(result)  # ``FillMaps`` seeks values on land
-        return replace(self, keeps_unadjusted=keeps, grid=result["mean_curve"])
+        return replace(self, keeps_unadjusted=keeps, grid=_grid_as_read(result))
 
     def _arranged(self, curves: Curves, arrange: Callable[[xr.DataArray], Curves]) -> Curves:
         if not curves.storage.chunk_bytes:
@@ -43,6 +47,17 @@ class Arrange(Step):
             along=arranged.along,
             unadjusted=arrange(unadjusted.data) if unadjusted and self.keeps_unadjusted else None,
         )
+
+
+def _grid_as_read(result: xr.Dataset) -> xr.DataArray:
+    """A result's points, with the units that new data must have."""
+    grid = result["mean_curve"]
+    if UNITS_AS_READ not in result.attrs:
+        return grid
+    units = json.loads(result.attrs[UNITS_AS_READ])
+    if VARIABLE_UNITS in grid.coords:
+        return grid.assign_coords({VARIABLE_UNITS: (VARIABLE, np.array(units, object))})
+    return grid.assign_attrs(units=units[0])
 
 
 @dataclass(frozen=True)

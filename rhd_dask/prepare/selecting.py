@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import dask.array as da
 import numpy as np
+import xarray as xr
 
+from rhd_dask.curves.axes import own_times
 from rhd_dask.curves.calendars import within
 from rhd_dask.curves.curves import VARIABLE, Curves
 from rhd_dask.dask_private import meta_of
@@ -44,16 +46,25 @@ class TimeRange(Step):
 
     period: tuple[str, ...] | None
     needs_time: bool  # if not, data without a time dimension passes as it is
+    takes_own_times: bool = False  # whether each curve may have its own
 
     def apply(self, curves: Curves) -> Curves:
         if not (self.needs_time or curves.axes.time):
             return curves
+        if self.takes_own_times and (own := own_times(curves.data)) is not None:
+            return _within_own_times(curves, own, self.period) if self.period else curves
         time = time_dimension(curves)
         data = sorted_by(curves.data, time)
         if self.period:
             inside = np.flatnonzero(within(data[time], self.period, "time_range"))
             data = data.isel({time: slice(inside[0], inside[-1] + 1)})
         return curves.with_data(data)
+
+
+def _within_own_times(curves: Curves, times: xr.DataArray, period: tuple[str, ...]) -> Curves:
+    values, inside = times.values, times.notnull().values
+    inside[inside] = within(xr.DataArray(values[inside]), period, "time_range")
+    return curves.with_data(curves.data.where(xr.Variable(times.dims, inside)))
 
 
 @dataclass(frozen=True)

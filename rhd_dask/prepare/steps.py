@@ -11,6 +11,7 @@ from rhd_dask.errors import InputError
 from rhd_dask.options import PreparationOptions
 from rhd_dask.prepare.anomalies import Anomalies, Detrend
 from rhd_dask.prepare.arranging import Arrange, RestoreOrder
+from rhd_dask.prepare.common_points import CommonPoints
 from rhd_dask.prepare.estimating import EstimateGaps
 from rhd_dask.prepare.monthly import MonthlyMeans
 from rhd_dask.prepare.new_maps import FillMaps
@@ -18,6 +19,7 @@ from rhd_dask.prepare.periods import PERIOD_DAYS, CutIntoPeriods
 from rhd_dask.prepare.region import REGIONS, Box, RegionalMean
 from rhd_dask.prepare.selecting import DropConstant, FillValues, TimeRange
 from rhd_dask.prepare.step import Step, apply_steps
+from rhd_dask.prepare.transforms import Derivative, Log, Standardize, TransformUnits
 from rhd_dask.prepare.whole_series import GatherSeries, Interpolate
 from rhd_dask.results.schema import along_dims, preparation_of
 
@@ -70,19 +72,24 @@ class Preparation:
 def shaping_steps(options: PreparationOptions) -> list[Step]:
     """The steps from an opened input to curves that may still have gaps."""
     steps: list[Step] = []
+    is_recorded = bool(options.align or options.resample)
     if options.fill_values:
         steps.append(FillValues(options.fill_values))
     if options.box or options.region:
         steps.append(Box(options.box or REGIONS[str(options.region)]))
     if options.time_range or options.regional_mean or options.gaps == "estimate":
         is_needed = bool(options.time_range or options.regional_mean)
-        steps.append(TimeRange(options.time_range, needs_time=is_needed))
+        steps.append(TimeRange(options.time_range, is_needed, is_recorded))
     if options.regional_mean:
         steps.append(RegionalMean())
+    if is_recorded:
+        steps.append(CommonPoints(options.align, options.resample, options.gaps == "estimate"))
 
+    # Anomalies and trends are those of the logarithms, and so are the estimates in gaps.
+    first_log: list[Step] = [Log(0)] if _begins_with_log(options) else []
     along_time: list[Step] = [MonthlyMeans()] if options.monthly else []
-    if not _adjusts_after_gaps(options):
-        along_time += _adjustments(options)
+    if not _adjusts_after_gaps(options) and (adjustments := _adjustments(options)):
+        along_time, first_log = [*along_time, *first_log, *adjustments], []
     # Means and differences would hide an undeclared fill value. A regional mean has sought them.
     seeks_fill_values = bool(along_time) and not options.regional_mean
     longest_gap = options.max_gap if options.gaps == "interpolate" else 0
@@ -97,7 +104,7 @@ def shaping_steps(options: PreparationOptions) -> list[Step]:
     steps.append(Arrange(keeps_unadjusted=options.drop_constant))
     if options.drop_constant:
         steps.append(DropConstant())
-    return steps
+    return steps + first_log + ([] if options.gaps == "estimate" else _transforms(options))
 
 
 def gap_steps(
@@ -110,7 +117,22 @@ def gap_steps(
         steps.append(EstimateGaps(workload))
     if _adjusts_after_gaps(options) and (adjustments := _adjustments(options)):
         steps += [GatherSeries(seeks_fill_values=True), *adjustments, RestoreOrder()]
-    return steps
+    return steps + (_transforms(options) if options.gaps == "estimate" else [])
+
+
+def _begins_with_log(options: PreparationOptions) -> bool:
+    return bool(options.transform and options.transform[0] == "log")
+
+
+def _transforms(options: PreparationOptions) -> list[Step]:
+    """The transforms that come last: all but a logarithm at their head."""
+    if not options.transform:
+        return []
+    steps = [
+        {"log": Log(place), "standardize": Standardize(), "derivative": Derivative()}[name]
+        for place, name in enumerate(options.transform)
+    ]
+    return [*(steps[1:] if _begins_with_log(options) else steps), TransformUnits(options.transform)]
 
 
 def _adjusts_after_gaps(options: PreparationOptions) -> bool:

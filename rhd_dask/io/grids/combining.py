@@ -146,15 +146,24 @@ def _concatenate(arrays: list[xr.DataArray], dim: str) -> xr.DataArray:
     return xr.DataArray(values, coords, first.dims, first.name, first.attrs)
 
 
-def stack_variables(arrays: Sequence[xr.DataArray], axes: Axes) -> xr.DataArray:
-    """Stack variables of one grid along a new first dimension. ``axes`` are the first one's."""
+def stack_variables(
+    arrays: Sequence[xr.DataArray], axes: Axes, joins_times: bool = False
+) -> xr.DataArray:
+    """Stack variables of one grid along a new first dimension. ``axes`` are the first one's.
+
+    With ``joins_times``, each may have its own rate, and is missing at the times of the others.
+    """
+    arrays = _on_all_times(arrays) if joins_times and len(arrays) > 1 else arrays
     first = arrays[0]
     if len(arrays) == 1:
         return first
     names = [str(array.name) for array in arrays]
     if len(set(names)) < len(names):
         raise InputError(f"The variables {', '.join(names)} repeat a name. Give each once.")
-    remedy = "The variables of one curve need the same dimensions and coordinates."
+    remedy = (
+        "The variables of one curve need the same dimensions and coordinates. If only their rates "
+        "differ, pass resample (--resample N)."
+    )
     layers = []
     for array in arrays:
         if set(array.dims) != set(first.dims):
@@ -172,6 +181,35 @@ def stack_variables(arrays: Sequence[xr.DataArray], axes: Axes) -> xr.DataArray:
         VARIABLE_UNITS: (VARIABLE, np.array(units, object)),
     }
     return xr.DataArray(np.stack(layers), coords, (VARIABLE, *first.dims), ",".join(names))
+
+
+def _on_all_times(arrays: Sequence[xr.DataArray]) -> Sequence[xr.DataArray]:
+    """Put variables that differ only in their times on the union of those."""
+    shared = set.intersection(*({*array.dims} for array in arrays))
+    dims = [
+        next((d for d in array.dims if d not in shared), Axes.of(array).time or array.dims[-1])
+        for array in arrays
+    ]
+    dim, times = dims[0], [array[own] for array, own in zip(arrays, dims, strict=True)]
+    if len({*dims}) == 1 and all(time.equals(times[0]) for time in times):
+        return arrays
+    for array, own, time in zip(arrays, dims, times, strict=True):
+        is_like_first = label_kind(time) == label_kind(times[0]) != "text"
+        if own not in array.indexes or not (is_like_first and array.indexes[own].is_unique):
+            raise InputError(
+                f"The variables differ in rate, so {array.name} needs distinct times along {own}, "
+                "of the same kind as the others'. Give that dimension such a coordinate."
+            )
+        require_same_units(times[0].attrs.get("units"), time.attrs.get("units"), f"The {own}")
+    union = np.unique(np.concatenate([time.values for time in times]))
+    axis = xr.Variable(dim, union, times[0].attrs)
+    return [
+        array.drop_vars([k for k, c in array.coords.items() if own in c.dims and k != own])
+        .reindex({own: union})
+        .rename({own: dim} if own != dim else {})
+        .assign_coords({dim: axis})
+        for array, own in zip(arrays, dims, strict=True)
+    ]
 
 
 def times_by_file(parts: Sequence[Part]) -> dict[str, list[str]]:
