@@ -118,7 +118,7 @@ def _combined(
         parts.sort(key=lambda part: min(map(overlaps.places.__getitem__, part.sources)))
     variables = [selected_parts(reader.parts[name], options.select) for name in reader.names]
     arrays = [combine_members(parts, overlaps) for parts in variables]
-    array = stack_variables(arrays, variables[0][0].axes)
+    array = stack_variables(arrays, variables[0][0].axes, options.takes_own_times)
     return array, [part for parts in variables for part in parts]
 
 
@@ -153,7 +153,7 @@ class _Reader:
         }
         self._places: dict[str, dict[str, np.ndarray]] = {}
         self.paths = [f.path for f in files if f.form not in TABLE_FORMS or f.path in self._tables]
-        self.first = with_labels(self._open(self.paths[0]), options.labels)
+        self.first = with_labels(self._open(self.paths[0]), options)
         self.names = choose_variables(self.first, options.var, usual, self.paths[0])
         self.has_member = member_label(self.first) is not None
         self.parts: dict[str, list[Part]] = {}
@@ -190,8 +190,8 @@ class _Reader:
 
     def _variables(self, path: str, areas: bool = True) -> Iterator[Part]:
         """Each variable wanted. Of several, each may have its own files."""
-        labels = self._options.labels
-        dataset = self.first if path == self.paths[0] else with_labels(self._open(path), labels)
+        options = self._options
+        dataset = self.first if path == self.paths[0] else with_labels(self._open(path), options)
         places = self._places.get(path, {})
         for name in [name for name in self.names if name in dataset.data_vars] or self.names:
             wants_areas = areas and name not in self.parts

@@ -54,7 +54,7 @@ def fit_sample(
                 region_peaks(curves),
             )
         except TooFewCurves as error:
-            raise InputError(f"{error} {advice_on_too_few(curves)}") from None
+            raise InputError(f"{error} {advice_on_too_few(curves, options)}") from None
         settings = _settings(method, model, analysis.directions is not None, weights is not None)
         origin = weights_origin(curves.grid, curves.axes) if weights is None else "given"
         result = label(curves, model, per_curve, {**settings, "weights_origin": origin})

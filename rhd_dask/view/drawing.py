@@ -141,7 +141,11 @@ LAND_COLOUR = "#c8c1b6"
 def quantity_name(result: xr.Dataset, name: str | None = None, units: str | None = None) -> str:
     """What the curves' values are, with their units; of one variable, if it is named."""
     name = name or ", ".join(json.loads(result.attrs["variables"])) or "value"
-    if preparation_of(result).anomalies:
-        name += " anomaly"
+    steps = preparation_of(result)
+    name += " anomaly" if steps.anomalies else ""
+    for transform in steps.transform or ():
+        name = {"standardize": "standardized", "derivative": "slope of"}.get(
+            transform, "log"
+        ) + f" {name}"
     units = units or result["mean_curve"].attrs.get("units")
     return f"{name} ({units})" if units else name

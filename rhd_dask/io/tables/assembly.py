@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import xarray as xr
 
+from rhd_dask.curves.axes import OWN_TIMES
 from rhd_dask.curves.labels import COVARIATE
 from rhd_dask.curves.notes import listed, note
 from rhd_dask.curves.weights import FOLDED
@@ -20,6 +21,7 @@ from rhd_dask.io.tables.evidence import covariates, explain_layout
 from rhd_dask.io.tables.layout import find_layout
 from rhd_dask.io.tables.names import variable_name
 from rhd_dask.io.tables.numbers import NumberFormat, decimal_mark
+from rhd_dask.io.tables.own_times import padded_rows
 from rhd_dask.io.tables.sample import Sample
 from rhd_dask.io.tables.spool import Spool, build_array
 from rhd_dask.io.tables.table import Table
@@ -50,8 +52,11 @@ def read_tables(tables: Sequence[Table], options: InputOptions, usual: Sequence[
         spool = Spool(tables, layout, NumberFormat(decimal, missing_text), (one, other))
         curve, coords = _curve_coordinates(spool, options, covariates(sample, layout))
         axis = _time_axis(spool, decimal, options.date_order)
-        values = build_array(spool, axis, options.overlap)
-        places = _places_by_table(spool, axis) if len(tables) > 1 else None
+        if _shares_times(spool, axis, options):
+            values, own_times = build_array(spool, axis, options.overlap), None
+        else:
+            values, own_times = padded_rows(spool, axis)
+        places = _places_by_table(spool, axis) if len(tables) > 1 and own_times is None else None
     explain_layout(sample, layout, options)
 
     named = len(layout.times) == 1 and layout.has_header
@@ -62,7 +67,9 @@ def read_tables(tables: Sequence[Table], options: InputOptions, usual: Sequence[
         coords["time_label"] = coords.pop(point)
         curve = "time_label" if curve == point else curve
         coords = {name: (curve, *rest) for name, (_, *rest) in coords.items()}
-    if layout.has_header or layout.times:
+    if own_times is not None:
+        coords[OWN_TIMES] = ((curve, point), own_times, axis.attrs)
+    elif layout.has_header or layout.times:
         coords[point] = (point, axis.values, {"axis": "T", **axis.attrs})
     if layout.form == "long":
         asked = options.var or [variable_name(layout.names[k]) or "value" for k in layout.values]
@@ -80,7 +87,7 @@ def read_tables(tables: Sequence[Table], options: InputOptions, usual: Sequence[
 
 def _time_axis(spool: Spool, decimal: str, date_order: str | None) -> TimeAxis:
     """The axis of the points, checked."""
-    layout, location = spool.layout, spool.tables[0].location
+    layout = spool.layout
     if layout.form == "wide":
         return _header_axis([layout.names[k] for k in layout.values], spool, decimal, date_order)
     parts = spool.stamps.parts()
@@ -94,13 +101,22 @@ def _time_axis(spool: Spool, decimal: str, date_order: str | None) -> TimeAxis:
         remedy = "Mend it, leave the row out with --rows, or name other --time-columns."
         address = spool.first_address(spool.stamps, error.place)
         raise spool.error(address, layout.times, f"{problem}. {remedy}") from None
-    if len(spool.ids) * len(axis.values) > _MAX_SLOTS_PER_ROW * spool.n_rows:
-        raise InputError(
-            f"{location}: {spool.n_rows:,} rows for {len(spool.ids):,} curves at "
-            f"{len(axis.values):,} times, so the curves share no grid. Check the columns of ids "
-            "and times (--id-columns, --time-columns), or round the times."
-        )
     return axis
+
+
+def _shares_times(spool: Spool, axis: TimeAxis, options: InputOptions) -> bool:
+    """Whether the curves fit one grid. If not, a step must be there to give them one."""
+    n_slots = len(spool.ids) * len(axis.values)
+    if spool.layout.form == "wide" or n_slots <= _MAX_SLOTS_PER_ROW * spool.n_rows:
+        return True
+    if options.takes_own_times and axis.values.dtype != object:
+        return False
+    raise InputError(
+        f"{spool.tables[0].location}: {spool.n_rows:,} rows for {len(spool.ids):,} curves at "
+        f"{len(axis.values):,} times, so the curves share no grid. Put them on common points "
+        "(--resample N), or line up their own starts or ends (--align); or check the columns of "
+        "ids and times (--id-columns, --time-columns)."
+    )
 
 
 def _header_axis(names: list[str], spool: Spool, decimal: str, date_order: str | None) -> TimeAxis:
