@@ -16,6 +16,7 @@ from validation import (
     parts,
     ranking,
     real_data,
+    recorded,
     refining,
 )
 from validation.study import Setting, use_one_thread
@@ -30,6 +31,7 @@ STUDIES = {
     **evidence.STUDIES,
     **drift.STUDIES,
     **gaps.STUDIES,
+    **recorded.STUDIES,
     **refining.STUDIES,
     **choosing.STUDIES,
 }

@@ -164,7 +164,7 @@ def test_a_time_range_applies_to_each_curves_own_times():
 
 
 def test_commands_store_score_and_explain(rhd, monkeypatch):
-    times, curves = sparse(150)
+    times, curves = sparse(300)
     dates = [np.datetime64("2020-01-01") + (1e6 * own).astype("m8[s]") for own in times]
     table = long_table(dates, curves).drop_duplicates(["id", "time"])
     table.to_parquet("a.parquet")
@@ -174,7 +174,7 @@ def test_commands_store_score_and_explain(rhd, monkeypatch):
     retune(monkeypatch)
     few = rhd_dask.score(result, table[table.id < "c003"])
     np.testing.assert_array_equal(few.scores, result.scores[:, :3])
-    row = int(np.setdiff1d(np.arange(150), result.example_index)[0])
+    row = int(np.setdiff1d(np.arange(300), result.example_index)[0])
     assert rhd_dask.explain(result, row, data="a.parquet").curve.std() == pytest.approx(1)
     with pytest.raises(rhd_dask.InputError, match="times are numbers, and the sample's were dates"):
         rhd_dask.score(result, long_table(times, curves))
