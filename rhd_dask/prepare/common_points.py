@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from rhd_dask.curves.alignment import require_same_units
 from rhd_dask.curves.axes import holds_dates, own_times
 from rhd_dask.curves.calendars import days_since_1970
 from rhd_dask.curves.curves import VARIABLE, Curves
@@ -46,6 +47,7 @@ class Clock(NamedTuple):
     """How the sample's readings were timed."""
 
     kind: str  # "numbers", "dates" or "durations"; the last two count in seconds
+    units: str  # of numbers, where the input gives them
     first: float
     step: float
 
@@ -77,7 +79,8 @@ class CommonPoints(Step):
             note("the points are set once the values are read, and may be fewer")
         else:
             extents = _extents(whole, times)
-        clock, points = self._laid_out(extents.reshape(-1, 3), kind, whole.data.shape[-1])
+        first, step, points = self._laid_out(extents.reshape(-1, 3), whole.data.shape[-1])
+        clock = Clock(kind, _time_units(whole), first, step)
         fitted = replace(self, clock=clock, points=points, axis=self._axis(whole, clock, points))
         return fitted, fitted._on_points(whole, times, extents)
 
@@ -92,6 +95,7 @@ class CommonPoints(Step):
                 f"The new curves' times are {kind}, and the sample's were {self.clock.kind}. "
                 "Convert them."
             )
+        require_same_units(self.clock.units, _time_units(whole), "The new curves' times")
         return self._on_points(whole, times, _extents(whole, times))
 
     def save(self) -> Saved:
@@ -123,7 +127,8 @@ class CommonPoints(Step):
         axes = axes if axes.time == dim else replace(axes.without_time(), time=dim)
         return replace(curves.with_data(arranged.data), along=arranged.along, axes=axes)
 
-    def _laid_out(self, extents: np.ndarray, kind: str, width: int) -> tuple[Clock, Points]:
+    def _laid_out(self, extents: np.ndarray, width: int) -> tuple[float, float, Points]:
+        """The sample's first time and usual step, and the points."""
         first, last, steps = extents[np.isfinite(extents[:, 2])].T
         if not len(steps):
             raise InputError(
@@ -147,7 +152,7 @@ class CommonPoints(Step):
         else:
             origin = {"start": 0, "end": -span, None: float(first.min())}[self.align]
             points = Points(origin + round(start, 12) * span, float(f"{spacing * span:.12g}"), n)
-        return Clock(kind, float(first.min()), step), points
+        return float(first.min()), step, points
 
     def _axis(self, whole: Curves, clock: Clock, points: Points) -> xr.DataArray:
         dim, positions = whole.along[-1], points.positions
@@ -237,6 +242,11 @@ def _time_coordinate(whole: Curves) -> xr.DataArray | None:
     if common is not None and common.dims == (dim,):
         return common
     return whole.data[dim] if dim in whole.data.coords else None
+
+
+def _time_units(whole: Curves) -> str:
+    time = _time_coordinate(whole)
+    return str(time.attrs.get("units", "")) if time is not None and time.dtype.kind in "fiu" else ""
 
 
 def _times_of(whole: Curves) -> tuple[Any, str]:

@@ -153,6 +153,16 @@ def test_variables_at_different_rates(tmp_path):
         prepared(data.drop_vars("second"), {"var": "fast,slow"}, resample=10)
 
 
+def test_new_times_must_be_in_the_samples_units():
+    def timed(units):
+        return xr.DataArray(PADDED, {"t": ("t", np.arange(30), {"units": units})}, ("run", "t"))
+
+    result = rhd_dask.analyze(timed("s"), align="stretch", **QUICK)
+    assert_same(rhd_dask.score(result, timed("s").T), result)
+    with pytest.raises(rhd_dask.InputError, match="'ms', where 's' is expected"):
+        rhd_dask.score(result, timed("ms"))
+
+
 def test_aligning_alone_does_not_bridge_uneven_times():
     with pytest.warns(rhd_dask.DataWarning, match="have gaps.*--resample N"):
         rhd_dask.analyze(long_table(*sparse()), align="start", **QUICK)

@@ -19,7 +19,10 @@ def explain_layout(sample: Sample, layout: TableLayout, options: InputOptions) -
     elif layout.form == "transposed":
         note(f"a curve in each of {span}; times: {times}")
     else:
-        note(f"a row per value of {values}; times: {times}; ids: {ids or 'none, so one series'}")
+        ids = sample.listed([k for k in layout.ids if k not in layout.labels])
+        labels = f"; labels: {sample.listed(layout.labels)}" if layout.labels else ""
+        ids = ids or "none, so one series"
+        note(f"a row per value of {values}; times: {times}; ids: {ids}{labels}")
     used = {*layout.ids, *layout.times, *layout.values}
     unused = [k for k in range(sample.width) if k not in used]
     if unused := [k for k in unused if sample.names[k] or not sample.is_empty(k)]:
