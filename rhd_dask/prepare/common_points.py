@@ -27,8 +27,8 @@ from rhd_dask.prepare.whole_series import GatherSeries
 from rhd_dask.results.schema import along_dims
 
 SHARE_COVERED = 0.9
-"""The share of the sample's curves that aligned points cover whole. Any share does about as well
-in ``scripts/validate recorded``; under this one, a few very long curves add no points."""
+"""The share of the sample's curves that aligned points cover whole. Shares from 0.5 do about as
+well in ``scripts/validate recorded``; under this one, a few very long curves add no points."""
 
 GAP_STEPS = 10.0
 """Under ``resample``, a hole of more than so many of a curve's mean steps is a gap. Of steps

@@ -1,4 +1,4 @@
-"""Curves as they were recorded: screws of unequal length, sparse times, and the log of meters."""
+"""Curves as they were recorded: sparse times, machine cycles, and spectra."""
 
 from unittest import mock
 
@@ -50,14 +50,65 @@ def screws(half: int, align: str, share: float) -> list[str]:
     def of(chosen: np.ndarray) -> pd.DataFrame:
         return readings[readings.run.isin(chosen)].reset_index(drop=True)
 
-    def figures(result: xr.Dataset) -> str:
-        truth, flags = faulty[result.run.values.astype(int)], result.outlier.values[0]
-        auc = roc_auc_score(truth, result.outlyingness.values[0])
-        return f"{auc:.3f}; {flags[truth].mean():.0%}; {flags[~truth].mean():.1%}"
-
     with mock.patch.object(common_points, "SHARE_COVERED", share):
-        together, reference = (rhd_dask.analyze(of(k), align=align) for k in (runs, sound))
-    return [figures(together), figures(rhd_dask.score(reference, of(np.setdiff1d(runs, sound))))]
+        together = rhd_dask.analyze(of(runs), align=align)
+        references = [rhd_dask.analyze(of(sound), align=align, clean=c) for c in (False, True)]
+    rest = of(np.setdiff1d(runs, sound))
+    results = [together, *(rhd_dask.score(reference, rest) for reference in references)]
+    cells = [figures(result, faulty[result.run.values.astype(int)]) for result in results]
+    ends = np.array([np.pad(r, (700, 0), "edge")[-700:] for _, r in of(runs).groupby("run").torque])
+    return [*cells, by_numpy(ends, ends, faulty[runs])]
+
+
+def figures(result: xr.Dataset, truth: np.ndarray) -> str:
+    """The AUC, and the shares of the abnormal and of the other curves that are flagged."""
+    flags, auc = result.outlier.values[0], roc_auc_score(truth, result.outlyingness.values[0])
+    return f"{auc:.3f}; {flags[truth].mean():.0%}; {flags[~truth].mean():.1%}"
+
+
+def by_numpy(sample: np.ndarray, new: np.ndarray, truth: np.ndarray) -> str:
+    """The AUC of the distance from the sample's pointwise median."""
+    distance = ((new - np.median(sample, axis=0)) ** 2).reshape(len(new), -1).sum(axis=1)
+    return f"{roc_auc_score(truth, distance):.3f}"
+
+
+def hydraulic() -> list[list[str]]:
+    """Fitted to two thirds of the healthy cycles."""
+    rig = xr.load_dataset(DATA / "fleets/hydraulic.nc")
+    sensors, healthy = [*map(str, rig)], ((rig.pump_leak == 0) & (rig.valve == 100)).values
+    shuffled = np.random.default_rng(0).permutation(np.flatnonzero(healthy))
+    fitted = np.sort(shuffled[: len(shuffled) * 2 // 3])
+    rest = np.setdiff1d(np.arange(len(healthy)), fitted)
+    slow = rig.assign({name: rig[name][:, ::5].rename(second="slow") for name in sensors[:4]})
+    values = rig.to_dataarray().values.swapaxes(0, 1)
+    values = values / values[fitted].std(axis=(0, 2), keepdims=True)
+    rows = []
+    for name, data, points in (("Hydraulic", rig, None), ("Four sensors slower", slow, 60)):
+        reference = rhd_dask.analyze(data.isel(cycle=fitted), var=sensors, resample=points)
+        found = figures(rhd_dask.score(reference, data.isel(cycle=rest)), ~healthy[rest])
+        rows.append([name, found, by_numpy(values[fitted], values[rest], ~healthy[rest])])
+    rows[1][2] = ""
+    return rows
+
+
+def tablets() -> list[list[str]]:
+    spectra, other_dose = np.load(DATA / "fleets/tablets.npz")["X"], np.arange(90) >= 70
+    return [
+        [
+            f"Tablets, {transform or 'as they are'}",
+            figures(rhd_dask.analyze(spectra, transform=transform), other_dose),
+            "" if transform else by_numpy(spectra, spectra, other_dose),
+        ]
+        for transform in (None, "standardize", "derivative")
+    ]
+
+
+def glass() -> str:
+    spectra, lines = np.load(DATA / "fleets/glass.npz")["X"], []
+    for transform in (None, "standardize"):
+        flagged = np.flatnonzero(rhd_dask.analyze(spectra, transform=transform).outlier[0])
+        lines.append(f"Glass, {transform or 'as it is'}: rows {flagged.tolist()} are flagged.")
+    return "\n".join(lines)
 
 
 def recorded(setting: Setting) -> str:
@@ -74,7 +125,9 @@ def recorded(setting: Setting) -> str:
         )
     ]
     header = ["Screws", "align", "Share covered", "One fit: AUC; found; false", "Fit to sound runs"]
-    return f"{text}\n\n{table(header, rows)}"
+    cycles = table([*header, "With clean", "NumPy, ends aligned"], rows)
+    others = table(["Data", "AUC; found; false", "NumPy"], hydraulic() + tablets())
+    return "\n\n".join([text, cycles, others, glass()])
 
 
 STUDIES = {"recorded": recorded}
