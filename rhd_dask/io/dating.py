@@ -8,7 +8,7 @@ import cftime
 import numpy as np
 import xarray as xr
 
-from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.axes import OWN_TIMES, Axes
 from rhd_dask.curves.notes import note
 from rhd_dask.errors import InputError
 
@@ -64,6 +64,7 @@ def _with_time_units(array: xr.DataArray, text: str, source: str) -> xr.DataArra
     counted = [k for k, c in array.coords.items() if " since " in str(c.attrs.get("units"))]
     axes = Axes.of(array)
     name = axes.time_coordinate or next(iter(counted), axes.time)
+    name = OWN_TIMES if OWN_TIMES in array.coords else name
     if name is None:
         raise InputError(f"{source} has no time for time_units to date. Leave the option out.")
     if (time := array[name]).dtype.kind not in "fiu":
