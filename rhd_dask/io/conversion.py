@@ -14,7 +14,8 @@ from rhd_dask.errors import InputError
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 _UNEQUAL = (
     'The curves differ in length. Line them up with align="start", "end" or "stretch". If each has '
-    "times of its own, pass a list of Series that are indexed by them, and resample=N."
+    "times of its own, pass a list of Series that are indexed by them, and resample=N. Curves of "
+    "several variables must come in a long table or a Dataset."
 )
 
 
@@ -72,12 +73,14 @@ def is_list_of_curves(data: Any) -> bool:
     return all(getattr(c, "ndim", int(isinstance(c, list | tuple))) == 1 for c in data)
 
 
-def padded(curves: Any) -> xr.DataArray:
+def padded(curves: Any, will_be_aligned: bool) -> xr.DataArray:
     """A list of curves, filled up with NaN. Series and DataArrays bring their times with them."""
     arrays = [_one_curve(curve) for curve in curves]
     values, first = _rows([array.values for array in arrays], float), arrays[0]
     coords: dict[str, Any] = {"curve": curves.index} if isinstance(curves, pd.Series) else {}
     times = [array[array.dims[0]].values for array in arrays if array.dims[0] in array.coords]
+    if not (times or will_be_aligned) and len({*map(len, arrays)}) > 1:
+        raise InputError(_UNEQUAL)
     if times:
         kinds = {own.dtype.kind.replace("i", "f").replace("u", "f") for own in times if len(own)}
         if len(times) < len(arrays) or kinds not in ({"f"}, {"M"}, {"m"}):

@@ -78,6 +78,8 @@ def open_curves(
         else:
             if isinstance(data, pd.Series) and sample is not None and _is_one_curve(sample):
                 data = _as_one_curve(data, reading)
+            if reading.takes_own_times and is_list_of_curves(data):
+                data = padded(data, will_be_aligned=bool(steps.align))
             array, storage = _from_memory(data, reading, usual, conventions)
         array, axes = with_decoded_times(avoid_reserved_names(array), "the data", conventions)
         if not (keeps_seam or (sample is not None and seam_repeats(sample, Axes.of(sample)))):
@@ -123,8 +125,6 @@ def _from_memory(
 ) -> tuple[xr.DataArray, Storage]:
     """The array of a frame, a Dataset or an array of any kind."""
     data = read_frame(data, reading, usual) if is_frame(data) else data
-    if reading.takes_own_times and is_list_of_curves(data):
-        data = padded(data)
     if isinstance(data, xr.Dataset):
         data = with_labels(data, reading)
         names = choose_variables(data, reading.var, usual, "The dataset")

@@ -163,6 +163,12 @@ def test_new_times_must_be_in_the_samples_units():
         rhd_dask.score(result, timed("ms"))
 
 
+def test_own_times_can_be_dated():
+    reading = {"time_units": "days since 2020-01-01"}
+    days = prepared(long_table(*sparse()), reading, resample=5).time.dt.floor("D")
+    assert (days == np.datetime64("2020-01-01")).all()
+
+
 def test_aligning_alone_does_not_bridge_uneven_times():
     with pytest.warns(rhd_dask.DataWarning, match="have gaps.*--resample N"):
         rhd_dask.analyze(long_table(*sparse()), align="start", **QUICK)
@@ -194,6 +200,7 @@ def test_commands_store_score_and_explain(rhd, monkeypatch):
     ("data", "options", "message"),
     [
         (CYCLES, {}, 'align="start"'),
+        (CYCLES, {"resample": 9}, 'align="start"'),
         ([walks(1, 5 + k)[0] for k in range(9)], {"resample": 5, "fold": "day"}, "give one"),
         (np.where(np.tri(9, 12, 3), walks(9), np.nan), {}, "--align start"),
         (long_table(*sparse()), {}, "--resample N"),
