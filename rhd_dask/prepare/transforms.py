@@ -132,7 +132,7 @@ def _floor(counts: np.ndarray, name: str) -> float:
     if n_negative > _MOST_NEGATIVE * (sizes[-1] + n_zero):
         warn_data(
             f"{n_negative / (sizes[-1] + n_zero):.0%} of the values of {name} are negative where "
-            "log is applied, and it magnifies each change of sign. Leave log out, unless that is meant."
+            "log is applied, and it magnifies each change of sign. Consider leaving log out."
         )
     return floor
 
