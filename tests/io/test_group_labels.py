@@ -64,10 +64,10 @@ def test_a_variable_of_a_dataset(kinds, tmp_path):
 
 
 def test_a_label_for_each_file(tmp_path):
-    for k in range(3):
+    for k in range(8):
         dataset(KINDS["text"]).isel(run=k, drop=True).to_netcdf(tmp_path / f"{k}.nc")
     curves = prepared(tmp_path, {"overlap": "stack"}, by="kind")
-    assert_labelled(curves, KINDS["text"][:3], "file")
+    assert_labelled(curves, KINDS["text"][:8], "file")
 
 
 def test_a_label_that_changes_within_a_curve_is_refused():
