@@ -17,7 +17,7 @@ from rhd_dask.curves.shaping import require_values, without_levels
 from rhd_dask.engine.view import Storage
 from rhd_dask.errors import without_secrets
 from rhd_dask.files.locations import absolute
-from rhd_dask.io.conversion import as_data_array
+from rhd_dask.io.conversion import as_data_array, is_list_of_curves, padded
 from rhd_dask.io.dating import Conventions, with_decoded_times
 from rhd_dask.io.grids.combining import Part, stack_variables, with_time_dimension
 from rhd_dask.io.grids.decoding import packings_of, without_invalid
@@ -30,12 +30,18 @@ from rhd_dask.io.grids.variables import (
     with_own_positions,
     without_seam_repeats,
 )
+from rhd_dask.io.group_labels import with_labels, with_one_label_each
 from rhd_dask.io.reading import read
 from rhd_dask.io.tables.frames import is_frame
 from rhd_dask.io.tables.opening import read_frame
 from rhd_dask.options import InputOptions, PreparationOptions
 from rhd_dask.results.formats import is_read_literally
-from rhd_dask.results.schema import avoid_reserved_name, avoid_reserved_names, preparation_of
+from rhd_dask.results.schema import (
+    along_dims,
+    avoid_reserved_name,
+    avoid_reserved_names,
+    preparation_of,
+)
 
 
 def open_curves(
@@ -51,15 +57,17 @@ def open_curves(
     """Open the data. New curves are by default the variables that ``sample`` was fitted to.
 
     ``before_catalogue`` is told the number of NetCDF files before tasks read their headers.
-    ``preparation`` holds the options that were given for the steps that follow. ``as_series`` makes
-    the scalar time of a single file a dimension, as that of several is. ``keeps_seam`` keeps both 0
-    and 360 degrees east.
+    ``preparation`` holds the options that were given for the steps that follow; new curves are read
+    for the sample's steps. ``as_series`` makes the scalar time of a single file a dimension, as
+    that of several is. ``keeps_seam`` keeps both 0 and 360 degrees east.
     """
     usual = [] if sample is None else json.loads(sample.attrs["variables"])
     is_literal = sample is not None and is_read_literally(sample)
     conventions = Conventions(reading.time_units, is_literal)
     inputs, provenance = _locations(data), Provenance()
     period = preparation.time_range if preparation else None
+    steps = (preparation or PreparationOptions()) if sample is None else preparation_of(sample)
+    reading = reading.before(steps)
     with taking_notes() as notes:
         if inputs:
             found = read(inputs, reading, usual, conventions, period, before_catalogue)
@@ -69,13 +77,19 @@ def open_curves(
             array = as_data_array(array)
         else:
             if isinstance(data, pd.Series) and sample is not None and _is_one_curve(sample):
-                data = data.to_numpy()
+                data = _as_one_curve(data, reading)
+            if reading.takes_own_times and is_list_of_curves(data):
+                data = padded(data, will_be_aligned=bool(steps.align))
             array, storage = _from_memory(data, reading, usual, conventions)
         array, axes = with_decoded_times(avoid_reserved_names(array), "the data", conventions)
         if not (keeps_seam or (sample is not None and seam_repeats(sample, Axes.of(sample)))):
             array = without_seam_repeats(array, axes)
     require_values(array)
     along = tuple(avoid_reserved_name(dim) for dim in reading.along or ())
+    if steps.by:
+        runs = along if sample is None or steps.fold else along_dims(sample)
+        labels = [*map(avoid_reserved_name, steps.by)]
+        array = with_one_label_each(array, axes, labels, runs, is_folded=bool(steps.fold))
     array = without_levels(array, axes, along)
     attrs = {
         "inputs": json.dumps([*map(without_secrets, inputs)]),
@@ -89,6 +103,12 @@ def _is_one_curve(sample: xr.Dataset) -> bool:
     """Whether a Series is one new curve, point by point, and no record that is to be prepared."""
     options = preparation_of(sample)
     return not (options.fold or options.monthly or options.anomalies)
+
+
+def _as_one_curve(series: pd.Series, reading: InputOptions) -> DataLike:
+    if not reading.takes_own_times:
+        return series.to_numpy()
+    return series if is_list_of_curves(series) else [series]
 
 
 def _locations(data: object) -> list[str]:
@@ -106,6 +126,7 @@ def _from_memory(
     """The array of a frame, a Dataset or an array of any kind."""
     data = read_frame(data, reading, usual) if is_frame(data) else data
     if isinstance(data, xr.Dataset):
+        data = with_labels(data, reading)
         names = choose_variables(data, reading.var, usual, "The dataset")
         arrays = [take_variable(data, name, "The dataset", conventions)[0] for name in names]
     else:
@@ -115,7 +136,7 @@ def _from_memory(
     storage = Storage(tuple(packing for array in arrays for packing in packings_of(array)))
     arrays = [without_invalid(as_data_array(array, conventions.literal)) for array in arrays]
     arrays = [selected(array, reading.select) for array in arrays]
-    return stack_variables(arrays, Axes.of(arrays[0])), storage
+    return stack_variables(arrays, Axes.of(arrays[0]), reading.takes_own_times), storage
 
 
 def _variable_names(array: xr.DataArray) -> list[str]:

@@ -17,6 +17,7 @@ from validation import (
     parts,
     ranking,
     real_data,
+    recorded,
     refining,
 )
 from validation.study import Setting, use_one_thread
@@ -32,6 +33,7 @@ STUDIES = {
     **drift.STUDIES,
     **fleets.STUDIES,
     **gaps.STUDIES,
+    **recorded.STUDIES,
     **refining.STUDIES,
     **choosing.STUDIES,
 }
