@@ -20,6 +20,7 @@ from rhd_dask.results.schema import (
     SAMPLE_IN_MEMORY,
     avoid_reserved_names,
     flat_values,
+    grid_of,
     needs_sample,
     preparation_of,
 )
@@ -63,7 +64,7 @@ def from_given_curve(result: xr.Dataset, row: int, curve: ArrayLike, label: str)
     """The values as they are given; but prepared, with a warning, if they prove to be raw."""
     try:
         array = avoid_reserved_names(as_data_array(curve))
-        given = onto_grid(array, Axes.of(array), result["mean_curve"])
+        given = onto_grid(array, Axes.of(array), grid_of(result))
         if given.shape[0] != 1:
             raise InputError(f"curve holds {given.shape[0]} curves. Select the one at {label}.")
     except InputError as error:

@@ -9,7 +9,7 @@ from rhd_dask.api.curve_values import from_given_curve, from_raw_data
 from rhd_dask.api.results import as_result
 from rhd_dask.errors import AccessFault, InputError
 from rhd_dask.results.examples import with_examples_found
-from rhd_dask.results.schema import LEVEL, flat_values
+from rhd_dask.results.schema import LEVEL, flat_values, grid_of
 from rhd_dask.results.selection import flat_index, level_index, names_of, pick
 from rhd_dask.view.peers import groups_of
 from rhd_dask.view.reasons import Reasons
@@ -66,7 +66,7 @@ def explain(
     if own["status"]:
         raise InputError(f"The curve at {label} was left out, for its missing values.")
 
-    grid = result["mean_curve"]
+    grid = grid_of(result)
     reasons = Reasons(result)
     values, lack = reasons.example(index), ""
     if curve is not None and data is not None:

@@ -225,6 +225,7 @@ _RECORDS = (
         within_components=True,
         trait="length",
         is_cause=True,
+        power=1,
     ),
     # The distance from the curve's group, in that group's own deviations at each point. Real
     # groups differ in their tails, and the logarithm brings their mixture nearer an exponential.

@@ -25,6 +25,7 @@ from rhd_dask.results.schema import (
     COMPONENT,
     CURVES,
     LEVEL,
+    PEER,
     SAMPLE_IN_MEMORY,
     SAMPLE_ONLY,
     SHARE,
@@ -108,7 +109,8 @@ def _dataset(values: Mapping[str, Any], curves: Curves, levels: np.ndarray) -> x
             if ALONG in spec.dims:
                 array = array.reshape(*array.shape[:-1], *data.shape[len(curves.dims) :])
             described = {"long_name": spec.long_name, **spec.attrs}
-            if spec.in_data_units and "units" in data.attrs:
+            is_departure = "peer_mean" in values and PEER not in spec.dims  # which has no units
+            if spec.in_data_units and "units" in data.attrs and not is_departure:
                 described["units"] = str(data.attrs["units"])
             variables[name] = xr.Variable(dims, array, described)
     components = np.arange(1, len(values["eigenvalue"]) + 1)

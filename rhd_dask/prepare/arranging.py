@@ -12,6 +12,7 @@ from rhd_dask.curves.curves import VARIABLE, VARIABLE_UNITS, Curves
 from rhd_dask.curves.shaping import as_curves, onto_grid
 from rhd_dask.prepare.new_maps import holds_maps
 from rhd_dask.prepare.step import Step
+from rhd_dask.results.schema import grid_of
 
 UNITS_AS_READ = "units_as_read"  # the attribute of a result whose curves were given other units
 
@@ -51,7 +52,7 @@ class Arrange(Step):
 
 def _grid_as_read(result: xr.Dataset) -> xr.DataArray:
     """A result's points, with the units that new data must have."""
-    grid = result["mean_curve"]
+    grid = grid_of(result)
     if UNITS_AS_READ not in result.attrs:
         return grid
     units = json.loads(result.attrs[UNITS_AS_READ])

@@ -236,6 +236,14 @@ def along_dims(result: xr.Dataset) -> tuple[str, ...]:
     return tuple(map(str, result["mean_curve"].dims))
 
 
+def grid_of(result: xr.Dataset) -> xr.DataArray:
+    """An array on a result's points, with the units of the curves that people see."""
+    grid = result["mean_curve"]
+    if "peer_mean" in result and "units" in result["peer_mean"].attrs:
+        return grid.assign_attrs(units=result["peer_mean"].attrs["units"])
+    return grid
+
+
 def is_result(data: Any) -> bool:
     """Whether something is a result. Stores of curves that we wrote carry our name too, and are
     not.

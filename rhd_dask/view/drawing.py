@@ -17,7 +17,7 @@ from rhd_dask.curves.areas import on_sphere
 from rhd_dask.curves.axes import Axes, holds_dates
 from rhd_dask.curves.labels import label_texts
 from rhd_dask.curves.weights import FOLDED
-from rhd_dask.results.schema import preparation_of
+from rhd_dask.results.schema import grid_of, preparation_of
 
 _MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
 
@@ -147,7 +147,7 @@ def quantity_name(result: xr.Dataset, name: str | None = None, units: str | None
         name = {"standardize": "standardized", "derivative": "slope of"}.get(
             transform, "log"
         ) + f" {name}"
-    units = units or result["mean_curve"].attrs.get("units")
+    units = units or grid_of(result).attrs.get("units")
     return f"{name} ({units})" if units else name
 
 

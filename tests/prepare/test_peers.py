@@ -278,6 +278,52 @@ def test_new_curves_need_the_label():
         rhd_dask.score(rhd_dask.analyze(data, by="g", **QUICK), data.drop_vars("g"))
 
 
+def test_departures_have_no_units_and_new_curves_need_the_samples(result, faulty):
+    assert "units" not in result.example_curve.attrs and result.peer_mean.attrs["units"] == "kWh"
+    with pytest.raises(rhd_dask.InputError, match="kWh"):
+        rhd_dask.score(result, faulty.assign_attrs(units="Wh"))
+
+
+def cycles(lengths, **labels):
+    """A long table of cycles that idle, and then rise."""
+    rng = np.random.default_rng(len(lengths))
+    runs = [
+        pd.DataFrame(
+            {
+                "run": k,
+                **{name: values[k] for name, values in labels.items()},
+                "second": np.arange(n),
+                "torque": np.arange(20 - n, 20).clip(0) + rng.normal(0, 0.3, n),
+            }
+        )
+        for k, n in enumerate(lengths)
+    ]
+    return pd.concat(runs, ignore_index=True)
+
+
+def test_a_strange_length_is_a_named_reason(monkeypatch):
+    lengths = np.random.default_rng(0).integers(55, 66, 150)
+    lengths[9] = 150  # it is cut, and looks like any other
+    result = rhd_dask.analyze(cycles(lengths), align="end", **QUICK)
+    first = rhd_dask.outliers(result).iloc[0]
+    assert (first.run, first.recorded_length) == (9, 150)
+    assert first.reason == f"its length is 150, against a usual {np.median(lengths):g}"
+    retune(monkeypatch)
+    scored = rhd_dask.score(result, cycles([60, 25]), id_columns="run")
+    assert flagged(scored) == {(1,)} and rhd_dask.explain(scored).attrs["test"] == "length"
+
+
+def test_a_length_is_strange_for_its_own_group():
+    machine = np.arange(160) % 2
+    lengths = np.random.default_rng(0).integers(38, 43, 160) * (1 + machine)
+    lengths[4] = 80
+    table = cycles(lengths, machine=np.array(["short", "long"])[machine])
+    result = rhd_dask.analyze(table, align="end", by="machine", transform="derivative", **QUICK)
+    why = rhd_dask.explain(result)
+    assert (why.run, why.attrs["departs"]) == (4, "its length is 80, against a usual 40")
+    assert result.outlier.sum() <= 3
+
+
 def test_a_fill_value_is_not_hidden(faulty):
     with pytest.warns(rhd_dask.DataWarning, match="-999, which is often a fill value"):
         rhd_dask.analyze(faulty.where(faulty > 0, -999), **DAYS)
