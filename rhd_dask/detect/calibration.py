@@ -122,7 +122,9 @@ def _calibrate(
     inner = found <= tail.start
     survival = SizeSurvival(tail, EmpiricalSurvival.of(found[inner] if inner.any() else found))
 
-    apart = [searches[at].share_apart(statistics[at]) for at in statistics if not at[0]]
+    # Lengths take few values, each of which stands apart from the next.
+    whole = [at for at in statistics if not at[0] and battery.tests[at[1]].trait != "length"]
+    apart = [searches[at].share_apart(statistics[at]) for at in whole]
     clusters = [lesser_cluster(scores) & inner for scores in distinct.scores.T[:2]]
     apart += [share for cluster in clusters if (share := cluster.mean()) < 0.4]
     return sizes, survival, _Groups(len(found), 1 - inner.mean(), max(apart))

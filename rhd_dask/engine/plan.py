@@ -166,11 +166,11 @@ def _read_bytes(n_values: int, chunk_bytes: int, stripe_bytes: int) -> int:
 
 
 def _training_bytes(n: int, p: int) -> int:
-    """The memory of the task that fits the bulk rule's models."""
+    """The memory of the task that fits the bulk rule's models, or of that which fits its tails."""
     training_values = min(min(n, 1024) * min(p, 4096), 2**21)  # curves by coarse points
     copies = 5 * training_values
     work_space = min(20 * n * p, 3 * 2**18)
-    return _FLOAT * (copies + work_space)
+    return _FLOAT * max(copies + work_space, 50 * min(n, 50_000))
 
 
 def _require_within_limits(n: int, n_components: int, n_directions: int) -> None:

@@ -25,9 +25,9 @@ from rhd_dask.results.selection import top_level
 _MOST_CURVES = 40_000  # that are looked at
 _FEWEST_CURVES = 30
 _MOST_LABELS = 24
+_MOSTLY_CLIMATE = 0.85
 
 # docs/fleets.md gives these figures for real collections.
-_MOSTLY_CLIMATE = 0.85
 _MUCH = 0.4  # of the variance
 _FOLLOWS = 0.6  # of the most outlying fiftieth
 _SKEWED = 1.5  # times the median size, which the largest tenth must exceed

@@ -306,7 +306,7 @@ def test_a_strange_length_is_a_named_reason(monkeypatch):
     lengths[9] = 150  # it is cut, and looks like any other
     result = rhd_dask.analyze(cycles(lengths), align="end", **QUICK)
     first = rhd_dask.outliers(result).iloc[0]
-    assert (first.run, first.recorded_length) == (9, 150)
+    assert (first.run, first.recorded_length) == ("9", 150)
     assert first.reason == f"its length is 150, against a usual {np.median(lengths):g}"
     retune(monkeypatch)
     scored = rhd_dask.score(result, cycles([60, 25]), id_columns="run")
@@ -320,7 +320,7 @@ def test_a_length_is_strange_for_its_own_group():
     table = cycles(lengths, machine=np.array(["short", "long"])[machine])
     result = rhd_dask.analyze(table, align="end", by="machine", transform="derivative", **QUICK)
     why = rhd_dask.explain(result)
-    assert (why.run, why.attrs["departs"]) == (4, "its length is 80, against a usual 40")
+    assert (why.run, why.attrs["departs"]) == ("4", "its length is 80, against a usual 40")
     assert result.outlier.sum() <= 3
 
 
