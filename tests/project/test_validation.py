@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.distance import cdist
 from sklearn.metrics import roc_auc_score
 from support import shared
-from validation import detection, flags, paper, real_data
+from validation import detection, flags, fleets, paper, real_data
 
 import rhd_dask
 
@@ -75,3 +75,9 @@ def test_real_curves_are_ranked_as_well_as_by_nearest_neighbours():
         found.append([*areas, result.outlier[0, ~abnormal].mean()])
     ours, theirs, false = np.mean(found, axis=0)
     assert ours > theirs - 0.01 and false <= 0.025
+
+
+def test_faulty_days_of_real_meters_are_found_among_their_own():
+    shared("data/fleets")
+    auc, found, false, *_ = fleets.meter_trial("household", True, 0)
+    assert auc >= 0.93 and found >= 0.6 and false <= 0.015
