@@ -20,9 +20,11 @@ from rhd_dask.results.schema import (
     SAMPLE_IN_MEMORY,
     avoid_reserved_names,
     flat_values,
+    grid_of,
     needs_sample,
     preparation_of,
 )
+from rhd_dask.view.peers import groups_of
 
 
 def from_raw_data(result: xr.Dataset, row: int, data: DataLike | None = None) -> np.ndarray:
@@ -62,12 +64,15 @@ def from_given_curve(result: xr.Dataset, row: int, curve: ArrayLike, label: str)
     """The values as they are given; but prepared, with a warning, if they prove to be raw."""
     try:
         array = avoid_reserved_names(as_data_array(curve))
-        given = onto_grid(array, Axes.of(array), result["mean_curve"])
+        given = onto_grid(array, Axes.of(array), grid_of(result))
         if given.shape[0] != 1:
             raise InputError(f"curve holds {given.shape[0]} curves. Select the one at {label}.")
     except InputError as error:
         raise InputError(f"{error} Raw data goes in data=, and is prepared first.") from None
     values = given.data.values.astype(float).ravel()
+    (group,) = groups_of(result, np.array([row]))
+    if group is not None and not is_curve_at(result, row, values):
+        values = group.standardized(values)
     if is_curve_at(result, row, values):
         return values
     text = f"curve does not give the scores of {label}: it is another curve, or not prepared."

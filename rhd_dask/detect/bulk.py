@@ -23,6 +23,7 @@ from rhd_dask.detect.locality import Locator
 from rhd_dask.detect.outlier_tests import TESTS, ResidualScales, explain_curves
 from rhd_dask.detect.p_values import Battery, Calibration, Sizes, SizeSurvival
 from rhd_dask.detect.tails import EmpiricalSurvival, Tail
+from rhd_dask.detect.traits import UsualLength
 from rhd_dask.engine.storing import Saved, Stored
 from rhd_dask.engine.tasks import Lazy
 from rhd_dask.errors import InputError
@@ -59,6 +60,7 @@ class BulkRule:
         """The models and the limits come from the curves ``at_random``, if there are such.
 
         Those get no model of texture: an estimate is smoother than the values that it stands for.
+        Nor do departures from groups, whose own textures have been compared.
         """
         basis, scored, structure = sample.basis, sample.scored, sample.structure
         distinct, common = distinct_curves(scored.subsample(SUBSAMPLE_SIZE), basis)
@@ -66,24 +68,32 @@ class BulkRule:
             distinct.scores, basis, sample.directions, sample.matrix.plan
         )
         training = sample.at_random or sample.matrix
-        structure = structure._replace(is_ordered=structure.is_ordered and not sample.at_random)
+        traits = structure.traits
+        has_texture = structure.is_ordered and not sample.at_random and traits.group is None
+        structure = structure._replace(is_ordered=has_texture)
         held_out, statistics = fit_held_out(
             training, basis, scored, distinct, structure, options.clean
         )
         has_enough = basis.n_used >= _FEWEST_PER_COMPONENT * len(basis.eigenvalues)
         scales = ResidualScales.of(basis, held_out.step > 1 and has_enough, boxplots.resolution)
         views = [held_out.models, *held_out.variables]
-        # Quartiles of the sample's own scores cannot allow for a climatology that has seen it.
-        is_small = len(distinct.rows) <= _FENCE_UP_TO and not structure.climatology.n_years
+        # Quartiles of the sample's own scores cannot allow for means that have seen it.
+        is_centred = structure.climatology.n_years or traits.group is not None
+        is_small = len(distinct.rows) <= _FENCE_UP_TO and not is_centred
         takes_fence = is_small and options.factor == "auto" and not options.clean
         left_out = {"fence": not takes_fence, "spike": not scales.spike}
-        counts = {name: 0 if left_out.get(name) else test.n_shares for name, test in TESTS.items()}
+        counts = {
+            name: 0 if left_out.get(name) else test.n_shares
+            for name, test in TESTS.items()
+            if test.trait is None or traits.has(test.trait)
+        }
+        length = None if traits.length is None else UsualLength.of(traits.length[distinct.rows])
         shares = {name: n / sum(counts.values()) / len(views) for name, n in counts.items()}
         fence = None
         if takes_fence:
             fence = boxplots.of_scores(distinct.scores, sample.directions)[-1]
         sizes, survival = calibrate(
-            Battery(shares, len(views), scales),
+            Battery(shares, len(views), scales, length),
             sample,
             distinct,
             statistics,
@@ -95,18 +105,18 @@ class BulkRule:
         if sample.at_random:
             statistics = held_out.measure(sample.matrix, basis, scored, structure.timeline)
         if (rate := options.false_discovery_rate) is not None:
-            flags = sample.flags_by(calibration.flag, statistics)
+            flags = sample.flags_by(calibration.flag, statistics, sample.traits)
             calibration = replace(calibration, p_limit=discovery_limit(flags, scored.n_used, rate))
         if options.factor != "auto":
             calibration = replace(calibration, factor=float(options.factor))
         rule = cls(calibration, held_out, ellipsoid)
-        return rule, sample.flags_by(calibration.flag, statistics)
+        return rule, sample.flags_by(calibration.flag, statistics, sample.traits)
 
     def apply(self, curves: Evidence) -> list[Lazy[Flags]]:
         statistics = self.held_out.measure(
             curves.matrix, curves.basis, curves.scored, curves.structure.timeline
         )
-        return curves.flags_by(self.calibration.flag, statistics)
+        return curves.flags_by(self.calibration.flag, statistics, curves.traits)
 
     def explain(
         self,
@@ -144,6 +154,8 @@ class BulkRule:
         if self.held_out.variables:
             variables["variable_test_median"] = sizes.medians[1:]
             variables["variable_test_tail"] = sizes.tails[1:]
+        if sizes.battery.habits is not None:
+            variables["peer_habit"] = sizes.battery.habits
         details = {
             **held_out.attrs,
             "shares": sizes.battery.shares,
@@ -153,6 +165,8 @@ class BulkRule:
             "ranked": fitted.survival.ranks.size,
             "size_tail": [*map(float, fitted.survival.tail)],
         }
+        if sizes.battery.usual_length:
+            details["usual_length"] = [*sizes.battery.usual_length]
         return Saved(variables, {"rule": "bulk", DETAILS: json.dumps(details)})
 
     @classmethod
@@ -170,7 +184,9 @@ class BulkRule:
             medians = np.concatenate([medians, stored.read("variable_test_median")])
             tails = np.concatenate([tails, stored.read("variable_test_tail")])
         scales = ResidualScales.of(basis, details["takes_spike_test"], boxplots.resolution)
-        battery = Battery(details["shares"], len(medians), scales)
+        length = UsualLength(*details["usual_length"]) if "usual_length" in details else None
+        habits = stored.read("peer_habit") if "group" in details["shares"] else None
+        battery = Battery(details["shares"], len(medians), scales, length, habits)
         ranks = EmpiricalSurvival(stored.read("p_value_knots")[0], details["ranked"])
         calibration = Calibration(
             Sizes(battery, medians, tails, details["outer"], details["powers"]),

@@ -1,14 +1,17 @@
 """Fitting each test's tail to the held-out statistics of a subsample, and setting the limit."""
 
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from rhd_dask.detect.detector import Evidence
 from rhd_dask.detect.flags import Flags
+from rhd_dask.detect.habits import fit_habits
 from rhd_dask.detect.p_values import OUTER, Battery, Observed, Sizes, SizeSurvival
 from rhd_dask.detect.tails import EmpiricalSurvival, Tail, TailSearch, lesser_cluster, run_length
+from rhd_dask.detect.traits import Traits
 from rhd_dask.engine.tasks import Lazy, compute, literal, task
 from rhd_dask.errors import DataWarning
 from rhd_dask.fpca.score_blocks import Subsample
@@ -16,9 +19,9 @@ from rhd_dask.fpca.score_blocks import Subsample
 _LEAST_SCALE = 0.05  # of a tail, for the statistics that have no units
 _FEWEST_IN_GROUP = 18  # a gap before fewer curves is often chance
 _RANKS_IN_TAIL = 10  # of a clean sample: beyond its ranks, p-values follow the tail of so many
-# The greatest weight of two tails that are followed far beyond their values, where real ones are
-# heavier than exponential: that of a clean sample's sizes, and that of one variable's statistic.
-_CLEAN_WEIGHT, _VARIABLE_WEIGHT = 4, 6
+# The greatest weight of tails that are followed far beyond their values, where real ones are
+# heavier than exponential: a clean sample's sizes, one variable's statistic, a mixture of groups.
+_CLEAN_WEIGHT, _VARIABLE_WEIGHT, _GROUPS_WEIGHT = 4, 6, 15
 
 
 class _Groups(NamedTuple):
@@ -38,8 +41,9 @@ class _Groups(NamedTuple):
             return
         warnings.warn(
             f"About {share:.0%} of the curves stand apart from the rest. That is {effect}, and "
-            "outliers may be missed. If they are another kind of curve, analyse each kind alone; "
-            "or fit to curves that are known to be ordinary, and score the others.",
+            "outliers may be missed. If they are another kind of curve, name the label that "
+            "tells the kinds apart in by (--by); or fit to curves that are known to be ordinary, "
+            "and score the others.",
             DataWarning,
             stacklevel=2,
         )
@@ -65,10 +69,15 @@ def calibrate(
     starts = np.cumsum([0, *sample.scored.sizes])
     groups = np.split(distinct.rows, np.searchsorted(distinct.rows, starts[1:-1]))
     picked = [task(np.take, statistics[k], rows - starts[k], 1) for k, rows in enumerate(groups)]
+    if (numbers := sample.structure.traits.group) is not None:
+        gains = sample.structure.traits.take(distinct.rows).gain
+        some, n_groups = np.hstack(compute(picked)) * gains, int(numbers.max()) + 1
+        battery = replace(battery, habits=fit_habits(statistics, sample.traits, some, n_groups))
     in_time_order = timeline is not None and timeline.stride == 1
     settings = np.array(rounding), in_time_order, clean
+    traits = literal(sample.structure.traits.take(distinct.rows))
     ((sizes, survival, groups_apart),) = compute(
-        [task(_calibrate, battery, literal(distinct), picked, fence, *settings)]
+        [task(_calibrate, battery, literal(distinct), picked, fence, traits, *settings)]
     )
     if not clean:
         groups_apart.warn()
@@ -80,13 +89,14 @@ def _calibrate(
     distinct: Subsample,
     picked: list[np.ndarray],
     fence: np.ndarray | None,
+    traits: Traits,
     rounding: np.ndarray,
     in_time_order: bool,
     clean: bool,
 ) -> tuple[Sizes, SizeSurvival, _Groups]:
     """The scale of the sizes, their distribution, and how many curves stand apart."""
     fence = np.zeros(len(distinct.rows)) if fence is None else fence
-    observed = Observed(np.hstack(picked), distinct.residual, fence)
+    observed = Observed(np.hstack(picked), distinct.residual, fence, traits)
     statistics = {
         place: statistic for place, statistic in battery.statistics(observed) if statistic.any()
     }
@@ -104,13 +114,17 @@ def _calibrate(
     for place, statistic in statistics.items():
         medians[place], tails[place] = np.median(statistic), searches[place].fit(statistic)
     tails[1:, :, -1] = np.minimum(tails[1:, :, -1], _VARIABLE_WEIGHT)
+    if traits.group is not None:
+        tails[..., -1] = np.minimum(tails[..., -1], _GROUPS_WEIGHT)
     sizes = Sizes(battery, medians, tails, OUTER, [test.power for test in battery.tests])
     found = sizes.greatest(observed)
     tail = _tail_of_ranks(found, in_time_order) if clean else Tail.exponential(1, OUTER, OUTER)
     inner = found <= tail.start
     survival = SizeSurvival(tail, EmpiricalSurvival.of(found[inner] if inner.any() else found))
 
-    apart = [searches[at].share_apart(statistics[at]) for at in statistics if not at[0]]
+    # Lengths take few values, each of which stands apart from the next.
+    whole = [at for at in statistics if not at[0] and battery.tests[at[1]].trait != "length"]
+    apart = [searches[at].share_apart(statistics[at]) for at in whole]
     clusters = [lesser_cluster(scores) & inner for scores in distinct.scores.T[:2]]
     apart += [share for cluster in clusters if (share := cluster.mean()) < 0.4]
     return sizes, survival, _Groups(len(found), 1 - inner.mean(), max(apart))

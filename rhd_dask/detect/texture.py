@@ -26,6 +26,11 @@ _FLOOR = 0.01  # the same, of the median curve's
 _LEAST_SPREAD = 0.05  # of a feature: sizes that differ by this share are alike
 
 
+def n_responses(n_points: int) -> int:
+    """The curve itself, and its slopes and bends at each scale that it has room for."""
+    return 1 + 2 * (n_points // FEWEST_POINTS).bit_length()
+
+
 class Values(NamedTuple):
     """Where one variable's plain values lie in a panel: ``panel[:, points] * gains + offsets``."""
 
@@ -46,18 +51,25 @@ class Features(NamedTuple):
         self, panel: np.ndarray, rows: np.ndarray, row_gains: np.ndarray, values: Values
     ) -> np.ndarray:
         """(rows, features) for some rows of a panel."""
-        lanes, n_responses = padded(rows, rows[0]).astype(np.uint32), len(self.floors)
+        lanes, count = padded(rows, rows[0]).astype(np.uint32), len(self.floors)
         scaling = kernel.Scaling(
             values.gains / self.unit,
             (values.offsets - self.centre) / self.unit,
             np.array(self.floors, np.float32),
             self.own_floor,
         )
-        out = np.empty((len(lanes), n_responses * kernel.N_SIZES + 1))
+        out = np.empty((len(lanes), count * kernel.N_SIZES + 1))
         means = aligned((len(values.points), LANES))
-        work = out, means, aligned((n_responses, kernel.N_SIZES, LANES)), np.empty(LANES)
+        work = out, means, aligned((count, kernel.N_SIZES, LANES)), np.empty(LANES)
         kernel.describe(panel, lanes, padded(row_gains, 1), values.points, scaling, work)
         return out[: len(rows)]
+
+    def log_sizes(self, values: np.ndarray) -> np.ndarray:
+        """The logarithms of the sizes of (rows, q) plain values, without the mean."""
+        n, q = values.shape
+        plain = Values(np.arange(q, dtype=np.uint32), np.ones(q), np.zeros(q))
+        roots = self.of(np.ascontiguousarray(values), np.arange(n), np.ones(n), plain)[:, :-1]
+        return kernel.POWER * np.log(roots.astype(np.float32))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,10 +86,9 @@ class Texture:
         plain = curves[:, values.points] * values.gains + values.offsets
         rounding = 1e-9 * np.median(np.abs(plain).max(axis=1)) or np.abs(plain).max() or 1.0
         centre, unit = np.median(plain.mean(axis=1)), np.median(plain.std(axis=1)) + rounding
-        n_responses = 1 + 2 * (plain.shape[1] // FEWEST_POINTS).bit_length()
         rows = np.arange(len(curves))
 
-        bare = Features(float(centre), float(unit), [0.0] * n_responses, 0.0)
+        bare = Features(float(centre), float(unit), [0.0] * n_responses(plain.shape[1]), 0.0)
         sizes = bare.of(curves, rows, training.gains, values)[:, :-1] ** kernel.POWER
         usual = np.median(np.hypot(sizes[:, 4 :: kernel.N_SIZES], sizes[:, 5 :: kernel.N_SIZES]), 0)
         floors = _FLOOR * usual + 1e-5  # the latter is above float32's rounding
@@ -113,14 +124,19 @@ class Texture:
         sizes = np.array([features[own], usual[own].clip(0)]) ** kernel.POWER
         sizes = np.maximum(sizes - self.features.floors[response], 1e-6 * sizes.max())
         logs = np.log(sizes[0] / sizes[1])
-        both, up, down = _names(response, step)
-        if abs(np.sign(logs).sum()) == len(logs):
-            ratio = np.exp(logs.mean())
-            word = "rougher" if ratio > 1 else "flatter"
-            return f"{word} than the most similar curves: its {both} are {_times(ratio)} theirs"
-        k = int(by_response[response].argmax())
-        name = ("largest ", "typical ", "")[k // 2] + (down if k % 2 else up)
-        return f"its {name} are {_times(np.exp(logs[k]))} those of the most similar curves"
+        return ratio_words(logs, by_response[response], response, step, "the most similar curves")
+
+
+def ratio_words(logs: np.ndarray, squares: np.ndarray, response: int, step: int, whom: str) -> str:
+    """From the logarithms of one response's sizes over the usual, and how far out each is."""
+    both, up, down = _names(response, step)
+    if abs(np.sign(logs).sum()) == len(logs):
+        ratio = np.exp(logs.mean())
+        word = "rougher" if ratio > 1 else "flatter"
+        return f"{word} than {whom}: its {both} are {_times(ratio)} theirs"
+    k = int(squares.argmax())
+    name = ("largest ", "typical ", "")[k // 2] + (down if k % 2 else up)
+    return f"its {name} are {_times(np.exp(logs[k]))} those of {whom}"
 
 
 def _names(response: int, step: int) -> tuple[str, str, str]:

@@ -24,6 +24,7 @@ from rhd_dask.io.grids.members import combine_members, member_label, selected_pa
 from rhd_dask.io.grids.opening import open_grid, open_npy, with_dask_values
 from rhd_dask.io.grids.overlaps import Overlap, OverlapRule
 from rhd_dask.io.grids.variables import choose_variables, take_variable
+from rhd_dask.io.group_labels import with_labels
 from rhd_dask.io.tables.assembly import read_tables
 from rhd_dask.io.tables.opening import table_groups
 from rhd_dask.io.tables.spool import StartWorkers
@@ -118,7 +119,7 @@ def _combined(
         parts.sort(key=lambda part: min(map(overlaps.places.__getitem__, part.sources)))
     variables = [selected_parts(reader.parts[name], options.select) for name in reader.names]
     arrays = [combine_members(parts, overlaps) for parts in variables]
-    array = stack_variables(arrays, variables[0][0].axes)
+    array = stack_variables(arrays, variables[0][0].axes, options.takes_own_times)
     return array, [part for parts in variables for part in parts]
 
 
@@ -155,7 +156,7 @@ class _Reader:
         }
         self._places: dict[str, tuple[list[str], Sequence[np.ndarray]]] = {}
         self.paths = [f.path for f in files if f.form not in TABLE_FORMS or f.path in self._tables]
-        self.first = self._open(self.paths[0])
+        self.first = with_labels(self._open(self.paths[0]), options)
         self.names = choose_variables(self.first, options.var, usual, self.paths[0])
         self.has_member = member_label(self.first) is not None
         self.parts: dict[str, list[Part]] = {}
@@ -192,7 +193,8 @@ class _Reader:
 
     def _variables(self, path: str, areas: bool = True) -> Iterator[Part]:
         """Each variable wanted. Of several, each may have its own files."""
-        dataset = self.first if path == self.paths[0] else self._open(path)
+        options = self._options
+        dataset = self.first if path == self.paths[0] else with_labels(self._open(path), options)
         sources, places = self._places.get(path, ([path], None))
         for name in [name for name in self.names if name in dataset.data_vars] or self.names:
             wants_areas = areas and name not in self.parts

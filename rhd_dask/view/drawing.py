@@ -17,7 +17,7 @@ from rhd_dask.curves.areas import on_sphere
 from rhd_dask.curves.axes import Axes, holds_dates
 from rhd_dask.curves.labels import label_texts
 from rhd_dask.curves.weights import FOLDED
-from rhd_dask.results.schema import preparation_of
+from rhd_dask.results.schema import grid_of, preparation_of
 
 _MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
 
@@ -141,7 +141,16 @@ LAND_COLOUR = "#c8c1b6"
 def quantity_name(result: xr.Dataset, name: str | None = None, units: str | None = None) -> str:
     """What the curves' values are, with their units; of one variable, if it is named."""
     name = name or ", ".join(json.loads(result.attrs["variables"])) or "value"
-    if preparation_of(result).anomalies:
-        name += " anomaly"
-    units = units or result["mean_curve"].attrs.get("units")
+    steps = preparation_of(result)
+    name += " anomaly" if steps.anomalies else ""
+    for transform in steps.transform or ():
+        name = {"standardize": "standardized", "derivative": "slope of"}.get(
+            transform, "log"
+        ) + f" {name}"
+    units = units or grid_of(result).attrs.get("units")
     return f"{name} ({units})" if units else name
+
+
+def analysed_name(result: xr.Dataset, quantity: str) -> str:
+    """What the values are that the depth sees, given the ``quantity_name`` of the curves."""
+    return "departure from its group, in spreads" if "peer_group" in result else quantity

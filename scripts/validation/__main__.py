@@ -11,11 +11,13 @@ from validation import (
     drift,
     evidence,
     flags,
+    fleets,
     gaps,
     paper,
     parts,
     ranking,
     real_data,
+    recorded,
     refining,
 )
 from validation.study import Setting, use_one_thread
@@ -29,7 +31,9 @@ STUDIES = {
     **detection.STUDIES,
     **evidence.STUDIES,
     **drift.STUDIES,
+    **fleets.STUDIES,
     **gaps.STUDIES,
+    **recorded.STUDIES,
     **refining.STUDIES,
     **choosing.STUDIES,
 }

@@ -19,7 +19,10 @@ def explain_layout(sample: Sample, layout: TableLayout, options: InputOptions) -
     elif layout.form == "transposed":
         note(f"a curve in each of {span}; times: {times}")
     else:
-        note(f"a row per value of {values}; times: {times}; ids: {ids or 'none, so one series'}")
+        ids = sample.listed([k for k in layout.ids if k not in layout.labels])
+        labels = f"; labels: {sample.listed(layout.labels)}" if layout.labels else ""
+        ids = ids or "none, so one series"
+        note(f"a row per value of {values}; times: {times}; ids: {ids}{labels}")
     used = {*layout.ids, *layout.times, *layout.values}
     unused = [k for k in range(sample.width) if k not in used]
     if unused := [k for k in unused if sample.names[k] or not sample.is_empty(k)]:
@@ -27,7 +30,7 @@ def explain_layout(sample: Sample, layout: TableLayout, options: InputOptions) -
     if layout.form == "long" or options.value_columns:
         return
 
-    named = sample.find(options.id_columns) or []
+    named = [*(sample.find(options.id_columns) or []), *layout.labels]
     if numeric := [k for k in covariates(sample, layout) if k not in named]:
         warn_data(
             f"{sample.location}: the columns {sample.listed(numeric)} hold numbers, and are no "
@@ -47,9 +50,10 @@ def explain_layout(sample: Sample, layout: TableLayout, options: InputOptions) -
 
 
 def covariates(sample: Sample, layout: TableLayout) -> list[int]:
-    """The numeric columns that are not values, ids, times or locations."""
-    taken = {*layout.values, *layout.times}
-    return [
+    """The labels for ``by``, and the numeric columns that are no values, ids, times or places."""
+    taken = {*layout.values, *layout.times, *layout.labels}
+    taken |= {*layout.ids} if layout.form == "long" else set()
+    return layout.labels + [
         k
         for k in range(sample.width)
         if k not in taken
