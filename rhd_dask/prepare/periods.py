@@ -193,7 +193,7 @@ def cut_days(time: xr.DataArray, unit: str, stored: xr.DataArray | None) -> Cuts
     """Work out how times fold into the ``unit``. ``stored`` are a sample's points, if any."""
     length, origin = PERIOD_DAYS[unit] * _DAY, -3 * _DAY if unit == "week" else 0
     seconds = np.rint(days_since_1970(time) * _DAY).astype(np.int64) - origin
-    slots = None if stored is None else np.array([*map(_seconds_of, stored.values)])
+    slots = None if stored is None else np.sort([*map(_seconds_of, stored.values)])
     seconds = _on_even_steps(seconds, length, slots)
     if len(repeats := np.flatnonzero(np.diff(seconds) == 0)):
         raise InputError(
