@@ -264,12 +264,14 @@ def test_the_cluster_is_started_for_a_large_table_only(tmp_path, monkeypatch):
     assert len(started) == 1
 
 
-def test_days_get_the_same_depths(tmp_path):
-    path = write(LONG, tmp_path / "in", "date")
-    expected = analyze(path, fold="day", n_components=2, rule="none")
+@pytest.mark.parametrize("by", [None, "meter", "tariff"])
+def test_days_get_the_same_depths(tmp_path, by):
+    frame = LONG.assign(tariff=np.where(LONG.meter < "m06", "flat", "night"))
+    path = write(frame if by == "tariff" else LONG, tmp_path / "in", "date")
+    expected = analyze(path, fold="day", by=by, n_components=2, rule="none")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(spool, "IN_MEMORY_BYTES", 0)
-        found = analyze(path, fold="day", n_components=2, rule="none")
+        found = analyze(path, fold="day", by=by, n_components=2, rule="none")
     xr.testing.assert_identical(found.depth, expected.depth)
 
 
