@@ -57,6 +57,14 @@ def test_every_form_of_unequal_curves(align):
         np.testing.assert_allclose(found[rows], lined_up(CYCLES, align)[rows], atol=1e-4)
 
 
+@pytest.mark.parametrize("options", [{"align": "end"}, {"resample": 10}])
+def test_a_row_of_totals_is_no_curve(options):
+    table = long_table([np.arange(length) for length in LENGTHS], CYCLES)
+    table.loc[len(table)] = "Total", table.time.sum(), table.x.sum()
+    with pytest.raises(ValueError, match="'Total' looks like no curve"):
+        rhd_dask.analyze(table, **options, **QUICK)
+
+
 def test_new_curves_of_any_length_get_the_stored_points_and_their_lengths(monkeypatch):
     result = rhd_dask.analyze(CYCLES, align="end", **QUICK)
     np.testing.assert_array_equal(result.recorded_length, LENGTHS)

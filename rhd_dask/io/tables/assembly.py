@@ -179,9 +179,9 @@ def _curve_coordinates(
             spool.first_address(spool.ids, empty), layout.ids, f"the cell is empty. {remedy}"
         )
     if parts and options.id_columns is None:
-        if layout.form == "wide":
+        if layout.form == "wide" or options.takes_own_times:  # one row is enough for a curve
             _refuse_totals(spool, parts)
-        else:
+        if layout.form != "wide":
             _refuse_two_spellings(spool, parts)
     repeat = layout.form == "wide" and len(spool.ids) < spool.n_rows and bool(parts)
     if repeat:
