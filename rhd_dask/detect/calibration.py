@@ -106,6 +106,8 @@ def _calibrate(
         # The variables together may set as many curves aside as the whole curve may.
         aside = 0 if clean else (1 - test.ordinary_share) / (battery.n_views - 1 if view else 1)
         least_scale = rounding[view] if test.has_units else _LEAST_SCALE
+        if test.trait == "length" and battery.usual_length:
+            least_scale = max(least_scale, battery.usual_length.rounding(traits.reading))
         runs = run_length(statistic) if in_time_order else 1
         searches[view, k] = TailSearch(least_scale, 1 - aside, runs)
 

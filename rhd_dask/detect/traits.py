@@ -10,7 +10,9 @@ _LEAST_SPREAD = 0.05  # of the logarithms of lengths, where most are equal
 class Traits(NamedTuple):
     """One value for each curve; None without the option that gives it."""
 
-    length: np.ndarray | None = None  # as recorded, under ``align``
+    # Under ``align``:
+    length: np.ndarray | None = None  # as recorded
+    reading: np.ndarray | None = None  # the share of it that one reading takes
     # Under ``by``:
     group: np.ndarray | None = None  # its number
     gain: np.ndarray | None = None  # for the statistics of the prepared values; 0 takes none
@@ -41,6 +43,11 @@ class UsualLength(NamedTuple):
         """In spreads, either way. It is never 0, which would mean that the test is not taken."""
         assert lengths is not None
         return np.abs(_logs(lengths) - self.median) / self.spread + 1e-6
+
+    def rounding(self, readings: np.ndarray | None) -> float:
+        """Half a reading, in spreads. Lengths are often tied, and a tail of ties has no width."""
+        assert readings is not None
+        return 0.5 * float(np.median(readings)) / self.spread
 
 
 def _logs(lengths: np.ndarray) -> np.ndarray:

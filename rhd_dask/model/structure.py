@@ -16,6 +16,7 @@ from rhd_dask.detect.held_out import Structure
 from rhd_dask.detect.traits import Traits
 from rhd_dask.model.summary_curves import RegionPeaks
 from rhd_dask.prepare.anomalies import Anomalies
+from rhd_dask.prepare.common_points import CommonPoints
 from rhd_dask.prepare.peers.step import CompareWithPeers
 from rhd_dask.prepare.steps import Preparation
 
@@ -47,12 +48,14 @@ def structure_of(curves: Curves, preparation: Preparation) -> Structure:
 def _traits(curves: Curves, preparation: Preparation) -> Traits:
     """What the preparation has measured. Under ``by``, a length is relative to its group's."""
     flat = {name: values.ravel() for name, values in curves.provenance.per_curve.items()}
-    length = flat.get("recorded_length")
+    length, reading = flat.get("recorded_length"), None
     for step in preparation.steps if length is not None else ():
+        if isinstance(step, CommonPoints) and step.clock is not None:
+            reading = step.clock.step / flat["recorded_length"]
         if isinstance(step, CompareWithPeers) and step.lengths is not None:
             length = np.where(flat["peer_group"], length / step.lengths[flat["peer_group"]], 1)
     of_peers = "peer_group", "peer_gain", "peer_distance", "peer_texture_distance"
-    return Traits(length, *map(flat.get, of_peers))
+    return Traits(length, reading, *map(flat.get, of_peers))
 
 
 def sample_structure(curves: Curves, preparation: Preparation) -> Structure:

@@ -313,6 +313,16 @@ def test_a_strange_length_is_a_named_reason(monkeypatch):
     assert flagged(scored) == {(1,)} and rhd_dask.explain(scored).attrs["test"] == "length"
 
 
+@pytest.mark.parametrize("usual", [6, 60])
+def test_a_reading_more_or_less_is_no_strange_length(usual):
+    rng = np.random.default_rng(0)
+    lengths = usual + rng.choice([-1, 0, 1], 200, p=[0.12, 0.8, 0.08])
+    lengths[9] = 2 * usual
+    curves = [rng.normal(rng.normal(1, 0.1), 0.05, length) for length in lengths]
+    found = rhd_dask.outliers(rhd_dask.analyze(curves, align="end", **QUICK))
+    assert [*found.recorded_length[found.reason.str.contains("length")]] == [lengths[9]]
+
+
 def test_a_length_is_strange_for_its_own_group():
     machine = np.arange(160) % 2
     lengths = np.random.default_rng(0).integers(38, 43, 160) * (1 + machine)
