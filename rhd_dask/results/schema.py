@@ -13,6 +13,7 @@ from rhd_dask.engine.storing import Stored
 from rhd_dask.errors import InputError
 from rhd_dask.fpca.score_blocks import Status
 from rhd_dask.options import PreparationOptions
+from rhd_dask.sequence.reasons import SuspectReason
 
 SOFTWARE = "rhd-dask"
 HISTORY = "history"  # the kind of a Dataset that is no result, but a job's verdicts
@@ -23,6 +24,7 @@ SHARE, EXAMPLE = "central_share", "example"
 _FOLD, _FOLD_AXIS, _COARSE = "held_out_fold", "held_out_axis", "coarse_point"
 _FEATURE = "texture_feature"
 PEER, _PEER_VARIABLE, _PEER_FEATURE = "peer_set", "peer_variable", "peer_feature"
+SKETCH, _LAG = "sketch_feature", "break_lag"
 CURVES, ALONG = "<curves>", "<along>"
 """Stand for the input's own dimensions: those that enumerate curves, and those along one."""
 
@@ -183,6 +185,14 @@ VARIABLES = {
     "peer_texture_scale": _of_option((PEER, _PEER_VARIABLE), "its scale"),
     "peer_texture_prior": _of_option((PEER, _PEER_VARIABLE), "its prior scale"),
     "peer_texture_profile": _of_option((_PEER_FEATURE,), "usual share of the feature"),
+    "suspect": _of_option((CURVES,), "breaks with the maps before it", np.bool_),
+    "suspect_reason": replace(
+        _of_option((CURVES,), "how it breaks with them", np.int8), attrs=_flags(SuspectReason)
+    ),
+    "map_sketch": _of_option((SKETCH, CURVES), "what maps are compared by", np.float32),
+    "sketch_point": _of_option((ALONG,), "flat position of the point in the fit", np.int32),
+    "break_scale": _of_option((_LAG, "break_feature"), "usual change of a feature"),
+    "break_limit": _of_option((_LAG, "break_test"), "limit of the statistic"),
     "refined": _optional((LEVEL, CURVES), "its own directions were searched", np.bool_),
     "seed_correlation": _optional((LEVEL,), "estimated rank correlation with another seed's order"),
     "seed_overlap": _optional((LEVEL,), "estimated share of the least deep 5% that it keeps"),

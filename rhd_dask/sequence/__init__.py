@@ -1,0 +1,1 @@
+"""What only the order of the maps can tell, on unlabelled arrays."""
