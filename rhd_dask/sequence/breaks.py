@@ -1,0 +1,237 @@
+"""How far two maps lie apart, against what is usual for maps that far apart in time."""
+
+import json
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rhd_dask.detect.tails import TailSearch
+from rhd_dask.engine.storing import Saved, Stored
+from rhd_dask.sequence.reasons import SuspectReason
+from rhd_dask.sequence.sketch import PROBE_RUNS, Tiling
+
+FEWEST_MAPS = 24
+
+# docs/quality.md gives the source of each.
+_CHANCE = 3e-4  # that a sound pair exceeds the limit of one test
+_OFFSETS = 1, 2, 4, 8, 16, 64, 256  # between the maps of the pairs that limits are learnt from
+_PAIRS_AT_LONGER_LAGS = 2048
+_USUAL = 0.8  # the quantile of a feature's changes that is its scale: faults may hold the rest
+_LEAST_SCALE = 0.3  # of the median of its kind: a tile under ice hardly changes for most of a year
+_LEAST_LOSS = 0.01, 100  # a share of the cells, or a number; losing fewer than both is no break
+_HABIT = 0.25  # with more repeats than this share, the product repeats its maps by design
+_BATCH = 2048  # pairs that are compared at once
+
+
+class Changes(NamedTuple):
+    """From one map to another. Each is (features, pairs), and NaN where either map has a gap."""
+
+    mean: np.ndarray  # of each layer
+    tiles: np.ndarray  # of their means
+    contrast: np.ndarray  # the same, less that of the tiles around
+    rows: np.ndarray  # of the second differences of the rows' means
+    roughness: np.ndarray  # of the tiles
+    log_roughness: np.ndarray  # of each layer
+    missing: np.ndarray
+
+    @classmethod
+    def between(cls, tiling: Tiling, later: np.ndarray, earlier: np.ndarray) -> "Changes":
+        """Of the (features, pairs) sketches of some pairs of maps."""
+        with np.errstate(all="ignore"):
+            change = tiling.split(later - earlier)
+            padded = np.pad(change.means, [(0, 0), (1, 1), (1, 1), (0, 0)], constant_values=np.nan)
+            around = padded[:, 2:, 1:-1], padded[:, :-2, 1:-1]
+            around += padded[:, 1:-1, 2:], padded[:, 1:-1, :-2]
+            in_both = np.isfinite(change.roughness)
+            now, before = (
+                np.where(in_both, tiling.split(each).roughness, 0).sum(axis=(1, 2))
+                for each in (later, earlier)
+            )
+            parts = (
+                _mean(change.means, (1, 2)),
+                change.means,
+                change.means - _mean(np.array(around), 0),
+                change.rows[:, 2:] - 2 * change.rows[:, 1:-1] + change.rows[:, :-2],
+                change.roughness,
+                np.log(now / before).clip(-20, 20),
+                change.missing,
+            )
+        return cls(*(part.reshape(math.prod(part.shape[:-1]), later.shape[1]) for part in parts))
+
+    def over(self, scales: np.ndarray) -> "Changes":
+        """Divided by a scale for each feature."""
+        parts = np.split(scales, np.cumsum([len(part) for part in self]))
+        with np.errstate(all="ignore"):
+            return Changes(*(own / scale[:, None] for own, scale in zip(self, parts, strict=False)))
+
+
+def _mean(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
+    """``np.nanmean``, without its warning where there are no values."""
+    known = ~np.isnan(values)
+    with np.errstate(all="ignore"):
+        return np.where(known, values, 0).sum(axis) / known.sum(axis, values.dtype)
+
+
+def _greatest(changes: np.ndarray) -> np.ndarray:
+    return np.fmax.reduce(np.abs(changes), axis=0, initial=0)
+
+
+def _typical(changes: np.ndarray) -> np.ndarray:
+    return np.sqrt(_mean(np.square(changes, dtype=float), 0))
+
+
+def _stillness(changes: np.ndarray) -> np.ndarray:
+    return 1 - np.log(np.maximum(_typical(changes), 1e-9))
+
+
+def _rise(changes: np.ndarray) -> np.ndarray:
+    return changes[0]
+
+
+class BreakTest(NamedTuple):
+    """One way to measure a pair of maps."""
+
+    part: str  # of the ``Changes``, over their scales
+    statistic: Callable[[np.ndarray], np.ndarray]
+    reason: SuspectReason
+
+
+TESTS = (
+    BreakTest("missing", _rise, SuspectReason.LOST_COVERAGE),
+    BreakTest("contrast", _stillness, SuspectReason.REPEATED),
+    BreakTest("mean", _greatest, SuspectReason.JUMP),
+    BreakTest("tiles", _typical, SuspectReason.JUMP),
+    BreakTest("contrast", _typical, SuspectReason.JUMP),
+    BreakTest("contrast", _greatest, SuspectReason.JUMP),
+    BreakTest("rows", _greatest, SuspectReason.EDGE_OR_STRIPE),
+    BreakTest("roughness", _greatest, SuspectReason.EDGE_OR_STRIPE),
+    BreakTest("log_roughness", _greatest, SuspectReason.TOO_ROUGH),  # or too smooth, by its sign
+    BreakTest("roughness", _typical, SuspectReason.EDGE_OR_STRIPE),
+)
+"""Their order is that of the stored limits. The last explains a break only if no other finds it."""
+
+COVERAGE, STILLNESS = 0, 1
+
+
+def _statistics(scaled: Changes) -> np.ndarray:
+    """(tests, pairs); 0 where a test cannot be taken."""
+    found = np.array([test.statistic(getattr(scaled, test.part)) for test in TESTS], float)
+    return np.nan_to_num(found, posinf=1e30).clip(0, 1e30)
+
+
+@dataclass(frozen=True, eq=False)
+class BreakLimits:
+    """The usual changes of the sample's maps, at a few lags."""
+
+    tiling: Tiling
+    lags: np.ndarray  # the longest time between the maps that each row below is for
+    scales: np.ndarray  # (lags, features of the ``Changes``)
+    limits: np.ndarray  # (lags, tests)
+    probe_tolerance: float  # within which a map repeats another; 0 where that is the habit
+
+    @classmethod
+    def fit(
+        cls, tiling: Tiling, sketches: np.ndarray, times: np.ndarray, n_cells: int
+    ) -> "BreakLimits | None":
+        """From (features, series, times) sketches in the order of time. None if too few differ."""
+        n_series, n_times = sketches.shape[1:]
+        flat, rng = sketches.reshape(len(sketches), -1), np.random.default_rng(0)
+        probes = tiling.split(flat).probes
+        steps = np.abs(np.diff(probes.reshape(-1, n_series, n_times)))
+        if not (steps > 0).any():
+            return None
+        tolerance = 0.01 * float(np.quantile(steps[steps > 0], 0.95))
+        is_repeat = repeats(probes, tolerance, 1)
+        least_loss = max(min(_LEAST_LOSS[0] * n_cells, _LEAST_LOSS[1]), 0.5)
+        lags, scales, limits = [], [], []
+        for shortest, longest in zip((0, *_OFFSETS), _OFFSETS, strict=False):
+            later = np.flatnonzero((np.arange(flat.shape[1]) % n_times >= longest) & ~is_repeat)
+            if len(later) < FEWEST_MAPS - 4 or 3 * longest > n_times:
+                break
+            most = _PAIRS_AT_LONGER_LAGS * (8 if longest == 1 else 1)
+            later = np.sort(rng.permutation(later)[:most])
+            earlier = later - rng.integers(shortest, longest, len(later)) - 1
+            lag = 1.2 * float(np.median(times[longest:] - times[:-longest]))
+            near = times[later % n_times] - times[earlier % n_times] <= lag
+            changes = Changes.between(tiling, flat[:, later[near]], flat[:, earlier[near]])
+            lags.append(lag)
+            scales.append(_scales(changes, least_loss))
+            search = TailSearch(0.02, run_length=min(longest, 8))
+            found = _statistics(changes.over(scales[-1]))
+            limits.append([search.fit(values).limit(_CHANCE) for values in found])
+        if not lags:
+            return None
+        table = np.array(limits)
+        table[:, COVERAGE] = np.maximum(table[:, COVERAGE], 1)
+        if is_repeat.mean() > _HABIT:
+            table[:, STILLNESS], tolerance = np.inf, 0.0
+        return cls(tiling, np.array(lags), np.array(scales), table, tolerance)
+
+    def scaled(self, later: np.ndarray, earlier: np.ndarray, lag: int = 0) -> Changes:
+        """The changes between (features, pairs) sketches, in the scales of one of the lags."""
+        return Changes.between(self.tiling, later, earlier).over(self.scales[lag])
+
+    def sizes(self, later: np.ndarray, earlier: np.ndarray, apart: np.ndarray) -> np.ndarray:
+        """(tests, pairs) statistics over their limits, for maps that are so far ``apart`` in time.
+
+        Beyond the longest lag only the coverage is compared.
+        """
+        lags, sizes = self.lags.searchsorted(apart), np.zeros((len(TESTS), len(apart)))
+        for number in np.unique(lags).tolist():
+            own, lag = np.flatnonzero(lags == number), min(number, len(self.lags) - 1)
+            for pairs in np.split(own, range(_BATCH, len(own), _BATCH)):
+                scaled = self.scaled(later[:, pairs], earlier[:, pairs], lag)
+                sizes[:, pairs] = _statistics(scaled) / self.limits[lag, :, None]
+        sizes[COVERAGE + 1 :, lags == len(self.lags)] = 0
+        return sizes
+
+    def save(self) -> Saved:
+        details = {
+            "tiling": self.tiling._asdict(),
+            "lags": self.lags.tolist(),
+            "probe_tolerance": self.probe_tolerance,
+        }
+        variables = {"break_scale": self.scales, "break_limit": self.limits}
+        return Saved(variables, {"break_details": json.dumps(details)})
+
+    @classmethod
+    def load(cls, stored: Stored) -> "BreakLimits":
+        details = json.loads(stored.attrs["break_details"])
+        return cls(
+            Tiling(**details["tiling"]),
+            np.array(details["lags"]),
+            stored.read("break_scale"),
+            stored.read("break_limit"),
+            details["probe_tolerance"],
+        )
+
+
+def _scales(changes: Changes, least_loss: float) -> np.ndarray:
+    """The usual size of each feature's change; NaN for one that no pair has."""
+    scales = []
+    for part in changes[:-1]:
+        ordered, n_known = np.sort(np.abs(part), axis=1), np.isfinite(part).sum(axis=1)
+        own = ordered[np.arange(len(part)), (_USUAL * n_known).astype(int)].astype(float)
+        # Layers may have other units, and each has as many features of a kind.
+        for layer in np.split(own, len(changes.mean)):
+            if (layer > 0).any():
+                np.maximum(layer, _LEAST_SCALE * np.median(layer[layer > 0]), out=layer)
+        scales.append(np.where(own > 0, own, np.nan))
+    return np.concatenate([*scales, [least_loss]])
+
+
+def repeats(probes: np.ndarray, tolerance: float, most_back: int) -> np.ndarray:
+    """Which maps have the (probes, maps) values of one of the last few before them.
+
+    Probes that are all alike, as where it is dry or frozen, prove nothing.
+    """
+    found = np.zeros(probes.shape[1], bool)
+    for back in range(1, min(most_back + 1, probes.shape[1])):
+        change = np.abs(probes[:, back:] - probes[:, :-back])
+        is_same = (change < tolerance).sum(axis=0) > len(probes) / 2
+        found[back:] |= is_same & ~(change >= tolerance).any(axis=0)
+    n_steps = np.sum(np.abs(np.diff(probes, axis=0)) > tolerance, axis=0)
+    return found & (n_steps >= PROBE_RUNS)
