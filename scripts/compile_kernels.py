@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from rhd_dask.model.compiling import in_new_process, missing_warm_ups
 
-TYPED = ("tall", "wide", "copy", "seasons", "gaps")
+TYPED = ("tall", "wide", "copy", "seasons", "sketch", "gaps")
 HALVES = (
     ["counting", "refining", "paper"],
     [f"{name}-{dtype}" for name in (*TYPED, "bulk") for dtype in ("float64", "float32")],

@@ -64,6 +64,7 @@ class Curves:
 
     unadjusted: "Curves | None" = None  # the same curves before anomalies, trends and gaps
     at_random: "Curves | None" = None  # the same curves with random draws in their gaps
+    unfilled: "Curves | None" = None  # the same new maps before their gaps were filled
 
     @property
     def dims(self) -> tuple[str, ...]:

@@ -223,7 +223,9 @@ def _reduce_stripe(
 ) -> _Stacks:
     """Run all the reductions on one stripe. Those with equal panels share their decoding."""
     stacks: _Stacks = [[] for _ in reducers]
-    sizes = [reducer.fixed_rows or stripe.panel_rows for reducer in reducers]
+    # A reduction that does not combine gives the same in any panels, so it takes another's.
+    shared = next((each.fixed_rows for each in reducers if each.fixed_rows), stripe.panel_rows)
+    sizes = [r.fixed_rows or (stripe.panel_rows if r.combines else shared) for r in reducers]
     rows = functools.lru_cache(1)(stripe.rows) if len(reducers) > 1 else stripe.rows
     for size in set(sizes):
         for span in stripe.spans(size):

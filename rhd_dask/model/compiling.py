@@ -45,6 +45,7 @@ from rhd_dask.options import MethodOptions
 from rhd_dask.prepare.gap_model import GapModel, filled
 from rhd_dask.prepare.kernels import seasons
 from rhd_dask.process import import_environment, is_command
+from rhd_dask.sequence.sketch import Sketcher, Tiling
 
 _SHAPE = (700, 4)
 
@@ -81,7 +82,7 @@ def _warm_up(name: str) -> None:
     """Run some stages on a few random curves.
 
     The names are "counting", "refining", "paper", "none"; and "tall", "wide", "bulk", "copy",
-    "seasons" or "gaps" with the type of the values, as in "tall-float32".
+    "seasons", "sketch" or "gaps" with the type of the values, as in "tall-float32".
     """
     stage_name, _, dtype = name.partition("-")
     values = np.random.default_rng(0).normal(size=_SHAPE).round(2).astype(dtype or float)
@@ -101,6 +102,10 @@ def _warm_up(name: str) -> None:
         filled(
             Matrix(values, 1, plan), GapModel(ones, ones, ones[:, None], ones.shape, np.zeros(1))
         )
+    elif stage_name == "sketch":
+        ones = np.ones(_SHAPE[1])
+        tiling = Tiling.of((1, 1, len(ones)), ones, len(values), len(ones))
+        Matrix(values, 1, plan).reduce(Sketcher(tiling, np.arange(len(ones)), ones > 0).reduction())
     elif stage_name == "refining":
         scores, ones = values[:, :3].copy(), np.ones(3)
         directions = Search.of(SearchSpace.of(scores, ones, 2.0), scores, True).directions(scores)

@@ -17,6 +17,7 @@ from rhd_dask.model import pipeline
 from rhd_dask.model.advice import advice_on_too_few, warn_most_left_out
 from rhd_dask.model.cache import StageCache
 from rhd_dask.model.compiling import compile_ahead
+from rhd_dask.model.consecutive import MapsInTime
 from rhd_dask.model.labelling import label
 from rhd_dask.model.model import Model
 from rhd_dask.model.planning import Analysis, warm_ups_for
@@ -52,6 +53,7 @@ def fit_sample(
                 cache,
                 workload.matrix(curves.at_random) if curves.at_random else None,
                 region_peaks(curves),
+                None if method.rule == "none" else MapsInTime.of(curves, preparation),
             )
         except TooFewCurves as error:
             raise InputError(f"{error} {advice_on_too_few(curves, options)}") from None

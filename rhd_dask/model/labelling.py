@@ -76,7 +76,7 @@ def label(
     values["example_curve"] = np.where(model.basis.weights > 0, examples.curves, np.nan)
     values["example_index"] = examples.index
     values["example_is_random"] = np.arange(len(examples.index)) >= examples.n_strangest
-    values |= provenance.per_curve
+    values |= {**provenance.per_curve, **per_curve.whole}
 
     result = _dataset(values, curves, model.directions.quantile_levels)
     options = model.preparation.options

@@ -16,6 +16,7 @@ from rhd_dask.options import PreparationOptions
 from rhd_dask.prepare.steps import Preparation
 from rhd_dask.results.formats import upgraded
 from rhd_dask.results.schema import as_stored
+from rhd_dask.sequence.order import MapOrder
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class Model:
     refines: bool
     stability: Stability | None  # results of earlier releases lack it
     preparation: Preparation
+    order: MapOrder | None  # only for maps in time
 
     @classmethod
     def of(cls, result: xr.Dataset, given: PreparationOptions | None = None) -> "Model":
@@ -49,6 +51,7 @@ class Model:
             refines=bool(result.attrs.get("refine")),
             stability=Stability(*map(stored.read, Stability._fields)) if has_stability else None,
             preparation=Preparation.load(result, given or PreparationOptions()),
+            order=MapOrder.load(stored),
         )
 
     def save(self) -> Saved:
@@ -65,6 +68,7 @@ class Model:
             self.basis.save(),
             self.directions.save(),
             self.detector.save(self.directions, self.basis),
+            self.order.save() if self.order else Saved({}),
             Saved({name: np.where(is_used, c.astype(float), np.nan) for name, c in curves.items()}),
             Saved(
                 self.stability._asdict() if self.stability else {}, {"refine": int(self.refines)}

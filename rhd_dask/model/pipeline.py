@@ -2,7 +2,7 @@
 
 import operator
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,9 +40,11 @@ from rhd_dask.fpca.spectrum import Truncation
 from rhd_dask.log import stage
 from rhd_dask.model import summary_curves
 from rhd_dask.model.cache import StageCache
+from rhd_dask.model.consecutive import MapsInTime, fit_order, suspect_variables
 from rhd_dask.model.model import Model
 from rhd_dask.options import MethodOptions
 from rhd_dask.prepare.steps import Preparation
+from rhd_dask.sequence.order import MapOrder
 
 _BLOCK_FORMAT = 3  # raise it when a Block or its residuals change; older checkpoints then lapse
 
@@ -55,6 +57,7 @@ class PerCurve:
     sizes: list[int]
     tallies: np.ndarray  # curves of each status
     examples: summary_curves.Examples
+    whole: dict[str, np.ndarray] = field(default_factory=dict)  # further variables, not in blocks
 
 
 class Depths(NamedTuple):
@@ -74,6 +77,7 @@ def fit(
     cache: StageCache,
     at_random: Matrix | None = None,
     peaks: summary_curves.RegionPeaks | None = None,
+    maps: MapsInTime | None = None,
 ) -> tuple[Model, PerCurve]:
     """Analyse a sample. ``given`` are directions to use in place of a draw.
 
@@ -146,10 +150,22 @@ def fit(
             ]
         )
         chosen = summary_curves.choose_examples(scored, block_flags, len(basis.mean), peaks)
-        central, examples = summary_curves.read_summary_curves(matrix, scored, memberships, *chosen)
+        sketcher = maps and maps.sketcher(basis)
+        central, examples, sketches = summary_curves.read_summary_curves(
+            matrix, scored, memberships, *chosen, *([sketcher.reduction()] if sketcher else [])
+        )
+    order, suspects = None, {}
+    if maps and sketcher:
+        with stage("Suspect maps"):
+            labelled = maps.labelled(sketcher, *sketches)
+            if order := fit_order(sketcher, labelled):
+                suspects = suspect_variables(order, labelled)
     directions = replace(directions, score_median=median)
-    model = Model(basis, directions, detector, central, options.refine, stability, preparation)
-    return model, _per_curve(model, scored, depths, ranks, block_flags, examples)
+    model = Model(
+        basis, directions, detector, central, options.refine, stability, preparation, order
+    )
+    per_curve = _per_curve(model, scored, depths, ranks, block_flags, examples)
+    return model, replace(per_curve, whole=suspects)
 
 
 def _median_candidates(
@@ -179,6 +195,7 @@ def score(
     stored_scores: Stripes,
     stored_depth: Stripes,
     peaks: summary_curves.RegionPeaks | None = None,
+    maps: MapsInTime | None = None,
 ) -> PerCurve:
     """Depth, rank and flags of new curves, against a sample's (n, J) scores and (n, levels) depths.
 
@@ -210,8 +227,25 @@ def score(
         evidence = Evidence(matrix, structure, basis, accepted, queries, counts, depths.counts)
         block_flags = model.detector.apply(evidence)
         chosen = summary_curves.choose_examples(queries, block_flags, len(basis.mean), peaks)
-        examples = summary_curves.read_examples(matrix, *chosen)
-    return _per_curve(model, queries, depths, ranks, block_flags, examples)
+        examples, suspects = _examples_and_suspects(matrix, chosen, model.order, maps)
+    per_curve = _per_curve(model, queries, depths, ranks, block_flags, examples)
+    return replace(per_curve, whole=suspects)
+
+
+def _examples_and_suspects(
+    matrix: Matrix, chosen: tuple[np.ndarray, int], order: MapOrder | None, maps: MapsInTime | None
+) -> tuple[summary_curves.Examples, dict[str, np.ndarray]]:
+    """Both come from one read, unless gaps were filled: a sketch must not see what was made up."""
+    if not (order and maps):
+        return summary_curves.read_examples(matrix, *chosen)[0], {}
+    sketching = order.sketcher.reduction()
+    if unfilled := maps.curves.unfilled:
+        examples, _ = summary_curves.read_examples(matrix, *chosen)
+        as_read = Matrix(unfilled.data.data, matrix.n_curve_axes, matrix.plan, unfilled.storage)
+        sketches = as_read.reduce(sketching)
+    else:
+        examples, sketches = summary_curves.read_examples(matrix, *chosen, sketching)
+    return examples, suspect_variables(order, maps.labelled(order.sketcher, *sketches), maps.known)
 
 
 def _rank_new_curves(

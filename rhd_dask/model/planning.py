@@ -20,6 +20,7 @@ from rhd_dask.options import (
     MethodOptions,
     PreparationOptions,
 )
+from rhd_dask.prepare.new_maps import is_map
 from rhd_dask.prepare.step import Step, fit_steps
 from rhd_dask.prepare.steps import gap_steps, shaping_steps
 
@@ -93,6 +94,8 @@ def warm_ups_for(analysis: Analysis, matrix: Matrix) -> list[str]:
         names.append(f"seasons-{dtype}")
     if analysis.preparation.gaps == "estimate":
         names.append(f"gaps-{dtype}")
+    if analysis.preview.axes.time in analysis.preview.dims and is_map(analysis.preview.grid):
+        names.append(warm_up_of_sketches(matrix))
     if analysis.method.refine:
         names.append("refining")
     # How many curves are complete is not known yet; a wrong guess only compiles a kernel later.
@@ -108,6 +111,11 @@ def warm_up_of_rule(rule: str, matrix: Matrix) -> str:
 def warm_up_of_scores(matrix: Matrix) -> str:
     """The name of the warm-up that compiles the kernels of the FPCA and the scores."""
     return f"{'wide' if matrix.plan.transposed else 'tall'}-{float_type(matrix.array.dtype).name}"
+
+
+def warm_up_of_sketches(matrix: Matrix) -> str:
+    """The name of the warm-up that compiles the kernel that sketches maps."""
+    return f"sketch-{float_type(matrix.array.dtype).name}"
 
 
 def _views(prepared: Curves, matrix: Matrix) -> list[RowView]:

@@ -9,9 +9,10 @@ from rhd_dask.engine.tasks import run_context
 from rhd_dask.errors import InputError
 from rhd_dask.model import pipeline
 from rhd_dask.model.compiling import compile_ahead
+from rhd_dask.model.consecutive import MapsInTime
 from rhd_dask.model.labelling import label
 from rhd_dask.model.model import Model
-from rhd_dask.model.planning import warm_up_of_rule, warm_up_of_scores
+from rhd_dask.model.planning import warm_up_of_rule, warm_up_of_scores, warm_up_of_sketches
 from rhd_dask.model.structure import region_peaks, structure_of
 from rhd_dask.options import PreparationOptions
 from rhd_dask.results.schema import COMPONENT, LEVEL, along_dims, curve_dims, preparation_of
@@ -46,6 +47,8 @@ def score_prepared(sample: xr.Dataset, model: Model, curves: Curves) -> xr.Datas
     ]
     if model.refines:
         warm_ups.append("refining")
+    if model.order:
+        warm_ups.append(warm_up_of_sketches(matrix))
     compile_ahead(warm_ups)
 
     def stripes_of(name: str, last: str) -> Stripes:
@@ -54,5 +57,6 @@ def score_prepared(sample: xr.Dataset, model: Model, curves: Curves) -> xr.Datas
 
     scores, depth = stripes_of("scores", COMPONENT), stripes_of("depth", LEVEL)
     structure, peaks = structure_of(curves, model.preparation), region_peaks(curves)
-    per_curve = pipeline.score(matrix, structure, model, scores, depth, peaks)
+    maps = MapsInTime.of(curves, model.preparation, sample["map_sketch"]) if model.order else None
+    per_curve = pipeline.score(matrix, structure, model, scores, depth, peaks, maps)
     return label(curves, model, per_curve, sample=sample)

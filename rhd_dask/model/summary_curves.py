@@ -101,9 +101,12 @@ def band_membership(
     return np.vstack([block.per_row(counts == greatest[:, None], False), band])
 
 
-def read_examples(matrix: Matrix, index: np.ndarray, n_strangest: int) -> Examples:
-    """Read the examples alone."""
-    return Examples(index, n_strangest, matrix.take(index))
+def read_examples(
+    matrix: Matrix, index: np.ndarray, n_strangest: int, *others: Reduction
+) -> tuple[Examples, list[np.ndarray]]:
+    """Read the examples, and give the results of ``others`` that share the read."""
+    curves, *more = matrix.reduce(chosen_curves(index), *others) if others else [matrix.take(index)]
+    return Examples(index, n_strangest, curves), more
 
 
 def read_summary_curves(
@@ -112,18 +115,20 @@ def read_summary_curves(
     memberships: list[Lazy[np.ndarray]],
     index: np.ndarray,
     n_strangest: int,
-) -> tuple[CentralCurves, Examples]:
-    """Read the curves once, for the medians, the envelopes and the examples."""
+    *others: Reduction,
+) -> tuple[CentralCurves, Examples, list[np.ndarray]]:
+    """Read the curves once, for the medians, the envelopes, the examples and ``others``."""
     table = functools.cache(functools.partial(resliced, memberships, scored.sizes))
     n_deepest = np.sum(compute([task(_count_deepest, part) for part in memberships]), axis=0)
-    median, envelope, examples = matrix.reduce(
+    median, envelope, examples, *more = matrix.reduce(
         Reduction(
             "curves", _sum_deepest, _add, lambda sums: sums / n_deepest[:, None], table=table
         ),
         Reduction("curves", _band_envelopes, _joint_envelopes, _nest_bands, table=table),
         chosen_curves(index),
+        *others,
     )
-    return CentralCurves(median, envelope), Examples(index, n_strangest, examples)
+    return CentralCurves(median, envelope), Examples(index, n_strangest, examples), more
 
 
 def _count_deepest(membership: np.ndarray) -> np.ndarray:

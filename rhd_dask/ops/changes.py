@@ -115,6 +115,8 @@ def _rows_and_columns(changed: np.ndarray) -> list[np.ndarray]:
 
 def _select_changed(curves: Curves, changed: np.ndarray, picks: list[np.ndarray]) -> Curves:
     """Select the rows and columns in ``picks``, and mask the unchanged curves among them."""
+    if curves.unfilled:
+        curves = replace(curves, unfilled=_select_changed(curves.unfilled, changed, picks))
     data, part = with_positions(curves.data, curves.dims), np.ix_(*picks)
     cut = {dim: at for dim, at in zip(curves.dims, picks, strict=True) if len(at) < data.sizes[dim]}
     curves, unchanged = curves.with_data(data.isel(cut)), ~changed[part]

@@ -77,12 +77,7 @@ class Anomalies(Step):
     def apply(self, curves: Curves) -> Curves:
         require_dates(curves.axes, "anomalies")
         time, climatology = times_of(curves), _at_cells(self.climatology, "climatology", curves)
-        known, days = climatology[SEASON].values, int(climatology[SEASON].attrs.get(_SPAN, 0))
-        season = season_keys(time, days)
-        if not days and (known % 100).any():  # a few new days may look like months
-            season = (100 * time.dt.month + time.dt.day).values
-            season = season - is_leap_day(time, season)
-        needed, place = np.unique(_places(season, known, time), return_inverse=True)
+        needed, place = np.unique(_places_in(climatology, time), return_inverse=True)
         if len(needed) * climatology[..., 0].nbytes <= min(_HELD_BYTES, climatology.nbytes // 2):
             climatology = climatology.isel({SEASON: needed})  # so that no pass reads it all again
             climatology = climatology.copy(deep=False, data=persist_array(climatology.data))
@@ -90,11 +85,35 @@ class Anomalies(Step):
             place = needed[place]
         return along_time(curves, series.less_climatology, climatology, series.group_runs(place))
 
+    def subtracted(self, maps: Curves, points: np.ndarray) -> np.ndarray:
+        """(points, maps): what prepared maps have lost at a few flat points."""
+        time_last = maps.with_data(maps.data.transpose(..., maps.axes.time))
+        climatology = _at_cells(self.climatology, "climatology", time_last)
+        needed, place = np.unique(_places_in(climatology, times_of(time_last)), return_inverse=True)
+        cells = zip(maps.along, np.unravel_index(points, maps.grid.shape), strict=True)
+        means = climatology.variable.isel(
+            {SEASON: needed} | {dim: xr.Variable("<point>", at) for dim, at in cells}
+        ).compute()
+        each = means.isel({SEASON: xr.Variable(maps.axes.time, place)})
+        return each.set_dims({"<point>": len(points), **maps.labels.sizes}).values.reshape(
+            len(points), -1
+        )
+
     def save(self) -> Saved:
         return Saved({"climatology": self.climatology})
 
     def load(self, result: xr.Dataset) -> Self:
         return replace(self, climatology=result.get("climatology"))
+
+
+def _places_in(climatology: xr.DataArray, time: xr.DataArray) -> np.ndarray:
+    """The place of each new time's season in a fitted climatology."""
+    known, days = climatology[SEASON].values, int(climatology[SEASON].attrs.get(_SPAN, 0))
+    season = season_keys(time, days)
+    if not days and (known % 100).any():  # a few new days may look like months
+        season = (100 * time.dt.month + time.dt.day).values
+        season = season - is_leap_day(time, season)
+    return _places(season, known, time)
 
 
 def _places(season: np.ndarray, known: np.ndarray, time: xr.DataArray) -> np.ndarray:

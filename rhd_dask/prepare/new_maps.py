@@ -71,7 +71,7 @@ class FillMaps(Step):
         else:
             maps[rows] = filler.fill(maps[rows])
         data = curves.data.copy(deep=False, data=maps.reshape(curves.data.shape))
-        return curves.with_data(data).with_attrs(n_filled=len(rows))
+        return replace(curves.with_data(data), unfilled=curves).with_attrs(n_filled=len(rows))
 
     def save(self) -> Saved:
         constants = {name: getattr(self, name) for name in ("most_missing", "rounds", "iterations")}
@@ -84,9 +84,13 @@ class FillMaps(Step):
 
 def holds_maps(sample: xr.Dataset) -> bool:
     """Whether the curves of a result are fields in space."""
-    grid = sample["mean_curve"]
     if sample.attrs["runs_along_time"] or preparation_of(sample).fold:
         return False
+    return is_map(sample["mean_curve"])
+
+
+def is_map(grid: xr.DataArray) -> bool:
+    """Whether the points of a curve that does not run along time are a field in space."""
     return Axes.of(grid).positions(grid) is not None or len({*grid.dims} - {VARIABLE}) > 1
 
 

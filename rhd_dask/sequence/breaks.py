@@ -1,6 +1,5 @@
 """How far two maps lie apart, against what is usual for maps that far apart in time."""
 
-import json
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from rhd_dask.detect.tails import TailSearch
-from rhd_dask.engine.storing import Saved, Stored
 from rhd_dask.sequence.reasons import SuspectReason
 from rhd_dask.sequence.sketch import PROBE_RUNS, Tiling
 
@@ -43,8 +41,8 @@ class Changes(NamedTuple):
         with np.errstate(all="ignore"):
             change = tiling.split(later - earlier)
             padded = np.pad(change.means, [(0, 0), (1, 1), (1, 1), (0, 0)], constant_values=np.nan)
-            around = padded[:, 2:, 1:-1], padded[:, :-2, 1:-1]
-            around += padded[:, 1:-1, 2:], padded[:, 1:-1, :-2]
+            around = [padded[:, 2:, 1:-1], padded[:, :-2, 1:-1]]
+            around += [padded[:, 1:-1, 2:], padded[:, 1:-1, :-2]]
             in_both = np.isfinite(change.roughness)
             now, before = (
                 np.where(in_both, tiling.split(each).roughness, 0).sum(axis=(1, 2))
@@ -187,26 +185,6 @@ class BreakLimits:
                 sizes[:, pairs] = _statistics(scaled) / self.limits[lag, :, None]
         sizes[COVERAGE + 1 :, lags == len(self.lags)] = 0
         return sizes
-
-    def save(self) -> Saved:
-        details = {
-            "tiling": self.tiling._asdict(),
-            "lags": self.lags.tolist(),
-            "probe_tolerance": self.probe_tolerance,
-        }
-        variables = {"break_scale": self.scales, "break_limit": self.limits}
-        return Saved(variables, {"break_details": json.dumps(details)})
-
-    @classmethod
-    def load(cls, stored: Stored) -> "BreakLimits":
-        details = json.loads(stored.attrs["break_details"])
-        return cls(
-            Tiling(**details["tiling"]),
-            np.array(details["lags"]),
-            stored.read("break_scale"),
-            stored.read("break_limit"),
-            details["probe_tolerance"],
-        )
 
 
 def _scales(changes: Changes, least_loss: float) -> np.ndarray:

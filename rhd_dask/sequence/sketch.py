@@ -19,7 +19,6 @@ from rhd_dask.sequence.kernels.sums import add_to_features
 _MOST_TILES, _MOST_ROWS, _LEAST_SIDE = 192, 180, 4
 _MOST_VALUES = 2**22  # of one kind of feature in the sample's sketches, which the client holds
 PROBE_RUNS, _RUN_LENGTH = 3, 8  # in runs, so that their climatology lies in few chunks
-_PANEL_POINTS = 256
 
 
 class Features(NamedTuple):
@@ -42,9 +41,13 @@ class Tiling(NamedTuple):
     panel_points: int  # a second difference that spans two such panels is left out
 
     @classmethod
-    def of(cls, shape: tuple[int, int, int], variance: np.ndarray, n_maps: int) -> "Tiling":
+    def of(
+        cls, shape: tuple[int, int, int], variance: np.ndarray, n_maps: int, panel_points: int
+    ) -> "Tiling":
         """The tiling for so many maps, with probes where the flat ``variance`` lies."""
         layers, height, width = shape
+        if layers > _MOST_TILES:
+            shape = layers, height, width = 1, layers * height, width
         room = max(_MOST_VALUES // n_maps, 1)
         cells = math.ceil(height * width / max(min(_MOST_TILES, room) // layers, 1))
         down = min(max(math.ceil(math.sqrt(cells)), _LEAST_SIDE), height)
@@ -54,7 +57,7 @@ class Tiling(NamedTuple):
         shares = np.cumsum(variance[varying]) / variance[varying].sum()
         firsts = np.searchsorted(shares, (np.arange(PROBE_RUNS) + 0.5) / PROBE_RUNS)
         probes = np.unique(varying.take(firsts[:, None] + np.arange(_RUN_LENGTH), mode="wrap"))
-        return cls(shape, (down, across), pooled, probes.tolist(), _PANEL_POINTS)
+        return cls(shape, (down, across), pooled, probes.tolist(), panel_points)
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:

@@ -34,7 +34,7 @@ def suspect_reasons(
     own = np.flatnonzero(reasons == 0)
     series = _Series.of(limits, blame, sketches[:, own], times[own])
     # Nothing comes before the first maps, so they are judged backwards from the first calm ones.
-    is_broken = (series.steps > 1).any(axis=0)
+    is_broken = series.steps.max(axis=0) > 1
     first = next(k for k in range(len(own) + 1) if not is_broken[k + 1 : k + blame.calm].any())
     reasons[own[first:]] = series.reasons(first)[first:]
     if first:
@@ -97,7 +97,9 @@ class _Series:
             apart = self.times[[at]] - self.times[sound]
             if apart[0] > self.limits.lags[-1]:
                 return at, False
-            sizes = self.limits.sizes(self.sketches[:, [at]], self.sketches[:, [sound]], apart)[:, 0]
+            sizes = self.limits.sizes(self.sketches[:, [at]], self.sketches[:, [sound]], apart)[
+                :, 0
+            ]
             if sizes.max() <= 1:
                 if self._share(fault, at - 1, at) > 0.5:
                     return at, True
