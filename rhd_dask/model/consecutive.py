@@ -4,13 +4,13 @@ Where the maps have further dimensions, such as members, each series is judged o
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from rhd_dask.curves.alignment import same_values
-from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.axes import Axes, is_time_name
 from rhd_dask.curves.calendars import days_since_1970
 from rhd_dask.curves.curves import VARIABLE, Curves
 from rhd_dask.fpca.basis import Basis
@@ -51,7 +51,7 @@ class MapsInTime:
     def sketcher(self, basis: Basis) -> Sketcher | None:
         """How to sketch a sample with this basis; None if it is too short to learn limits from."""
         grid, used = self.curves.grid, basis.weights > 0
-        if self.curves.data.sizes[self.curves.axes.time] < FEWEST_MAPS:
+        if self.curves.data.sizes[_axes(self.curves.labels).time] < FEWEST_MAPS:
             return None
         sides = [size for dim, size in grid.sizes.items() if dim != VARIABLE and size > 1]
         height, width = [1, 1, *sides][-2:]
@@ -101,7 +101,7 @@ def suspect_variables(
         values, times = map(_joined, (values, times), _as_series(around))
     by_series = [order.reasons(each, times)[:n_maps] for each in values.swapaxes(0, 1)]
     labels = sketches.isel({SKETCH: 0})
-    time_last = labels.transpose(..., _time_dim(labels))
+    time_last = labels.transpose(..., _axes(labels).time)
     reasons = time_last.copy(data=np.reshape(by_series, time_last.shape)).transpose(*labels.dims)
     return {
         "suspect": reasons.values > 0,
@@ -119,7 +119,7 @@ def _around(order: MapOrder, new: xr.DataArray, known: xr.DataArray) -> xr.DataA
 
     None if they are of other series, or their times cannot be compared.
     """
-    axes, known_axes = Axes.of(new), Axes.of(known)
+    axes, known_axes = _axes(new), _axes(known)
     if axes.times(new) is None or known_axes.times(known) is None:
         return None
     calendars = {axes.calendar, known_axes.calendar}
@@ -143,18 +143,20 @@ def _around(order: MapOrder, new: xr.DataArray, known: xr.DataArray) -> xr.DataA
 
 def _as_series(sketches: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
     """(features, series, times) values, and the times."""
-    values, times = sketches.transpose(SKETCH, ..., _time_dim(sketches)).values, _times(sketches)
+    values, times = sketches.transpose(SKETCH, ..., _axes(sketches).time).values, _times(sketches)
     assert times is not None
     return values.reshape(len(values), math.prod(values.shape[1:-1]), len(times)), times
 
 
-def _time_dim(labels: xr.DataArray) -> str:
-    return str(Axes.of(labels).time)
+def _axes(labels: xr.DataArray) -> Axes:
+    """These are labels of maps, so any usual name of time will do."""
+    axes = Axes.of(labels)
+    return replace(axes, time=axes.time or next(filter(is_time_name, map(str, labels.dims)), None))
 
 
 def _times(labels: xr.DataArray) -> np.ndarray | None:
     """Days since 1970, or else the numbers that stand for time, or else positions."""
-    axes = Axes.of(labels)
+    axes = _axes(labels)
     if axes.time is None:
         return None
     time = axes.times(labels)
