@@ -18,13 +18,14 @@ from rhd_dask.prepare.anomalies import Anomalies
 from rhd_dask.prepare.new_maps import is_map
 from rhd_dask.prepare.steps import Preparation
 from rhd_dask.results.schema import SKETCH
-from rhd_dask.sequence.breaks import FEWEST_MAPS, BreakLimits
+from rhd_dask.sequence.breaks import FEWEST_MAPS, BasePeriod, BreakLimits
 from rhd_dask.sequence.order import MapOrder
 from rhd_dask.sequence.sketch import Sketcher, Tiling
 from rhd_dask.sequence.suspects import Blame
 
 _MOST_MAPS = 2**20  # the client holds their sketches
 _GREGORIAN = {"standard", "gregorian", "proleptic_gregorian"}
+_ADDITIVE = None, (), ("log",)  # the transforms under which an anomaly is a value less its mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,17 +79,22 @@ class MapsInTime:
         values = sketches.reshape(len(sketches), *labels.shape)
         return xr.DataArray(values, labels.coords, (SKETCH, *labels.dims))
 
+    def fit_order(self, sketcher: Sketcher, sketches: xr.DataArray) -> MapOrder | None:
+        """Learn the limits from the sample's sketches. None if too few of its maps differ."""
+        values, times = _as_series(sketches)
+        rising, n_cells = np.argsort(times), int(sketcher.used.sum())
+        limits = BreakLimits.fit(
+            sketcher.tiling, self._base_period(), values[..., rising], times[rising], n_cells
+        )
+        return MapOrder(sketcher, limits, Blame()) if limits else None
 
-_ADDITIVE = None, (), ("log",)  # the transforms under which an anomaly is a value less its mean
-
-
-def fit_order(sketcher: Sketcher, sketches: xr.DataArray) -> MapOrder | None:
-    """Learn the limits from a sample's sketches. None if too few of its maps differ."""
-    values, times = _as_series(sketches)
-    rising = np.argsort(times)
-    n_cells = int(sketcher.used.sum())
-    limits = BreakLimits.fit(sketcher.tiling, values[..., rising], times[rising], n_cells)
-    return MapOrder(sketcher, limits, Blame()) if limits else None
+    def _base_period(self) -> BasePeriod:
+        for step in self.preparation.steps:
+            if isinstance(step, Anomalies) and step.base is not None:
+                days = np.unique(days_since_1970(step.base.times))
+                n_years = max(float(len(days) * np.median(np.diff(days))) / 365, 2)
+                return BasePeriod(float(days[0]), float(days[-1]), n_years)
+        return BasePeriod()
 
 
 def suspect_variables(

@@ -40,7 +40,7 @@ from rhd_dask.fpca.spectrum import Truncation
 from rhd_dask.log import stage
 from rhd_dask.model import summary_curves
 from rhd_dask.model.cache import StageCache
-from rhd_dask.model.consecutive import MapsInTime, fit_order, suspect_variables
+from rhd_dask.model.consecutive import MapsInTime, suspect_variables
 from rhd_dask.model.model import Model
 from rhd_dask.options import MethodOptions
 from rhd_dask.prepare.steps import Preparation
@@ -158,7 +158,7 @@ def fit(
     if maps and sketcher:
         with stage("Suspect maps"):
             labelled = maps.labelled(sketcher, *sketches)
-            if order := fit_order(sketcher, labelled):
+            if order := maps.fit_order(sketcher, labelled):
                 suspects = suspect_variables(order, labelled)
     directions = replace(directions, score_median=median)
     model = Model(

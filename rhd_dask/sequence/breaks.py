@@ -24,6 +24,22 @@ _HABIT = 0.25  # with more repeats than this share, the product repeats its maps
 _BATCH = 2048  # pairs that are compared at once
 
 
+class BasePeriod(NamedTuple):
+    """The days that the maps' climatology was taken over; all days if they have none."""
+
+    first: float = -math.inf
+    last: float = math.inf
+    n_years: float = math.inf
+
+    def widening(self, *times: np.ndarray) -> np.ndarray:
+        """How much more than those within the period some pairs of anomalies differ by chance.
+
+        A mean of n years takes 1/n of the variance from each of them, and adds 1/n to any other.
+        """
+        is_outside = np.any([(each < self.first) | (each > self.last) for each in times], axis=0)
+        return np.where(is_outside, math.sqrt(1 + 2 / (self.n_years - 1)), 1).astype(np.float32)
+
+
 class Changes(NamedTuple):
     """From one map to another. Each is (features, pairs), and NaN where either map has a gap."""
 
@@ -36,10 +52,12 @@ class Changes(NamedTuple):
     missing: np.ndarray
 
     @classmethod
-    def between(cls, tiling: Tiling, later: np.ndarray, earlier: np.ndarray) -> "Changes":
+    def between(
+        cls, tiling: Tiling, later: np.ndarray, earlier: np.ndarray, widening: np.ndarray | int = 1
+    ) -> "Changes":
         """Of the (features, pairs) sketches of some pairs of maps."""
         with np.errstate(all="ignore"):
-            change = tiling.split(later - earlier)
+            change = tiling.split((later - earlier) / widening)
             padded = np.pad(change.means, [(0, 0), (1, 1), (1, 1), (0, 0)], constant_values=np.nan)
             around = [padded[:, 2:, 1:-1], padded[:, :-2, 1:-1]]
             around += [padded[:, 1:-1, 2:], padded[:, 1:-1, :-2]]
@@ -55,7 +73,7 @@ class Changes(NamedTuple):
                 change.rows[:, 2:] - 2 * change.rows[:, 1:-1] + change.rows[:, :-2],
                 change.roughness,
                 np.log(now / before).clip(-20, 20),
-                change.missing,
+                later[-1] - earlier[-1],
             )
         return cls(*(part.reshape(math.prod(part.shape[:-1]), later.shape[1]) for part in parts))
 
@@ -125,6 +143,7 @@ class BreakLimits:
     """The usual changes of the sample's maps, at a few lags."""
 
     tiling: Tiling
+    base: BasePeriod
     lags: np.ndarray  # the longest time between the maps that each row below is for
     scales: np.ndarray  # (lags, features of the ``Changes``)
     limits: np.ndarray  # (lags, tests)
@@ -132,7 +151,7 @@ class BreakLimits:
 
     @classmethod
     def fit(
-        cls, tiling: Tiling, sketches: np.ndarray, times: np.ndarray, n_cells: int
+        cls, tiling: Tiling, base: BasePeriod, sketches: np.ndarray, times: np.ndarray, n_cells: int
     ) -> "BreakLimits | None":
         """From (features, series, times) sketches in the order of time. None if too few differ."""
         n_series, n_times = sketches.shape[1:]
@@ -154,7 +173,9 @@ class BreakLimits:
             earlier = later - rng.integers(shortest, longest, len(later)) - 1
             lag = 1.2 * float(np.median(times[longest:] - times[:-longest]))
             near = times[later % n_times] - times[earlier % n_times] <= lag
-            changes = Changes.between(tiling, flat[:, later[near]], flat[:, earlier[near]])
+            later, earlier = later[near], earlier[near]
+            widening = base.widening(times[later % n_times], times[earlier % n_times])
+            changes = Changes.between(tiling, flat[:, later], flat[:, earlier], widening)
             lags.append(lag)
             scales.append(_scales(changes, least_loss))
             search = TailSearch(0.02, run_length=min(longest, 8))
@@ -166,22 +187,27 @@ class BreakLimits:
         table[:, COVERAGE] = np.maximum(table[:, COVERAGE], 1)
         if is_repeat.mean() > _HABIT:
             table[:, STILLNESS], tolerance = np.inf, 0.0
-        return cls(tiling, np.array(lags), np.array(scales), table, tolerance)
+        return cls(tiling, base, np.array(lags), np.array(scales), table, tolerance)
 
-    def scaled(self, later: np.ndarray, earlier: np.ndarray, lag: int = 0) -> Changes:
-        """The changes between (features, pairs) sketches, in the scales of one of the lags."""
-        return Changes.between(self.tiling, later, earlier).over(self.scales[lag])
+    def scaled(self, later: np.ndarray, earlier: np.ndarray) -> Changes:
+        """The changes between (features, pairs) sketches, in the scales of the shortest lag."""
+        return Changes.between(self.tiling, later, earlier).over(self.scales[0])
 
-    def sizes(self, later: np.ndarray, earlier: np.ndarray, apart: np.ndarray) -> np.ndarray:
-        """(tests, pairs) statistics over their limits, for maps that are so far ``apart`` in time.
+    def sizes(
+        self, sketches: np.ndarray, times: np.ndarray, later: np.ndarray, earlier: np.ndarray
+    ) -> np.ndarray:
+        """(tests, pairs) statistics over their limits, for the maps at two arrays of positions.
 
         Beyond the longest lag only the coverage is compared.
         """
-        lags, sizes = self.lags.searchsorted(apart), np.zeros((len(TESTS), len(apart)))
+        lags = self.lags.searchsorted(np.abs(times[later] - times[earlier]))
+        widening = self.base.widening(times[later], times[earlier])
+        sizes = np.zeros((len(TESTS), len(later)))
         for number in np.unique(lags).tolist():
             own, lag = np.flatnonzero(lags == number), min(number, len(self.lags) - 1)
             for pairs in np.split(own, range(_BATCH, len(own), _BATCH)):
-                scaled = self.scaled(later[:, pairs], earlier[:, pairs], lag)
+                maps = sketches[:, later[pairs]], sketches[:, earlier[pairs]]
+                scaled = Changes.between(self.tiling, *maps, widening[pairs]).over(self.scales[lag])
                 sizes[:, pairs] = _statistics(scaled) / self.limits[lag, :, None]
         sizes[COVERAGE + 1 :, lags == len(self.lags)] = 0
         return sizes

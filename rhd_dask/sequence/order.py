@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rhd_dask.engine.storing import Saved, Stored
-from rhd_dask.sequence.breaks import BreakLimits
+from rhd_dask.sequence.breaks import BasePeriod, BreakLimits
 from rhd_dask.sequence.sketch import Sketcher, Tiling
 from rhd_dask.sequence.suspects import Blame, suspect_reasons
 
@@ -45,6 +45,7 @@ class MapOrder:
         limits = self.limits
         details = {
             "tiling": limits.tiling._asdict(),
+            "base": limits.base._asdict() if limits.base != BasePeriod() else {},
             "lags": limits.lags.tolist(),
             "probe_tolerance": limits.probe_tolerance,
             "blame": self.blame._asdict(),
@@ -65,6 +66,7 @@ class MapOrder:
         tiling = Tiling(**details["tiling"])
         limits = BreakLimits(
             tiling,
+            BasePeriod(**details["base"]),
             np.array(details["lags"]),
             stored.read("break_scale"),
             stored.read("break_limit"),

@@ -13,6 +13,8 @@ import numpy as np
 from rhd_dask.sequence.breaks import COVERAGE, STILLNESS, TESTS, BreakLimits, repeats
 from rhd_dask.sequence.reasons import SuspectReason
 
+_USUAL_MAPS = 16
+
 
 class Blame(NamedTuple):
     """The constants of the search. They are stored with the model; docs/quality.md has each."""
@@ -39,7 +41,7 @@ def suspect_reasons(
     reasons[own[first:]] = series.reasons(first)[first:]
     if first:
         own = own[first::-1]
-        reasons[own[1:]] = _Series.of(limits, blame, sketches[:, own], -times[own]).reasons(0)[1:]
+        reasons[own[1:]] = _Series.of(limits, blame, sketches[:, own], times[own]).reasons(0)[1:]
     return reasons
 
 
@@ -58,14 +60,15 @@ class _Series:
     limits: BreakLimits
     blame: Blame
     sketches: np.ndarray
-    times: np.ndarray
+    times: np.ndarray  # rising or falling
     steps: np.ndarray  # (tests, maps) sizes of each map against the one before
 
     @classmethod
     def of(
         cls, limits: BreakLimits, blame: Blame, sketches: np.ndarray, times: np.ndarray
     ) -> "_Series":
-        steps = limits.sizes(sketches[:, 1:], sketches[:, :-1], np.diff(times))
+        later = np.arange(1, len(times))
+        steps = limits.sizes(sketches, times, later, later - 1)
         return cls(limits, blame, sketches, times, np.pad(steps, [(0, 0), (1, 0)]))
 
     def reasons(self, first: int) -> np.ndarray:
@@ -93,22 +96,42 @@ class _Series:
         """Mark the maps of a fault. Returns the first one after it, and whether that undid it."""
         sound, reason = fault.at - 1, fault.reason
         reasons[fault.at] = reason
+        may_last = not self._returns_to_usual(fault, reasons)
         for at in range(fault.at + 1, len(self.times)):
-            apart = self.times[[at]] - self.times[sound]
-            if apart[0] > self.limits.lags[-1]:
+            if self._apart(at, sound) > self.reach:
                 return at, False
-            sizes = self.limits.sizes(self.sketches[:, [at]], self.sketches[:, [sound]], apart)[
-                :, 0
-            ]
+            pair = np.array([at]), np.array([sound])
+            sizes = self.limits.sizes(self.sketches, self.times, *pair)[:, 0]
+            if sizes.max() > 1 and not may_last and self.steps[:, at].max() <= 1:
+                return at, False
             if sizes.max() <= 1:
                 if self._share(fault, at - 1, at) > 0.5:
                     return at, True
-                if fault.size < self.blame.clear or self._share(fault, at, sound) < self.blame.kept:
+                is_clear = may_last and fault.size >= self.blame.clear
+                if not is_clear or self._share(fault, at, sound) < self.blame.kept:
                     return at, False
             elif self.steps[:, at].max() > 1:
                 reason = self._break(at, sound, sizes).reason
             reasons[at] = reason
         return len(self.times), False
+
+    def _returns_to_usual(self, found: _Break, reasons: np.ndarray) -> bool:
+        """Whether a break takes back what had built up before it, as when ice melts.
+
+        The map before it is then no measure of those that follow.
+        """
+        before = np.arange(found.at)
+        before = before[(reasons[before] == 0) & (self._apart(before, found.at) <= self.reach)]
+        some = before[:: len(before) // _USUAL_MAPS + 1]
+        shares = [self._share(found, other, found.at - 1) for other in some]
+        return bool(shares and np.median(shares) > self.blame.kept)
+
+    def _apart(self, one: int | np.ndarray, other: int) -> np.ndarray:
+        return np.abs(self.times[one] - self.times[other])
+
+    @property
+    def reach(self) -> float:
+        return float(self.limits.lags[-1])
 
     def _undoes(self, new: _Break, old: _Break) -> bool:
         """Whether a break takes back an earlier one, and is itself there to stay."""
@@ -121,7 +144,7 @@ class _Series:
 
     def _is_within_reach(self, old: _Break, at: int) -> bool:
         share = 1 if old.size >= self.blame.clear else self.blame.unclear_reach
-        return bool(self.times[at] - self.times[old.at] <= share * self.limits.lags[-1])
+        return bool(self._apart(at, old.at) <= share * self.reach)
 
     def _break(self, at: int, other: int, sizes: np.ndarray) -> _Break:
         """How one map differs from another, by the sizes of the tests."""
