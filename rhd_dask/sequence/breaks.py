@@ -9,7 +9,8 @@ import numpy as np
 
 from rhd_dask.detect.tails import TailSearch
 from rhd_dask.sequence.reasons import SuspectReason
-from rhd_dask.sequence.sketch import PROBE_RUNS, Tiling
+from rhd_dask.sequence.repeats import repeats
+from rhd_dask.sequence.sketch import Tiling
 
 FEWEST_MAPS = 24
 
@@ -156,12 +157,12 @@ class BreakLimits:
         """From (features, series, times) sketches in the order of time. None if too few differ."""
         n_series, n_times = sketches.shape[1:]
         flat, rng = sketches.reshape(len(sketches), -1), np.random.default_rng(0)
-        probes = tiling.split(flat).probes
-        steps = np.abs(np.diff(probes.reshape(-1, n_series, n_times)))
+        probes = tiling.split(flat).probes.reshape(-1, n_series, n_times)
+        steps = np.abs(np.diff(probes))
         if not (steps > 0).any():
             return None
         tolerance = 0.01 * float(np.quantile(steps[steps > 0], 0.95))
-        is_repeat = repeats(probes, tolerance, 1)
+        is_repeat = np.concatenate([repeats(each, tolerance) for each in probes.swapaxes(0, 1)])
         least_loss = max(min(_LEAST_LOSS[0] * n_cells, _LEAST_LOSS[1]), 0.5)
         lags, scales, limits = [], [], []
         for shortest, longest in zip((0, *_OFFSETS), _OFFSETS, strict=False):
@@ -225,17 +226,3 @@ def _scales(changes: Changes, least_loss: float) -> np.ndarray:
                 np.maximum(layer, _LEAST_SCALE * np.median(layer[layer > 0]), out=layer)
         scales.append(np.where(own > 0, own, np.nan))
     return np.concatenate([*scales, [least_loss]])
-
-
-def repeats(probes: np.ndarray, tolerance: float, most_back: int) -> np.ndarray:
-    """Which maps have the (probes, maps) values of one of the last few before them.
-
-    Probes that are all alike, as where it is dry or frozen, prove nothing.
-    """
-    found = np.zeros(probes.shape[1], bool)
-    for back in range(1, min(most_back + 1, probes.shape[1])):
-        change = np.abs(probes[:, back:] - probes[:, :-back])
-        is_same = (change < tolerance).sum(axis=0) > len(probes) / 2
-        found[back:] |= is_same & ~(change >= tolerance).any(axis=0)
-    n_steps = np.sum(np.abs(np.diff(probes, axis=0)) > tolerance, axis=0)
-    return found & (n_steps >= PROBE_RUNS)

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rhd_dask.sequence.breaks import COVERAGE, STILLNESS, TESTS, BreakLimits, repeats
+from rhd_dask.sequence.breaks import COVERAGE, STILLNESS, TESTS, BreakLimits
 from rhd_dask.sequence.reasons import SuspectReason
+from rhd_dask.sequence.repeats import repeats
 
 _USUAL_MAPS = 16
 
@@ -19,10 +20,8 @@ _USUAL_MAPS = 16
 class Blame(NamedTuple):
     """The constants of the search. They are stored with the model; docs/quality.md has each."""
 
-    repeats_back: int = 8  # maps among which a repeated one is sought
     clear: float = 1.5  # times the limit, from which a break is no longer taken for weather
-    kept: float = 0.7  # of a clear break, that later maps must keep to stay suspect
-    unclear_reach: float = 0.125  # of the longest lag, within which another break is undone
+    soon: float = 0.04  # of the longest lag; only a clear break can be undone later than this
     calm: int = 4  # unbroken maps in a row that are taken as sound, at the start of a series
 
 
@@ -32,7 +31,7 @@ def suspect_reasons(
     """The ``SuspectReason`` of each map, from (features, maps) sketches at rising times."""
     reasons = np.zeros(len(times), np.int8)
     probes = limits.tiling.split(sketches).probes
-    reasons[repeats(probes, limits.probe_tolerance, blame.repeats_back)] = SuspectReason.REPEATED
+    reasons[repeats(probes, limits.probe_tolerance)] = SuspectReason.REPEATED
     own = np.flatnonzero(reasons == 0)
     series = _Series.of(limits, blame, sketches[:, own], times[own])
     # Nothing comes before the first maps, so they are judged backwards from the first calm ones.
@@ -50,7 +49,7 @@ class _Break(NamedTuple):
 
     at: int
     reason: SuspectReason
-    size: float  # over the limit
+    size: float  # over the limit; 0 where it is known to begin no lasting fault
     part: str  # of the ``Changes``
     change: np.ndarray  # of that part's features that broke most; 0 for the others
 
@@ -78,17 +77,21 @@ class _Series:
             if at <= judged:
                 continue
             found = self._break(at, at - 1, self.steps[:, at])
+            faded = [old for old in faded if self._apart(at, old.at) <= self.limits.lags[-1]]
             if undone := next((old for old in faded[::-1] if self._undoes(found, old)), None):
                 run = reasons[undone.at : at]
                 run[run == 0] = undone.reason
-                faded.remove(undone)
+                faded = [old for old in faded if old.at < undone.at]
             elif at - 2 >= first and self._share(found, at - 2, at - 1) > 0.5:
                 # The map before was the odd one, though it stayed within the limits.
                 odd = self._break(at - 1, at, self.steps[:, at])
                 reasons[at - 1] = reasons[at - 1] or odd.reason
             else:
+                if self._returns_to_usual(found, at):
+                    # It takes back what had built up, as when ice melts. The map before it is
+                    # no measure of those that follow.
+                    found = found._replace(size=0.0)
                 judged, has_ended = self._follow(found, reasons)
-                faded = [old for old in faded if self._is_within_reach(old, at)]
                 faded += [] if has_ended else [found]
         return reasons
 
@@ -96,55 +99,44 @@ class _Series:
         """Mark the maps of a fault. Returns the first one after it, and whether that undid it."""
         sound, reason = fault.at - 1, fault.reason
         reasons[fault.at] = reason
-        may_last = not self._returns_to_usual(fault, reasons)
         for at in range(fault.at + 1, len(self.times)):
-            if self._apart(at, sound) > self.reach:
+            if self._apart(at, sound) > self.limits.lags[-1]:
                 return at, False
             pair = np.array([at]), np.array([sound])
             sizes = self.limits.sizes(self.sketches, self.times, *pair)[:, 0]
-            if sizes.max() > 1 and not may_last and self.steps[:, at].max() <= 1:
-                return at, False
+            is_break = self.steps[:, at].max() > 1
+            is_near = sizes.max() <= (self.blame.clear if is_break else 1)
+            if is_near and self._share(fault, at - 1, at) > 0.5:
+                return at, True
             if sizes.max() <= 1:
-                if self._share(fault, at - 1, at) > 0.5:
-                    return at, True
-                is_clear = may_last and fault.size >= self.blame.clear
-                if not is_clear or self._share(fault, at, sound) < self.blame.kept:
+                if fault.size < self.blame.clear or self._share(fault, at, sound) < 0.5:
                     return at, False
-            elif self.steps[:, at].max() > 1:
+            elif is_break:
                 reason = self._break(at, sound, sizes).reason
+            elif not fault.size:
+                return at, False
             reasons[at] = reason
         return len(self.times), False
 
-    def _returns_to_usual(self, found: _Break, reasons: np.ndarray) -> bool:
-        """Whether a break takes back what had built up before it, as when ice melts.
-
-        The map before it is then no measure of those that follow.
-        """
-        before = np.arange(found.at)
-        before = before[(reasons[before] == 0) & (self._apart(before, found.at) <= self.reach)]
+    def _returns_to_usual(self, found: _Break, until: int) -> bool:
+        """Whether a break leads nearer to what was usual before the map ``until``."""
+        before = np.flatnonzero(self._apart(np.arange(until), until) <= self.limits.lags[-1])
         some = before[:: len(before) // _USUAL_MAPS + 1]
         shares = [self._share(found, other, found.at - 1) for other in some]
-        return bool(shares and np.median(shares) > self.blame.kept)
-
-    def _apart(self, one: int | np.ndarray, other: int) -> np.ndarray:
-        return np.abs(self.times[one] - self.times[other])
-
-    @property
-    def reach(self) -> float:
-        return float(self.limits.lags[-1])
+        return bool(shares and np.median(shares) > 0.5)
 
     def _undoes(self, new: _Break, old: _Break) -> bool:
         """Whether a break takes back an earlier one, and is itself there to stay."""
-        if not self._is_within_reach(old, new.at):
-            return False
         if new.at + 1 < len(self.times) and self._share(new, new.at, new.at + 1) > 0.5:
             return False
-        shares = self._share(old, new.at - 1, new.at), self._share(new, old.at - 1, old.at)
-        return min(shares) > self.blame.kept
+        if min(self._share(old, new.at - 1, new.at), self._share(new, old.at - 1, old.at)) < 0.5:
+            return False
+        if self._apart(new.at, old.at) <= self.blame.soon * self.limits.lags[-1]:
+            return True
+        return old.size >= self.blame.clear and self._returns_to_usual(new, old.at)
 
-    def _is_within_reach(self, old: _Break, at: int) -> bool:
-        share = 1 if old.size >= self.blame.clear else self.blame.unclear_reach
-        return bool(self._apart(at, old.at) <= share * self.reach)
+    def _apart(self, one: int | np.ndarray, other: int) -> np.ndarray:
+        return np.abs(self.times[one] - self.times[other])
 
     def _break(self, at: int, other: int, sizes: np.ndarray) -> _Break:
         """How one map differs from another, by the sizes of the tests."""

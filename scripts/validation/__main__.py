@@ -19,6 +19,7 @@ from validation import (
     real_data,
     recorded,
     refining,
+    suspects,
 )
 from validation.study import Setting, use_one_thread
 
@@ -36,6 +37,7 @@ STUDIES = {
     **recorded.STUDIES,
     **refining.STUDIES,
     **choosing.STUDIES,
+    **suspects.STUDIES,
 }
 
 
