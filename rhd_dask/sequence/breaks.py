@@ -115,6 +115,11 @@ class BreakTest(NamedTuple):
     statistic: Callable[[np.ndarray], np.ndarray]
     reason: SuspectReason
 
+    @property
+    def is_local(self) -> bool:
+        """Whether one tile or row decides it."""
+        return self.statistic is _greatest and self.part not in ("mean", "log_roughness")
+
 
 TESTS = (
     BreakTest("missing", _rise, SuspectReason.LOST_COVERAGE),

@@ -21,6 +21,7 @@ class Blame(NamedTuple):
     """The constants of the search. They are stored with the model; docs/quality.md has each."""
 
     clear: float = 1.5  # times the limit, from which a break is no longer taken for weather
+    clear_locally: float = 2  # the same for one tile or row, where an eddy or ice can jump
     soon: float = 0.04  # of the longest lag; only a clear break can be undone later than this
     calm: int = 4  # unbroken maps in a row that are taken as sound, at the start of a series
 
@@ -49,9 +50,10 @@ class _Break(NamedTuple):
 
     at: int
     reason: SuspectReason
-    size: float  # over the limit; 0 where it is known to begin no lasting fault
     part: str  # of the ``Changes``
     change: np.ndarray  # of that part's features that broke most; 0 for the others
+    is_clear: bool = False
+    may_last: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +92,7 @@ class _Series:
                 if self._returns_to_usual(found, at):
                     # It takes back what had built up, as when ice melts. The map before it is
                     # no measure of those that follow.
-                    found = found._replace(size=0.0)
+                    found = found._replace(is_clear=False, may_last=False)
                 judged, has_ended = self._follow(found, reasons)
                 faded += [] if has_ended else [found]
         return reasons
@@ -109,11 +111,11 @@ class _Series:
             if is_near and self._share(fault, at - 1, at) > 0.5:
                 return at, True
             if sizes.max() <= 1:
-                if fault.size < self.blame.clear or self._share(fault, at, sound) < 0.5:
+                if not fault.is_clear or self._share(fault, at, sound) < 0.5:
                     return at, False
             elif is_break:
                 reason = self._break(at, sound, sizes).reason
-            elif not fault.size:
+            elif not fault.may_last:
                 return at, False
             reasons[at] = reason
         return len(self.times), False
@@ -133,7 +135,7 @@ class _Series:
             return False
         if self._apart(new.at, old.at) <= self.blame.soon * self.limits.lags[-1]:
             return True
-        return old.size >= self.blame.clear and self._returns_to_usual(new, old.at)
+        return old.is_clear and self._returns_to_usual(new, old.at)
 
     def _apart(self, one: int | np.ndarray, other: int) -> np.ndarray:
         return np.abs(self.times[one] - self.times[other])
@@ -142,13 +144,14 @@ class _Series:
         """How one map differs from another, by the sizes of the tests."""
         if sizes[COVERAGE] > 1 or sizes[STILLNESS] > 1:  # these make no change that could be undone
             test = TESTS[COVERAGE if sizes[COVERAGE] > 1 else STILLNESS]
-            return _Break(at, test.reason, 1.0, test.part, np.zeros(1))
+            return _Break(at, test.reason, test.part, np.zeros(1))
         test = TESTS[int(sizes[:-1].argmax()) if sizes[:-1].max() > 1 else -1]
         change = self._change(test.part, at, other)
         change[np.abs(change) < np.abs(change).max() / 2] = 0
         is_smoother = test.reason == SuspectReason.TOO_ROUGH and change.sum() < 0
         reason = SuspectReason.TOO_SMOOTH if is_smoother else test.reason
-        return _Break(at, reason, float(sizes.max()), test.part, change)
+        clear = [self.blame.clear_locally if each.is_local else self.blame.clear for each in TESTS]
+        return _Break(at, reason, test.part, change, bool((sizes >= clear).any()))
 
     def _share(self, found: _Break, one: int, other: int) -> float:
         """How much of a break's change lies in the difference of one map from another."""
