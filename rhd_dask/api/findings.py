@@ -4,12 +4,12 @@ import pandas as pd
 import xarray as xr
 
 from rhd_dask.aliases import ResultLike
-from rhd_dask.api.results import as_result
+from rhd_dask.api.results import as_result, as_result_or_comparison
 from rhd_dask.errors import InputError
 from rhd_dask.results.arrangement import in_declared_order
 from rhd_dask.results.examples import with_examples_found
 from rhd_dask.results.history import at_highest_level
-from rhd_dask.results.schema import LEVEL, curve_dims, is_history
+from rhd_dask.results.schema import LEVEL, curve_dims, is_comparison, is_history
 from rhd_dask.results.selection import level_index, require_whole
 from rhd_dask.view.reasons import departure_columns
 from rhd_dask.view.regions import FlaggedRegions, has_regions
@@ -79,4 +79,7 @@ def summary(result: ResultLike) -> str:
     Args:
         result: A result, or its path.
     """
-    return summarize(with_examples_found(require_whole(as_result(result))))
+    result = as_result_or_comparison(result)
+    return summarize(
+        result if is_comparison(result) else with_examples_found(require_whole(result))
+    )

@@ -13,7 +13,7 @@ from rhd_dask.ops.state.pointer import latest_run
 from rhd_dask.results.arrangement import whole_sample
 from rhd_dask.results.examples import with_examples_found
 from rhd_dask.results.formats import check_result
-from rhd_dask.results.schema import with_level_dimension
+from rhd_dask.results.schema import MINUS, is_comparison, with_level_dimension
 from rhd_dask.results.store import check_output, open_store, write_store
 
 
@@ -40,13 +40,14 @@ def save_result(result: xr.Dataset, path: PathLike, *, overwrite: bool = False) 
         path: A Zarr store, or a NetCDF file if it ends in ``.nc``.
         overwrite: Whether to replace a result that is there. Nothing else is ever replaced.
     """
-    output, whole = absolute(path), as_result(result)
+    output, whole = absolute(path), as_result_or_comparison(result)
     source = whole.encoding.get("source")
     is_lazy = any(variable.chunks for variable in whole.variables.values())
     if is_lazy and source and lies_within(output, source):
         raise InputError(f"The result is still read from {path}. Call its load() first.")
-    check_output(output, json.loads(whole.attrs["inputs"]), overwrite)
-    whole = with_examples_found(whole)
+    inputs = json.loads(whole.attrs["inputs"]) + json.loads(whole.attrs.get(MINUS, "[]"))
+    check_output(output, inputs, overwrite)
+    whole = whole if is_comparison(whole) else with_examples_found(whole)
     # A sort or a slice leaves uneven chunks, which Zarr cannot hold.
     even = {
         k: v.chunk(dict(zip(v.dims, v.data.chunksize, strict=True)))
@@ -59,9 +60,15 @@ def save_result(result: xr.Dataset, path: PathLike, *, overwrite: bool = False) 
 def as_result(result: ResultLike) -> xr.Dataset:
     """Return a checked result that has its level dimension, from a result or its path."""
     if isinstance(result, str | os.PathLike):
-        return open_result(result)
+        result = open_result(result)
     check_result(result)
     return with_level_dimension(result)
+
+
+def as_result_or_comparison(result: ResultLike) -> xr.Dataset:
+    """As ``as_result``, but accept differences that were not ranked."""
+    result = open_result(result) if isinstance(result, str | os.PathLike) else result
+    return result if is_comparison(result) else as_result(result)
 
 
 def as_sample(result: ResultLike) -> xr.Dataset:

@@ -35,7 +35,7 @@ from rhd_dask.options import (
     split_options,
 )
 from rhd_dask.results.history import at_highest_level
-from rhd_dask.results.schema import LEVEL, SOFTWARE, with_level_dimension
+from rhd_dask.results.schema import LEVEL, SOFTWARE, is_comparison, with_level_dimension
 from rhd_dask.results.selection import level_index
 from rhd_dask.results.store import CURVE_STORES, RESULTS, check_output, write_store
 from rhd_dask.view.plan import describe_plan
@@ -70,7 +70,9 @@ def run(arguments: Namespace) -> None:
         cluster.start_for_data(source.data.nbytes)
         result = fit_sample(analysis, NoCache())
         _deliver(result, arguments)
-        if page:
+        if page and is_comparison(result):
+            show("Report      none, as nothing was ranked")
+        elif page:
             _report(result, page)
 
 
@@ -79,7 +81,7 @@ def score(arguments: Namespace) -> None:
     options = given(arguments, InputOptions, PreparationOptions)
     reading, preparation = split_options(options, InputOptions, PreparationOptions)
     cluster = Cluster(ClusterOptions.parse(given(arguments, ClusterOptions)))
-    _check_output(arguments, [arguments.result, *arguments.inputs], RESULTS)
+    _check_output(arguments, [arguments.result, *arguments.inputs, *reading.minus_paths], RESULTS)
     sample = as_sample(arguments.result)
     with cluster:
         source = open_curves(

@@ -9,7 +9,7 @@ import xarray as xr
 from rhd_dask.curves.axes import Axes
 from rhd_dask.errors import InputError
 
-_UNITS = {"kelvin": "k", "celsius": "c", "centigrade": "c", "fahrenheit": "f"}
+_UNITS = {"kelvin": "k", "kelvins": "k", "celsius": "c", "centigrade": "c", "fahrenheit": "f"}
 
 
 def align_points(
@@ -108,15 +108,16 @@ def _extent(values: np.ndarray) -> str:
     return f"from {values.flat[0]} to {values.flat[-1]}"
 
 
+def normalized_units(units: object) -> str:
+    """One spelling for the many of a unit; for temperatures it is "k", "c" or "f"."""
+    text = str(units).lower().replace("°", "").replace("_", "").replace(" ", "")
+    text = text.removeprefix("degrees").removeprefix("degree").removeprefix("deg")
+    return _UNITS.get(text, text)
+
+
 def require_same_units(expected: object, found: object, what: str) -> None:
     """Refuse kelvin against Celsius, and accept the many spellings of either."""
-
-    def normalized(units: object) -> str:
-        text = str(units).lower().replace("°", "").replace("_", "").replace(" ", "")
-        text = text.removeprefix("degrees").removeprefix("degree").removeprefix("deg")
-        return _UNITS.get(text, text)
-
-    if expected and found and normalized(expected) != normalized(found):
+    if expected and found and normalized_units(expected) != normalized_units(found):
         raise InputError(
             f"{what}: the units are {found!r}, where {expected!r} is expected. Convert them."
         )

@@ -39,6 +39,7 @@ class Provenance:
     masked: Mapping[Status, np.ndarray] = field(default_factory=dict)  # curves, by the reason
     per_curve: Mapping[str, np.ndarray] = field(default_factory=dict)  # variables for the result
     coverage: Coverage | None = None
+    comparison: xr.Dataset | None = None  # of differences: how the two inputs differ
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,7 @@ class Curves:
     columns: Stripes | None = None
     order: tuple[Hashable, ...] = ()  # of the dimensions, before a step put time last
 
+    minus: "Curves | None" = None  # a second input on the same grid, until a step subtracts it
     unadjusted: "Curves | None" = None  # the same curves before anomalies, trends and gaps
     at_random: "Curves | None" = None  # the same curves with random draws in their gaps
     unfilled: "Curves | None" = None  # the same new maps before their gaps were filled

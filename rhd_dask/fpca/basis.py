@@ -29,6 +29,10 @@ class TooFewCurves(InputError):
     """Fewer than 3 complete curves. The caller, which has the labels, adds the remedy."""
 
 
+class NoVariation(InputError):
+    """The curves are all equal, or are no curves, so they have no order."""
+
+
 @dataclass(frozen=True, eq=False)
 class Basis:
     """The mean, the leading eigenpairs, and the weights of the inner product.
@@ -120,7 +124,7 @@ def _check(summary: DataSummary) -> None:
             f"{FEWEST_CURVES} are needed."
         )
     if summary.present.sum() < 2:
-        raise InputError("The curves have values at one point only; a curve needs at least two.")
+        raise NoVariation("The curves have values at one point only; a curve needs at least two.")
     largest = max(summary.lowest, summary.highest, key=abs)
     if abs(largest) > _LARGEST_VALUE:
         raise InputError(
@@ -133,7 +137,7 @@ def _check(summary: DataSummary) -> None:
             "Rescale the data."
         )
     if not summary.squares.any():
-        raise InputError(
+        raise NoVariation(
             f"All {summary.n_used:,} curves are equal, so none is more typical than another. "
             "Check the variable and the dimension that the curves run along."
         )

@@ -13,6 +13,7 @@ from rhd_dask.engine.chunking import run_chunks
 from rhd_dask.engine.resources import Resources
 from rhd_dask.engine.tasks import run_context
 from rhd_dask.engine.view import RowView, Storage
+from rhd_dask.errors import InputError
 from rhd_dask.io.grids.stored import READ_BYTES
 from rhd_dask.log import stage
 from rhd_dask.results.schema import SOFTWARE
@@ -21,6 +22,8 @@ from rhd_dask.results.store import plain_attrs, plain_coordinate, write_store
 
 def ingest(source: Curves, output: str, overwrite: bool) -> None:
     """Write a store in which each chunk holds whole curves."""
+    if source.minus is not None:
+        raise InputError("ingest converts one input. Leave --minus out, and give it to `rhd run`.")
     with run_context(source.data.size):
         dataset = _well_chunked(source)
         with stage("Writing"):

@@ -13,9 +13,10 @@ from rhd_dask.curves.axes import Axes
 from rhd_dask.curves.curves import VARIABLE, VARIABLE_UNITS, Curves, Provenance
 from rhd_dask.curves.labels import label_texts
 from rhd_dask.curves.notes import taking_notes
+from rhd_dask.curves.pairing import paired
 from rhd_dask.curves.shaping import require_values, without_levels
 from rhd_dask.engine.view import Storage
-from rhd_dask.errors import without_secrets
+from rhd_dask.errors import InputError, without_secrets
 from rhd_dask.files.locations import absolute
 from rhd_dask.io.conversion import as_data_array, is_list_of_curves, padded
 from rhd_dask.io.dating import Conventions, with_decoded_times
@@ -37,6 +38,7 @@ from rhd_dask.io.tables.opening import read_frame
 from rhd_dask.options import InputOptions, PreparationOptions
 from rhd_dask.results.formats import is_read_literally
 from rhd_dask.results.schema import (
+    MINUS,
     along_dims,
     avoid_reserved_name,
     avoid_reserved_names,
@@ -59,9 +61,41 @@ def open_curves(
     ``before_catalogue`` is told the number of files, and their values' bytes, before tasks run.
     ``preparation`` holds the options that were given for the steps that follow; new curves are read
     for the sample's steps. ``as_series`` makes the scalar time of a single file a dimension, as
-    that of several is. ``keeps_seam`` keeps both 0 and 360 degrees east.
+    that of several is. ``keeps_seam`` keeps both 0 and 360 degrees east. The option ``minus`` is
+    opened alike, and a step subtracts it.
     """
-    usual = [] if sample is None else json.loads(sample.attrs["variables"])
+    is_pair = reading.minus is not None
+
+    def opened(data: DataLike, usual: Sequence[str]) -> Curves:
+        settings = before_catalogue, preparation, as_series or is_pair, keeps_seam
+        return _open_one(data, reading, usual, sample, *settings)
+
+    first = opened(data, [] if sample is None else json.loads(sample.attrs["variables"]))
+    if not is_pair:
+        return first
+    try:
+        minus = reading.minus_paths or reading.minus.data
+        second = opened(minus, json.loads(first.provenance.attrs["variables"]))
+    except InputError as error:
+        error.args = (f"minus: {error}",)
+        raise
+    with taking_notes() as notes:
+        both = paired(first, second)
+    of_second = [f"minus: {t}" for t in second.provenance.notes if t not in first.provenance.notes]
+    both = both.with_provenance(notes=[*first.provenance.notes, *of_second, *notes])
+    return both.with_attrs(**{MINUS: second.provenance.attrs["inputs"]})
+
+
+def _open_one(
+    data: DataLike,
+    reading: InputOptions,
+    usual: Sequence[str],
+    sample: xr.Dataset | None,
+    before_catalogue: Callable[[int, int], None] | None,
+    preparation: PreparationOptions | None,
+    as_series: bool,
+    keeps_seam: bool,
+) -> Curves:
     is_literal = sample is not None and is_read_literally(sample)
     conventions = Conventions(reading.time_units, is_literal)
     inputs, provenance = _locations(data), Provenance()
@@ -93,7 +127,7 @@ def open_curves(
     array = without_levels(array, axes, along)
     attrs = {
         "inputs": json.dumps([*map(without_secrets, inputs)]),
-        "input_options": reading.model_dump_json(exclude_defaults=True),
+        "input_options": reading.model_dump_json(exclude_defaults=True, exclude={"minus"}),
         "variables": json.dumps(_variable_names(array)),
     }
     return Curves(array, axes, along, storage, replace(provenance, attrs=attrs, notes=notes))

@@ -1,4 +1,4 @@
-"""What to try when too few curves are complete."""
+"""What to try when too few curves are complete, and why differences may not be ranked."""
 
 import dask
 import numpy as np
@@ -9,7 +9,7 @@ from rhd_dask.curves.calendars import days_since_1970
 from rhd_dask.curves.curves import VARIABLE, Curves
 from rhd_dask.curves.labels import label_texts
 from rhd_dask.curves.notes import warn_data
-from rhd_dask.fpca.basis import FEWEST_CURVES
+from rhd_dask.fpca.basis import FEWEST_CURVES, TooFewCurves
 from rhd_dask.options import PreparationOptions
 from rhd_dask.results.schema import along_dims, preparation_of
 
@@ -83,3 +83,24 @@ def warn_most_left_out(result: xr.Dataset) -> None:
             f"{n_gappy:,} of {n_gappy + n_used:,} curves have gaps, and were left out. To rank "
             f"them, narrow the times (--time-range), {_FOR_GAPS}.{recorded}"
         )
+
+
+def nothing_to_rank(comparison: xr.Dataset) -> str:
+    """Why the differences of two inputs have no order; empty if they may have one."""
+    n_differing = int(comparison["difference_count"].sum())
+    if not n_differing:
+        return "no two values differ"
+    least, most = (
+        float(comparison["difference_min"].min()),
+        float(comparison["difference_max"].max()),
+    )
+    if n_differing == comparison["common_count"].sum() and most - least <= 1e-3 * abs(most):
+        return "all values differ by the same amount"  # the rest is rounding
+    return ""
+
+
+def not_ranked_for(error: Exception) -> str:
+    """The same, where the FPCA has refused them."""
+    if isinstance(error, TooFewCurves):
+        return f"fewer than {FEWEST_CURVES} curves are complete in both inputs"
+    return "the differences do not vary from curve to curve"

@@ -11,14 +11,19 @@ from rhd_dask.curves.curves import Curves
 from rhd_dask.curves.weights import default_weights, given_weights, variable_scales, weights_origin
 from rhd_dask.engine.tasks import run_context
 from rhd_dask.errors import InputError
-from rhd_dask.fpca.basis import TooFewCurves, Weigh
+from rhd_dask.fpca.basis import NoVariation, TooFewCurves, Weigh
 from rhd_dask.log import stage
 from rhd_dask.model import pipeline
-from rhd_dask.model.advice import advice_on_too_few, warn_most_left_out
+from rhd_dask.model.advice import (
+    advice_on_too_few,
+    not_ranked_for,
+    nothing_to_rank,
+    warn_most_left_out,
+)
 from rhd_dask.model.cache import StageCache
 from rhd_dask.model.compiling import compile_ahead
 from rhd_dask.model.consecutive import MapsInTime
-from rhd_dask.model.labelling import label
+from rhd_dask.model.labelling import label, label_comparison
 from rhd_dask.model.model import Model
 from rhd_dask.model.planning import Analysis, warm_ups_for
 from rhd_dask.model.structure import region_peaks, sample_structure
@@ -39,6 +44,9 @@ def fit_sample(
         if curves.dry_run:
             with stage("Preparation") if options.model_fields_set else nullcontext():
                 steps, curves = fit_steps(shaping_steps(options), analysis.opened)
+        compared = curves.provenance.comparison
+        if compared is not None and (reason := nothing_to_rank(compared)):
+            return label_comparison(curves, options, reason)
         curves, weigh = _weighing(curves, weights)
         last_steps, curves = fit_steps(gap_steps(options, workload), curves)
         preparation = Preparation(options, [*steps, *last_steps])
@@ -55,7 +63,11 @@ def fit_sample(
                 region_peaks(curves),
                 None if method.rule == "none" else MapsInTime.of(curves, preparation),
             )
-        except TooFewCurves as error:
+        except (TooFewCurves, NoVariation) as error:
+            if compared is not None:
+                return label_comparison(curves, options, not_ranked_for(error))
+            if isinstance(error, NoVariation):
+                raise
             raise InputError(f"{error} {advice_on_too_few(curves, options)}") from None
         settings = _settings(method, model, analysis.directions is not None, weights is not None)
         origin = weights_origin(curves.grid, curves.axes) if weights is None else "given"

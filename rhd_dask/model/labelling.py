@@ -19,12 +19,15 @@ from rhd_dask.fpca.score_blocks import Status
 from rhd_dask.model.model import Model
 from rhd_dask.model.pipeline import PerCurve
 from rhd_dask.model.summary_curves import CENTRAL_SHARES
+from rhd_dask.options import PreparationOptions
 from rhd_dask.results.formats import FORMAT_VERSION
 from rhd_dask.results.schema import (
     ALONG,
+    COMPARISON,
     COMPONENT,
     CURVES,
     LEVEL,
+    NOT_RANKED,
     PEER,
     SAMPLE_IN_MEMORY,
     SAMPLE_ONLY,
@@ -97,7 +100,38 @@ def label(
     _mark_masked(result, provenance.masked)
     for name in [name for name in SUBTRACTED if name in values]:
         _add_subtracted(result, name, values[name])
+    if provenance.comparison is not None:
+        _add_comparison(result, provenance.comparison)
     return result
+
+
+def label_comparison(curves: Curves, options: PreparationOptions, reason: str) -> xr.Dataset:
+    """The result for differences that cannot be ranked, for that reason."""
+    result, provenance = xr.Dataset(), curves.provenance
+    assert provenance.comparison is not None
+    result.attrs = {
+        **_SOFTWARE_ATTRS,
+        "kind": COMPARISON,
+        NOT_RANKED: reason,
+        **provenance.attrs,
+        READING: json.dumps([*provenance.notes]),
+        "preparation": json.dumps(options.model_dump(exclude_defaults=True)),
+        **{status.count_attr: 0 for status in Status},
+    }
+    _add_comparison(result, provenance.comparison)
+    return result
+
+
+def _add_comparison(result: xr.Dataset, comparison: xr.Dataset) -> None:
+    """Add its variables, in place. New curves may have had their cells put in another order."""
+    for dim in {*comparison.indexes} & {*result.indexes}:
+        if not comparison.indexes[dim].equals(result.indexes[dim]):
+            comparison = comparison.sel({dim: result.indexes[dim]})
+    for name, coordinate in comparison.coords.items():
+        if name not in result.coords:
+            result.coords[name] = plain_coordinate(coordinate.variable)
+    for name, own in comparison.data_vars.items():
+        result[name] = xr.Variable(own.dims, own.values, own.attrs, {"write_empty_chunks": True})
 
 
 def _dataset(values: Mapping[str, Any], curves: Curves, levels: np.ndarray) -> xr.Dataset:

@@ -1,7 +1,9 @@
 """One curve of a result, prepared again from raw data."""
 
 import json
+import os
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -15,7 +17,7 @@ from rhd_dask.io.opening import open_curves
 from rhd_dask.model.model import Model
 from rhd_dask.options import InputOptions, PreparationOptions
 from rhd_dask.results.examples import is_curve_at
-from rhd_dask.results.schema import curve_dims, preparation_of
+from rhd_dask.results.schema import MINUS, curve_dims, preparation_of
 
 
 def prepared_again(result: xr.Dataset, sample: xr.Dataset, row: int, data: DataLike) -> np.ndarray:
@@ -27,6 +29,12 @@ def prepared_again(result: xr.Dataset, sample: xr.Dataset, row: int, data: DataL
     stored = json.loads(result.attrs.get("input_options", "{}"))
     if isinstance(data, xr.DataArray | np.ndarray):  # read and selected already
         stored = {}
+    is_in_files = isinstance(data, str | os.PathLike | list | tuple)
+    if is_in_files and (minus := json.loads(result.attrs.get(MINUS, "[]"))):
+        stored["minus"] = minus
+    elif MINUS in result.attrs:  # the data must be the differences themselves
+        sample = sample.copy()
+        del sample.attrs[MINUS]
     steps = preparation_of(result)
     places = np.unravel_index(row, result["status"].shape)
     labels = {d: result[d][k] for d, k in zip(curve_dims(result), places, strict=True)}
@@ -42,7 +50,9 @@ def prepared_again(result: xr.Dataset, sample: xr.Dataset, row: int, data: DataL
         values = curves.data.isel(where).transpose(*result["mean_curve"].dims).values
     values = np.where(result["weights"].values > 0, values, np.nan).astype(float).ravel()
     if not is_curve_at(result, row, values):
-        raise InputError("Its values there are not those that were analysed.")
+        is_unsubtracted = MINUS in result.attrs and opened.minus is None
+        hint = " Nothing was subtracted: the data should be the differences." * is_unsubtracted
+        raise InputError(f"Its values there are not those that were analysed.{hint}")
     return values
 
 
@@ -53,7 +63,7 @@ def _narrowed(
     steps: PreparationOptions,
 ) -> tuple[Curves, tuple[str, ...] | None]:
     """The part of the input that the curve is made from, and the time range to take of that."""
-    array, period = opened.data, steps.time_range
+    array, period, where = opened.data, steps.time_range, {}
     joins_times = steps.monthly or steps.fold or steps.gaps == "interpolate"
     for dim, label in labels.items():
         is_period = dim == "year" or holds_dates(label)
@@ -61,12 +71,15 @@ def _narrowed(
             year = int(label.dt.year if holds_dates(label) else label)
             period = period or (str(max(year - 1, 1)), str(year + 1))
         elif dim in array.indexes and dim in result.indexes:
-            array = array.isel({dim: [_place(array, dim, labels)]})
+            where[dim] = [_place(array, dim, labels)]
         elif dim in array.dims and not (
-            steps.box or steps.region or {"climatology", "trend"} & {*result}
+            period or steps.box or steps.region or {"climatology", "trend"} & {*result}
         ):
-            array = array.isel({dim: [_place(array, dim, labels)]}) if not period else array
-    return opened.with_data(array), period
+            where[dim] = [_place(array, dim, labels)]
+    if (second := opened.minus) is not None:  # times that have labels are matched later
+        cells = {d: k for d, k in where.items() if d != opened.axes.time or d not in array.indexes}
+        opened = replace(opened, minus=second.with_data(second.data.isel(cells)))
+    return opened.with_data(array.isel(where)), period
 
 
 def _place(data: xr.DataArray, dim: str, labels: Mapping[str, xr.DataArray]) -> int:

@@ -1,9 +1,11 @@
 """How data is read and prepared."""
 
 import json
+import os
 import re
 import sys
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -11,10 +13,12 @@ from pydantic import (
     BeforeValidator,
     Field,
     JsonValue,
+    PlainSerializer,
     PrivateAttr,
     model_validator,
 )
 
+from rhd_dask.errors import without_secrets
 from rhd_dask.options.declaring import Count, Name, Options, Period, Several, option
 
 
@@ -65,6 +69,31 @@ def _row_numbers(ends: tuple[str, ...]) -> tuple[str, ...]:
     if not all(re.fullmatch(r"|[1-9]\d*", end) for end in ends):
         raise ValueError("its ends should be numbers from 1, or empty")
     return ends
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class InMemory:
+    """An option's value that is data, which must not be compared or printed."""
+
+    data: Any
+
+
+def _second_input(value: Any) -> tuple[str, ...] | InMemory:
+    """Accept what ``analyze`` takes as data. A string is one location, whatever commas it has."""
+    paths = value if isinstance(value, list | tuple) else [value]
+    if all(isinstance(path, str | os.PathLike) for path in paths):
+        if not paths or "" in paths:
+            raise ValueError("it names no input")
+        return tuple(map(os.fspath, paths))
+    if isinstance(value, int | float | dict):
+        raise ValueError("it should be an input, such as a path")
+    return InMemory(value)
+
+
+def _named_inputs(value: tuple[str, ...] | InMemory | None) -> list[str] | None:
+    if value is None:
+        return None
+    return [] if isinstance(value, InMemory) else [*map(without_secrets, value)]
 
 
 class InputOptions(Options):
@@ -129,6 +158,14 @@ class InputOptions(Options):
         "Which file counts, in the order given, where several hold the same time; with stack, "
         "each has its own curves.",
     )
+    minus: Annotated[Any, AfterValidator(_second_input), PlainSerializer(_named_inputs)] | None = (
+        option(
+            None,
+            "INPUT",
+            "A second input on the same grid, which is subtracted from the first. The result says "
+            "when, where and by how much they differ.",
+        )
+    )
     storage_options: (
         Annotated[dict[str, JsonValue], BeforeValidator(_parse_storage_options)] | None
     ) = option(
@@ -155,6 +192,11 @@ class InputOptions(Options):
     def takes_own_times(self) -> bool:
         """Whether a step will put the curves on common points, so that the input needs none."""
         return bool(self._steps and (self._steps.align or self._steps.resample))
+
+    @property
+    def minus_paths(self) -> list[str]:
+        """The locations of the second input; none if there is none, or if it is in memory."""
+        return [*self.minus] if isinstance(self.minus, tuple) else []
 
     @property
     def row_range(self) -> tuple[int, int]:

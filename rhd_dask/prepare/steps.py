@@ -12,6 +12,7 @@ from rhd_dask.options import PreparationOptions
 from rhd_dask.prepare.anomalies import Anomalies, Detrend
 from rhd_dask.prepare.arranging import Arrange, RestoreOrder
 from rhd_dask.prepare.common_points import CommonPoints
+from rhd_dask.prepare.differences.step import Subtract
 from rhd_dask.prepare.estimating import EstimateGaps
 from rhd_dask.prepare.monthly import MonthlyMeans
 from rhd_dask.prepare.new_maps import FillMaps
@@ -81,6 +82,7 @@ def shaping_steps(options: PreparationOptions) -> list[Step]:
     if options.time_range or options.regional_mean or options.gaps == "estimate":
         is_needed = bool(options.time_range or options.regional_mean)
         steps.append(TimeRange(options.time_range, is_needed, is_recorded))
+    steps.append(Subtract(tuple(steps)))
     if options.regional_mean:
         steps.append(RegionalMean())
     if is_recorded:

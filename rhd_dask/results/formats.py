@@ -13,7 +13,7 @@ import xarray as xr
 from rhd_dask.curves.notes import READING
 from rhd_dask.detect.flags import DETAILS
 from rhd_dask.errors import InputError
-from rhd_dask.results.schema import VARIABLES, is_history, is_result
+from rhd_dask.results.schema import VARIABLES, is_comparison, is_history, is_result
 
 FORMAT_VERSION = 3
 
@@ -30,7 +30,7 @@ def check_result(result: Any, name: str = "The result") -> None:
             f"{name} has format version {version}, and this rhd-dask reads versions up to "
             f"{FORMAT_VERSION}. Upgrade rhd-dask."
         )
-    for variable, spec in VARIABLES.items():
+    for variable, spec in {} if is_comparison(result) else VARIABLES.items():
         of_its_rule = spec.rules is None or result.attrs.get("rule") in spec.rules
         of_its_format = spec.since <= version <= (spec.until or version)
         if of_its_rule and of_its_format and not (spec.optional or variable in result):

@@ -3,6 +3,7 @@
 import json
 import math
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ from rhd_dask.sequence.reasons import SuspectReason
 
 SOFTWARE = "rhd-dask"
 HISTORY = "history"  # the kind of a Dataset that is no result, but a job's verdicts
+COMPARISON = "comparison"  # the kind of one that says how two inputs differ, and ranks nothing
+MINUS = "minus"  # the attribute that marks differences, and lists the second input
+NOT_RANKED = "not_ranked"  # the attribute of a comparison that says why
 
 LEVEL, COMPONENT, DIRECTION = "quantile_level", "component", "direction"
 AXIS, TEST, COMMON = "score_axis", "outlier_test", "common_curve"
@@ -207,6 +211,39 @@ VARIABLES = {
 SUBTRACTED = {"climatology": "season", "trend": "trend_term"}
 """Variables on the input's own cells, each with its last dimension."""
 
+COMPARED, CELLS = "compared", "<cells>"
+"""Every time of either input; and what stands for the input's other dimensions."""
+
+
+class Agreement(IntEnum):
+    """How two inputs compare at one time."""
+
+    IDENTICAL = 0
+    DIFFERS = 1
+    ONLY_FIRST = 2
+    ONLY_SECOND = 3
+
+
+COMPARISON_VARIABLES = {
+    "compared_time": Spec((COMPARED,), np.object_, "a time of either input"),
+    "compared_status": Spec((COMPARED,), np.int8, "how they compare", attrs=_flags(Agreement)),
+    "common_count": Spec((COMPARED,), np.int64, "cells with a value in both"),
+    "difference_count": Spec((COMPARED,), np.int64, "cells whose two values differ"),
+    "only_first_count": Spec((COMPARED,), np.int64, "cells with a value in the first only"),
+    "only_second_count": Spec((COMPARED,), np.int64, "cells with a value in the second only"),
+    "difference_mean": Spec(
+        (COMPARED,), np.float64, "mean of the differences that are not 0", True
+    ),
+    "difference_rms": Spec((COMPARED,), np.float64, "their root mean square", True),
+    "difference_min": Spec((COMPARED,), np.float64, "the least of them", True),
+    "difference_max": Spec((COMPARED,), np.float64, "the greatest of them", True),
+    "difference_box": Spec((COMPARED, "box_edge"), np.float64, "south, north, west and east"),
+    "cell_difference_count": Spec((CELLS,), np.int64, "times at which it differs, or one lacks it"),
+    "cell_difference_mean": Spec((CELLS,), np.float64, "mean of its differences but 0", True),
+    "cell_difference_peak": Spec((CELLS,), np.float64, "its largest difference, signed", True),
+}
+"""What ``minus`` adds. They are of the inputs as read, before any means, anomalies or folding."""
+
 SAMPLE_ONLY = {*SUBTRACTED, "region_cell_mean", "region_cell_position", "peer_member"}
 """The parts of a model that a result of scored curves does not repeat."""
 
@@ -217,6 +254,8 @@ _RESERVED = {
     *SUBTRACTED,
     *SUBTRACTED.values(),
     *VARIABLES,
+    *COMPARISON_VARIABLES,
+    *COMPARISON_VARIABLES["difference_box"].dims,
     *(dim for spec in VARIABLES.values() for dim in spec.dims if dim not in (CURVES, ALONG)),
 }
 
@@ -267,8 +306,21 @@ def is_history(data: Any) -> bool:
     return is_result(data) and data.attrs.get("kind") == HISTORY
 
 
+def is_comparison(data: Any) -> bool:
+    """Whether something says how two inputs differ, and ranks nothing."""
+    return is_result(data) and data.attrs.get("kind") == COMPARISON
+
+
 def with_level_dimension(result: xr.Dataset) -> xr.Dataset:
-    """Undo the dropping of the dimension by ``result.sel(quantile_level=u)``."""
+    """Undo the dropping of the dimension by ``result.sel(quantile_level=u)``.
+
+    All that needs a ranking comes through here, so a mere comparison is refused here.
+    """
+    if is_comparison(result):
+        raise InputError(
+            f"The result ranks no curves: {result.attrs[NOT_RANKED]}. Its summary and its "
+            "variables say how the two inputs compare."
+        )
     if LEVEL in result.dims:
         return result
     names = [name for name, spec in VARIABLES.items() if name in result and LEVEL in spec.dims]

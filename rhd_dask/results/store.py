@@ -18,9 +18,9 @@ from rhd_dask.files.small_files import make_folder
 from rhd_dask.files.zarr_stores import checked_store, plain_store
 from rhd_dask.results.formats import check_result
 from rhd_dask.results.netcdf import with_own_names, write_netcdf
-from rhd_dask.results.schema import SOFTWARE, is_result
+from rhd_dask.results.schema import COMPARISON, SOFTWARE, is_result
 
-RESULTS, CURVE_STORES = ("sample", "scored"), ("curves",)
+RESULTS, CURVE_STORES = ("sample", "scored", COMPARISON), ("curves",)
 _SMALL_BYTES = 2**25
 _LOADED_BYTES = 2**20  # a variable up to this size is read as the result is opened
 _METADATA = {".zattrs", ".zgroup", ".zmetadata", "zarr.json", ".DS_Store"}

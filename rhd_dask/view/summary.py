@@ -10,9 +10,10 @@ from rhd_dask.curves.labels import label_texts
 from rhd_dask.curves.notes import READING
 from rhd_dask.detect.flags import OutlierKind
 from rhd_dask.log import printable
-from rhd_dask.results.schema import LEVEL, curve_dims
+from rhd_dask.results.schema import LEVEL, curve_dims, is_comparison
 from rhd_dask.results.selection import names_of, pick, strangest, top_level
 from rhd_dask.view.advice import advice
+from rhd_dask.view.differences import comparison_lines
 from rhd_dask.view.peers import group_lines
 from rhd_dask.view.reasons import Departure, Reasons, departure_text
 from rhd_dask.view.regions import FlaggedRegions, has_regions, size_text
@@ -30,6 +31,9 @@ def summarize(result: xr.Dataset, most: int = 5) -> str:
     """The text that the commands print, with the ``most`` strangest curves."""
     attrs = result.attrs
     lines = reading_lines(json.loads(attrs.get(READING, "[]")))
+    lines += _headed("Compared", comparison_lines(result))
+    if is_comparison(result):
+        return "\n".join(lines)
     each = printable(", ".join(curve_dims(result)))
     each = "" if each == "curve" else f"; one for each {each}"
     lines.append(f"Curves      {attrs['n_used']:,} used, {left_out(result)}{each}")

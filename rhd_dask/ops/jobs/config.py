@@ -8,7 +8,12 @@ from typing import Any
 import yaml
 
 from rhd_dask.errors import InputError
-from rhd_dask.files.locations import absolute, is_remote, with_storage_options
+from rhd_dask.files.locations import (
+    absolute,
+    check_output_location,
+    is_remote,
+    with_storage_options,
+)
 from rhd_dask.options import (
     EXCLUSIVE_OPTIONS,
     ClusterOptions,
@@ -54,6 +59,12 @@ class Job:
         """The inputs, with their storage options."""
         return [with_storage_options(path, self.reading.storage_options) for path in self.inputs]
 
+    @property
+    def minus_locations(self) -> list[str]:
+        """The same of the input that is subtracted."""
+        options = self.reading.storage_options
+        return [with_storage_options(path, options) for path in self.reading.minus_paths]
+
 
 def load_job(
     file: str | None, flags: Mapping[str, Any], inputs: list[str], output: str | None
@@ -73,7 +84,7 @@ def load_job(
     groups: list[Any] = []
     for name, group in SECTIONS.items():
         given = {
-            k: absolute(v) if k in _PATHS else v
+            k: absolute(v) if k in {*_PATHS, "minus"} and v else v
             for k, v in flags.items()
             if k in group.model_fields
         }
@@ -83,7 +94,10 @@ def load_job(
             groups.append(group.parse(values | given))
         except InputError as error:
             raise InputError(f"{file}, {name}: {error}" if values else str(error)) from None
-    return Job([*map(absolute, inputs)], absolute(str(output)), *groups)
+    job = Job([*map(absolute, inputs)], absolute(str(output)), *groups)
+    if job.reading.minus:
+        check_output_location(job.output, job.reading.minus_paths)
+    return job
 
 
 class _TooComplex(Exception):
@@ -162,9 +176,12 @@ def _read_sections(file: str) -> dict[str, dict[str, Any]]:
         for key, value in (section or {}).items():
             if f"{name}.{key}" not in _KEYS:
                 raise InputError(f"{file}: {no_such_option(f'{name}.{key}', _KEYS, 'key')}")
-            if value is not None and (name, key) == ("input", "path"):
-                paths = value if isinstance(value, list) else [value]
-                sections[name][key] = [_resolve_path(file, path, name) for path in paths]
+            if value is not None and name == "input" and key in ("path", "minus"):
+                paths, told = (
+                    value if isinstance(value, list) else [value],
+                    key.replace("path", name),
+                )
+                sections[name][key] = [_resolve_path(file, path, told) for path in paths]
             elif value is not None:
                 sections[name][key] = (
                     _resolve_path(file, value, key) if key in {*_PATHS, "path"} else value

@@ -1,8 +1,9 @@
 """Digests of a job's inputs and settings, which tell whether there is anything to do."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rhd_dask import __version__
+from rhd_dask.errors import InputError
 from rhd_dask.files.small_files import digest
 from rhd_dask.ops.jobs.config import Job
 from rhd_dask.ops.state.pointer import Journal, latest_run
@@ -30,13 +31,22 @@ class Fingerprints:
 def take_fingerprints(job: Job, journal: Journal) -> Fingerprints:
     """Take the digests of a job as its inputs are now."""
     snapshot = take_snapshot(job.locations, journal.files)
+    inputs = list(snapshot.public.items())
+    if job.reading.minus:
+        if job.options.mode == "monitor":
+            raise InputError(
+                "minus compares two whole inputs, which a monitor cannot do file by file. Set the "
+                "mode to refit, which runs again whenever either changes."
+            )
+        snapshot = replace(snapshot, minus=(minus := take_snapshot(job.minus_locations)))
+        inputs += [(f"minus {name}", identity) for name, identity in minus.public.items()]
     # Defaults are left out, so that an option which a later version adds changes nothing.
     shaping = [group.model_dump(exclude_defaults=True) for group in (job.reading, job.preparation)]
     overlap = shaping[0].pop("overlap", None)  # changing it needs no new reference
     reference = job.options.reference and latest_run(job.options.reference)
     return Fingerprints(
         snapshot,
-        curves=digest(list(snapshot.public.items()), shaping, overlap, __version__),
+        curves=digest(inputs, shaping, overlap, __version__),
         settings=digest(shaping, job.method.model_dump(exclude_defaults=True)),
         reference=digest(take_snapshot([reference]).public) if reference else None,
         report=job.options.report,

@@ -20,7 +20,7 @@ from rhd_dask.ops.jobs.fingerprints import Fingerprints
 from rhd_dask.ops.state.ledger import Ledger
 from rhd_dask.ops.state.pointer import Journal
 from rhd_dask.ops.state.runs import Runs
-from rhd_dask.results.schema import LEVEL
+from rhd_dask.results.schema import LEVEL, is_comparison
 from rhd_dask.results.store import write_zarr
 from rhd_dask.view.report.page import render
 from rhd_dask.view.summary import summarize
@@ -56,6 +56,7 @@ class Publication:
 def publish(work: Work, run: Publication, check: Callable[[], None]) -> str:
     """Publish a run, unless ``check`` raises once it is written. Returns the text to print."""
     job, runs, result = work.job, work.runs, run.result
+    has_page = job.options.report and not is_comparison(result)
     now, before = run.ledger.outliers, run.earlier.outliers
     new = [label for key, label in now.items() if key not in before]
     gone = [label for key, label in before.items() if key not in now]
@@ -64,7 +65,7 @@ def publish(work: Work, run: Publication, check: Callable[[], None]) -> str:
         with stage("Writing"):
             write_zarr(result, location)
             run.ledger.write(location)
-            if job.options.report:
+            if has_page:
                 write_bytes(f"{location}/report.html", render(result))
         groups = {"input": job.reading, "preparation": job.preparation, "method": job.method}
         return {
@@ -83,7 +84,7 @@ def publish(work: Work, run: Publication, check: Callable[[], None]) -> str:
         }
 
     def pointer(path: str) -> dict[str, Any]:
-        see = runs.at(f"{path}/report.html" if job.options.report else path)
+        see = runs.at(f"{path}/report.html" if has_page else path)
         return {
             **run.pointer(path),
             **queue_alerts(runs, run.journal, run.alerts, see, run.notices),
@@ -96,7 +97,7 @@ def publish(work: Work, run: Publication, check: Callable[[], None]) -> str:
         for d in run.facts.get("drift", [])
     ]
     lines.append(f"Result      {place}")
-    if job.options.report:
+    if has_page:
         lines.append(f"Report      {place}/report.html")
     return "\n".join(lines)
 

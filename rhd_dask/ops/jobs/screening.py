@@ -42,7 +42,7 @@ def with_judged_files(
     journal: Journal, source: Curves, reference: xr.Dataset, overlap: str
 ) -> Journal:
     """The journal with the times of a source's files."""
-    if not is_stepwise(reference):
+    if source.minus is not None or not is_stepwise(reference):
         return journal
     times = {without_secrets(file): own for file, own in source.provenance.times_by_file().items()}
     return replace(journal, times=journal.times | times, form=layout_of(source), overlap=overlap)

@@ -11,7 +11,7 @@ import xarray as xr
 from rhd_dask.curves.labels import curve_keys
 from rhd_dask.files.locations import filesystem
 from rhd_dask.files.small_files import read_json, write_bytes, write_json
-from rhd_dask.results.schema import LEVEL, curve_dims
+from rhd_dask.results.schema import LEVEL, curve_dims, is_comparison
 from rhd_dask.results.selection import names_of, pick, top_level
 
 _MIX = np.uint64(0x9E3779B97F4A7C15)
@@ -32,6 +32,8 @@ def value_digests(scores: np.ndarray, *residuals: np.ndarray) -> np.ndarray:
 
 def flagged_in(result: xr.Dataset) -> dict[str, str]:
     """Key and label of each outlier at the highest level."""
+    if is_comparison(result):
+        return {}
     flat = np.flatnonzero(result["outlier"].isel({LEVEL: top_level(result)}).values)
     keys = curve_keys(result, curve_dims(result)).ravel()[flat]
     labels = names_of(result, pick(result[["status"]], flat))

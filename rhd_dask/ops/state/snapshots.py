@@ -29,6 +29,7 @@ class Snapshot:
     locations: Sequence[str]
     stat_digests: dict[str, str]  # per member: a digest of sizes, and timestamps or checksums
     identities: dict[str, str]  # per member: its content's hash if taken, else the stat digest
+    minus: "Snapshot | None" = None  # of the input that is subtracted
 
     @cached_property
     def names(self) -> dict[str, str]:
@@ -50,6 +51,8 @@ class Snapshot:
 
         With ``members``, only those count.
         """
+        if self.minus:
+            self.minus.require_unchanged()
         if members is None or any(map(is_remote, members)):
             try:
                 found = expand(self.locations)

@@ -12,6 +12,7 @@ from rhd_dask.results.examples import with_examples_found
 from rhd_dask.results.schema import LEVEL, along_dims, curve_dims, flat_values, preparation_of
 from rhd_dask.results.selection import require_whole, strangest, timeline_dim, top_level
 from rhd_dask.view.advice import advice
+from rhd_dask.view.differences import comparison_sentences
 from rhd_dask.view.drawing import (
     KIND_COLOURS,
     LAND_COLOUR,
@@ -51,7 +52,11 @@ def content(result: xr.Dataset) -> dict[str, Any]:
     return {
         "title": quantity_name(result),
         "colours": {**KIND_COLOURS, "median": MEDIAN_COLOUR, "land": LAND_COLOUR},
-        "advice": [*(f"Groups: {text}." for text in group_lines(result)), *advice(result)],
+        "advice": [
+            *comparison_sentences(result),
+            *(f"Groups: {text}." for text in group_lines(result)),
+            *advice(result),
+        ],
         "panels": [_panel(result, chart) for chart in variable_charts],
         "components": [f"component {int(s['component'])} ({float(s):.1%})" for s in shares],
         "map": charts.described_raster(raster) if raster else None,

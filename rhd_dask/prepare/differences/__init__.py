@@ -1,0 +1,1 @@
+"""The option ``minus``: one input less another, and where they differ."""
