@@ -18,6 +18,7 @@ from rhd_dask.errors import InputError
 REPEATED_HOUR = "an hour that the clock repeated has the mean of its two values"
 SKIPPED_HOUR = "an hour that the clock skipped was bridged by a straight line"
 HOUR = np.timedelta64(1, "h")
+_MONTH_DAYS = [31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31]
 
 
 def require_dates(axes: Axes, purpose: str) -> None:
@@ -65,6 +66,14 @@ def season_keys(time: xr.DataArray, days: int) -> np.ndarray:
         return np.minimum((time.dt.dayofyear.values - 1) // days, round(365 / days) - 1) * days + 1
     season = seasons(time, "A climatology")
     return season - is_leap_day(time, season)
+
+
+def places_in_year(keys: np.ndarray, days: int, calendar: str) -> tuple[np.ndarray, int]:
+    """Where some ``season_keys`` of dates or spans lie in the year, from 0; and its length."""
+    lengths = [30] * 12 if calendar == "360_day" else _MONTH_DAYS
+    if days:
+        return (keys - 1) // days, min(round(365 / days), -(-sum(lengths) // days))
+    return np.cumsum([0, *lengths])[keys // 100 - 1] + keys % 100 - 1, sum(lengths)
 
 
 def is_leap_day(time: xr.DataArray, season: np.ndarray) -> np.ndarray:

@@ -61,6 +61,7 @@ class Training(NamedTuple):
     n_folds: int
     gains: np.ndarray
     cycles: np.ndarray | None  # curves of one cycle have lost the same mean of a climatology
+    lines: np.ndarray | None  # (2, N) the series whose trend each has lost, and its time
     clean: bool  # whether all are known to be ordinary
 
 
@@ -185,7 +186,7 @@ def _other_folds(
     """The curves of the other folds, and which of them to fit to: at least ``fewest``.
 
     The anomalies of one cycle sum to zero, so the others give a held-out curve away. Taking their
-    own mean out of them refits the climatology without it.
+    own mean out of them refits the climatology without it. The same goes for a trend.
     """
     outside = training.folds != fold
     if (outside & ordinary).sum() < fewest:  # as where one fold holds a mass of equal curves
@@ -193,18 +194,45 @@ def _other_folds(
     others, kept = curves[outside], ordinary[outside]
     if kept.sum() < fewest:
         kept[:] = True
-    if training.cycles is None:
-        return others, kept
-    _, cycle = np.unique(training.cycles[outside], return_inverse=True)
+    paired, lines = np.ones(len(others), bool), None
+    if training.lines is not None:
+        lines = training.lines[:, outside]
+    if training.cycles is not None:
+        paired = _refit_climatology(others, kept, training.cycles[outside], fewest)
+        if lines is not None:  # a slope is fitted to what the climatology leaves of the times too
+            _refit_climatology(lines[1], kept, training.cycles[outside], fewest)
+    if lines is not None:
+        _refit_trends(others, kept & paired, *lines)
+    return (others, kept) if paired.all() else (others[paired], kept[paired])
+
+
+def _refit_climatology(
+    values: np.ndarray, kept: np.ndarray, cycles: np.ndarray, fewest: int
+) -> np.ndarray:
+    """Take the mean of its ``kept`` rows out of each cycle, in place. Returns the rows to use."""
+    _, cycle = np.unique(cycles, return_inverse=True)
     sizes = np.bincount(cycle, kept)
     paired = sizes[cycle] > 1
     if (paired & kept).sum() < fewest:
-        return others, kept
+        return np.ones(len(values), bool)
     for number in np.flatnonzero(sizes > 1):
         own = cycle == number
-        others[own] -= others[own & kept].mean(axis=0)
-        others[own] *= np.sqrt(sizes[number] / (sizes[number] - 1))
-    return others[paired], kept[paired]
+        values[own] -= values[own & kept].mean(axis=0)
+        values[own] *= np.sqrt(sizes[number] / (sizes[number] - 1))
+    return paired
+
+
+def _refit_trends(
+    curves: np.ndarray, kept: np.ndarray, series: np.ndarray, times: np.ndarray
+) -> None:
+    """Take the slope of its ``kept`` curves out of each series, in place."""
+    for number in np.unique(series):
+        own = series == number
+        fitted = own & kept
+        if fitted.sum() > 2 and np.ptp(times[fitted]) > 0:
+            offsets = times - times[fitted].mean()
+            slope = offsets[fitted] @ curves[fitted] / (offsets[fitted] @ offsets[fitted])
+            curves[own] -= offsets[own, None] * slope
 
 
 def _window_scales(

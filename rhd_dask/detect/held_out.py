@@ -13,7 +13,7 @@ import numpy as np
 
 from rhd_dask.detect.coarse import CoarseGrid, PointLayout, Terms, choose_step, coarse_stripes
 from rhd_dask.detect.fold_models import FoldModels, Training, evenly, fit_to_values
-from rhd_dask.detect.folds import Climatology, Folds, Timeline
+from rhd_dask.detect.folds import Climatology, Folds, Timeline, Trend
 from rhd_dask.detect.measuring import PANEL_VALUES, measure_stripes, texture_values
 from rhd_dask.detect.texture import FEWEST_POINTS, Features, Texture
 from rhd_dask.detect.traits import Traits
@@ -93,6 +93,8 @@ class HeldOut:
             "period": self.folds.period.tolist(),
             "climatology_years": self.folds.climatology.n_years,
         }
+        if self.folds.trend:
+            numbers["trend"] = [*self.folds.trend]
         return Saved(variables, numbers)
 
     @classmethod
@@ -105,7 +107,8 @@ class HeldOut:
         (models,) = _unpacked("held_out", stored, [numbers])
         climatology = Climatology(read("climatology_times"), numbers["climatology_years"])
         period = np.array(numbers["period"])
-        folds = Folds(len(models.mean), read("held_out_edges"), period, climatology)
+        trend = Trend(*numbers["trend"]) if "trend" in numbers else None
+        folds = Folds(len(models.mean), read("held_out_edges"), period, climatology, trend)
         textures = []
         if of_textures := _unpacked("texture", stored, numbers["textures"]):
             ends = np.cumsum([each.mean.shape[1] for each in of_textures])
@@ -168,15 +171,18 @@ def fit_held_out(
     stripes, terms = coarse_stripes(matrix, grid)
     chosen = _training_curves(distinct, timeline, grid.size)
     rows, first_scores = chosen.rows, chosen.scores[:, 0]
-    folds = Folds.of(first_scores, rows, timeline, climatology)
-    of_rows, cycles = folds.on(timeline), timeline.cycles(rows) if timeline else None
-    training = literal(
-        Training(of_rows.folds(rows, first_scores), folds.n, of_rows.gains(rows), cycles, clean)
-    )
     parts = [
         stripes.task(k, _coarse_rows, own, terms) for k, own in stripes.split(np.sort(rows)).items()
     ]
     values = task(_in_order, parts, np.argsort(np.argsort(rows)))
+    folds = Folds.of(first_scores, rows, timeline, climatology)
+    cycles, trends = (timeline.cycles(rows), timeline.lines(rows)) if timeline else (None, None)
+    if timeline and (climatology.is_smoothed or timeline.is_detrended):
+        (values,) = persist([values])
+        (folds,) = compute([task(Folds.measured, literal(folds), values, rows, literal(timeline))])
+    of_rows = folds.on(timeline)
+    own_folds, gains = of_rows.folds(rows, first_scores), of_rows.gains(rows)
+    training = literal(Training(own_folds, folds.n, gains, cycles, trends, clean))
 
     lines = grid.variables or [grid.whole]
     shortest = min(len(view.columns) for view in lines)

@@ -44,6 +44,7 @@ from rhd_dask.log import stage
 from rhd_dask.options import MethodOptions
 from rhd_dask.prepare.gap_model import GapModel, filled
 from rhd_dask.prepare.kernels import seasons
+from rhd_dask.prepare.series import Window, own_climatology
 from rhd_dask.process import import_environment, is_command
 from rhd_dask.sequence.sketch import Sketcher, Tiling
 
@@ -112,7 +113,8 @@ def _warm_up(name: str) -> None:
         own_counts(build_block(scores, ones), scores, directions)
     elif stage_name == "seasons":
         runs, fewest = seasons.runs_of(np.arange(_SHAPE[1])), np.ones(_SHAPE[1])
-        seasons.group_means(values, runs, fewest)
+        window = Window.of(3, np.arange(_SHAPE[1]), _SHAPE[1])
+        own_climatology(values, runs, fewest, window)
         seasons.less_own_means(values, runs, fewest, runs)
     else:
         ones = np.ones(_SHAPE[1])

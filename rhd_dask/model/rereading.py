@@ -65,15 +65,14 @@ def _narrowed(
     """The part of the input that the curve is made from, and the time range to take of that."""
     array, period, where = opened.data, steps.time_range, {}
     joins_times = steps.monthly or steps.fold or steps.gaps == "interpolate"
+    needs_all_cells = steps.box or steps.region or {"climatology", "trend"} & {*result}
     for dim, label in labels.items():
         is_period = dim == "year" or holds_dates(label)
         if is_period and joins_times:
             year = int(label.dt.year if holds_dates(label) else label)
             period = period or (str(max(year - 1, 1)), str(year + 1))
-        elif dim in array.indexes and dim in result.indexes:
-            where[dim] = [_place(array, dim, labels)]
-        elif dim in array.dims and not (
-            period or steps.box or steps.region or {"climatology", "trend"} & {*result}
+        elif (dim in array.indexes and dim in result.indexes) or (
+            dim in array.dims and not (period or needs_all_cells)
         ):
             where[dim] = [_place(array, dim, labels)]
     if (second := opened.minus) is not None:  # times that have labels are matched later

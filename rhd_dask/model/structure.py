@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -62,7 +63,11 @@ def sample_structure(curves: Curves, preparation: Preparation) -> Structure:
     """The same for a sample, with what its climatology has seen."""
     structure, options = structure_of(curves, preparation), preparation.options
     base = next((step.base for step in preparation.steps if isinstance(step, Anomalies)), None)
-    if (found := structure.timeline) is None or base is None:
+    if (found := structure.timeline) is None:
+        return structure
+    if options.detrend and not options.fold:
+        structure = structure._replace(timeline=(found := replace(found, is_detrended=True)))
+    if base is None:
         return structure
     seen = as_years(base.times)
     n_years = len(seen) / len(np.unique(season_keys(*base)))
@@ -71,8 +76,8 @@ def sample_structure(curves: Curves, preparation: Preparation) -> Structure:
         inside = (middles >= seen.min()) & (middles <= seen.max())
         return structure._replace(climatology=Climatology(found.times[inside], n_years))
     keys = season_keys(curves.data[curves.axes.time], base.season_days)
-    by_season = Timeline(found.times, found.stride, keys)
-    return structure._replace(timeline=by_season, climatology=Climatology(seen, n_years))
+    climatology = Climatology(seen, n_years, (options.climatology_window or 1) > 1)
+    return structure._replace(timeline=replace(found, seasons=keys), climatology=climatology)
 
 
 def region_peaks(curves: Curves) -> RegionPeaks | None:

@@ -227,6 +227,11 @@ class PreparationOptions(Options):
     base_period: Period | None = option(
         None, "START,END", "The times that the climatology is taken from; by default all."
     )
+    climatology_window: Annotated[Count, Field(le=365)] | None = option(
+        None,
+        "DAYS",
+        "Smooth the daily climatology by a running mean over this many days, such as 31.",
+    )
     detrend: bool = option(False, None, "Subtract each series' least-squares line.")
     fold: Literal["year", "week", "day"] | None = option(
         None, None, "Cut each series into a curve for each year, week or day."
@@ -276,6 +281,7 @@ class PreparationOptions(Options):
                 )
         for name, used, needed in (
             ("base_period", self.anomalies, "anomalies"),
+            ("climatology_window", self.anomalies, "anomalies"),
             ("first_month", self.fold == "year", "fold year"),
             ("max_gap", self.gaps == "interpolate", "gaps interpolate"),
         ):

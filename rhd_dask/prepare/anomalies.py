@@ -10,6 +10,7 @@ from rhd_dask.curves.alignment import select_cells
 from rhd_dask.curves.calendars import (
     days_since_1970,
     is_leap_day,
+    places_in_year,
     require_dates,
     season_days,
     season_keys,
@@ -42,6 +43,7 @@ class Anomalies(Step):
     """Subtract the sample's mean for each time of the year."""
 
     base_period: tuple[str, ...] | None
+    window_days: int | None = None  # that the means are smoothed over
     climatology: xr.DataArray | None = None  # (..., season)
     base: BaseTimes | None = None  # the outlier rule needs it during the fit, and stores its part
 
@@ -69,10 +71,11 @@ class Anomalies(Step):
         keys = xr.DataArray(known, dims=SEASON, attrs=attrs)
         base_runs = series.group_runs(np.where(base, place, -1))
         fewest = np.full(len(known), float(_FEWEST_VALUES))
-        means = along_time(sample, series.group_means, base_runs, fewest, axis=keys)
+        how = base_runs, fewest, _window(self.window_days, time, known, days)
+        means = along_time(sample, series.own_climatology, *how, axis=keys)
         fitted = replace(self, climatology=_kept(means), base=BaseTimes(time[base], days))
         runs = series.group_runs(place)
-        return fitted, along_time(sample, series.less_own_climatology, base_runs, fewest, runs)
+        return fitted, along_time(sample, series.less_own_climatology, *how, runs)
 
     def apply(self, curves: Curves) -> Curves:
         require_dates(curves.axes, "anomalies")
@@ -104,6 +107,24 @@ class Anomalies(Step):
 
     def load(self, result: xr.Dataset) -> Self:
         return replace(self, climatology=result.get("climatology"))
+
+
+def _window(
+    width: int | None, time: xr.DataArray, known: np.ndarray, days: int
+) -> series.Window | None:
+    """The running mean over ``width`` days, for seasons with the ``known`` keys."""
+    if width is None or width == 1:
+        return None
+    if not days and not (known % 100).any():
+        raise InputError(
+            "climatology_window smooths a daily climatology, and the data is monthly. Leave it out."
+        )
+    if width <= (step := round(np.median(np.diff(days_since_1970(time))))):
+        raise InputError(
+            f"climatology_window={width} would smooth nothing, as the data has a value every "
+            f"{step} days. Widen it, or leave it out."
+        )
+    return series.Window.of(width / (days or 1), *places_in_year(known, days, time.dt.calendar))
 
 
 def _places_in(climatology: xr.DataArray, time: xr.DataArray) -> np.ndarray:

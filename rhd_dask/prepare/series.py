@@ -1,10 +1,28 @@
 """Steps on whole series: arrays whose last axis is time. Each series is summed alone and in
 order, so that equal series stay equal, in any chunking."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from rhd_dask.engine.stripe import as_rows
 from rhd_dask.prepare.kernels import seasons
+
+
+class Window(NamedTuple):
+    """A centred running mean over the seasons of a climatology, round the year."""
+
+    ring: np.ndarray  # the season at each step of the year, or -1; continued at both ends
+    places: np.ndarray  # the step of the year of each season
+    weights: np.ndarray  # of the neighbours 1, 2, ... steps away: their share inside the window
+
+    @classmethod
+    def of(cls, width: float, places: np.ndarray, n_places: int) -> "Window":
+        """A window of ``width`` steps, in a year of ``n_places``."""
+        weights = np.minimum(np.arange((width - 1) / 2, 0, -1), 1)
+        year = np.full(n_places, -1)
+        year[places] = np.arange(len(places))
+        return cls(np.pad(year, len(weights), "wrap"), places.astype(np.int64), weights)
 
 
 def _total(values: np.ndarray) -> np.ndarray:
@@ -20,6 +38,16 @@ def group_means(values: np.ndarray, runs: np.ndarray, fewest: np.ndarray) -> np.
     """The mean of each group of times, where at least ``fewest`` of them have a value."""
     means = seasons.group_means(as_rows(values, values.shape[-1]), runs, fewest.astype(float))
     return means.reshape(*values.shape[:-1], len(fewest))
+
+
+def own_climatology(
+    values: np.ndarray, base_runs: np.ndarray, fewest: np.ndarray, window: Window | None
+) -> np.ndarray:
+    """Each series' seasonal means over the times of ``base_runs``, smoothed by the window."""
+    means = group_means(values, base_runs, fewest)
+    if window is None:
+        return means
+    return seasons.running_means(means.reshape(-1, len(fewest)), *window).reshape(means.shape)
 
 
 def less_climatology(values: np.ndarray, climatology: np.ndarray, runs: np.ndarray) -> np.ndarray:
@@ -39,9 +67,15 @@ def less_climatology(values: np.ndarray, climatology: np.ndarray, runs: np.ndarr
 
 
 def less_own_climatology(
-    values: np.ndarray, base_runs: np.ndarray, fewest: np.ndarray, runs: np.ndarray
+    values: np.ndarray,
+    base_runs: np.ndarray,
+    fewest: np.ndarray,
+    window: Window | None,
+    runs: np.ndarray,
 ) -> np.ndarray:
-    """Subtract each series' own seasonal means, taken over the times of ``base_runs``."""
+    """Subtract ``own_climatology``."""
+    if window is not None:
+        return less_climatology(values, own_climatology(values, base_runs, fewest, window), runs)
     rows = as_rows(values, values.shape[-1])
     return seasons.less_own_means(rows, base_runs, fewest, runs).reshape(values.shape)
 

@@ -150,7 +150,7 @@ def _adjusts_after_gaps(options: PreparationOptions) -> bool:
 def _adjustments(options: PreparationOptions) -> list[Step]:
     steps: list[Step] = []
     if options.anomalies:
-        steps.append(Anomalies(options.base_period))
+        steps.append(Anomalies(options.base_period, options.climatology_window))
     if options.detrend:
         steps.append(Detrend(is_cut_into_periods=bool(options.fold)))
     return steps

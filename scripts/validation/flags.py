@@ -21,6 +21,7 @@ from validation.study import COLOURS, Setting, table
 SEEDS = 10
 DETECTORS = ["Ours", *peers.NAMES]
 _SIZES = (100, 300, 1000, 1001, 5000)
+_ADJUSTMENTS = ("", None, False), ("`climatology_window=31`", 31, False), ("`detrend`", None, True)
 Row = list[str]
 
 
@@ -196,4 +197,41 @@ def flags(setting: Setting) -> str:
     return "\n\n".join(parts)
 
 
-STUDIES = {"flags": flags}
+def _after(sample: xr.DataArray, later: list[xr.DataArray], **options: Any) -> np.ndarray:
+    """For each of the later sets: the shares flagged, under p = 0.05, and found with +2 K."""
+    result = analyze(sample, along=sample.dims[1:], n_directions=50, **options)
+    shares = []
+    for maps in later:
+        clean, faulty = (rhd_dask.score(result, x) for x in (maps, with_patches(maps, 2, 6, 0)))
+        shares.append([clean.outlier.mean(), (clean.p_value < 0.05).mean(), faulty.outlier.mean()])
+    return np.array(shares)
+
+
+def adjusted_days(
+    correlation: float | None, n_years: int, window: int | None, detrend: bool, seed: int
+) -> np.ndarray:
+    """The first and the fifth year after a sample. Without a correlation, of real SST."""
+    if correlation is None:
+        first = 1982 + 4 * seed
+        sst = xr.open_dataset(DATA / "oisst_tasman.nc").sst
+        maps = sst.sel(time=slice(str(first), str(first + n_years + 4))).load()
+    else:
+        maps = daily_maps(n_years + 5, correlation, seed)
+    year = maps.time.dt.year - maps.time.dt.year[0] - n_years
+    options = {"anomalies": True, "climatology_window": window, "detrend": detrend}
+    return _after(maps[year < 0], [maps[year == 0], maps[year == 4]], **options)
+
+
+def adjustments(setting: Setting) -> str:
+    sources = {"Independent days": 0, "Correlated at 0.93": 0.93}
+    rows = []
+    for name, correlation in (sources | ({"OISST": None} if DATA.exists() else {})).items():
+        for n_years in (3, 10):
+            for option, window, detrend in _ADJUSTMENTS:
+                shares = setting.repeat(4, adjusted_days, correlation, n_years, window, detrend)
+                case = f"{name}, {n_years} years"
+                rows.append(_row(case, option, shares.mean(axis=0), ".1%", ".1%", ".0%"))
+    return table(["Sample", "Option", "The next year", "The fifth year"], rows)
+
+
+STUDIES = {"flags": flags, "adjustments": adjustments}

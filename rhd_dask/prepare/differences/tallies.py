@@ -76,7 +76,7 @@ def _combined(one: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 
 def _of_cells(panel: Panel) -> np.ndarray:
-    """(3, cells): the times at which a cell differs in any way; its mean and greatest difference."""
+    """(3, cells): how often a cell differs in any way; its mean and greatest difference."""
     values = panel.values
     common = np.isfinite(values)
     plain = np.where(common, values, 0.0)

@@ -114,6 +114,38 @@ def less_own_means(
     return out
 
 
+@kernel
+def running_means(
+    means: np.ndarray, ring: np.ndarray, places: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """(series, groups) means, each averaged with its neighbours; see ``series.Window``.
+
+    A neighbour counts only with its opposite, since a window that is cut on one side would shift
+    the seasonal cycle.
+    """
+    reach = len(weights)
+    n = len(ring) - 2 * reach
+    out, laid, sums, totals = np.empty(means.shape), np.empty(len(ring)), np.empty(n), np.empty(n)
+    for i in range(len(means)):
+        for k in range(len(ring)):
+            laid[k] = means[i, ring[k]] if ring[k] >= 0 else np.nan
+        for k in range(n):
+            sums[k], totals[k] = laid[reach + k], 1.0
+        for lag in range(reach):
+            before, after, weight = (
+                np.uint64(reach - 1 - lag),
+                np.uint64(reach + 1 + lag),
+                weights[lag],
+            )
+            for j in range(np.uint64(n)):
+                pair = laid[before + j] + laid[after + j]
+                sums[j] += weight * pair if pair == pair else 0.0
+                totals[j] += 2 * weight if pair == pair else 0.0
+        for k in range(len(places)):
+            out[i, k] = sums[places[k]] / totals[places[k]]
+    return out
+
+
 @helper
 def _all_nan(row: np.ndarray) -> bool:
     if row[0] == row[0]:
