@@ -115,6 +115,8 @@ def _open_one(
             if reading.takes_own_times and is_list_of_curves(data):
                 data = padded(data, will_be_aligned=bool(steps.align))
             array, storage = _from_memory(data, reading, usual, conventions)
+            if as_series:
+                array = with_time_dimension(Part(array, Axes.of(array), inputs)).array
         array, axes = with_decoded_times(avoid_reserved_names(array), "the data", conventions)
         if not (keeps_seam or (sample is not None and seam_repeats(sample, Axes.of(sample)))):
             array = without_seam_repeats(array, axes)

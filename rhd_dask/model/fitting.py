@@ -50,6 +50,8 @@ def fit_sample(
         curves, weigh = _weighing(curves, weights)
         last_steps, curves = fit_steps(gap_steps(options, workload), curves)
         preparation = Preparation(options, [*steps, *last_steps])
+        # Differences repeat wherever the inputs agree, which is no fault.
+        seeks_suspects = method.rule != "none" and compared is None
         try:
             model, per_curve = pipeline.fit(
                 workload.matrix(curves),  # planned anew: workers may have joined since
@@ -61,7 +63,7 @@ def fit_sample(
                 cache,
                 workload.matrix(curves.at_random) if curves.at_random else None,
                 region_peaks(curves),
-                None if method.rule == "none" else MapsInTime.of(curves, preparation),
+                MapsInTime.of(curves, preparation) if seeks_suspects else None,
             )
         except (TooFewCurves, NoVariation) as error:
             if compared is not None:

@@ -29,23 +29,26 @@ def comparison_lines(result: xr.Dataset) -> list[str]:
     if not n_differing:
         verdict = f"the two are identical at {'all ' * (n > 1)}{_count(n, 'time')} that both have"
     lines = [f"the input minus {second}: {verdict}"]
+    if n_differing:
+        lines += _differing(result, times.isel({COMPARED: in_both}), texts[in_both])
     for words, chosen in (
+        ("identical at", (status == Agreement.IDENTICAL) & bool(n_differing)),
         ("only the input has", status == Agreement.ONLY_FIRST),
         ("only minus has", status == Agreement.ONLY_SECOND),
-        ("identical at", (status == Agreement.IDENTICAL) & bool(n_differing)),
     ):
         if chosen.any():
             spans = [_span(texts[run]) for run in _runs(chosen)]
             lines.append(
                 f"{words} {_count(chosen.sum(), 'time')}: {listed(spans, _MOST_STRETCHES)}"
             )
-    if n_differing:
-        lines += _differing(result, times.isel({COMPARED: in_both}), texts[in_both])
     if NOT_RANKED in result.attrs:
         return [*lines, f"nothing was ranked, as {result.attrs[NOT_RANKED]}"]
     if result.attrs["kind"] == "scored":
-        return [*lines, "an outlier here is unlike the sample's differences"]
-    return [*lines, "an outlier here is unlike the other differences; many alike are no outliers"]
+        return [*lines, "below, the differences are judged against those of the sample"]
+    return [
+        *lines,
+        "below, the differences are ranked; a change that most curves share is no outlier",
+    ]
 
 
 def comparison_sentences(result: xr.Dataset) -> list[str]:
@@ -84,12 +87,13 @@ def _how(times: xr.Dataset, noun: str) -> str:
         mean = float(np.average(own["difference_mean"], weights=own["difference_count"]))
         ends = float(own["difference_min"].min()), float(own["difference_max"].max())
         least, most = (number_text(end, "+") for end in ends)
-        spread = "" if least == most else f" on average ({least} to {most})"
+        rms = np.sqrt(np.average(own["difference_rms"] ** 2, weights=own["difference_count"]))
+        spread = "" if least == most else f" on average (rms {number_text(rms)}, {least} to {most})"
         among = _count(times["common_count"].values.max(), noun)
-        facts.append(f"{_up_to(counts)} of {among} by {_amount(mean, times)}{spread}")
+        facts.append(f"{_range(counts)} of {among} by {_amount(mean, times)}{spread}")
     for name, whose in (("only_first_count", "minus"), ("only_second_count", "the input")):
         if (counts := times[name].values).any():
-            facts.append(f"{_up_to(counts)} {noun}{'s' * int(counts.max() > 1)} missing in {whose}")
+            facts.append(f"{_range(counts)} {noun}{'s' * int(counts.max() > 1)} missing in {whose}")
     if "difference_box" in times and np.isfinite(box := _box(times)).all():
         corners = dict.fromkeys([position_text(*box[::2]), position_text(*box[1::2])])
         facts.append(f"{'at' if len(corners) == 1 else 'from'} {' to '.join(corners)}")
@@ -131,8 +135,8 @@ def _count(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'s' * int(n != 1)}"
 
 
-def _up_to(counts: np.ndarray) -> str:
-    return f"{'up to ' * int(counts.min() < counts.max())}{counts.max():,}"
+def _range(counts: np.ndarray) -> str:
+    return " to ".join(dict.fromkeys(f"{n:,}" for n in (counts.min(), counts.max())))
 
 
 def _amount(value: float, times: xr.Dataset) -> str:
