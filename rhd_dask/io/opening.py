@@ -77,7 +77,8 @@ def open_curves(
         minus = reading.minus_paths or reading.minus.data
         second = opened(minus, json.loads(first.provenance.attrs["variables"]))
     except InputError as error:
-        error.args = (f"minus: {error}",)
+        hint = " var holds for both inputs. If their names differ, pass two DataArrays."
+        error.args = (f"minus: {error}{hint * bool(reading.var and '(--var)' in str(error))}",)
         raise
     with taking_notes() as notes:
         both = paired(first, second)

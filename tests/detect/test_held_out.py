@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 import xarray as xr
 from support import PER_CURVE, assert_same, planned, sst_grid, walks
+from validation.generators import daily_maps
 
 import rhd_dask
 from rhd_dask.detect import coarse
-from rhd_dask.detect.folds import Climatology, Folds, Timeline
+from rhd_dask.detect.fold_models import Training, fit_fold_models
+from rhd_dask.detect.folds import Climatology, Folds, Timeline, Trend
 from rhd_dask.detect.measuring import Statistics
 from rhd_dask.detect.windows import Windows
 from rhd_dask.engine.matrix import Matrix
@@ -137,3 +139,55 @@ def test_a_stray_date_leaves_no_fold_without_training_curves():
     rows, times = np.arange(50), Timeline(np.append(1990, 2000 + np.arange(49) / 365), 1)
     folds = Folds.of(rows * 1.0, rows, times, Climatology()).on(times).folds(rows, rows * 1.0)
     np.testing.assert_array_equal(np.bincount(folds), 10)
+
+
+def less_fit(values, design):
+    return values - design @ np.linalg.lstsq(design, values)[0]
+
+
+@pytest.mark.parametrize(("n_members", "n_seasons"), [(1, 0), (2, 3)])
+def test_a_fold_leaves_no_trace_in_its_model_through_the_trend(n_members, n_seasons):
+    rows = np.arange(n := 30 * n_members)
+    seasons = np.arange(30) % n_seasons if n_seasons else None
+    timeline = Timeline(2000 + np.arange(30) / 3, 1, seasons, is_detrended=True)
+    folds, cycles = rows % 30 // 3 % 5, timeline.cycles(rows)
+    training = Training(folds, 5, np.ones(n), cycles, timeline.lines(rows), clean=True)
+    lines = np.kron(np.eye(n_members), np.vander(timeline.times - 2000, 2))
+
+    def deviations(values):
+        if n_seasons:
+            values = less_fit(values, 1.0 * (cycles[:, None] == np.unique(cycles)))
+        models = fit_fold_models(less_fit(values, lines), training, np.ones(n, bool), 3, 1e-9)
+        return models.deviations
+
+    before = deviations(walks(n, 8))
+    after = deviations(walks(n, 8) + 5 * walks(n, 8, seed=1) * (folds == 0)[:, None])
+    np.testing.assert_allclose(after[0], before[0], rtol=1e-8)
+    assert not np.allclose(after[1], before[1], rtol=0.1)
+
+
+@pytest.mark.parametrize("run", [1, 10])
+def test_the_gains_of_a_trend_restore_the_variance(run):
+    """Each value lasts for ``run`` times. The points are 4,000 independent trials."""
+    values = np.random.default_rng(0).normal(size=(400 // run, 4000)).repeat(run, axis=0)
+    times, rows = np.arange(400.0), np.arange(0, 200, 2)
+    slope, level = np.polyfit(times[:200], values[:200], 1)
+    left = values - level - slope * times[:, None]
+    timeline = Timeline(times[:200], 1, is_detrended=True)
+    trend = Trend.measured(left[rows], timeline.lines(rows), timeline.times)
+    assert trend.slope_variance == pytest.approx(slope.var(), rel=0.15)
+    variances = (left.var(axis=1) * trend.gains(times) ** 2).reshape(-1, 20).mean(axis=1)
+    np.testing.assert_allclose(variances, 1, atol=0.13)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"climatology_window": 31}, {"detrend": True}])
+def test_later_maps_have_even_p_values_after_a_window_or_a_trend(options, tmp_path):
+    maps = daily_maps(6, 0.5, 0)[:, :12, :12]
+    sample, later = maps.sel(time=slice("2003")), maps.sel(time="2006")
+    result = rhd_dask.analyze(sample, anomalies=True, **options, **MAPS)
+    rhd_dask.save_result(result, tmp_path / "r.nc")
+    assert 0.3 < rhd_dask.score(tmp_path / "r.nc", later).p_value.median() < 0.7
+    again = rhd_dask.score(tmp_path / "r.nc", sample[:50])
+    np.testing.assert_allclose(again.p_value, result.p_value[:, :50], rtol=1e-4)
+    assert_same(rhd_dask.analyze(sample.chunk(time=100), anomalies=True, **options, **MAPS), result)

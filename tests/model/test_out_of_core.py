@@ -211,6 +211,26 @@ def test_every_form_is_left_to_the_workers(form, inputs, shorter_inputs, expecte
         assert shorter.graphs > 0 and seen.graphs - shorter.graphs < DATA_BYTES // 50
 
 
+@pytest.mark.parametrize(("form", "other"), [("files", "curves.zarr"), ("one.nc", "days.zarr")])
+@pytest.mark.slow
+def test_two_inputs_are_compared_in_one_read_of_each(form, other, inputs, cluster, tmp_path):
+    changed = sample()
+    changed[:, 40:50] += walks(N, 10, seed=1)
+    write_forms(tmp_path, changed)
+    with watching(cluster) as seen:
+        result = rhd_dask.analyze(tmp_path / form, minus=inputs(other), **QUICK)
+    check(seen, str(tmp_path / form), 1)
+    check(seen, inputs(other), 1)
+    assert np.flatnonzero(result.compared_status).tolist() == [*range(40, 50)]
+
+
+@pytest.mark.slow
+def test_no_task_holds_either_of_two_inputs(larger_inputs, cluster):
+    with watching(cluster, task_bytes=2**23) as seen:
+        rhd_dask.analyze(larger_inputs("files"), minus=larger_inputs("curves.zarr"))
+    assert 0 < max(seen.peaks.values()) < 8 * 8 * N * 80 / 2
+
+
 @pytest.mark.parametrize(("form", "reads"), [("curves.zarr", 4), case("files", 2)])
 def test_monitoring_reports_and_exports_leave_them_too(form, reads, inputs, cluster, rhd):
     location = inputs(form)

@@ -11,7 +11,7 @@ from support import OSTIA, ROOT
 
 import rhd_dask
 from rhd_dask.ops.jobs.config import load_job
-from rhd_dask.results.schema import VARIABLES
+from rhd_dask.results.schema import COMPARISON_VARIABLES, VARIABLES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -52,4 +52,4 @@ def test_the_reference_and_the_citation_follow_the_code():
 
 def test_every_variable_is_documented():
     text = (ROOT / "docs/results.md").read_text()
-    assert [name for name in VARIABLES if f"`{name}`" not in text] == []
+    assert [name for name in VARIABLES | COMPARISON_VARIABLES if f"`{name}`" not in text] == []

@@ -79,6 +79,8 @@ def _difference(first: Curves, second: Curves) -> Curves:
     data = xr.DataArray(values, coords, first.data.dims, first.data.name, attrs)
     views = [*first.provenance.views, *second.provenance.views]
     curves = replace(first.with_data(data), unadjusted=None).with_provenance(views=views)
+    if len(own) == 1 and not curves.along:  # two versions of one map are compared all the same
+        curves = replace(curves, along=tuple(map(str, data.dims[:-1])))
     if curves.dry_run:
         return curves
     with stage("Comparing"):
