@@ -1,5 +1,6 @@
 """A result on disk: a Zarr store or NetCDF file that appears complete or not at all."""
 
+import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -17,6 +18,7 @@ from rhd_dask.files.locations import check_output_location, filesystem, is_remot
 from rhd_dask.files.small_files import make_folder
 from rhd_dask.files.zarr_stores import checked_store, plain_store
 from rhd_dask.results.formats import check_result
+from rhd_dask.results.model_stores import MODEL, MODEL_PATH
 from rhd_dask.results.netcdf import with_own_names, write_netcdf
 from rhd_dask.results.schema import SOFTWARE, is_result
 
@@ -45,23 +47,51 @@ def open_store(location: str) -> xr.Dataset:
     if not system.exists(root):
         raise InputError(f"{name} does not exist. Check the path.")
     single_file = system.isfile(root)
+    result = with_model(_opened(location, single_file), location)
+    check_result(result, name)
+    result = result.set_coords(_with_spaces(result.data_vars))
+    if not single_file:
+        _require_every_chunk(location)
+    result = _with_small_variables_loaded(result)
+    result.encoding["source"] = location
+    return result
+
+
+def with_model(result: xr.Dataset, location: str) -> xr.Dataset:
+    """A result that was read from a location, with its model if that is stored apart."""
+    if not MODEL_PATH.fullmatch(relative := str(result.attrs.get(MODEL))):
+        return result
+    run = location if is_remote(location) else os.path.realpath(location)
+    store = f"{run.rsplit('/', 2)[0]}/{relative}"
+    system, root = filesystem(store)
+    if not system.exists(root):
+        raise InputError(
+            f"{location} is a run of a job, and its model, {store}, is not there. Copy the job's "
+            "whole folder, or save the run from there with rhd_dask.save_result."
+        )
+    model = _opened(store, single_file=False)
+    _require_every_chunk(store)
+    whole = result.assign(_with_small_variables_loaded(model).data_vars.variables)
+    whole.attrs = {key: value for key, value in result.attrs.items() if key != MODEL}
+    return whole
+
+
+def _opened(location: str, single_file: bool) -> xr.Dataset:
     with (
         reading(location, (OSError, ValueError, KeyError, TypeError), _no_result),
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore", RuntimeWarning)  # metadata not consolidated
-        result = _open_netcdf(location) if single_file else _open_zarr(location)
-    check_result(result, name)
-    result = result.set_coords(_with_spaces(result.data_vars))
-    if not single_file:
-        _require_every_chunk(location)
-    small = [name for name, own in result.variables.items() if own.nbytes <= _LOADED_BYTES]
-    values = dask.compute(*(result.variables[name].data for name in small), scheduler="threads")
+        return _open_netcdf(location) if single_file else _open_zarr(location)
+
+
+def _with_small_variables_loaded(dataset: xr.Dataset) -> xr.Dataset:
+    small = [name for name, own in dataset.variables.items() if own.nbytes <= _LOADED_BYTES]
+    values = dask.compute(*(dataset.variables[name].data for name in small), scheduler="threads")
     for key, loaded in zip(small, values, strict=True):
-        if key not in result.indexes:
-            result.variables[key].data = loaded
-    result.encoding["source"] = location
-    return result
+        if key not in dataset.indexes:
+            dataset.variables[key].data = loaded
+    return dataset
 
 
 def _no_result(location: str, error: Exception) -> InputError:

@@ -21,7 +21,7 @@ from rhd_dask.ops.changes import Changes, check_curves, score_changes
 from rhd_dask.ops.clusters.cluster import Cluster
 from rhd_dask.ops.jobs.alerts import Outcome, data_came, queue_alerts
 from rhd_dask.ops.jobs.findings import curve_alerts, file_alerts
-from rhd_dask.ops.jobs.publishing import Publication, Work, publish
+from rhd_dask.ops.jobs.publishing import Publication, SharedModel, Work, publish
 from rhd_dask.ops.jobs.screening import Screening, is_stepwise, with_judged_files
 from rhd_dask.ops.state.history import history_of_runs, stored_history
 from rhd_dask.ops.state.ledger import Ledger
@@ -113,7 +113,9 @@ class _Monitoring:
         else:
             publication = self._publication(changes, ledger, changed, journal)
             alerts = [*file_alerts(newly_bad), *publication.alerts]
-            text = publish(work, replace(publication, alerts=alerts), check)
+            names = [name for name in model.save().variables if name in changes.batch.data_vars]
+            shared = SharedModel(self.identity, names)
+            text = publish(work, replace(publication, alerts=alerts, model=shared), check)
         lines = [text, *(f"Set aside   {name}" for name in journal.set_aside)]
         return Outcome("\n".join(lines), next(map(str, screening.contested.values()), None))
 

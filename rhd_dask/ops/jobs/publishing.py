@@ -3,15 +3,16 @@
 import importlib.metadata
 import json
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import xarray as xr
 
 from rhd_dask import __version__
 from rhd_dask.errors import without_secrets
-from rhd_dask.files.small_files import write_bytes
+from rhd_dask.files.small_files import digest, write_bytes
 from rhd_dask.fpca.score_blocks import Status
 from rhd_dask.log import stage
 from rhd_dask.ops.jobs.alerts import queue_alerts, utc
@@ -20,6 +21,7 @@ from rhd_dask.ops.jobs.fingerprints import Fingerprints
 from rhd_dask.ops.state.ledger import Ledger
 from rhd_dask.ops.state.pointer import Journal
 from rhd_dask.ops.state.runs import Runs
+from rhd_dask.results.model_stores import MODEL
 from rhd_dask.results.schema import LEVEL
 from rhd_dask.results.store import write_zarr
 from rhd_dask.view.report.page import render
@@ -39,6 +41,13 @@ class Work:
     started: str = field(default_factory=utc)
 
 
+class SharedModel(NamedTuple):
+    """The part of a result that is the same in every run against one reference."""
+
+    identity: Sequence[str]  # of the reference
+    variables: Sequence[str]
+
+
 @dataclass(frozen=True)
 class Publication:
     """A run, and everything that is published atomically with it."""
@@ -51,6 +60,7 @@ class Publication:
     journal: Journal
     alerts: list[str]
     notices: list[str] = field(default_factory=list)
+    model: SharedModel | None = None
 
 
 def publish(work: Work, run: Publication, check: Callable[[], None]) -> str:
@@ -62,7 +72,7 @@ def publish(work: Work, run: Publication, check: Callable[[], None]) -> str:
 
     def write(location: str) -> dict[str, Any]:
         with stage("Writing"):
-            write_zarr(result, location)
+            write_zarr(_less_model(runs, result, run.model) if run.model else result, location)
             run.ledger.write(location)
             if job.options.report:
                 write_bytes(f"{location}/report.html", render(result))
@@ -99,6 +109,15 @@ def publish(work: Work, run: Publication, check: Callable[[], None]) -> str:
     if job.options.report:
         lines.append(f"Report      {place}/report.html")
     return "\n".join(lines)
+
+
+def _less_model(runs: Runs, result: xr.Dataset, shared: SharedModel) -> xr.Dataset:
+    """Store the model unless an earlier run has, and return the rest of the result."""
+    model = xr.Dataset({name: result.variables[name] for name in shared.variables})
+    layout = {str(name): [*own.sizes.items()] for name, own in model.variables.items()}
+    key = digest(shared.identity, layout, __version__)
+    path = runs.store_model(key, partial(write_zarr, model))
+    return result.drop_vars(shared.variables).assign_attrs({MODEL: path})
 
 
 def _versions() -> dict[str, str]:

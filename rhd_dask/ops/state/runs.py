@@ -1,7 +1,8 @@
 """An output folder: its immutable runs, the pointer to the newest, and the removal of old ones.
 
 Every run that is being written or removed has a marker file, ``work/NAME.note``. So whatever a
-killed job leaves behind is known to be ours, and safe to delete.
+killed job leaves behind is known to be ours, and safe to delete. A model that runs share is whole
+once its list of files is written, and stays for as long as a run names it.
 """
 
 import os
@@ -15,6 +16,7 @@ from rhd_dask.files.atomic import flush
 from rhd_dask.files.locations import filesystem, is_remote, lies_within
 from rhd_dask.files.small_files import list_folder, make_folder, read_json, remove, write_json
 from rhd_dask.ops.state.pointer import POINTER, RUN_NAME, read_pointer, remove_state, run_number
+from rhd_dask.results.model_stores import MODEL, MODEL_PATH, MODELS
 
 SUMMARY = "summary.json"
 
@@ -40,12 +42,22 @@ class Runs:
         return f"{self.folder}/{relative}"
 
     def latest_is_intact(self) -> bool:
-        """Whether the published run, if there is one, still has all its files at their sizes."""
+        """Whether the published run, if any, and its model have all their files at their sizes."""
         if self.latest is None:
             return True
-        files = self._files(self.latest)
-        listed = read_json(self.at(f"{self.latest}/{SUMMARY}")) or {}
-        return "files" in listed and listed["files"].items() <= files.items()
+        return all(map(self._is_intact, filter(None, [self.latest, self._model_of(self.latest)])))
+
+    def store_model(self, key: str, write: Callable[[str], None]) -> str:
+        """The path of the model with that digest. ``write(location)`` makes it if need be."""
+        model = f"{MODELS}/{key}.zarr"
+        if not self._is_intact(model):
+            self._check_lock()
+            remove(self.at(model))
+            write(self.at(model))
+            if not is_remote(self.folder):
+                flush(self.at(model))
+            write_json(self.at(f"{model}/{SUMMARY}"), {"files": self._files(model)})
+        return model
 
     def clear_leftovers(self) -> None:
         """Remove every marked run except the published one, and the markers."""
@@ -128,9 +140,29 @@ class Runs:
             if ours and not any(lies_within(path, self.at(f"runs/{name}")) for path in spared):
                 self._mark(name)
         self.clear_leftovers()
+        self._remove_unused_models()
         # A reader may have taken the pointer just before this job replaced it.
         pointers = self.pointer, self._first_pointer
         remove_state(self.folder, [p.get(key) for p in pointers for key in ("journal", "history")])
+
+    def _remove_unused_models(self) -> None:
+        stored = (f"{MODELS}/{name}" for name in list_folder(self.at(MODELS)))
+        unused = {*filter(MODEL_PATH.fullmatch, stored)}
+        # The oldest runs come next, since they hold what the latest does not.
+        for run in filter(None, [self.latest, *(f"runs/{name}" for name in self._names())]):
+            if not unused:
+                return
+            unused -= {self._model_of(run)}
+        for model in unused:
+            remove(self.at(model))
+
+    def _model_of(self, run: str) -> str | None:
+        """None for a run that holds its own."""
+        return (read_json(self.at(f"{run}/.zattrs")) or {}).get(MODEL)
+
+    def _is_intact(self, store: str) -> bool:
+        listed = read_json(self.at(f"{store}/{SUMMARY}")) or {}
+        return "files" in listed and listed["files"].items() <= self._files(store).items()
 
     def _names(self) -> list[str]:
         return [name for name in list_folder(self.at("runs")) if RUN_NAME.fullmatch(name)]
