@@ -14,7 +14,7 @@ from rhd_dask.results.arrangement import whole_sample
 from rhd_dask.results.examples import with_examples_found
 from rhd_dask.results.formats import check_result
 from rhd_dask.results.schema import with_level_dimension
-from rhd_dask.results.store import check_output, open_store, write_store
+from rhd_dask.results.store import check_output, open_store, with_model, write_store
 
 
 def open_result(path: PathLike, *, history: bool = False) -> xr.Dataset:
@@ -60,6 +60,8 @@ def as_result(result: ResultLike) -> xr.Dataset:
     """Return a checked result that has its level dimension, from a result or its path."""
     if isinstance(result, str | os.PathLike):
         return open_result(result)
+    if isinstance(result, xr.Dataset) and "source" in result.encoding:  # a run that xarray opened
+        result = with_model(result, absolute(result.encoding["source"]))
     check_result(result)
     return with_level_dimension(result)
 
