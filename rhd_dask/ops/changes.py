@@ -22,6 +22,10 @@ from rhd_dask.results.schema import curve_dims
 from rhd_dask.results.selection import timeline_dim
 
 
+_LEAST_LOSS = 0.01, 100  # a share of a map's cells, or a number; losing fewer than both is no fault
+_HABIT = 0.05  # with gaps in a greater share of the reference's maps, they are part of the product
+
+
 class Changes(NamedTuple):
     """The new and revised curves, scored."""
 
@@ -74,7 +78,7 @@ def score_changes(
             (filled[part] & (batch["status"].values == Status.USED)).sum()
         )
     known, coverage = ledger.has(keys[part]), Coverage(*(counts[part] for counts in coverage))
-    reasons = _reasons(reference, batch, keys[part], known, coverage.on_land)
+    reasons = _reasons(reference, batch, keys[part], known, coverage)
     after = ledger.with_curves(keys, digests, whole)
     before = np.array([*map(int, ledger.outliers)], np.uint64)
     still_flagged = after.has(before) & ~np.isin(before, keys[changed])
@@ -134,7 +138,7 @@ def _reasons(
     batch: xr.Dataset,
     keys: np.ndarray,
     known: np.ndarray,
-    on_land: np.ndarray,
+    coverage: Coverage,
 ) -> np.ndarray:
     """Each curve's reasons for an alert other than being an outlier, as ``Reason`` bits.
 
@@ -144,10 +148,25 @@ def _reasons(
     expected = known | holds_maps(reference) | (timeline_dim(batch) is not None)
     empty = np.isin(status, [Status.ALL_MISSING, Status.CONSTANT])
     not_judged = (status == Status.HAS_GAPS) | (empty & expected)
-    unexpected = on_land > 0
+    unexpected = coverage.on_land > 0
     if reference.attrs["runs_along_time"] and reference.attrs["n_all_missing"]:
         land = reference["status"].values == Status.ALL_MISSING
         land_keys = curve_keys(reference, curve_dims(reference))[land]
         unexpected = np.isin(keys, land_keys) & (status != Status.ALL_MISSING)
+    is_lost = has_lost_cells(reference, coverage.missing) & (status == Status.USED)
     reasons = Reason.NOT_JUDGED * not_judged + Reason.ON_LAND * unexpected
-    return np.where(status == Status.UNCHANGED, 0, reasons)
+    return np.where(status == Status.UNCHANGED, 0, reasons + Reason.LOST_CELLS * is_lost)
+
+
+def has_lost_cells(reference: xr.Dataset, missing: np.ndarray) -> np.ndarray:
+    """Which maps, by their numbers of missing cells, lack more than the reference's do.
+
+    It needs no order of the maps, so it also sees a slow loss, and serves any reference.
+    """
+    if not missing.any() or reference.attrs["n_has_gaps"] > _HABIT * reference.attrs["n_used"]:
+        return np.zeros(missing.shape, bool)
+    n_cells, usual = int((reference["weights"] > 0).sum()), 0.0
+    if "share_observed" in reference:
+        shares = reference["share_observed"].values[reference["status"].values == Status.USED]
+        usual = n_cells * (1 - shares.min())
+    return missing > usual + min(_LEAST_LOSS[0] * n_cells, _LEAST_LOSS[1])

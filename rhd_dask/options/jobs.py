@@ -101,6 +101,9 @@ class JobOptions(Options):
     stale_after: Annotated[Positive, BeforeValidator(_seconds)] | None = option(
         None, "TIME", "Alert when no new data has come for this long, such as 36h or 3d."
     )
+    max_bad_files: Annotated[int, Field(ge=0)] = option(
+        0, "N", "Let a fit set aside up to this many files that cannot be used, each with an alert."
+    )
     lock_wait: Annotated[float, Field(ge=0)] = option(
         3600, "SECONDS", "How long to wait for another job on the same output."
     )

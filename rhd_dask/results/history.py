@@ -13,15 +13,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from rhd_dask.curves.axes import holds_dates
-from rhd_dask.curves.labels import label_kind, label_texts, with_positions
+from rhd_dask.curves.axes import Axes, holds_dates
+from rhd_dask.curves.labels import curve_keys, label_kind, label_texts, with_positions
 from rhd_dask.files.small_files import write_bytes
 from rhd_dask.fpca.score_blocks import Status
 from rhd_dask.results.formats import FORMAT_VERSION
 from rhd_dask.results.netcdf import with_own_names, write_netcdf
 from rhd_dask.results.schema import HISTORY, LEVEL, SOFTWARE, VARIABLES, curve_dims
 from rhd_dask.results.selection import top_level
+from rhd_dask.sequence.reasons import SuspectReason
 
+SUSPECTS = "suspect", "suspect_reason"
 _OF_RESULT = (
     "depth",
     "depth_rank",
@@ -31,6 +33,7 @@ _OF_RESULT = (
     "outlier_kind",
     "status",
     "p_value",
+    *SUSPECTS,
 )
 OWN_VARIABLES = {
     "alert": "reasons for an alert",
@@ -46,12 +49,23 @@ class Reason(enum.IntFlag):
     OUTLIER = 1  # at the highest level
     NOT_JUDGED = 2
     ON_LAND = 4
+    SUSPECT = 8  # in the values that it has
+    LOST_CELLS = 16
+
+
+def suspect_bits(result: xr.Dataset) -> np.ndarray:
+    """The bits of ``Reason`` for the suspect maps among those that a result has judged."""
+    if "suspect" not in result:
+        return np.zeros(result["status"].shape, np.int32)
+    is_lost = result["suspect_reason"].values == SuspectReason.LOST_COVERAGE
+    is_suspect = result["suspect"].values & (result["status"].values == Status.USED)
+    return is_suspect * np.where(is_lost, Reason.LOST_CELLS, Reason.SUSPECT)
 
 
 def history_of(
     batch: xr.Dataset, reasons: Any = 0, missing: Any = 0, on_land: Any = 0
 ) -> xr.Dataset:
-    """The entries of scored curves. ``reasons`` are those besides the flag."""
+    """The entries of scored curves. ``reasons`` are those besides the batch's own flags."""
     taken = {
         name: f"{name}_input" for name in OWN_VARIABLES if name in {*batch.coords, *batch.dims}
     }
@@ -63,7 +77,7 @@ def history_of(
         entries["p_value"].attrs = {"long_name": VARIABLES["p_value"].long_name}
     entries = _with_order(entries)
     flagged = entries["outlier"].values[top_level(batch)]
-    own = (reasons + Reason.OUTLIER * flagged, missing, on_land, 0)
+    own = (reasons | suspect_bits(batch) | Reason.OUTLIER * flagged, missing, on_land, 0)
     for (name, long_name), values in zip(OWN_VARIABLES.items(), own, strict=True):
         entries[name] = dims, np.full(shape, values, np.int32), {"long_name": long_name}
     entries["alert"].attrs |= {
@@ -85,6 +99,24 @@ def _with_order(history: xr.Dataset) -> xr.Dataset:
     return history.assign(depth_order=unknown)
 
 
+def time_dim(history: xr.Dataset) -> str | None:
+    """The dimension along which the curves of a history or a result follow each other, if any."""
+    named = "year", Axes.of(history["status"]).time
+    dims = [dim for dim in curve_dims(history) if dim in named or holds_dates(history[dim])]
+    return dims[0] if dims else None
+
+
+def keys_of(history: xr.Dataset) -> np.ndarray:
+    """The key of each curve of a history or a result."""
+    return curve_keys(history, curve_dims(history))
+
+
+def rows_in(history: xr.Dataset, part: xr.Dataset) -> np.ndarray:
+    """Shaped as some of a history's curves: their flat positions in it."""
+    keys = keys_of(part)
+    return pd.Index(keys_of(history).ravel()).get_indexer(keys.ravel()).reshape(keys.shape)
+
+
 def can_join(history: xr.Dataset, entries: xr.Dataset) -> bool:
     """Whether two histories name their curves in the same way."""
     one, other = ({d: label_kind(h[d]) for d in curve_dims(h)} for h in (history, entries))
@@ -97,6 +129,7 @@ def joined(history: xr.Dataset, entries: xr.Dataset) -> tuple[xr.Dataset, np.nda
     Also returns, shaped as the entries, the reasons for an alert that the older ones had.
     """
     dims = curve_dims(entries)
+    history, entries = _with_suspects_of(history, entries), _with_suspects_of(entries, history)
     old_at, new_at, sizes = {}, {}, {}
     for dim in (LEVEL, *dims):
         old_at[dim], new_at[dim], sizes[dim] = _places(history[dim], entries[dim])
@@ -122,6 +155,15 @@ def joined(history: xr.Dataset, entries: xr.Dataset) -> tuple[xr.Dataset, np.nda
             coords[name].values[np.ix_(*(new_at[str(dim)] for dim in own.dims))] = own.values
     earlier = spread(history["alert"].variable.transpose(*dims), old_at, 0).values
     return xr.Dataset(variables, coords, entries.attrs), earlier[np.ix_(*(new_at[d] for d in dims))]
+
+
+def _with_suspects_of(history: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
+    """Where only one reference has sought suspect maps, those of the other are not suspect."""
+    lacking = [other[name] for name in SUSPECTS if name in other and name not in history]
+    blank = history["status"].variable
+    return history.assign(
+        {own.name: (blank.dims, np.zeros(blank.shape, own.dtype), own.attrs) for own in lacking}
+    )
 
 
 def follows_an_outlier(history: xr.Dataset, entries: xr.Dataset, time: str) -> np.ndarray:

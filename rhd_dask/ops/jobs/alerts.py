@@ -25,6 +25,34 @@ _ALERT_PREFIX = "rhd: alert: "
 
 
 @dataclass(frozen=True)
+class Alert:
+    """One finding. Its fields are stored for programs, as ``docs/operations.md`` lists them."""
+
+    kind: str
+    sentence: str
+    subject: str | None = None  # the curve or the file; none where several are counted
+    start: str | None = None  # the label of its first time
+    end: str | None = None  # and of its last, if that is known
+
+    @property
+    def cause(self) -> str:
+        """Whether the data is "broken", or sound for all we know and "unusual"."""
+        return "unusual" if self.kind == "outlier" else "broken"
+
+    @property
+    def text(self) -> str:
+        return without_secrets(f"{self.sentence} [{self.cause} data]")
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """The fields that are stored."""
+        fields = {
+            name: getattr(self, name) for name in ("cause", "kind", "subject", "start", "end")
+        }
+        return {"text": printable(self.text), **fields}
+
+
+@dataclass(frozen=True)
 class Outcome:
     """The text to print, and what decides the exit status."""
 
@@ -40,17 +68,16 @@ def utc(seconds: float | None = None) -> str:
 
 
 def queue_alerts(
-    runs: Runs, journal: Journal, alerts: Sequence[str], see: str, notices: Sequence[str] = ()
+    runs: Runs, journal: Journal, alerts: Sequence[Alert], see: str, notices: Sequence[str] = ()
 ) -> dict[str, Any]:
     """Append alerts to the journal, write it, and return the updates for the pointer.
 
     ``see`` is the location that each alert refers the reader to. ``notices`` are printed too, but
     are not alerts.
     """
-    texts = [printable(without_secrets(text)) for text in alerts]
-    entries = [{"raised": utc(), "text": text} for text in texts]
-    lines = [f"rhd: note: {text}" for text in notices]
-    lines += [f"{_ALERT_PREFIX}{text} See {printable(without_secrets(see))}" for text in texts]
+    entries = [{"raised": utc(), **alert.record} for alert in alerts]
+    lines = [f"rhd: note: {printable(text)}" for text in notices]
+    lines += [f"{_ALERT_PREFIX}{e['text']} See {printable(without_secrets(see))}" for e in entries]
     return {
         "journal": replace(journal, alerts=[*journal.alerts, *entries]).write(runs.folder),
         "unsent": [*runs.pointer.get("unsent", []), *lines],
@@ -87,7 +114,8 @@ def check_staleness(runs: Runs, limit: float | None) -> None:
     elif (age := time.time() - since) > limit:
         text = f"No new data has come since {utc(since)}, for {age / 3600:,.1f} hours."
         journal = Journal.read(runs.folder, runs.pointer)
-        runs.amend({**queue_alerts(runs, journal, [text], runs.folder), "stale": True})
+        queued = queue_alerts(runs, journal, [Alert("stale", text)], runs.folder)
+        runs.amend({**queued, "stale": True})
 
 
 def _latest_run_time(runs: Runs) -> float | None:

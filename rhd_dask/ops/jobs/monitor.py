@@ -8,9 +8,7 @@ import numpy as np
 import xarray as xr
 
 from rhd_dask import __version__
-from rhd_dask.curves.axes import holds_dates
 from rhd_dask.curves.curves import Curves
-from rhd_dask.curves.labels import curve_keys
 from rhd_dask.errors import InputError, without_secrets
 from rhd_dask.files.locations import absolute
 from rhd_dask.files.small_files import write_bytes
@@ -20,16 +18,19 @@ from rhd_dask.model.model import Model
 from rhd_dask.ops.changes import Changes, check_curves, score_changes
 from rhd_dask.ops.clusters.cluster import Cluster
 from rhd_dask.ops.jobs.alerts import Outcome, data_came, queue_alerts
-from rhd_dask.ops.jobs.findings import curve_alerts, file_alerts
+from rhd_dask.ops.jobs.findings import file_alerts
+from rhd_dask.ops.jobs.news import Verdicts, missing_times, news_of_curves
 from rhd_dask.ops.jobs.publishing import Publication, SharedModel, Work, publish
 from rhd_dask.ops.jobs.screening import Screening, is_stepwise, with_judged_files
 from rhd_dask.ops.state.history import history_of_runs, stored_history
 from rhd_dask.ops.state.ledger import Ledger
 from rhd_dask.ops.state.pointer import Journal, latest_run, run_number, write_state
+from rhd_dask.ops.state.sketches import Sketches, SketchesLost
+from rhd_dask.ops.suspects import with_suspects
 from rhd_dask.options import PreparationOptions
 from rhd_dask.results.arrangement import whole_sample
-from rhd_dask.results.history import Reason, can_join, follows_an_outlier, joined, to_bytes
-from rhd_dask.results.schema import LEVEL, curve_dims, preparation_of, with_level_dimension
+from rhd_dask.results.history import Reason, can_join, joined, keys_of, time_dim, to_bytes
+from rhd_dask.results.schema import LEVEL, with_level_dimension
 from rhd_dask.results.store import open_store
 
 
@@ -44,7 +45,11 @@ def monitor(work: Work) -> Outcome:
     location = job.options.reference or work.runs.at(pointer["reference"])
     with Cluster(job.cluster) as cluster:
         reference = whole_sample(with_level_dimension(open_store(latest_run(absolute(location)))))
-        return _Monitoring(work, pointer, location, reference, cluster).run()
+        monitoring = _Monitoring(work, pointer, location, reference, cluster)
+        try:
+            return monitoring.run()
+        except SketchesLost:
+            return replace(monitoring, sketches_are_lost=True).run()
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +59,7 @@ class _Monitoring:
     location: str
     reference: xr.Dataset
     cluster: Cluster
+    sketches_are_lost: bool = False
 
     @property
     def identity(self) -> list[str]:
@@ -73,7 +79,13 @@ class _Monitoring:
     def verdicts_still_valid(self) -> bool:
         """Whether the earlier verdicts stand. If not, every curve is judged again."""
         same = self.pointer.get("monitoring") == self.identity
-        return same and not self.history_is_lost and self.work.runs.latest_is_intact()
+        is_lost = self.history_is_lost or self.sketches_are_lost
+        return same and not is_lost and self.work.runs.latest_is_intact()
+
+    @property
+    def sketch_files(self) -> dict[str, str]:
+        """Those that stand. The sketches of another reference cannot be compared with this one's."""
+        return self.pointer.get("sketches", {}) if self.verdicts_still_valid else {}
 
     @property
     def ledger_run(self) -> str | None:
@@ -97,8 +109,9 @@ class _Monitoring:
         screening = self._screening(before, model)
         source, changes = screening.judge(judge) or (None, None)
         journal = self._journal_after(screening, source)
-        newly_bad = {k: why for k, why in journal.set_aside.items() if k not in before.set_aside}
-        changed = self._pointer_changes(retry=bool(screening.unusable or screening.contested))
+        newly_bad = file_alerts(journal.set_aside, before.set_aside)
+        unused = [*journal.set_aside, *map(without_secrets, screening.contested)]
+        changed = self._pointer_changes(retry=bool(unused))
 
         def check() -> None:
             work.fingerprints.snapshot.require_unchanged(screening.used)
@@ -106,16 +119,12 @@ class _Monitoring:
         if changes is None:
             check()
             notices = self._notices()
-            runs.amend(
-                changed | queue_alerts(runs, journal, file_alerts(newly_bad), runs.folder, notices)
-            )
+            runs.amend(changed | queue_alerts(runs, journal, newly_bad, runs.folder, notices))
             text = "No curve is new or revised, so there is no new run."
         else:
-            publication = self._publication(changes, ledger, changed, journal)
-            alerts = [*file_alerts(newly_bad), *publication.alerts]
-            names = [name for name in model.save().variables if name in changes.batch.data_vars]
-            shared = SharedModel(self.identity, names)
-            text = publish(work, replace(publication, alerts=alerts, model=shared), check)
+            publication = self._publication(model, changes, ledger, changed, journal, unused)
+            alerts = [*newly_bad, *publication.alerts]
+            text = publish(work, replace(publication, alerts=alerts), check)
         lines = [text, *(f"Set aside   {name}" for name in journal.set_aside)]
         return Outcome("\n".join(lines), next(map(str, screening.contested.values()), None))
 
@@ -157,6 +166,7 @@ class _Monitoring:
             "fingerprint": None if retry else self.work.fingerprints.of_run("monitor"),
             "monitoring": self.identity,
             "ledger": self.ledger_run,
+            "sketches": self.sketch_files,
             "version": __version__,
             **({"history": None} if self.history_is_lost else {}),
         }
@@ -173,40 +183,63 @@ class _Monitoring:
             )
         if self.history_is_lost:
             notices.append("The history was damaged, and is made again from the runs and inputs.")
+        if self.sketches_are_lost:
+            notices.append("The sketches of earlier maps were damaged, and are made again.")
         return notices
 
     def _publication(
-        self, changes: Changes, ledger: Ledger, changed: dict[str, Any], journal: Journal
+        self,
+        model: Model,
+        changes: Changes,
+        ledger: Ledger,
+        changed: dict[str, Any],
+        journal: Journal,
+        unused: list[str],
     ) -> Publication:
-        """The run, with an alert for each reason that its curve did not have before."""
+        """The run, with its history and what there is to tell."""
         runs, (batch, entries, after, is_news) = self.work.runs, changes
-        history, notices = self.stored_history, self._notices()
-        if history is None:
-            history = history_of_runs(runs.folder, self.pointer)
-        if history is not None and not can_join(history, entries):
-            notices.append(f"The curves have other labels now. {self._archive_history(history)}")
-            history = None
+        before, notices = self.stored_history, self._notices()
+        if before is None:
+            before = history_of_runs(runs.folder, self.pointer)
+        if before is not None and not can_join(before, entries):
+            notices.append(f"The curves have other labels now. {self._archive_history(before)}")
+            before = None
         entries["run"].values[...] = runs.next_number()
-        history, told = (entries, 0) if history is None else joined(history, entries)
-        flagged = ledger.outliers | (
-            Ledger.read(runs.at(runs.latest)).outliers if runs.latest else {}
-        )
-        keys = curve_keys(batch, curve_dims(batch))
-        quiet = np.isin(keys, np.array([*map(int, flagged)], np.uint64))
-        quiet |= _goes_on(history, entries, batch)
-        told = told | Reason.OUTLIER * (quiet | (not self.work.job.options.alert))
+        history, told = (entries, 0) if before is None else joined(before, entries)
+        sketches = Sketches(runs.folder, self.sketch_files)
+        if model.order and "map_sketch" in batch and (time := time_dim(history)):
+            history, batch = with_suspects(
+                history, batch, self.reference, model.order, sketches, time
+            )
+        told = told | Reason.OUTLIER * self._needs_no_flag(batch, ledger)
+        verdicts = Verdicts(self.reference, batch, entries, history, before, told)
+        news = news_of_curves(verdicts, journal)
+        gaps = missing_times(verdicts, journal, unused, not self.work.job.options.reference)
 
         def pointer(run: str) -> dict[str, Any]:
             stored = write_state(runs.folder, "history.nc", to_bytes(history))
-            return {**changed, "ledger": run, "history": stored, **(data_came() if is_news else {})}
+            state = {"ledger": run, "history": stored, "sketches": sketches.write()}
+            return {**changed, **state, **(data_came() if is_news else {})}
 
         facts = {
             "mode": "monitor",
             "reference": without_secrets(self.location),
             "drift": _drift(self.reference, batch),
+            "ended": [fault.record | {"text": fault.sentence} for fault in news.ended],
         }
-        alerts = curve_alerts(batch, entries, entries["alert"].values & ~told)
-        return Publication(batch, after, ledger, facts, pointer, journal, alerts, notices)
+        alerts, notices = [*gaps, *news.alerts], [*notices, *news.notices]
+        names = [name for name in model.save().variables if name in batch.data_vars]
+        shared = SharedModel(self.identity, names)
+        return Publication(
+            batch, after, ledger, facts, pointer, news.journal, alerts, notices, shared
+        )
+
+    def _needs_no_flag(self, batch: xr.Dataset, ledger: Ledger) -> np.ndarray:
+        """Which curves raise no alert by being outliers: all, or those that were so before."""
+        runs = self.work.runs
+        latest = Ledger.read(runs.at(runs.latest)).outliers if runs.latest else {}
+        flagged = np.array([*map(int, ledger.outliers | latest)], np.uint64)
+        return np.isin(keys_of(batch), flagged) | (not self.work.job.options.alert)
 
     def _archive_history(self, history: xr.Dataset) -> str:
         """Keep a history that cannot go on as a file of its own, and say where."""
@@ -215,17 +248,12 @@ class _Monitoring:
         return f"The history starts anew, and the one so far is in {without_secrets(location)}."
 
 
-def _goes_on(history: xr.Dataset, entries: xr.Dataset, batch: xr.Dataset) -> np.ndarray | bool:
-    """In a fleet, a series that stays flagged is one finding, and alerts when it begins."""
-    dims = curve_dims(entries)
-    time = next((dim for dim in dims if dim == "year" or holds_dates(entries[dim])), None)
-    if time is None or len(dims) < 2 or not preparation_of(batch).by:
-        return False
-    return follows_an_outlier(history, entries, time)
-
-
 def _drift(reference: xr.Dataset, batch: xr.Dataset) -> list[dict[str, Any]]:
-    if not batch.attrs["n_used"]:
+    """The test at each level, without the suspect maps: a fault is no drift."""
+    if "suspect" in batch:
+        tested = [name for name in ("depth", "p_value") if name in batch]
+        batch = batch.assign({name: batch[name].where(~batch["suspect"]) for name in tested})
+    if not batch.attrs["n_used"] or ("suspect" in batch and not batch["depth"].count()):
         return []
     test = drift_statistics(reference, batch)
     names = LEVEL, "statistic", "p_value"

@@ -14,8 +14,8 @@ from rhd_dask import __version__
 from rhd_dask.errors import without_secrets
 from rhd_dask.files.small_files import digest, write_bytes
 from rhd_dask.fpca.score_blocks import Status
-from rhd_dask.log import stage
-from rhd_dask.ops.jobs.alerts import queue_alerts, utc
+from rhd_dask.log import printable, stage
+from rhd_dask.ops.jobs.alerts import Alert, queue_alerts, utc
 from rhd_dask.ops.jobs.config import Job
 from rhd_dask.ops.jobs.fingerprints import Fingerprints
 from rhd_dask.ops.state.ledger import Ledger
@@ -58,7 +58,7 @@ class Publication:
     facts: dict[str, Any]  # for the summary
     pointer: Callable[[str], dict[str, Any]]  # updates for the pointer, given the run's path
     journal: Journal
-    alerts: list[str]
+    alerts: list[Alert]
     notices: list[str] = field(default_factory=list)
     model: SharedModel | None = None
 
@@ -83,7 +83,9 @@ def publish(work: Work, run: Publication, check: Callable[[], None]) -> str:
             **run.facts,
             "curves": {s.name.lower(): result.attrs[s.count_attr] for s in Status},
             "outliers": {"total": len(now), "new": new, "gone": gone},
-            "alerts": [*map(without_secrets, run.alerts)],
+            "alerts": [alert.text for alert in run.alerts],
+            "alert_details": [alert.record for alert in run.alerts],
+            "set_aside": run.journal.set_aside,
             "seconds": {name: round(seconds, 3) for name, seconds in work.seconds.items()},
             "settings": {
                 name: json.loads(group.model_dump_json()) for name, group in groups.items()
@@ -105,6 +107,7 @@ def publish(work: Work, run: Publication, check: Callable[[], None]) -> str:
         f"Drift       Q = {d['statistic']:.3f}, p = {d['p_value']:.2g} at u = {d[LEVEL]:.4g}"
         for d in run.facts.get("drift", [])
     ]
+    lines += [printable(f"Ended       {fault['text']}") for fault in run.facts.get("ended", [])]
     lines.append(f"Result      {place}")
     if job.options.report:
         lines.append(f"Report      {place}/report.html")

@@ -12,6 +12,7 @@ from rhd_dask.curves.curves import Curves
 from rhd_dask.curves.labels import label_kind
 from rhd_dask.errors import AccessFault, InputError, without_secrets
 from rhd_dask.io.grids.overlaps import Overlap
+from rhd_dask.ops.jobs.bad_files import failing_alone
 from rhd_dask.ops.state.pointer import Journal
 from rhd_dask.ops.state.snapshots import Snapshot
 from rhd_dask.results.schema import curve_dims, preparation_of
@@ -123,20 +124,14 @@ class Screening:
         return source
 
     def _set_aside_among(self, files: list[str]) -> bool:
-        """Find, by halving, the files that fail alone. False if none does."""
-        try:
-            self.try_alone(self._checked(files))
-        except AccessFault:
-            raise
-        except InputError as error:
-            if len(files) > 1:
-                middle = len(files) // 2
-                return self._set_aside_among(files[:middle]) | self._set_aside_among(files[middle:])
+        """Set aside the files that fail alone. False if none does."""
+        found = False
+        for file, error in failing_alone(files, lambda some: self.try_alone(self._checked(some))):
             if isinstance(error, Overlap):
-                self.contested[files[0]] = error
+                self.contested[file] = error
             else:
-                self.unusable[files[0]] = error
+                self.unusable[file] = error
             if len(self.unusable) > _MOST_BAD:
-                raise
-            return True
-        return False
+                raise error
+            found = True
+        return found

@@ -50,11 +50,11 @@ def run_number(run: str) -> int:
     return int(run.removeprefix("runs/").partition("-")[0])
 
 
-_STATE_NAME = re.compile(r"(journal|history)-[0-9a-f]{32}\.(json|nc)")
+_STATE_NAME = re.compile(r"(journal|history|sketches)-[0-9a-f]{32}\.(json|nc|npz)")
 
 
 def write_state(folder: str, name: str, content: bytes) -> str:
-    """Write "journal.json" or "history.nc" into an output folder; return its path there."""
+    """Write "journal.json", "history.nc" or "sketches.npz" into a folder; return its path there."""
     relative = f"state/{name.replace('.', f'-{_checksum(content)}.')}"
     if read_state(folder, relative) is None:  # the published one is never written over
         make_folder(f"{folder}/state")
@@ -74,9 +74,16 @@ def read_state(folder: str, relative: str) -> bytes | None:
     return content if _checksum(content) in relative else None
 
 
-def remove_state(folder: str, keep: Iterable[str | None]) -> None:
-    """Remove all state files except those in ``keep``."""
-    keep = set(keep)
+def remove_state(folder: str, pointers: Iterable[dict[str, Any]]) -> None:
+    """Remove all state files except those that some pointers name."""
+    keep = {
+        file
+        for pointer in pointers
+        for file in (
+            *map(pointer.get, ("journal", "history")),
+            *pointer.get("sketches", {}).values(),
+        )
+    }
     for name in list_folder(f"{folder}/state"):
         if _STATE_NAME.fullmatch(name) and f"state/{name}" not in keep:
             remove(f"{folder}/state/{name}")
@@ -99,7 +106,9 @@ class Journal:
     form: list[str] | None = None  # the structure that those share, and a new file must match
     overlap: str = "refuse"  # the option that they were read with
     set_aside: dict[str, str] = field(default_factory=dict)  # unreadable files, with the reason
-    alerts: list[dict[str, str]] = field(default_factory=list)  # "raised" and "text" of each
+    alerts: list[dict[str, Any]] = field(
+        default_factory=list
+    )  # when each was raised, and its fields
 
     @classmethod
     def read(cls, folder: str, pointer: dict[str, Any] | None) -> "Journal":

@@ -142,8 +142,7 @@ class Runs:
         self.clear_leftovers()
         self._remove_unused_models()
         # A reader may have taken the pointer just before this job replaced it.
-        pointers = self.pointer, self._first_pointer
-        remove_state(self.folder, [p.get(key) for p in pointers for key in ("journal", "history")])
+        remove_state(self.folder, [self.pointer, self._first_pointer])
 
     def _remove_unused_models(self) -> None:
         stored = (f"{MODELS}/{name}" for name in list_folder(self.at(MODELS)))

@@ -18,11 +18,14 @@ from rhd_dask.view.drawing import KIND_COLOURS, MEDIAN_COLOUR, Line, line_of
 from rhd_dask.view.report.charts import buckets
 
 _MOST_ROWS, _MOST_MARKS = 500, 2000
+_ALERT_FIELDS = "raised", "cause", "text", "end"  # earlier releases stored no cause or end
 _WIDTH, _LEFT, _TOP, _BOTTOM = 1180, 50, 26, 250
 _MARKS = {  # the words and the colour of each reason
     Reason.OUTLIER: ("outlier", KIND_COLOURS["magnitude"]),
     Reason.NOT_JUDGED: ("not judged", "#000000"),
     Reason.ON_LAND: ("values on land", KIND_COLOURS["residual"]),
+    Reason.SUSPECT: ("suspect", KIND_COLOURS["shape"]),
+    Reason.LOST_CELLS: ("lost cells", "#777777"),
 }
 
 
@@ -49,7 +52,9 @@ def render_history(history: xr.Dataset) -> bytes:
             timeline=_timeline(*_series(top)) if top["status"].size else "",
             most=_MOST_ROWS,
             curves=_table_rows(_alerted_curves(top)),
-            messages=_table_rows([[alert["raised"], alert["text"]] for alert in raised]),
+            messages=_table_rows(
+                [[alert.get(key) or "" for key in _ALERT_FIELDS] for alert in raised]
+            ),
         )
         .encode()
     )
@@ -107,7 +112,7 @@ def _timeline(line: Line, worst: np.ndarray, reasons: np.ndarray) -> str:
     points = " ".join(f"{x:.1f},{y:.1f}" for x, y in thinned if np.isfinite(y))
     parts.append(f'<polyline points="{points}" fill="none" stroke="{MEDIAN_COLOUR}"/>')
     for k in np.flatnonzero(reasons)[-_MOST_MARKS:]:
-        colour = _MARKS[next(iter(Reason(int(reasons[k]))))][1]
+        colour = _MARKS[max(Reason(int(reasons[k])))][1]  # an outlier's only if nothing broke
         height = y_of(worst[k]) if np.isfinite(worst[k]) else _TOP - 14
         parts.append(
             f'<circle class="alert" cx="{x_of(positions[k]):.1f}" cy="{height:.1f}" r="4.5" '
