@@ -249,11 +249,7 @@ class _Monitoring:
 
 
 def _drift(reference: xr.Dataset, batch: xr.Dataset) -> list[dict[str, Any]]:
-    """The test at each level, without the suspect maps: a fault is no drift."""
-    if "suspect" in batch:
-        tested = [name for name in ("depth", "p_value") if name in batch]
-        batch = batch.assign({name: batch[name].where(~batch["suspect"]) for name in tested})
-    if not batch.attrs["n_used"] or ("suspect" in batch and not batch["depth"].count()):
+    if not batch.attrs["n_used"]:
         return []
     test = drift_statistics(reference, batch)
     names = LEVEL, "statistic", "p_value"
