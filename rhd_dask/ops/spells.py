@@ -65,6 +65,11 @@ class Spells:
             _PAUSE if holds_dates(now[time]) else 0,
         )
 
+    def is_past(self) -> np.ndarray:
+        """By flat position: which maps are no later than the last one that was judged before."""
+        last = np.flatnonzero((self.before >= 0).any(axis=0)).max(initial=-1)
+        return np.isin(np.arange(self.rows.size), self.rows[:, : last + 1])
+
     def faults(self) -> Iterator[Fault]:
         """Those that this run has found, or has found the end of."""
         for rows, now, before in zip(self.rows, self.now, self.before, strict=True):

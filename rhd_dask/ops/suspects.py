@@ -102,8 +102,9 @@ def _with_verdicts(
     reasons: np.ndarray,
     breaks: np.ndarray,
 ) -> xr.Dataset:
-    is_lost = reasons == SuspectReason.LOST_COVERAGE
-    is_lost |= has_lost_cells(reference, history["missing_points"].values.flat[rows])
+    missing = history["missing_points"].values.flat[rows]
+    is_lost = (reasons == SuspectReason.LOST_COVERAGE) & (missing > 0)
+    is_lost |= has_lost_cells(reference, missing)
     is_judged = history["status"].values.flat[rows] == Status.USED
     others = history["alert"].values.flat[rows] & ~int(Reason.SUSPECT | Reason.LOST_CELLS)
     alert = others | is_judged * (Reason.SUSPECT * breaks + Reason.LOST_CELLS * is_lost)

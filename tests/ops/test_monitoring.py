@@ -14,8 +14,9 @@ import pytest
 import s3fs
 import xarray as xr
 from job_folder import Folder
-from replay_year import COMPARED, replay
+from replay_year import COMPARED, FAULTS, replay
 from support import assert_same, sst_grid
+from validation.generators import daily_maps
 
 import rhd_dask
 from rhd_dask.ops.jobs import monitor, reprocess
@@ -189,7 +190,9 @@ def test_an_alert_outlives_a_job_that_dies_after_publishing(watch, monkeypatch):
 
 
 def test_a_flood_of_alerts_stays_short(watch):
-    watch.put("1.nc", MAPS[100:] + 20)
+    days = xr.concat([MAPS[100:], MAPS[:30]], "time")
+    days[::2] *= np.nan
+    watch.put("1.nc", days.assign_coords(time=xr.date_range("2000-04-10", periods=60)))
     lines = alerts(watch)
     assert len(lines) == 21 and "10 more curves" in lines[-1]
 
@@ -224,7 +227,7 @@ def test_the_history_outlasts_its_runs(watch, rhd):
     table = pd.read_csv("all.csv")[["time", "status", "alert", "run"]]
     assert table.values.tolist() == [
         ["2000-04-10", "all_missing", "not_judged", 3],
-        ["2000-04-11", "used", "outlier", 2],
+        ["2000-04-11", "used", "outlier suspect", 2],
     ]
     rhd("report", job.output, "--history", "-o", "all.html")
     page = Path("all.html").read_text()
@@ -360,5 +363,9 @@ def test_an_unchanged_object_costs_no_request(s3, rhd, monkeypatch, pattern):
 
 @pytest.mark.slow
 def test_a_short_replay_of_operation(tmp_path):
-    counts = replay(tmp_path, n_days=12, delay=2, n_kills=1, seed=0)
-    assert counts["Ordinary days alerted"] == 0 and counts["... alerted, each once"] > 0
+    maps = daily_maps(4, 0.93, 0)
+    names = "in kelvin", "no values", "a day that comes 3 days late", "-2 K in the final file only"
+    faults = {name: FAULTS[name] for name in names}
+    outcome = replay(tmp_path, maps[:1095], maps[1095:1111], faults, delay=2, n_kills=1, seed=0)
+    assert [*map(len, outcome.planted.values())] == [1] * 4 and not outcome.other, outcome
+    assert outcome.counts["... alerted, each once"] > 0

@@ -84,11 +84,16 @@ def curve_alerts(
         text = f"{name} {', and '.join(clauses)}.{_lasting(span)}"
         start, end = (span.start, span.last if span.is_over else None) if span else (None, None)
         alerts.append(Alert(kind_of(reason), text, name, start, end))
-    for own in (rest[reasons[rest] != Reason.OUTLIER], rest[reasons[rest] == Reason.OUTLIER]):
-        if len(own):
-            kind = kind_of(np.bitwise_or.reduce(reasons[own]))
-            alerts.append(Alert(kind, f"{len(own):,} more curves have an alert."))
-    return alerts
+    return alerts + counted(reasons[rest], "{:,} more curves have an alert.")
+
+
+def counted(reasons: np.ndarray, sentence: str) -> list[Alert]:
+    """One alert that counts the broken curves among some, and one that counts the unusual."""
+    parts = reasons[reasons > Reason.OUTLIER], reasons[reasons == Reason.OUTLIER]
+    return [
+        Alert(kind_of(np.bitwise_or.reduce(own)), sentence.format(len(own)))
+        for own in filter(len, parts)
+    ]
 
 
 def _clauses(curve: xr.Dataset, reason: int, place: str | None, n_points: int) -> list[str]:

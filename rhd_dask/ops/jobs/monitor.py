@@ -212,7 +212,8 @@ class _Monitoring:
                 history, batch, self.reference, model.order, sketches, time
             )
         told = told | Reason.OUTLIER * self._needs_no_flag(batch, ledger)
-        verdicts = Verdicts(self.reference, batch, entries, history, before, told)
+        is_anew = not self.verdicts_still_valid
+        verdicts = Verdicts(self.reference, batch, entries, history, before, told, is_anew)
         news = news_of_curves(verdicts, journal)
         gaps = missing_times(verdicts, journal, unused, not self.work.job.options.reference)
 

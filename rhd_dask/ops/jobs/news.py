@@ -10,7 +10,7 @@ from rhd_dask.curves.calendars import days_since_1970
 from rhd_dask.curves.labels import label_kind, label_texts
 from rhd_dask.fpca.score_blocks import Status
 from rhd_dask.ops.jobs.alerts import MAX_ALERT_LINES, Alert
-from rhd_dask.ops.jobs.findings import Span, curve_alerts, ending, gap_alerts, kind_of
+from rhd_dask.ops.jobs.findings import Span, counted, curve_alerts, ending, gap_alerts, kind_of
 from rhd_dask.ops.missing import Gap, new_gaps
 from rhd_dask.ops.spells import Fault, Spells
 from rhd_dask.ops.state.pointer import Journal
@@ -25,6 +25,8 @@ from rhd_dask.results.history import (
 from rhd_dask.results.schema import LEVEL, curve_dims, preparation_of
 from rhd_dask.results.selection import names_of, pick, top_level
 
+_IN_THE_PAST = "Judging the earlier maps again gave new findings: {:,}. The history has them."
+
 
 class Verdicts(NamedTuple):
     """A run's curves, among all that the job has judged."""
@@ -35,6 +37,7 @@ class Verdicts(NamedTuple):
     history: xr.Dataset
     before: xr.Dataset | None  # the history without them
     told: np.ndarray  # shaped as the batch: the bits of ``Reason`` that need no alert
+    is_anew: bool  # every curve was judged again, as against a new reference
 
 
 @dataclass
@@ -49,7 +52,7 @@ class News:
 
 def news_of_curves(verdicts: Verdicts, journal: Journal) -> News:
     """An alert for each reason that a curve, or a run of consecutive maps, did not have before."""
-    reference, batch, entries, history, _, told = verdicts
+    reference, batch, entries, history, _, told, _ = verdicts
     time = time_dim(history)
     if time and holds_maps(reference):
         return _news_of_maps(verdicts, journal, time)
@@ -61,7 +64,7 @@ def news_of_curves(verdicts: Verdicts, journal: Journal) -> News:
 
 
 def _news_of_maps(verdicts: Verdicts, journal: Journal, time: str) -> News:
-    reference, batch, _, history, before, told = verdicts
+    reference, batch, _, history, before, told, is_anew = verdicts
     now, own_times = at_highest_level(history), _times_of(reference, history[time])
     days = np.empty(0) if own_times is None else days_since_1970(own_times)
     spells, news = Spells.of(now, before, time, days), News(journal)
@@ -73,9 +76,12 @@ def _news_of_maps(verdicts: Verdicts, journal: Journal, time: str) -> News:
     outliers = [*spells.unusual()] if "suspect" in batch else slice(None)
     reasons[outliers] = Reason.OUTLIER * is_new_outlier[outliers]
 
+    # What a new reference finds in the past is counted, unless it goes on.
+    is_past = spells.is_past() & is_anew
     spans: dict[int, Span] = {}
     for fault in spells.faults():
         first, span = int(fault.rows[0]), _span(now, time, fault)
+        is_past[first] &= fault.is_over and is_past[fault.rows[-1]]
         if not fault.is_new:
             _tell_end(news, fault, _names(now, fault.rows), span)
         elif in_batch[first] < 0 and _was_alerted(journal, name := _names(now, fault.rows[:1])[0]):
@@ -86,7 +92,8 @@ def _news_of_maps(verdicts: Verdicts, journal: Journal, time: str) -> News:
     for row in np.flatnonzero(reasons == Reason.OUTLIER).tolist():
         (label,) = _labels(now, time, [row])
         spans[row] = Span(label, label, 1, is_over=False)
-    news.alerts = curve_alerts(batch, reasons, now, in_batch.__getitem__, spans)
+    news.alerts = counted(reasons[is_past], _IN_THE_PAST)
+    news.alerts += curve_alerts(batch, reasons * ~is_past, now, in_batch.__getitem__, spans)
     return news
 
 

@@ -106,9 +106,7 @@ class Journal:
     form: list[str] | None = None  # the structure that those share, and a new file must match
     overlap: str = "refuse"  # the option that they were read with
     set_aside: dict[str, str] = field(default_factory=dict)  # unreadable files, with the reason
-    alerts: list[dict[str, Any]] = field(
-        default_factory=list
-    )  # when each was raised, and its fields
+    alerts: list[dict[str, Any]] = field(default_factory=list)  # "raised", and each one's fields
 
     @classmethod
     def read(cls, folder: str, pointer: dict[str, Any] | None) -> "Journal":
