@@ -21,7 +21,6 @@ from rhd_dask.results.history import Reason, history_of
 from rhd_dask.results.schema import curve_dims
 from rhd_dask.results.selection import timeline_dim
 
-
 _LEAST_LOSS = 0.01, 100  # a share of a map's cells, or a number; losing fewer than both is no fault
 _HABIT = 0.05  # with gaps in a greater share of the reference's maps, they are part of the product
 

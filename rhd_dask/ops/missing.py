@@ -41,7 +41,7 @@ def new_gaps(sample: xr.DataArray, before: list[xr.DataArray], new: xr.DataArray
     positions = clock.positions(times)
     old = np.unique(positions[: times.size - new.size])
     positions, firsts = np.unique(positions, return_index=True)
-    gaps = []
+    gaps: list[Gap] = []
     for k in np.flatnonzero(np.diff(positions) > 1.5).tolist():
         low, high = positions[k : k + 2]
         if len(old) and old[0] <= low and high <= old[-1]:

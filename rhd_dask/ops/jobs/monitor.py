@@ -84,7 +84,7 @@ class _Monitoring:
 
     @property
     def sketch_files(self) -> dict[str, str]:
-        """Those that stand. The sketches of another reference cannot be compared with this one's."""
+        """Those that stand: sketches under different references cannot be compared."""
         return self.pointer.get("sketches", {}) if self.verdicts_still_valid else {}
 
     @property
