@@ -67,6 +67,7 @@ class FillMaps(Step):
             gappy, shared = maps[rows].rechunk((per_task, *shape), method="tasks"), literal(filler)
             parts = persist([task(GapFiller.fill, shared, chunk) for chunk in chunks_of(gappy)])
             filled = as_array(parts, gappy.chunks, float)
+            maps = maps.copy()  # of float64 maps in one dimension, it is still the input's array
             maps[rows] = filled.rechunk((filled.chunks[0], *maps.chunks[1:]), method="tasks")
         else:
             maps[rows] = filler.fill(maps[rows])
