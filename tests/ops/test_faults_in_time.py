@@ -102,6 +102,8 @@ def test_lost_cells_are_one_alert_and_hide_no_other_fault(watch):
     hole[3:5, 3:6] = np.nan
     (line,) = send(watch, [0, 1], hole, status=3)
     assert "time=2002-01-01 has lost 6 of its 120 cells" in line and "goes on" in line
+    assert_as_one_score(watch)
+    assert watch.history.suspect.all()
     (line,) = send(watch, 2, hole + 3, status=3)
     assert "time=2002-01-03 is suspect" in line
     (note,) = send(watch, 3)
