@@ -97,7 +97,9 @@ class _Series:
             apart = self.times[[at]] - self.times[sound]
             if apart[0] > self.limits.lags[-1]:
                 return at, False
-            sizes = self.limits.sizes(self.sketches[:, [at]], self.sketches[:, [sound]], apart)[:, 0]
+            sizes = self.limits.sizes(self.sketches[:, [at]], self.sketches[:, [sound]], apart)[
+                :, 0
+            ]
             if sizes.max() <= 1:
                 if self._share(fault, at - 1, at) > 0.5:
                     return at, True
