@@ -20,6 +20,7 @@ from rhd_dask.model.model import Model
 from rhd_dask.model.pipeline import PerCurve
 from rhd_dask.model.summary_curves import CENTRAL_SHARES
 from rhd_dask.results.formats import FORMAT_VERSION
+from rhd_dask.results.record import sample_record_variables
 from rhd_dask.results.schema import (
     ALONG,
     COMPONENT,
@@ -67,6 +68,7 @@ def label(
         attrs = {**_SOFTWARE_ATTRS, "kind": "sample", **(settings or {}), **saved.attrs}
     else:
         values = {name: v for name, v in saved.variables.items() if name not in SAMPLE_ONLY}
+        values |= sample_record_variables(sample)
         attrs = {**sample.attrs, "kind": "scored"}
         if location := sample.encoding.get("source"):
             attrs["sample_location"] = without_secrets(location)

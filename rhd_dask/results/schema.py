@@ -22,7 +22,7 @@ LEVEL, COMPONENT, DIRECTION = "quantile_level", "component", "direction"
 AXIS, TEST, COMMON = "score_axis", "outlier_test", "common_curve"
 SHARE, EXAMPLE = "central_share", "example"
 _FOLD, _FOLD_AXIS, _COARSE = "held_out_fold", "held_out_axis", "coarse_point"
-_FEATURE = "texture_feature"
+_FEATURE, _SAMPLE_TIME = "texture_feature", "sample_time"
 PEER, _PEER_VARIABLE, _PEER_FEATURE = "peer_set", "peer_variable", "peer_feature"
 SKETCH, _LAG = "sketch_feature", "break_lag"
 CURVES, ALONG = "<curves>", "<along>"
@@ -193,6 +193,8 @@ VARIABLES = {
     "sketch_point": _of_option((ALONG,), "flat position of the point in the fit", np.int32),
     "break_scale": _of_option((_LAG, "break_feature"), "usual change of a feature"),
     "break_limit": _of_option((_LAG, "break_test"), "limit of the statistic"),
+    "sample_scores": _of_option((COMPONENT, _SAMPLE_TIME), "of the sample, in time", np.float32),
+    "sample_years": _of_option((_SAMPLE_TIME,), "their dates as years; NaN without dates"),
     "refined": _optional((LEVEL, CURVES), "its own directions were searched", np.bool_),
     "seed_correlation": _optional((LEVEL,), "estimated rank correlation with another seed's order"),
     "seed_overlap": _optional((LEVEL,), "estimated share of the least deep 5% that it keeps"),

@@ -1,0 +1,69 @@
+"""The curves of a result as a series in time."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from rhd_dask.curves.axes import Axes, holds_dates
+from rhd_dask.curves.calendars import as_years, days_since_1970
+from rhd_dask.fpca.score_blocks import Status
+from rhd_dask.results.schema import COMPONENT
+from rhd_dask.results.selection import timeline_dim
+from rhd_dask.sequence.events import Record
+
+_MOST_KEPT = 2**14  # of a sample's curves, in a result of scored ones: 44 years of days
+
+
+class Chronology(NamedTuple):
+    """The curves that have a time, in its order."""
+
+    rows: np.ndarray  # their positions in the result
+    times: xr.DataArray
+    days: np.ndarray  # since 1970; or the times themselves, if they are numbers
+    is_suspect: np.ndarray
+    is_sound: np.ndarray  # judged, and not suspect
+
+    @classmethod
+    def of(cls, result: xr.Dataset) -> "Chronology | None":
+        """None unless the curves are enumerated by time alone."""
+        if (dim := timeline_dim(result)) is None:
+            return None
+        status = result["status"]
+        times = Axes.of(status).times(status)
+        times = result[dim] if times is None else times
+        rows = np.flatnonzero(times.notnull().values)
+        days = days_since_1970(times[rows])
+        order = np.argsort(days, kind="stable")
+        rows = rows[order]
+        is_suspect = np.zeros(len(rows), bool)
+        if "suspect" in result:
+            is_suspect = result["suspect"].values[rows].astype(bool)
+        is_sound = (status.values[rows] == Status.USED) & ~is_suspect
+        return cls(rows, times[rows], days[order], is_suspect, is_sound)
+
+    def record(self, result: xr.Dataset, last: int = 0) -> Record:
+        """The scores of the sound curves; or of the ``last`` so many."""
+        sound = np.flatnonzero(self.is_sound)[-last:]
+        scores = result["scores"].transpose(COMPONENT, ...)[:, self.rows[sound]].values
+        is_dated = holds_dates(self.times) and len(sound)
+        return Record(scores, as_years(self.times[sound]) if is_dated else None)
+
+
+def sample_record_variables(sample: xr.Dataset) -> dict[str, np.ndarray]:
+    """What a result of scored curves keeps of its sample, so that it can tell events alone."""
+    if (chronology := Chronology.of(sample)) is None or not chronology.is_sound.any():
+        return {}
+    scores, years = chronology.record(sample, _MOST_KEPT)
+    years = np.full(scores.shape[1], np.nan) if years is None else years
+    return {"sample_scores": scores.astype(np.float32), "sample_years": years}
+
+
+def sample_record(scored: xr.Dataset) -> Record | None:
+    """The record that those variables hold. Results of earlier releases lack them."""
+    if "sample_scores" not in scored:
+        return None
+    years = scored["sample_years"].values
+    return Record(
+        scored["sample_scores"].values.astype(float), None if np.isnan(years[0]) else years
+    )
