@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from rhd_dask.api.analysis import analyze, score
     from rhd_dask.api.drift import choose_quantile_level, drift_test
     from rhd_dask.api.explain import explain
-    from rhd_dask.api.findings import outliers, regions, summary
+    from rhd_dask.api.findings import events, outliers, regions, summary
     from rhd_dask.api.report import write_report
     from rhd_dask.api.results import open_result, save_result
     from rhd_dask.api.simulate import simulate
@@ -25,6 +25,7 @@ __all__ = [
     "analyze",
     "choose_quantile_level",
     "drift_test",
+    "events",
     "explain",
     "open_result",
     "outliers",
@@ -45,6 +46,7 @@ _HOMES = {
     "drift_test": "api.drift",
     "choose_quantile_level": "api.drift",
     "open_result": "api.results",
+    "events": "api.findings",
     "outliers": "api.findings",
     "regions": "api.findings",
     "summary": "api.findings",

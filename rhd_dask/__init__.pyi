@@ -15,7 +15,7 @@ from rhd_dask import plot as plot
 from rhd_dask.aliases import DataLike, ResultLike
 from rhd_dask.api.drift import choose_quantile_level, drift_test
 from rhd_dask.api.explain import explain
-from rhd_dask.api.findings import outliers, regions, summary
+from rhd_dask.api.findings import events, outliers, regions, summary
 from rhd_dask.api.report import write_report
 from rhd_dask.api.results import open_result, save_result
 from rhd_dask.errors import DataWarning, InputError
@@ -27,6 +27,7 @@ __all__ = [
     "analyze",
     "choose_quantile_level",
     "drift_test",
+    "events",
     "explain",
     "open_result",
     "outliers",

@@ -1,4 +1,4 @@
-"""``outliers``, ``regions`` and ``summary``."""
+"""``outliers``, ``regions``, ``events`` and ``summary``."""
 
 import pandas as pd
 import xarray as xr
@@ -11,6 +11,7 @@ from rhd_dask.results.examples import with_examples_found
 from rhd_dask.results.history import at_highest_level
 from rhd_dask.results.schema import LEVEL, curve_dims, is_history
 from rhd_dask.results.selection import level_index, require_whole
+from rhd_dask.view.events import Events
 from rhd_dask.view.reasons import departure_columns
 from rhd_dask.view.regions import FlaggedRegions, has_regions
 from rhd_dask.view.summary import summarize
@@ -71,6 +72,27 @@ def regions(result: ResultLike, *, quantile_level: float | None = None) -> pd.Da
             "times, so they have no neighbours. List the outliers instead."
         )
     return FlaggedRegions(result, level_index(result, quantile_level)).table()
+
+
+def events(result: ResultLike) -> pd.DataFrame:
+    """Stretches of time that are unusual because they last, the strongest first.
+
+    It needs curves that follow each other in time, such as daily maps. Suspect maps take no part.
+    Scored maps are judged against their sample. This is no catalogue of marine heatwaves by
+    Hobday's definition.
+
+    Args:
+        result: A result, or its path.
+
+    Returns:
+        The 20 strongest, and any others with a ``p_value`` under 0.05, numbered from 1. That is the
+        chance that an ordinary record as long, whose neighbouring times are as alike, holds such an
+        event anywhere. ``start``, ``end`` and ``peak`` are times, and ``n_times`` counts the sound
+        ones. ``mean_departure`` and ``peak_departure`` are signed means over the footprint, in the
+        data's unit. ``footprint`` says where that is, and ``area_share`` how large; maps also have
+        the columns of ``regions`` for its centre and extent. ``strength`` gives the order.
+    """
+    return Events(require_whole(in_declared_order(as_result(result)))).table
 
 
 def summary(result: ResultLike) -> str:

@@ -18,7 +18,8 @@ from rhd_dask.results.selection import pick
 from rhd_dask.view.reasons import Reasons
 
 _FIGURES = ["kind", "outlyingness", "departs_at", "departure", "against", "position"]
-_OF_PATCH = ["area_km2", "latitude", "longitude", "south", "north", "west", "east"]
+PLACE = ["latitude", "longitude", "south", "north", "west", "east"]
+_OF_PATCH = ["area_km2", *PLACE]
 
 
 def has_regions(result: xr.Dataset) -> bool:
@@ -98,24 +99,11 @@ class FlaggedRegions:
         return area_in_km2(self.result["status"], self._axes)
 
     def _patch(self, own: np.ndarray) -> list[Any]:
-        """The name, the area, the centre and the extent. It runs eastwards from west to east."""
+        """The name, the area, the centre and the extent."""
         latitude, longitude = (values[own] for values in self._positions)
         share = self.found.share[own]
-        x, y, z = np.nansum(on_sphere(latitude, longitude) * share[:, None], axis=0)
-        around = longitude[np.argsort(longitude % 360)]
-        seam = np.diff(around % 360, append=around[0] % 360 + 360).argmax()
-        west, east = around[(seam + 1) % len(around)], around[seam]
-        north = float(np.degrees(np.arctan2(z, np.hypot(x, y))))
-        lowest = -180 if self._has_western_longitudes else 0
-        middle = (round(np.degrees(np.arctan2(y, x)), 9) - lowest) % 360 + lowest
-        extent = latitude.min(), latitude.max(), west, east
-        return [
-            position_text(north, middle, 1),
-            share.sum() * self._whole_area,
-            north,
-            middle,
-            *extent,
-        ]
+        place = place_of(latitude, longitude, share, self._has_western_longitudes)
+        return [position_text(place[0], place[1], 1), share.sum() * self._whole_area, *place]
 
     @cached_property
     def _has_western_longitudes(self) -> bool:
@@ -126,6 +114,20 @@ class FlaggedRegions:
         (dim,) = self._dims
         ends = np.sort(self._flagged[dim].values[own])[[0, -1]]
         return [" to ".join(dict.fromkeys(label_texts(xr.DataArray(ends)))), *ends]
+
+
+def place_of(
+    latitude: np.ndarray, longitude: np.ndarray, areas: np.ndarray, has_western: bool
+) -> list[float]:
+    """The ``PLACE`` of some cells: their centre, and their extent eastwards from west to east."""
+    x, y, z = np.nansum(on_sphere(latitude, longitude) * areas[:, None], axis=0)
+    around = longitude[np.argsort(longitude % 360)]
+    seam = np.diff(around % 360, append=around[0] % 360 + 360).argmax()
+    west, east = around[(seam + 1) % len(around)], around[seam]
+    north = float(np.degrees(np.arctan2(z, np.hypot(x, y))))
+    lowest = -180 if has_western else 0
+    middle = (round(np.degrees(np.arctan2(y, x)), 9) - lowest) % 360 + lowest
+    return [north, middle, latitude.min(), latitude.max(), west, east]
 
 
 def size_text(region: Any, noun: str) -> str:

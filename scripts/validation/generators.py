@@ -56,7 +56,7 @@ def fdaoutlier_model(
     return np.where(outlier[:, None], odd, usual) + noise, outlier
 
 
-def _red(noise: np.ndarray, correlation: float, axis: int) -> np.ndarray:
+def red_noise(noise: np.ndarray, correlation: float, axis: int) -> np.ndarray:
     """A stationary autoregression along an axis, with the variance of the noise."""
     damping = np.sqrt(1 - correlation**2)
     np.moveaxis(noise, axis, 0)[0] /= damping
@@ -78,7 +78,7 @@ def clean_curves(law: str, n: int, p: int, seed: int) -> np.ndarray:
         waves = np.sin(np.pi * np.outer(orders - 0.5, (np.arange(p) + 0.5) / p))
         curves = draw(n, len(orders)) / orders @ waves + rng.normal(0, 0.05, (n, p))
     else:
-        curves = _red(draw(n, p), np.exp(-10 / p), axis=1)
+        curves = red_noise(draw(n, p), np.exp(-10 / p), axis=1)
     return curves / np.sqrt(rng.chisquare(5, (n, 1)) / 5) if law == "t(5)" else curves
 
 
@@ -87,7 +87,7 @@ def daily_maps(n_years: int, correlation: float, seed: int) -> xr.DataArray:
     time = pd.date_range("2001-01-01", f"{2000 + n_years}-12-31")
     noise = np.random.default_rng((seed, n_years)).normal(size=(len(time), 24, 40))
     noise = gaussian_filter(noise, (0, 1, 1), mode="wrap")
-    values = 15 + _red(noise * (0.5 / noise.std()), correlation, axis=0)
+    values = 15 + red_noise(noise * (0.5 / noise.std()), correlation, axis=0)
     coords = {"time": time, "lat": np.arange(24.0), "lon": np.arange(40.0)}
     return xr.DataArray(values, coords, name="sst")
 
