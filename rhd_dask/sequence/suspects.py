@@ -34,7 +34,7 @@ def suspect_reasons(
     own = np.flatnonzero(reasons == 0)
     series = _Series.of(limits, blame, sketches[:, own], times[own])
     # Nothing comes before the first maps, so they are judged backwards from the first calm ones.
-    is_broken = (series.steps > 1).any(axis=0)
+    is_broken = series.steps.max(axis=0) > 1
     first = next(k for k in range(len(own) + 1) if not is_broken[k + 1 : k + blame.calm].any())
     reasons[own[first:]] = series.reasons(first)[first:]
     if first:
