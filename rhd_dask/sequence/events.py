@@ -80,7 +80,7 @@ def find_events(
     start, stop, strength, p_value = map(np.array, zip(*found, strict=True))
     events, is_free, length = list[Event](), np.ones(len(found), bool), stop - start
     while is_free.any():
-        k = int(np.where(is_free, strength, -1).argmax())
+        k = int(np.where(is_free, strength, -np.inf).argmax())
         common = np.minimum(stop, stop[k]) - np.maximum(start, start[k])
         # Stretches that share most of their maps are one event. Each p-value allows for them all.
         is_same = 2 * common >= length + length[k] - common
@@ -109,10 +109,10 @@ def _in_each_series(
         spread = min(spread, float(np.sqrt(patterns.variances[k] / departures.free)))
         own, usual = own / spread, usual / spread
         # The norm of the map that goes with one standard deviation of this series.
-        size = float(np.linalg.norm(usual_scores @ usual) / (usual @ usual))
+        size = np.full(len(own), np.linalg.norm(usual_scores @ usual) / (usual @ usual))
         if cycle is not None:
             usual_factors, own_factors = cycle.factors(usual)
-            own, usual = own / own_factors, usual / usual_factors
+            own, usual, size = own / own_factors, usual / usual_factors, size * own_factors
         stretches = [
             stretch
             for signed in (own, -own)
@@ -128,7 +128,7 @@ def _in_each_series(
             n_known -= int(stop[top] - start[top])
         persistence = Persistence.of(usual, n_known, shortest, departures.free)
         expected = persistence.expected_number(excess, stop - start, ALLOWANCE, len(own))
-        for stretch, p_value in zip(
-            stretches, -np.expm1(-expected / patterns.shares[k]), strict=True
-        ):
-            yield Event(stretch.start, stretch.stop, size * stretch.excess, p_value)
+        p_values = -np.expm1(-expected / patterns.shares[k])
+        for first, end, p_value in zip(start.tolist(), stop.tolist(), p_values, strict=True):
+            beyond = np.sign(own[first]) * own[first:end] - ALLOWANCE
+            yield Event(first, end, float(size[first:end] @ beyond), p_value)
