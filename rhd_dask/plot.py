@@ -4,20 +4,23 @@ Each function takes a result or its path, draws on ``ax`` (by default new axes),
 axes. ``quantile_level`` is by default the highest, and ``cmap`` colours a map.
 """
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from rhd_dask.aliases import CurveKey, DataLike, ResultLike
+from rhd_dask.api.drift import scored_against
 from rhd_dask.api.explain import explain
-from rhd_dask.api.results import as_result
+from rhd_dask.api.results import as_result, as_sample
 from rhd_dask.curves.axes import Axes as InputAxes
 from rhd_dask.curves.curves import VARIABLE, VARIABLE_UNITS
 from rhd_dask.curves.labels import label_texts
 from rhd_dask.detect.flags import OutlierKind
 from rhd_dask.errors import InputError
+from rhd_dask.model.mutual_depths import mutual_depths
+from rhd_dask.results.arrangement import in_declared_order
 from rhd_dask.results.examples import with_examples_found
 from rhd_dask.results.schema import LEVEL, curve_dims
 from rhd_dask.results.selection import (
@@ -28,9 +31,11 @@ from rhd_dask.results.selection import (
     timeline_dim,
 )
 from rhd_dask.view.drawing import (
+    EVENT_COLOURS,
     KIND_COLOURS,
     LAND_COLOUR,
     MEDIAN_COLOUR,
+    SUSPECT_COLOUR,
     Raster,
     analysed_name,
     line_of,
@@ -38,6 +43,7 @@ from rhd_dask.view.drawing import (
     quantity_name,
     raster_of,
 )
+from rhd_dask.view.events import Events
 from rhd_dask.view.reasons import BASELINE_WORDS
 
 try:
@@ -49,17 +55,20 @@ except ImportError:
 
 __all__ = [
     "curves",
+    "dd",
     "depth_map",
     "depth_over_time",
     "eigenfunctions",
     "explanation",
     "outlier_map",
     "rank_by_level",
+    "timeline",
     "variance",
 ]
 
 _CYCLE = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"]
 _PIXELS = 2_000_000
+_MOST_EVENTS = 5
 
 
 def curves(
@@ -193,17 +202,78 @@ def depth_over_time(
     result: ResultLike, *, ax: Axes | None = None, quantile_level: float | None = None
 ) -> Axes:
     """The depth of each map, or year, with the outliers marked."""
-    result = as_result(result)
-    if timeline_dim(result) is None:
-        raise InputError(
-            f"The curves are enumerated by {', '.join(curve_dims(result))}, not by time alone. "
-            "Select, or use depth_map."
-        )
+    result = _in_time(result)
     at = result.isel({LEVEL: level_index(result, quantile_level)})
     ax, x = _along(ax, at["depth"])
     ax.plot(x, at["depth"], color=MEDIAN_COLOUR, lw=1.2)
     _mark(ax, x, at["depth"].values, at["outlier_kind"].values)
     ax.set_ylabel("depth")
+    return ax
+
+
+def timeline(
+    result: ResultLike,
+    *,
+    y: Literal["departure", "outlyingness"] = "departure",
+    ax: Axes | None = None,
+    quantile_level: float | None = None,
+    variable: str | None = None,
+) -> Axes:
+    """The mean departure of each map from the usual, or its outlyingness, against time. The first
+    five ``events`` are shaded and numbered, and suspect maps are ticked at the foot."""
+    if y not in ("departure", "outlyingness"):
+        raise InputError(f"y={y!r} cannot be used. Give 'departure' or 'outlyingness'.")
+    result = in_declared_order(_in_time(result))
+    at, events = result.isel({LEVEL: level_index(result, quantile_level)}), Events(result)
+    found, values, label = events.found[:_MOST_EVENTS], at["outlyingness"].values, str(y)
+    if y == "departure":
+        values = events.by_row(events.grid.whole(_variable_index(result, variable)))
+        label = f"mean departure of {_quantity(_one_variable(result, variable))}"
+    ax, x = _along(ax, at["depth"])
+    rows = events.chronology.rows
+    ax.plot(x[rows], values[rows], color="0.25", lw=0.6 if len(x) > 1000 else 1.2)
+    ax.axhline(int(y == "outlyingness"), color="0.5", lw=0.8, ls="--")
+    foot, named = ax.get_xaxis_transform(), set()
+    for number, event in enumerate(found, 1):
+        side, ends = "above" if events.footprint(event).sign > 0 else "below", x[events.rows(event)]
+        name = None if side in named else f"event: {side} the usual"
+        named.add(side)
+        ax.axvspan(*ends, color=EVENT_COLOURS[side], alpha=0.25, lw=0, label=name)
+        ax.text(
+            ends.mean(), 0.98, str(number), transform=foot, ha="center", va="top", weight="bold"
+        )
+    if len(suspect := x[rows[events.chronology.is_suspect]]):
+        ax.vlines(suspect, 0, 0.04, SUSPECT_COLOUR, transform=foot, lw=1, label="suspect")
+    if y == "outlyingness":
+        _mark(ax, x, values, at["outlier_kind"].values)
+    ax.margins(y=0.1)
+    ax.set_ylabel(label)
+    if ax.get_legend_handles_labels()[0]:
+        _legend(ax)
+    return ax
+
+
+def dd(
+    result: ResultLike,
+    new_data: DataLike,
+    *,
+    ax: Axes | None = None,
+    quantile_level: float | None = None,
+) -> Axes:
+    """The depth of each curve in the sample against its depth among the new curves. Two samples
+    of one kind lie along the diagonal. ``new_data`` is as for ``drift_test``. Up to 2,000 curves of
+    each are used, on the result's components; a curve is left out of its own sample."""
+    result = as_sample(result)
+    u = float(result[LEVEL][level_index(result, quantile_level)])
+    depths, ax = mutual_depths(result, scored_against(result, new_data), u), _axes(ax, (5, 5))
+    for own, name, colour, marker in zip(depths, ("sample", "new"), _CYCLE, "o^", strict=False):
+        size = 22 if len(own) < 300 else 6
+        ax.scatter(*own.T, size, colour, marker=marker, alpha=0.6, linewidths=0, label=name)
+    reach = max(own.max() for own in depths) or 0.5
+    ax.axline((0, 0), slope=1, color="0.5", lw=0.8, ls="--")
+    ax.set(xlabel="depth in the sample", ylabel="depth among the new curves", aspect="equal")
+    ax.set(xlim=(-0.03 * reach, 1.05 * reach), ylim=(-0.03 * reach, 1.05 * reach))
+    _legend(ax)
     return ax
 
 
@@ -267,12 +337,12 @@ def rank_by_level(result: ResultLike, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _axes(ax: Axes | None) -> Axes:
+def _axes(ax: Axes | None, size: tuple[int, int] = (8, 4)) -> Axes:
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
 
-    return plt.subplots(figsize=(8, 4), layout="constrained")[1]
+    return plt.subplots(figsize=size, layout="constrained")[1]
 
 
 def _legend(ax: Axes) -> None:
@@ -287,12 +357,26 @@ def _text(text: str) -> str:
 
 
 def _one_variable(data: xr.Dataset, variable: str | None) -> xr.Dataset:
+    return data.isel({VARIABLE: _variable_index(data, variable)}, missing_dims="ignore")
+
+
+def _variable_index(data: xr.Dataset, variable: str | None) -> int:
     if VARIABLE not in data.dims:
-        return data
+        return 0
     names = label_texts(data[VARIABLE])
     if variable is not None and variable not in names:
         raise InputError(f"The variables are {', '.join(names)}, not {variable}.")
-    return data.isel({VARIABLE: names.index(variable) if variable else 0})
+    return names.index(variable) if variable else 0
+
+
+def _in_time(result: ResultLike) -> xr.Dataset:
+    result = as_result(result)
+    if timeline_dim(result) is None:
+        raise InputError(
+            f"The curves are enumerated by {', '.join(curve_dims(result))}, not by time alone. "
+            "Select, or use depth_map."
+        )
+    return result
 
 
 def _quantity(result: xr.Dataset) -> str:

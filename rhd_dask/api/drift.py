@@ -1,5 +1,7 @@
 """``drift_test``, and ``choose_quantile_level`` by its power."""
 
+from typing import Literal
+
 import numpy as np
 import xarray as xr
 
@@ -16,13 +18,19 @@ from rhd_dask.model.drift import drift_statistics
 from rhd_dask.results.schema import LEVEL, is_result, with_level_dimension
 
 
-def drift_test(result: ResultLike, new_data: DataLike, *, serial: bool | None = None) -> xr.Dataset:
+def drift_test(
+    result: ResultLike,
+    new_data: DataLike,
+    *,
+    serial: bool | None = None,
+    alternative: Literal["one-sided", "two-sided"] = "one-sided",
+) -> xr.Dataset:
     """Has a new batch drifted from the stored sample? The depth rank test of Liu and Singh (1993).
 
     The statistic Q is the chance that a curve of the sample is less deep than a new one, ties
     counting half. It is 1/2 without drift, and less when the new curves lie further out. The test
-    is one-sided, with Wilcoxon's normal approximation. A sample curve counts itself in its own
-    depth, so it is compared by its count less one.
+    uses Wilcoxon's normal approximation. A sample curve counts itself in its own depth, so it is
+    compared by its count less one.
 
     Consecutive curves are alike, and a fit lies closer to them than to later ones. The serial form
     measures the variance of Q on the sample's own stretches. It orders dated curves by their
@@ -39,14 +47,22 @@ def drift_test(result: ResultLike, new_data: DataLike, *, serial: bool | None = 
         new_data: New curves, or what ``score`` returned for them.
         serial: Whether to use the serial form. By default it is used for curves along one
             dimension that has dates, or whose neighbours have correlated depths.
+        alternative: ``"two-sided"`` also tells a batch that is too narrow, such as an ensemble's
+            mean, by Levene's test on the distances from the sample's mean. The p-value is then
+            twice the lesser of the two.
 
     Returns:
         ``statistic`` and ``p_value`` for each quantile level. The attributes ``form`` and
-        ``ordered_by`` say which test was made.
+        ``ordered_by`` say which test was made. A two-sided test adds ``spread_ratio``: the batch's
+        mean distance from the sample's mean, over the sample's own.
     """
+    if alternative not in ("one-sided", "two-sided"):
+        raise InputError(
+            f"alternative={alternative!r} cannot be used. Give 'one-sided' or 'two-sided'."
+        )
     result = as_sample(result)
-    scored = _scored(result, new_data)
-    return drift_statistics(result, scored, serial)
+    scored = scored_against(result, new_data)
+    return drift_statistics(result, scored, serial, two_sided=alternative == "two-sided")
 
 
 def choose_quantile_level(
@@ -82,7 +98,7 @@ def choose_quantile_level(
         raise InputError(f"alpha={alpha!r} cannot be used. Give a share, such as 0.05.")
     if batch_size is not None and not batch_size >= 1:
         raise InputError(f"batch_size={batch_size!r} cannot be used. Give a number of curves.")
-    scored, found = _scored(result, changed), []
+    scored, found = scored_against(result, changed), []
     for level in range(result.sizes[LEVEL]):
         old, new = (each["depth"].isel({LEVEL: level}) for each in (result, scored))
         sample, batch = (count_frequencies(d.data, result.attrs["n_sample"]) for d in (old, new))
@@ -94,7 +110,8 @@ def choose_quantile_level(
     return xr.Dataset(variables, {LEVEL: result[LEVEL].variable})
 
 
-def _scored(result: xr.Dataset, new_data: DataLike) -> xr.Dataset:
+def scored_against(result: xr.Dataset, new_data: DataLike) -> xr.Dataset:
+    """Score new curves; or check that they were scored against this sample."""
     if isinstance(new_data, xr.Dataset) and is_result(new_data):
         scored = with_level_dimension(new_data)
     else:

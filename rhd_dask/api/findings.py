@@ -82,7 +82,7 @@ def events(result: ResultLike) -> pd.DataFrame:
     Hobday's definition.
 
     Args:
-        result: A result, or its path.
+        result: A result, or its path. Of several series, such as members, select one.
 
     Returns:
         The 20 strongest, and any others with a ``p_value`` under 0.05, numbered from 1. That is the
@@ -92,7 +92,7 @@ def events(result: ResultLike) -> pd.DataFrame:
         data's unit. ``footprint`` says where that is, and ``area_share`` how large; maps also have
         the columns of ``regions`` for its centre and extent. ``strength`` gives the order.
     """
-    return Events(require_whole(in_declared_order(as_result(result)))).table
+    return Events(in_declared_order(as_result(result))).table()
 
 
 def summary(result: ResultLike) -> str:

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import pandas as pd
 import xarray as xr
 
-from rhd_dask.api.findings import outliers, regions
+from rhd_dask.api.findings import events, outliers, regions
 from rhd_dask.api.report import check_page, stores_of, write_page
 from rhd_dask.api.results import as_sample, open_result
 from rhd_dask.api.simulate import simulate as simulate_curves
@@ -151,8 +151,9 @@ def export(arguments: Namespace) -> None:
 def _tables(result: xr.Dataset, arguments: Namespace) -> Iterable[pd.DataFrame]:
     """The rows that ``export`` is asked for, in batches."""
     level = arguments.quantile_level
-    if arguments.regions:
-        table = regions(result, quantile_level=level).reset_index()
+    if arguments.regions or arguments.events:
+        found = events(result) if arguments.events else regions(result, quantile_level=level)
+        table = found.reset_index()
         return [pd.DataFrame({name: dates_as_text(table[name].to_numpy()) for name in table})]
     if arguments.outliers_only:
         return [outliers(result, quantile_level=level)]

@@ -91,6 +91,7 @@ def build_parser() -> argparse.ArgumentParser:
     rows.add_argument(
         "--regions", action="store_true", help="A row for each patch or run of flags."
     )
+    rows.add_argument("--events", action="store_true", help="A row for each lasting departure.")
     rows.add_argument("--outliers-only", action="store_true", help="Most outlying first.")
     export.add_argument("--quantile-level", type=float, metavar="U", help="By default the highest.")
 

@@ -1,4 +1,7 @@
-"""Wilcoxon's rank test on the counts of two sets of curves, independent or in a series."""
+"""Wilcoxon's rank test on the counts of two sets of curves, independent or in a series.
+
+A test of their distances from the mean, for a batch that is too narrow.
+"""
 
 import math
 from typing import NamedTuple
@@ -11,6 +14,7 @@ from rhd_dask.engine.tasks import chunks_of, compute, literal, task
 from rhd_dask.errors import InputError
 
 _FEWEST_STRETCHES = 8
+_CAPPED_FROM = 0.95
 
 
 class CountFrequencies(NamedTuple):
@@ -73,6 +77,20 @@ def serial_p_value(z: float, series: np.ndarray, batch_size: int) -> float:
     variance = np.mean((sums[length:] - sums[:-length]) ** 2) / length / (1 - length / n)
     inflation = max(variance / np.mean(ranks**2), 1)
     return float(special.stdtr(1.5 * (n / length - 1), z / math.sqrt(inflation)))
+
+
+def narrowing(sample: np.ndarray, batch: np.ndarray) -> tuple[float, float]:
+    """Student's t of a batch's distances from a centre, less the sample's; and its freedom.
+
+    This is Levene's test. Ranks would not do: one curve among 34 cannot reach 2.5% by its rank.
+    """
+    # A few wild curves would hide any change.
+    cap = np.quantile(np.concatenate([sample, batch]), _CAPPED_FROM)
+    old, new = np.minimum(sample, cap), np.minimum(batch, cap)
+    n, m = len(old), len(new)
+    freedom = max(n + m - 2, 1)
+    variance = (n * old.var() + m * new.var()) / freedom * (1 / n + 1 / m)
+    return float((new.mean() - old.mean()) / max(math.sqrt(variance), 1e-9 * cap, 1e-300)), freedom
 
 
 def is_serial(series: np.ndarray) -> bool:

@@ -1,25 +1,29 @@
 """The rank test for drift, from the result of a sample and that of a scored batch."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from rhd_dask.curves.axes import holds_dates
 from rhd_dask.depth.rank_test import (
     count_frequencies,
     independent_p_value,
     is_serial,
+    narrowing,
     rank_test,
     serial_p_value,
 )
 from rhd_dask.errors import InputError
-from rhd_dask.results.schema import LEVEL, curve_dims
+from rhd_dask.results.schema import COMPONENT, LEVEL, curve_dims
 
 _P_VALUE_STEPS = 2**20  # p-values are tabulated as counts out of this
 _LONGEST_SERIES = 2**20
 
 
 def drift_statistics(
-    result: xr.Dataset, scored: xr.Dataset, serial: bool | None = None
+    result: xr.Dataset, scored: xr.Dataset, serial: bool | None = None, two_sided: bool = False
 ) -> xr.Dataset:
     """The statistic and the p-value at each level, as ``rhd_dask.drift_test`` returns them."""
     dims = curve_dims(result)
@@ -37,7 +41,10 @@ def drift_statistics(
         for level in range(result.sizes[LEVEL])
     ]
     statistic, p_value = np.transpose(found)
-    variables = {"statistic": (LEVEL, statistic), "p_value": (LEVEL, p_value)}
+    variables: dict[str, Any] = {"statistic": (LEVEL, statistic), "p_value": (LEVEL, p_value)}
+    if two_sided:
+        variables["spread_ratio"], of_narrowing = _narrowing(result, scored, serial)
+        variables["p_value"] = LEVEL, (2 * np.minimum(p_value, of_narrowing)).clip(max=1)
     attrs = {"form": "serial" if serial else "independent", "ordered_by": name}
     return xr.Dataset(variables, {LEVEL: result[LEVEL].variable}, attrs)
 
@@ -52,6 +59,26 @@ def _test(old: xr.DataArray, new: xr.DataArray, n: int, serial: bool) -> tuple[f
     if serial:
         return statistic, serial_p_value(z, _series(old), int(batch.frequencies.sum()))
     return statistic, independent_p_value(z)
+
+
+def _narrowing(result: xr.Dataset, scored: xr.Dataset, serial: bool) -> tuple[float, float]:
+    """The batch's mean distance from the sample's mean, over the sample's; and the p-value.
+
+    Depths cannot tell this. The components are fitted to the sample, so any new curve has smaller
+    scores, and seems deeper. Its whole distance does not depend on them.
+    """
+    n = result.attrs["n_sample"]
+    old, new = (
+        np.sqrt((each["scores"] ** 2).sum(COMPONENT, skipna=False) + each["residual"] ** 2)
+        for each in (result, scored)
+    )
+    old = old.compute() * n / (n - 1)  # from the mean of the others
+    sample, batch = (values[~np.isnan(values)] for values in (old.values, new.values))
+    t, freedom = narrowing(sample, batch)
+    p_value = float(special.stdtr(freedom, t))
+    if serial:
+        p_value = max(p_value, serial_p_value(t, _series(old), len(batch)))
+    return float(batch.mean() / sample.mean()), p_value
 
 
 def _series(values: xr.DataArray) -> np.ndarray:

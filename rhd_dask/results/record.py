@@ -5,14 +5,22 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from rhd_dask.curves.axes import Axes, holds_dates
-from rhd_dask.curves.calendars import as_years, days_since_1970
+from rhd_dask.curves.axes import Axes, holds_dates, is_time_name
+from rhd_dask.curves.calendars import as_years, days_since_1970, within
 from rhd_dask.fpca.score_blocks import Status
-from rhd_dask.results.schema import COMPONENT
-from rhd_dask.results.selection import timeline_dim
+from rhd_dask.results.schema import COMPONENT, curve_dims, preparation_of
 from rhd_dask.sequence.events import Record
 
 _MOST_KEPT = 2**14  # of a sample's curves, in a result of scored ones: 44 years of days
+
+
+def times_of(result: xr.Dataset) -> xr.DataArray | None:
+    """The labels of the dimension of time, if the curves have one."""
+    axes, dims = Axes.of(result["status"]), curve_dims(result)
+    if axes.time in dims and (times := axes.times(result["status"])) is not None:
+        return times
+    named = [dim for dim in dims if dim in (axes.time, "year") or is_time_name(dim)]
+    return result[named[0]] if named else None
 
 
 class Chronology(NamedTuple):
@@ -27,11 +35,9 @@ class Chronology(NamedTuple):
     @classmethod
     def of(cls, result: xr.Dataset) -> "Chronology | None":
         """None unless the curves are enumerated by time alone."""
-        if (dim := timeline_dim(result)) is None:
-            return None
         status = result["status"]
-        times = Axes.of(status).times(status)
-        times = result[dim] if times is None else times
+        if status.ndim != 1 or (times := times_of(result)) is None:
+            return None
         rows = np.flatnonzero(times.notnull().values)
         days = days_since_1970(times[rows])
         order = np.argsort(days, kind="stable")
@@ -42,19 +48,23 @@ class Chronology(NamedTuple):
         is_sound = (status.values[rows] == Status.USED) & ~is_suspect
         return cls(rows, times[rows], days[order], is_suspect, is_sound)
 
-    def record(self, result: xr.Dataset, last: int = 0) -> Record:
-        """The scores of the sound curves; or of the ``last`` so many."""
-        sound = np.flatnonzero(self.is_sound)[-last:]
-        scores = result["scores"].transpose(COMPONENT, ...)[:, self.rows[sound]].values
-        is_dated = holds_dates(self.times) and len(sound)
-        return Record(scores, as_years(self.times[sound]) if is_dated else None)
+    def record(self, result: xr.Dataset, places: np.ndarray) -> Record:
+        """The scores of the curves at some places in the chronology."""
+        scores = result["scores"].transpose(COMPONENT, ...)[:, self.rows[places]].values
+        is_dated = holds_dates(self.times) and len(places)
+        return Record(scores, as_years(self.times[places]) if is_dated else None)
+
+    def usual(self, sample: xr.Dataset) -> np.ndarray:
+        """The places of a sample's sound curves; of its base period, if it has one."""
+        period = preparation_of(sample).base_period or ("", "")
+        return np.flatnonzero(self.is_sound & within(self.times, period, "base_period"))
 
 
 def sample_record_variables(sample: xr.Dataset) -> dict[str, np.ndarray]:
     """What a result of scored curves keeps of its sample, so that it can tell events alone."""
-    if (chronology := Chronology.of(sample)) is None or not chronology.is_sound.any():
+    if (chronology := Chronology.of(sample)) is None or not len(usual := chronology.usual(sample)):
         return {}
-    scores, years = chronology.record(sample, _MOST_KEPT)
+    scores, years = chronology.record(sample, usual[-_MOST_KEPT:])
     years = np.full(scores.shape[1], np.nan) if years is None else years
     return {"sample_scores": scores.astype(np.float32), "sample_years": years}
 

@@ -30,7 +30,7 @@ class Event(NamedTuple):
 
     start: int
     stop: int
-    strength: float  # the norm of the departure beyond the allowance, summed over the maps
+    strength: float  # the squared norm of the departure less the allowance's, summed over the maps
     p_value: float
 
 
@@ -72,8 +72,6 @@ def find_events(
 
     None runs on into a map that comes ``after_gap``.
     """
-    if len(after_gap) < shortest or departures.usual.scores.shape[1] < FEWEST_USUAL:
-        return []
     found = [*_in_each_series(departures, patterns, after_gap, shortest)]
     if not found:
         return []
@@ -130,5 +128,6 @@ def _in_each_series(
         expected = persistence.expected_number(excess, stop - start, ALLOWANCE, len(own))
         p_values = -np.expm1(-expected / patterns.shares[k])
         for first, end, p_value in zip(start.tolist(), stop.tolist(), p_values, strict=True):
-            beyond = np.sign(own[first]) * own[first:end] - ALLOWANCE
-            yield Event(first, end, float(size[first:end] @ beyond), p_value)
+            # Squares, since by plain sums a long mild stretch outranks a far less likely short one.
+            beyond = (np.sign(own[first]) * own[first:end]).clip(0) ** 2 - ALLOWANCE**2
+            yield Event(first, end, float(size[first:end] ** 2 @ beyond), p_value)

@@ -134,6 +134,8 @@ def per_cell(array: xr.DataArray, raster: Raster, how: str) -> np.ndarray:
 
 # From Okabe and Ito's palette, which stays distinct under colour blindness.
 KIND_COLOURS = {"magnitude": "#D55E00", "shape": "#CC79A7", "residual": "#E69F00"}
+EVENT_COLOURS = {"above": "#D55E00", "below": "#56B4E9"}
+SUSPECT_COLOUR = "#009E73"
 MEDIAN_COLOUR = "#0072B2"
 LAND_COLOUR = "#c8c1b6"
 

@@ -11,7 +11,7 @@ import xarray as xr
 from rhd_dask.errors import InputError
 from rhd_dask.results.examples import has_all_points
 from rhd_dask.results.record import Chronology, sample_record
-from rhd_dask.results.schema import curve_dims, flat_values, preparation_of
+from rhd_dask.results.schema import curve_dims, preparation_of
 from rhd_dask.sequence.events import FEWEST_USUAL, Departures, Event, Record, find_events
 from rhd_dask.view.footprints import Footprint, Grid
 from rhd_dask.view.peers import groups_of
@@ -24,7 +24,7 @@ _LONGEST_GAP = 3  # shortest events: an event runs on across so long a time with
 
 @dataclass(frozen=True, eq=False)
 class Events:
-    """The events of a whole result in its declared order."""
+    """The events of a result in its declared order."""
 
     result: xr.Dataset
 
@@ -34,7 +34,7 @@ class Events:
             raise InputError(
                 "Events need one curve for each time, and the curves of this result are enumerated "
                 f"by {', '.join(curve_dims(self.result))}. Analyse one map for each time, by naming "
-                "all the other dimensions in along, as in --along lat,lon."
+                "all the other dimensions in along, as in --along lat,lon; or select one series."
             )
         return chronology
 
@@ -49,11 +49,19 @@ class Events:
 
     @cached_property
     def _record(self) -> Record:
-        return self.chronology.record(self.result)
+        return self.chronology.record(self.result, self.sound)
 
     @cached_property
     def _sample(self) -> Record | None:
-        """The sample of scored curves, if the result keeps it and it has their time step."""
+        """The curves that tell what is usual, unless they are the record itself.
+
+        They are a sample's base period; or the sample of scored curves, if the result keeps it and
+        it has their time step.
+        """
+        if self.result.attrs["kind"] == "sample":
+            usual = self.chronology.usual(self.result)
+            is_part = 0 < len(usual) < len(self.sound)
+            return self.chronology.record(self.result, usual) if is_part else None
         sample, years = sample_record(self.result), self._record.years
         if sample is None or (sample.years is None) != (years is None):
             return None
@@ -89,10 +97,10 @@ class Events:
 
     @cached_property
     def found(self) -> list[Event]:
-        if not self.can_tell:
-            return []
         if not has_all_points(self.result):
             raise InputError("The result has been cut along its points. Pass it with all of them.")
+        if not self.can_tell:
+            return []
         # A suspect map still came, so no run of them is a gap.
         came = np.flatnonzero(self.chronology.is_sound | self.chronology.is_suspect)
         apart = np.diff(self.chronology.days[came], prepend=np.nan)
@@ -100,22 +108,30 @@ class Events:
         after_gap = np.diff(n_gaps[self.chronology.is_sound[came]], prepend=0) > 0
         return find_events(self._departures, self.grid.patterns(), after_gap, self._shortest)
 
-    @cached_property
-    def footprints(self) -> list[Footprint]:
-        scores = self._departures.own.scores if self.found else np.empty(0)
-        return [self.grid.footprint(scores[:, e.start : e.stop].mean(axis=1)) for e in self.found]
+    def field(self, event: Event) -> np.ndarray:
+        """An event's mean departure at each point; NaN at those that were dropped."""
+        scores = self._departures.own.scores[:, event.start : event.stop].mean(axis=1)
+        return np.where(self.grid.areas > 0, scores @ self.grid.functions, np.nan)
+
+    def rows(self, event: Event) -> np.ndarray:
+        """The positions in the result of an event's first and last curves."""
+        return self.chronology.rows[self.sound[[event.start, event.stop - 1]]]
+
+    def footprint(self, event: Event) -> Footprint:
+        return self.grid.footprint(np.nan_to_num(self.field(event)))
+
+    def by_row(self, footprint: Footprint) -> np.ndarray:
+        """The ``series`` in the result's order, with NaN for the curves that are not sound."""
+        values = np.full(self.result["status"].size, np.nan)
+        values[self.chronology.rows[self.sound]] = self.series(footprint)
+        return values
 
     def series(self, footprint: Footprint) -> np.ndarray:
-        """The mean departure of each sound curve over a footprint, in the data's unit.
-
-        Anomalies are given as they are, so that they keep the user's base period.
-        """
+        """The mean departure of each sound curve over a footprint, in the data's unit."""
+        if not len(self.sound):
+            return np.empty(0)
         points, shares = footprint.points, footprint.shares
-        is_anomaly = preparation_of(self.result).anomalies and "peer_group" not in self.result
-        scores = self._record.scores if is_anomaly else self._departures.own.scores
-        series = self.grid.functions[:, points] @ shares @ scores
-        if is_anomaly:
-            return series + flat_values(self.result, "mean_curve")[points] @ shares
+        series = self.grid.functions[:, points] @ shares @ self._departures.own.scores
         if "peer_group" not in self.result:
             return series
         rows = self.chronology.rows[self.sound]
@@ -123,11 +139,12 @@ class Events:
         scales = [g.scale[points[0]] for g in groups_of(self.result, rows[firsts]) if g is not None]
         return series * np.array(scales)[which]
 
-    @cached_property
-    def table(self) -> pd.DataFrame:
-        """A row for each event, numbered from 1. ``events`` describes it."""
-        places, records = np.zeros((len(self.found), 3), int), list[list[Any]]()
-        for k, (event, footprint) in enumerate(zip(self.found, self.footprints, strict=True)):
+    def table(self, most: int | None = None) -> pd.DataFrame:
+        """A row for each of the first events, numbered from 1. ``events`` describes it."""
+        found = self.found[:most]
+        places, records = np.zeros((len(found), 3), int), list[list[Any]]()
+        for k, event in enumerate(found):
+            footprint = self.footprint(event)
             series = self.series(footprint)[event.start : event.stop]
             peak = int((footprint.sign * series).argmax())
             places[k] = self.sound[[event.start, event.stop - 1, event.start + peak]]

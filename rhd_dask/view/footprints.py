@@ -70,17 +70,21 @@ class Grid:
         functions, eigenvalues = self.functions * self._scales, self.result["eigenvalue"].values
         return patterns_of(functions[:, used], eigenvalues, self.areas[used], self.variables[used])
 
-    def footprint(self, scores: np.ndarray) -> Footprint:
+    def footprint(self, field: np.ndarray) -> Footprint:
         """It lies in the variable, and has the sign, that hold most of the departure."""
-        field = scores @ self.functions
         squares = self.areas * (field * self._scales) ** 2
         part = int(np.bincount(2 * self.variables + (field > 0), squares).argmax())
         variable, sign = part // 2, 1 if part % 2 else -1
-        own = np.flatnonzero((self.variables == variable) & (self.areas > 0))
+        own = self.whole(variable).points
         points = own[sign * field[own] >= (sign * field[own]).max() / 2]
         area = self.areas[points].sum()
         share = float(area / self.areas[own].sum())
         return Footprint(variable, sign, points, self.areas[points] / area, share)
+
+    def whole(self, variable: int) -> Footprint:
+        """All the points of one variable."""
+        own = np.flatnonzero((self.variables == variable) & (self.areas > 0))
+        return Footprint(variable, 1, own, self.areas[own] / self.areas[own].sum(), 1.0)
 
     @cached_property
     def _positions(self) -> list[np.ndarray]:

@@ -13,6 +13,8 @@ from rhd_dask.log import printable
 from rhd_dask.results.schema import LEVEL, curve_dims
 from rhd_dask.results.selection import names_of, pick, strangest, top_level
 from rhd_dask.view.advice import advice
+from rhd_dask.view.faults import Faults
+from rhd_dask.view.in_time import event_words, events_of_maps, events_text, fault_words, faults_text
 from rhd_dask.view.peers import group_lines
 from rhd_dask.view.reasons import Departure, Reasons, departure_text
 from rhd_dask.view.regions import FlaggedRegions, has_regions, size_text
@@ -49,6 +51,7 @@ def summarize(result: xr.Dataset, most: int = 5) -> str:
     lines += [
         f"Components  {attrs['n_components']}, explaining "
         f"{float(result['explained_variance_ratio'].sum()):.1%} of the variance",
+        *_in_time(result, most),
         *_headed("Ranking", certainty(result)),
         *_headed("Central", [f"{name} is the most central" for name in central]),
     ]
@@ -78,6 +81,23 @@ def extent(grid: xr.DataArray) -> str:
     return printable(", ".join(parts))
 
 
+def _in_time(result: xr.Dataset, most: int) -> Iterator[str]:
+    """For maps in time: the first events and faults."""
+    if (events := events_of_maps(result)) is not None:
+        yield f"Events      {events_text(events, most)}"
+        yield from _listed(event_words(events, most))
+    if (faults := Faults.of(result)) is not None:
+        yield f"Suspect     {faults_text(faults, most)}"
+        yield from _listed(fault_words(faults, most))
+
+
+def _listed(findings: Sequence[Sequence[str]]) -> Iterator[str]:
+    """A line for each finding: its name, and then its facts."""
+    for name, *facts in findings:
+        width = max(len(other[0]) for other in findings)
+        yield printable(f"  {name:{width}}  {'; '.join(filter(None, facts))}")
+
+
 def _outlier_counts(result: xr.Dataset) -> Iterator[str]:
     """A line for each level."""
     flagged, rule = result["outlier"].sum(curve_dims(result)).values, result.attrs["rule"]
@@ -103,12 +123,11 @@ def _leading_regions(result: xr.Dataset, most: int) -> Iterator[str]:
     if (n_regions := len(regions.found.peak)) == len(regions.rows):
         return
     yield f"Regions     {n_regions:,}{f'; the first {most}' if n_regions > most else ''}"
-    table = regions.table(most)
-    for row in table.itertuples():
+    findings = []
+    for row in regions.table(most).itertuples():
         departure = departure_text(Departure(row.departs_at, row.departure, row.against))
-        facts = [size_text(row, noun_of(result)), row.kind, departure]
-        name = f"{row.name:{table['name'].str.len().max()}}"
-        yield printable(f"  {name}  {'; '.join(filter(None, facts))}")
+        findings.append([row.name, size_text(row, noun_of(result)), row.kind, departure])
+    yield from _listed(findings)
 
 
 def _most_outlying(result: xr.Dataset, most: int) -> Iterator[str]:
@@ -125,6 +144,8 @@ def _most_outlying(result: xr.Dataset, most: int) -> Iterator[str]:
         finding = f"outlier ({OutlierKind(kind).name.lower()})" if kind else "not flagged"
         if row in found:
             finding += f": {printable(found[row].text)}"
+        if "suspect" in result and result["suspect"].values.flat[row]:
+            finding = f"suspect; {finding}"
         figures = f"depth {depth:<8.3g} outlyingness {outlyingness:<6.3g}"
         yield f"  {name:{max(map(len, names))}}  {figures} {finding}"
 

@@ -20,11 +20,13 @@ from rhd_dask.fpca.score_blocks import Status
 from rhd_dask.results.history import OWN_VARIABLES, Reason
 from rhd_dask.results.schema import curve_dims
 from rhd_dask.results.selection import label_names
+from rhd_dask.sequence.reasons import SuspectReason
 
 COLUMNS = ["depth", "depth_rank", "outlier", "outlyingness", "outlier_kind", "status", "p_value"]
 COLUMNS += ["share_observed", "refined", *OWN_VARIABLES]  # of some options; and of a history
 # Last, so that a program finds the released columns in their places:
-COLUMNS += ["depth_order", "recorded_length", "peer_group"]
+COLUMNS += ["depth_order", "recorded_length", "peer_group", "suspect", "suspect_reason"]
+_IN_WORDS = {"outlier_kind": OutlierKind, "status": Status, "suspect_reason": SuspectReason}
 _BATCH_CURVES = 2**19
 _REASON_WORDS = np.array(
     [" ".join(str(r.name).lower() for r in Reason(bits)) for bits in range(2 ** len(Reason))]
@@ -57,8 +59,9 @@ def batches(result: xr.Dataset, outliers_only: bool) -> Iterator[pd.DataFrame]:
             values = batch[name].variable.set_dims(sizes).values[keep]
             is_taken = name == "region" and name in others  # by the column of ``outlier_table``
             columns[f"{name}_input" if is_taken else name] = dates_as_text(values)
-        for name, kinds in (("outlier_kind", OutlierKind), ("status", Status)):
-            columns[name] = np.array([kind.name.lower() for kind in kinds])[columns[name]]
+        for name, kinds in _IN_WORDS.items():
+            if name in names:
+                columns[name] = np.array([kind.name.lower() for kind in kinds])[columns[name]]
         if groups is not None:
             columns["peer_group"] = groups[columns["peer_group"]]
         if "alert" in names:

@@ -13,9 +13,11 @@ from rhd_dask.results.schema import LEVEL, along_dims, curve_dims, flat_values, 
 from rhd_dask.results.selection import require_whole, strangest, timeline_dim, top_level
 from rhd_dask.view.advice import advice
 from rhd_dask.view.drawing import (
+    EVENT_COLOURS,
     KIND_COLOURS,
     LAND_COLOUR,
     MEDIAN_COLOUR,
+    SUSPECT_COLOUR,
     Raster,
     analysed_name,
     line_of,
@@ -24,6 +26,7 @@ from rhd_dask.view.drawing import (
 )
 from rhd_dask.view.peers import group_lines
 from rhd_dask.view.report import charts
+from rhd_dask.view.report.in_time import in_time
 from rhd_dask.view.report.overview import MOST_TIMES, overview
 from rhd_dask.view.report.rows import ReportRows
 from rhd_dask.view.summary import dropped, left_out
@@ -33,6 +36,8 @@ _MOST_LEVELS = 6
 _MOST_COMPONENTS = 4
 _MAP_PIXELS = 280_000  # of the maps of all the levels together
 _EXAMPLE_PIXELS = 1_200_000  # of all the maps of the listed observations together
+_COLOURS = {"median": MEDIAN_COLOUR, "land": LAND_COLOUR, "suspect": SUSPECT_COLOUR}
+_COLOURS |= KIND_COLOURS | EVENT_COLOURS
 
 
 def content(result: xr.Dataset) -> dict[str, Any]:
@@ -50,7 +55,7 @@ def content(result: xr.Dataset) -> dict[str, Any]:
     others, shares = rows.others(), result["explained_variance_ratio"][:_MOST_COMPONENTS]
     return {
         "title": quantity_name(result),
-        "colours": {**KIND_COLOURS, "median": MEDIAN_COLOUR, "land": LAND_COLOUR},
+        "colours": _COLOURS,
         "advice": [*(f"Groups: {text}." for text in group_lines(result)), *advice(result)],
         "panels": [_panel(result, chart) for chart in variable_charts],
         "components": [f"component {int(s['component'])} ({float(s):.1%})" for s in shares],
@@ -58,6 +63,7 @@ def content(result: xr.Dataset) -> dict[str, Any]:
         "timeline": charts.described_line(timeline, charts.buckets(len(timeline.texts), MOST_TIMES))
         if timeline
         else None,
+        "inTime": in_time(result, variable_charts, timeline),
         "levels": [overview(result, k, raster, timeline) for k in levels],
         "rows": rows.explained(),
         "others": others,

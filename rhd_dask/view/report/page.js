@@ -10,7 +10,7 @@ const COLUMNS = [
 
 function choose(row) {
   state.chosen = row;
-  for (const line of document.querySelectorAll("tbody tr")) line.setAttribute("aria-selected", line.row === row);
+  for (const line of document.querySelectorAll("#rows tr, #regions tr")) line.setAttribute("aria-selected", line.row === row);
   drawOverview();
   drawChosen();
 }
@@ -127,7 +127,8 @@ function drawTable() {
 
 function draw() {
   const level = currentLevel();
-  document.title = at("finding").textContent = level.finding;
+  at("finding").textContent = level.finding;
+  document.title = data.inTime?.finding ?? level.finding;
   at("detail").textContent = level.detail;
   drawTable();
   drawRegions();
@@ -150,5 +151,6 @@ for (const [name, text] of data.settings) {
   add(at("settings"), "dt", {}, name);
   add(at("settings"), "dd", {}, text);
 }
+if (data.inTime) drawInTime(data.inTime);
 draw();
 drawComponents();

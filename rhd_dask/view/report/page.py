@@ -10,7 +10,7 @@ import xarray as xr
 
 from rhd_dask.view.report.content import content
 
-_SCRIPTS = "charts.js", "views.js", "maps.js", "state.js", "overview.js", "page.js"
+_SCRIPTS = "charts.js", "views.js", "maps.js", "state.js", "overview.js", "in_time.js", "page.js"
 
 
 def render(result: xr.Dataset) -> bytes:

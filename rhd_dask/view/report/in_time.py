@@ -1,0 +1,73 @@
+"""What the page leads with for maps in time: the events and the faults."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from rhd_dask.sequence.events import SIGNIFICANT
+from rhd_dask.view.drawing import Line
+from rhd_dask.view.events import Events
+from rhd_dask.view.faults import Faults
+from rhd_dask.view.in_time import event_words, events_of_maps, events_text, fault_words, faults_text
+from rhd_dask.view.report import charts
+from rhd_dask.view.report.overview import MOST_TIMES
+
+_MOST_EVENTS = 10
+_MOST_FAULTS = 100
+
+
+def in_time(
+    result: xr.Dataset, variable_charts: list[charts.Chart], time: Line | None
+) -> dict[str, Any] | None:
+    """None for other curves, and where there is no event and no fault to lead with."""
+    events, faults = events_of_maps(result) if time else None, Faults.of(result)
+    part: dict[str, Any] = {"events": [], "faults": [], "suspectTimes": []}
+    findings = []
+    if time and events and events.found:
+        part["events"] = _events(events, variable_charts, time)
+        part["eventsTitle"] = f"Events: {events_text(events, _MOST_EVENTS)}"
+        first, is_sure = part["events"][0], events.found[0].p_value < SIGNIFICANT
+        words = event_words(events, 1)[0]
+        findings.append(f"the strongest event lasts from {words.when}")
+        verdict = "seldom holds one so strong" if is_sure else "may well hold one as strong"
+        part["detail"] = (
+            f"{first['title']} departs from the usual by {words.departure}, over {words.where}. "
+            f"An ordinary record as long {verdict} ({words.chance})."
+        )
+    if faults:
+        part["faults"] = fault_words(faults, _MOST_FAULTS)
+        part["faultsTitle"] = f"Suspect: {faults_text(faults, _MOST_FAULTS)}"
+    if faults and (n := faults.n_maps):
+        findings.append(f"{n:,} map{' is' if n == 1 else 's are'} suspect")
+        if time:
+            rows = np.concatenate([fault.rows for fault in faults.found])
+            starts = charts.buckets(len(time.texts), MOST_TIMES)
+            shown = np.unique(starts[starts.searchsorted(rows, "right") - 1])
+            part["suspectTimes"] = time.positions[shown].tolist()
+    finding = "; ".join(findings)
+    return part | {"finding": finding[0].upper() + finding[1:]} if findings else None
+
+
+def _events(
+    events: Events, variable_charts: list[charts.Chart], time: Line
+) -> list[dict[str, Any]]:
+    """Each with its mean departure as a map, and the series of its footprint."""
+    starts, described = charts.buckets(len(time.texts), MOST_TIMES), []
+    for event, words in zip(events.found, event_words(events, _MOST_EVENTS), strict=False):
+        footprint = events.footprint(event)
+        series = charts.farthest(events.by_row(footprint), starts)
+        own = {
+            "cells": [text[: charts.LONGEST_LABEL] for text in words],
+            "side": "above" if footprint.sign > 0 else "below",
+            "span": sorted(time.positions[events.rows(event)].tolist()),
+            "series": charts.quantized(series, fine=True),
+            "title": "It",
+        }
+        if footprint.variable < len(variable_charts):
+            chart = variable_charts[footprint.variable]
+            own["title"] = chart.title
+            if chart.raster:
+                own |= {"panel": footprint.variable, "field": chart.show(events.field(event))}
+        described.append(own)
+    return described
