@@ -33,8 +33,8 @@ class Events:
         if (chronology := Chronology.of(self.result)) is None:
             raise InputError(
                 "Events need one curve for each time, and the curves of this result are enumerated "
-                f"by {', '.join(curve_dims(self.result))}. Analyse one map for each time, by naming "
-                "all the other dimensions in along, as in --along lat,lon; or select one series."
+                f"by {', '.join(curve_dims(self.result))}. Select one series, or name all the "
+                "dimensions but time in along, as in --along lat,lon."
             )
         return chronology
 

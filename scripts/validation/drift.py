@@ -7,6 +7,7 @@ import xarray as xr
 
 import rhd_dask
 from validation import generators
+from validation.real_data import DATA
 from validation.study import Setting, sample, table
 
 BATCH_DAYS = [1, 7, 30, 90, 365]
@@ -90,4 +91,27 @@ def drift_on_days(setting: Setting) -> str:
     return table(["Rejected at 5%", *sizes, "30, independent form", "30, 0.25 K warmer"], rows)
 
 
-STUDIES = {"drift": drift, "drift_on_days": drift_on_days}
+def both_sides(model: str, n: int, m: int, seed: int) -> list[float]:
+    """Two-sided p-values: of ordinary curves, narrower ones, wider ones, and the sample's mean."""
+    if model == "CESM":
+        members = xr.load_dataarray(DATA / "ensembles/cesm_le_sst.nc").values.T
+        curves = np.random.default_rng(seed).permutation(members)
+    else:
+        curves = sample(n + m, seed, model=model).curves.values
+    result, mean = rhd_dask.analyze(curves[:n], n_directions=300), curves[:n].mean(axis=0)
+    batches = [mean + scale * (curves[n:] - mean) for scale in (1, 0.7, 1.5)] + [mean[None]]
+    tests = (rhd_dask.drift_test(result, batch, alternative="two-sided") for batch in batches)
+    return [test.p_value.item() for test in tests]
+
+
+def two_sided(setting: Setting) -> str:
+    rows = []
+    cases = [("CESM", 33, 1), ("CESM", 29, 5), ("paper", 30, 300), ("paper", 200, 100)]
+    for case in [*cases, ("rough", 200, 100)]:
+        rejected = (setting.repeat(200, both_sides, *case) < 0.05).mean(axis=0)
+        rows.append(["{}, {} stored, {} new".format(*case), *(f"{s:.0%}" for s in rejected)])
+    changes = "No change", "Spread 0.7 times", "Spread 1.5 times", "The sample's mean alone"
+    return table(["Rejected at 5%", *changes], rows)
+
+
+STUDIES = {"drift": drift, "drift_on_days": drift_on_days, "two_sided": two_sided}

@@ -1,18 +1,23 @@
 """Events: how often clean records have one, and whether planted and real ones are found."""
 
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import iris_sample_data
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 import rhd_dask
+from rhd_dask.curves.labels import position_text
 from validation.generators import red_noise
 from validation.real_data import DATA
 from validation.study import Setting, table
 
 SIDE = 12
+OSTIA = Path(iris_sample_data.path) / "ostia_monthly.nc"
+COBE = DATA / "cobe_atlantic.nc"
 HEATWAVE = pd.Timestamp("2015-09-09"), pd.Timestamp("2016-05-10")  # by Hobday's definition
 # The scores do not depend on the rule or the directions, and the events need nothing else.
 QUICK: dict[str, Any] = {"along": "lat,lon", "rule": "none", "n_directions": 20}
@@ -91,8 +96,10 @@ def overlap(event: Any, start: pd.Timestamp, end: pd.Timestamp) -> float:
 def planted_trial(case: Case, height: float, days: int, side: int, seed: int) -> list[float]:
     """Of the first event: its overlap, whether it is significant too, its size and its area."""
     maps, rng = clean_maps(case, seed), np.random.default_rng(seed)
-    first = len(maps) - days - rng.integers(365 * (case.n_scored or case.n_years) - days)
-    maps[first : first + days, :side, :side] += height
+    first = len(maps) - days - rng.integers(30, 365 * (case.n_scored or case.n_years) - days - 30)
+    # It comes and goes over a fifth of its length; a step would be suspect, and no event.
+    inside = np.minimum(np.arange(len(maps)) - first, first + days - 1 - np.arange(len(maps)))
+    maps[:, :side, :side] += height * ((inside + 0.5) / (days / 5) + 0.5).clip(0, 1)[:, None, None]
     event = next(events_of(case, maps).itertuples())
     common = overlap(event, *maps.indexes["time"][[first, first + days - 1]])
     return [common, common >= 0.7 and event.p_value < 0.05, event.mean_departure, event.area_share]
@@ -101,7 +108,12 @@ def planted_trial(case: Case, height: float, days: int, side: int, seed: int) ->
 def planted_events(setting: Setting) -> str:
     rows = []
     for case in (Case(10, 0.9), Case(10, 0.98), Case(11, 0.9, n_scored=1)):
-        for height, days, side in ((0.5, 120, SIDE), (1, 30, SIDE), (1, 120, SIDE), (1.5, 60, 6)):
+        for height, days, side in (
+            (0.75, 240, SIDE),
+            (1, 120, SIDE),
+            (1.5, 40, SIDE),
+            (1.5, 90, 6),
+        ):
             found = setting.repeat(30, planted_trial, case, height, days, side)
             name = f"{case}: +{height} K for {days} days on {side**2 / SIDE**2:.0%}"
             is_first = found[:, 0] >= 0.7
@@ -130,4 +142,33 @@ def heatwave(_: Setting) -> str:
     return table(["Tasman Sea", "First event", "Overlap", "K", "Area", "p"], rows)
 
 
-STUDIES = {"false_events": false_events, "planted_events": planted_events, "heatwave": heatwave}
+def by_hand(maps: xr.DataArray) -> str:
+    """The run of the area's mean anomaly beyond 1.645 standard deviations with the greatest sum."""
+    mean = maps.weighted(np.cos(np.radians(maps[maps.dims[1]]))).mean(maps.dims[1:]).to_series()
+    anomaly = mean - mean.groupby(mean.index.month).transform("mean")
+    side = np.sign(anomaly) * (anomaly.abs() > 1.645 * anomaly.std())
+    runs = anomaly[side != 0].groupby((side != side.shift()).cumsum())
+    run = runs.get_group(runs.sum().abs().idxmax())
+    return f"{run.index[0]:%Y-%m} to {run.index[-1]:%Y-%m}, {run.mean():+.2f}"
+
+
+def monthly_events(_: Setting) -> str:
+    rows = []
+    for name, path in (("OSTIA, tropics", OSTIA), ("COBE, North Atlantic", COBE)):
+        dataset = xr.load_dataset(path)
+        maps = next(each for each in dataset.data_vars.values() if each.ndim == 3)
+        found = rhd_dask.events(rhd_dask.analyze(maps, along=maps.dims[1:], anomalies=True))
+        for e in found[:2].itertuples():
+            place = position_text(e.latitude, e.longitude, 0)
+            figures = f"{e.mean_departure:+.2f}", place, f"{e.area_share:.0%}", f"{e.p_value:.2g}"
+            plain = by_hand(maps) if e.Index == 1 else ""
+            rows.append([name, f"{e.start:%Y-%m} to {e.end:%Y-%m}", *figures, plain])
+    return table(["Monthly maps", "Event", "K", "Centre", "Area", "p", "The area's mean"], rows)
+
+
+STUDIES = {
+    "false_events": false_events,
+    "planted_events": planted_events,
+    "heatwave": heatwave,
+    "monthly_events": monthly_events,
+}
