@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from matplotlib.figure import Figure
-from support import IRIS, sst_grid, walks
+from support import IRIS, eventful_maps, sst_grid, walks
 
 import rhd_dask
 from rhd_dask import InputError, plot
@@ -112,3 +112,30 @@ def test_legends_lie_outside_the_axes_and_maps_take_colours(cells):
         assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())
     ax = plot.depth_map(cells, ax=Figure().subplots(), cmap="magma")
     assert ax.images[0].get_cmap().name == "magma"
+
+
+def test_the_timeline_shows_departures_events_and_suspect_maps(ax):
+    maps = eventful_maps().loc["1982"]
+    result = rhd_dask.analyze(maps[::-1], along="lat,lon", n_components=64, n_directions=20)
+    mean = maps.weighted(np.cos(np.radians(maps.lat))).mean(["lat", "lon"]).where(~result.suspect)
+    drawn = plot.timeline(result, ax=ax).lines[0].get_ydata()
+    np.testing.assert_allclose(drawn, (mean - mean.mean()).sortby("time"), atol=0.01)
+    assert len(ax.collections[0].get_segments()) == result.suspect.sum() >= 20
+    assert len(ax.patches) == len(rhd_dask.events(result)[:5]) > 0
+    ax.clear()
+    drawn = plot.timeline(result, y="outlyingness", ax=ax).lines[0].get_ydata()
+    np.testing.assert_array_equal(drawn, result.outlyingness[0, ::-1])
+    with pytest.raises(InputError, match="'departure' or 'outlyingness'"):
+        plot.timeline(result, y="depth")
+
+
+def test_the_dd_plot_has_tukeys_depths_on_one_component(ax):
+    result = rhd_dask.analyze(walks(30), n_components=1, n_directions=20)
+    scored = rhd_dask.score(result, walks(20, seed=1) + 1)
+    both = [each.scores.values[0] for each in (result, scored)]
+    for own, points in zip(both, plot.dd(result, scored, ax=ax).collections, strict=True):
+        for other, drawn in zip(both, points.get_offsets().T, strict=True):
+            counts = np.minimum((other > own[:, None]).sum(1), (other < own[:, None]).sum(1))
+            np.testing.assert_allclose(drawn, counts / (len(other) - (other is own)))
+    with pytest.raises(InputError, match="two of them at least"):
+        plot.dd(result, walks(1))

@@ -44,6 +44,7 @@ class Departures:
     usual: Record  # the same object, if the record is judged against itself
     gains: tuple[np.ndarray, np.ndarray]  # for both: factors that give their maps one variance
     free: float  # the share of the usual maps' degrees of freedom that the means have left
+    less_seasons: bool  # or else less one mean
 
     @classmethod
     def of(cls, record: Record, sample: Record | None) -> "Departures":
@@ -55,16 +56,19 @@ class Departures:
         seasons = Seasons.of(*base)
         scores, error = seasons.removed(*base)
         usual, gain, free = Record(scores, base.years), (1 - error) ** -0.5, 1 - error.mean()
+        less_seasons = len(seasons.n_values) > 1
         if sample is None:
-            return cls(usual, usual, (gain, gain), free)
+            return cls(usual, usual, (gain, gain), free, less_seasons)
         scores, error = seasons.removed(*record)
-        return cls(Record(scores, record.years), usual, ((1 + error) ** -0.5, gain), free)
+        return cls(
+            Record(scores, record.years), usual, ((1 + error) ** -0.5, gain), free, less_seasons
+        )
 
     @classmethod
     def as_given(cls, record: Record) -> "Departures":
         """The scores themselves."""
         gain = np.ones(record.scores.shape[1])
-        return cls(record, record, (gain, gain), 1)
+        return cls(record, record, (gain, gain), 1, False)
 
 
 def find_events(

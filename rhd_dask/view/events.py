@@ -19,6 +19,7 @@ from rhd_dask.view.peers import groups_of
 _FIGURES = ["n_times", "mean_departure", "peak_departure", "p_value", "strength"]
 _SHORTEST_OF_DAYS = 5  # times in an event, as is usual for heatwaves
 _SHORTEST = 3  # where they are two days apart or more, or have no dates
+_HALF_A_YEAR = 183
 _LONGEST_GAP = 3  # shortest events: an event runs on across so long a time without maps
 
 
@@ -88,6 +89,13 @@ class Events:
     def _step(self) -> float:
         steps = np.diff(np.unique(self.chronology.days))
         return float(np.median(steps)) if len(steps) else 1
+
+    @property
+    def has_seasons_in(self) -> bool:
+        """Whether the departures still hold the seasons, so that a summer may be an event."""
+        is_seasonal = self._record.years is not None and self._step < _HALF_A_YEAR
+        are_out = preparation_of(self.result).anomalies or self._departures.less_seasons
+        return is_seasonal and not are_out
 
     @property
     def can_tell(self) -> bool:

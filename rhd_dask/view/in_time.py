@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from rhd_dask.curves.labels import label_texts, number_text
+from rhd_dask.curves.labels import label_texts, number_text, position_text
 from rhd_dask.prepare.new_maps import is_map
 from rhd_dask.results.arrangement import in_declared_order
 from rhd_dask.results.examples import has_all_points
@@ -42,12 +42,13 @@ def events_of_maps(result: xr.Dataset) -> Events | None:
 
 
 def events_text(events: Events, most: int) -> str:
-    """How many there are beyond chance, and how many are listed."""
+    """How many are listed, and how many are beyond chance."""
     if not events.found:
         return "none"
     n_sure = sum(event.p_value < SIGNIFICANT for event in events.found)
-    text = f"{n_sure or 'none'} beyond chance (p < {SIGNIFICANT:g})"
-    return f"{text}; the {most} strongest" if len(events.found) > most else text
+    listed = f"the {most} strongest" if len(events.found) > most else f"{len(events.found)} found"
+    text = f"{listed}; {n_sure or 'none'} with p < {SIGNIFICANT:g}"
+    return text + "; the record is too short to take out the seasons" * events.has_seasons_in
 
 
 def event_words(events: Events, most: int) -> list[EventWords]:
@@ -57,13 +58,17 @@ def event_words(events: Events, most: int) -> list[EventWords]:
     for k, row in enumerate(table.itertuples()):
         units = events.grid.units(events.footprint(events.found[k]).variable)
         mean, peak = (number_text(size, "+") for size in (row.mean_departure, row.peak_departure))
+        where = f"at {row.footprint}"
+        if "latitude" in table:
+            where = f"around {position_text(row.latitude, row.longitude, 1)}"
+            where = f"{row.variable} {where}" if "variable" in table else where
         words.append(
             EventWords(
                 f"{starts[k]} to {ends[k]}",
                 _maps(row.n_times),
                 f"{f'{mean} {units}'.strip()} on average, {peak} on {peaks[k]}",
                 f"p = {row.p_value:.2g}" if row.p_value >= 1e-6 else "p < 1e-06",
-                f"{row.area_share:.0%} of the area, at {row.footprint}",
+                f"{row.area_share:.0%} of the area, {where}",
             )
         )
     return words

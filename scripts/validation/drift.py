@@ -1,6 +1,7 @@
 """The level and the power of the drift test."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -44,11 +45,11 @@ def same_sample_again(seed: int) -> list[float]:
     return by_batch(result, rhd_dask.score(result, new), 500)[:, 0].tolist()
 
 
-def by_batch(result: xr.Dataset, scored: xr.Dataset, size: int, **form: bool) -> np.ndarray:
+def by_batch(result: xr.Dataset, scored: xr.Dataset, size: int, **form: Any) -> np.ndarray:
     """The (batches, levels) p-values of consecutive batches; of 40 at most, spread evenly."""
     (dim,) = scored.status.dims
     starts = range(0, scored.sizes[dim] - size + 1, size)
-    scored = scored[["depth", "p_value", "directions", "regularization"]]
+    scored = scored[["depth", "p_value", "scores", "residual", "directions", "regularization"]]
     batches = (scored.isel({dim: slice(k, k + size)}) for k in starts[:: -(-len(starts) // 40)])
     return np.array([rhd_dask.drift_test(result, batch, **form).p_value for batch in batches])
 

@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import stats
 from scipy.signal import lfilter
-from support import sst_grid, walks
+from support import shared, sst_grid, walks
 from validation import choosing, drift
 
 import rhd_dask
+from rhd_dask.depth import rank_test
 
 
 def test_the_statistic_is_the_share_of_pairs_in_which_the_new_curve_is_deeper():
@@ -79,3 +81,42 @@ def test_the_level_of_most_power_is_low_for_a_shift_and_high_for_a_tilt():
 def test_choosing_a_level_needs_several():
     with pytest.raises(rhd_dask.InputError, match="one quantile level"):
         rhd_dask.choose_quantile_level(rhd_dask.analyze(walks(50)), walks(20, seed=1))
+
+
+def test_narrowing_is_students_test_on_capped_distances():
+    old, new = np.split(np.random.default_rng(0).lognormal(size=50), [40])
+    cap = np.quantile([*old, *new], 0.95)
+    expected = stats.ttest_ind(new.clip(max=cap), old.clip(max=cap))
+    assert rank_test.narrowing(old, new) == pytest.approx((expected.statistic, expected.df))
+
+
+def test_only_the_two_sided_test_tells_an_ensembles_mean_from_a_run():
+    runs = np.random.default_rng(0).normal(size=(40, 60))
+    result, mean = rhd_dask.analyze(runs[:30], n_directions=100), runs[:30].mean(0, keepdims=True)
+    assert rhd_dask.drift_test(result, mean).p_value > 0.9
+    narrow, same, wide = (
+        rhd_dask.drift_test(result, batch, alternative="two-sided")
+        for batch in (mean, runs[30:], 5 * runs[30:])
+    )
+    assert narrow.p_value < 0.001 and same.p_value > 0.05 and same.statistic > 0.6
+    assert wide.p_value == 2 * rhd_dask.drift_test(result, 5 * runs[30:]).p_value.clip(max=0.5)
+    old, new = np.split(np.linalg.norm(runs - mean, axis=1), [30])
+    assert same.spread_ratio == pytest.approx(new.mean() / old.mean() * 29 / 30, rel=0.01)
+    with pytest.raises(rhd_dask.InputError, match="'one-sided' or 'two-sided'"):
+        rhd_dask.drift_test(result, mean, alternative="both")
+
+
+@pytest.mark.slow
+def test_the_two_sided_test_on_a_real_ensemble_and_on_consecutive_days():
+    shared("data/ensembles/cesm_le_sst.nc")
+    same, *_, mean = np.transpose([drift.both_sides("CESM", 29, 5, seed) for seed in range(20)])
+    assert (same < 0.05).sum() <= 3 and (mean < 0.001).all()
+    curves = days(4500, 0)
+    result = rhd_dask.analyze(curves[:1500], along="point", n_directions=200)
+    same, narrow = (
+        drift.by_batch(
+            result, rhd_dask.score(result, scale * curves[1500:]), 75, alternative="two-sided"
+        )
+        for scale in (1, 0.3)
+    )
+    assert (same < 0.05).mean() <= 0.1 and (narrow < 0.05).mean() > 0.8

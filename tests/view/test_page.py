@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from playwright.sync_api import sync_playwright
-from support import IRIS, OSTIA, day_of, fleet, sst_grid, walks
+from support import IRIS, OSTIA, day_of, eventful_maps, fleet, sst_grid, walks
 
 import rhd_dask
 from rhd_dask.view.report.page import render
@@ -87,6 +87,22 @@ def test_labels_stay_text(show):
     assert page.locator("img").count() == 0 and page.title() == "1 of 40 curves is unusual"
 
 
+def test_maps_in_time_lead_with_events_and_faults(show):
+    maps = eventful_maps().rename(HOSTILE).assign_attrs(units=HOSTILE)
+    result = rhd_dask.analyze(maps, along="lat,lon", anomalies=True, n_directions=50)
+    page, first = show(result), rhd_dask.events(result).loc[1]
+    assert page.inner_text("h1").startswith(f"Strongest event: {first.start:%F} to {first.end:%F};")
+    assert page.title() == page.inner_text("h1") and HOSTILE in page.inner_text("#lead-detail")
+    assert page.locator("#faults td").all_inner_texts()[:2] == [
+        "1982-06-01 to 1982-06-20",
+        "20 maps",
+    ]
+    drawn = page.inner_html("#event-map")
+    page.locator("#events tr").nth(1).click()
+    assert page.inner_html("#event-map") != drawn and "event 2" in page.inner_text("#event-series")
+    assert "NaN" not in page.inner_html("#in-time") and page.locator("img").count() == 0
+
+
 CASES = {
     "maps": lambda: rhd_dask.analyze(sst_grid(), along="lat,lon", factor=1),
     "years": lambda: rhd_dask.analyze(sst_grid(240), regional_mean=True, fold="year", factor=99),
@@ -120,7 +136,7 @@ def test_every_kind_of_result_is_drawn(show, case):
         headline = f"{flagged:,} of {n:,} {noun} {'is' if flagged == 1 else 'are'} unusual"
     else:
         headline = f"None of the {n:,} {noun} is flagged as unusual"
-    assert page.inner_text("h1") == headline and page.locator("#overview svg").count()
+    assert page.inner_text("#finding") == headline and page.locator("#overview svg").count()
     assert "NaN" not in page.inner_html("#overview") + page.inner_html("#chosen")
 
 

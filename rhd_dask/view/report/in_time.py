@@ -27,12 +27,12 @@ def in_time(
     if time and events and events.found:
         part["events"] = _events(events, variable_charts, time)
         part["eventsTitle"] = f"Events: {events_text(events, _MOST_EVENTS)}"
-        first, is_sure = part["events"][0], events.found[0].p_value < SIGNIFICANT
+        is_sure = events.found[0].p_value < SIGNIFICANT
         words = event_words(events, 1)[0]
-        findings.append(f"the strongest event lasts from {words.when}")
+        findings.append(f"strongest event: {words.when}")
         verdict = "seldom holds one so strong" if is_sure else "may well hold one as strong"
         part["detail"] = (
-            f"{first['title']} departs from the usual by {words.departure}, over {words.where}. "
+            f"The maps depart from the usual by {words.departure}, over {words.where}. "
             f"An ordinary record as long {verdict} ({words.chance})."
         )
     if faults:
@@ -62,11 +62,9 @@ def _events(
             "side": "above" if footprint.sign > 0 else "below",
             "span": sorted(time.positions[events.rows(event)].tolist()),
             "series": charts.quantized(series, fine=True),
-            "title": "It",
         }
         if footprint.variable < len(variable_charts):
             chart = variable_charts[footprint.variable]
-            own["title"] = chart.title
             if chart.raster:
                 own |= {"panel": footprint.variable, "field": chart.show(events.field(event))}
         described.append(own)
