@@ -57,16 +57,16 @@ def walks(n, p=12, seed=0):
 
 
 def eventful_maps(seed=0):
-    """Six years of days: 2 K warmer in the south in spring 1984, and 5 K wrong in June 1982."""
+    """Six years of days: 2 K warmer in the south in spring 1984, and 1.5 K wrong in June 1982."""
     time, rng = xr.date_range("1981-01-01", "1986-12-31"), np.random.default_rng(seed)
     noise = gaussian_filter(rng.normal(size=(len(time), 8, 8)), (0, 1.5, 1.5), mode="wrap")
     values = lfilter([0.2 / noise.std()], [1, -0.8], noise, axis=0)
-    values += 288 + 3 * np.sin(2 * np.pi * time.dayofyear.values / 365)[:, None, None]
+    values += 288 + 3 * np.sin(2 * np.pi * time.day_of_year.values / 365)[:, None, None]
     ramps = xr.date_range("1984-02-25", periods=101)[[0, 10, 90, 100]]
     values[:, :4] += np.interp(time.asi8, ramps.asi8, [0, 2, 2, 0])[:, None, None]
     coords = {"time": time, "lat": np.arange(8.0), "lon": np.arange(8.0)}
     maps = xr.DataArray(values, coords, name="sst", attrs={"units": "K"})
-    maps.loc["1982-06-01":"1982-06-20"] -= 5
+    maps.loc["1982-06-01":"1982-06-20"] -= 1.5
     return maps
 
 

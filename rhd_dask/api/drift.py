@@ -48,8 +48,8 @@ def drift_test(
         serial: Whether to use the serial form. By default it is used for curves along one
             dimension that has dates, or whose neighbours have correlated depths.
         alternative: ``"two-sided"`` also tells a batch that is too narrow, such as an ensemble's
-            mean, by Levene's test on the distances from the sample's mean. The p-value is then
-            twice the lesser of the two.
+            mean, by adding Levene's test on the distances from the sample's mean. The p-value is
+            then twice the lesser of the two tests'.
 
     Returns:
         ``statistic`` and ``p_value`` for each quantile level. The attributes ``form`` and

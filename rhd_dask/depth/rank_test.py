@@ -1,6 +1,6 @@
 """Wilcoxon's rank test on the counts of two sets of curves, independent or in a series.
 
-A test of their distances from the mean, for a batch that is too narrow.
+A test of their distances from the mean, for a batch that is too narrow or too wide.
 """
 
 import math
@@ -79,14 +79,15 @@ def serial_p_value(z: float, series: np.ndarray, batch_size: int) -> float:
     return float(special.stdtr(1.5 * (n / length - 1), z / math.sqrt(inflation)))
 
 
-def narrowing(sample: np.ndarray, batch: np.ndarray) -> tuple[float, float]:
+def spread_test(sample: np.ndarray, batch: np.ndarray) -> tuple[float, float]:
     """Student's t of a batch's distances from a centre, less the sample's; and its freedom.
 
     This is Levene's test. Ranks would not do: one curve among 34 cannot reach 2.5% by its rank.
     """
-    # A few wild curves would hide any change.
-    cap = np.quantile(np.concatenate([sample, batch]), _CAPPED_FROM)
-    old, new = np.minimum(sample, cap), np.minimum(batch, cap)
+    # Their roots are nearly normal; and without a cap a few wild curves would hide any change.
+    roots = np.sqrt(np.concatenate([sample, batch]))
+    cap = np.quantile(roots, _CAPPED_FROM)
+    old, new = np.split(np.minimum(roots, cap), [len(sample)])
     n, m = len(old), len(new)
     freedom = max(n + m - 2, 1)
     variance = (n * old.var() + m * new.var()) / freedom * (1 / n + 1 / m)

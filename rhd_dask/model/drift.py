@@ -11,12 +11,12 @@ from rhd_dask.depth.rank_test import (
     count_frequencies,
     independent_p_value,
     is_serial,
-    narrowing,
     rank_test,
     serial_p_value,
+    spread_test,
 )
 from rhd_dask.errors import InputError
-from rhd_dask.results.schema import COMPONENT, LEVEL, curve_dims
+from rhd_dask.results.schema import COMPONENT, LEVEL, curve_dims, preparation_of
 
 _P_VALUE_STEPS = 2**20  # p-values are tabulated as counts out of this
 _LONGEST_SERIES = 2**20
@@ -43,8 +43,8 @@ def drift_statistics(
     statistic, p_value = np.transpose(found)
     variables: dict[str, Any] = {"statistic": (LEVEL, statistic), "p_value": (LEVEL, p_value)}
     if two_sided:
-        variables["spread_ratio"], of_narrowing = _narrowing(result, scored, serial)
-        variables["p_value"] = LEVEL, (2 * np.minimum(p_value, of_narrowing)).clip(max=1)
+        variables["spread_ratio"], of_spread = _spread(result, scored, serial)
+        variables["p_value"] = LEVEL, (2 * np.minimum(p_value, of_spread)).clip(max=1)
     attrs = {"form": "serial" if serial else "independent", "ordered_by": name}
     return xr.Dataset(variables, {LEVEL: result[LEVEL].variable}, attrs)
 
@@ -61,7 +61,7 @@ def _test(old: xr.DataArray, new: xr.DataArray, n: int, serial: bool) -> tuple[f
     return statistic, independent_p_value(z)
 
 
-def _narrowing(result: xr.Dataset, scored: xr.Dataset, serial: bool) -> tuple[float, float]:
+def _spread(result: xr.Dataset, scored: xr.Dataset, serial: bool) -> tuple[float, float]:
     """The batch's mean distance from the sample's mean, over the sample's; and the p-value.
 
     Depths cannot tell this. The components are fitted to the sample, so any new curve has smaller
@@ -74,11 +74,14 @@ def _narrowing(result: xr.Dataset, scored: xr.Dataset, serial: bool) -> tuple[fl
     )
     old = old.compute() * n / (n - 1)  # from the mean of the others
     sample, batch = (values[~np.isnan(values)] for values in (old.values, new.values))
-    t, freedom = narrowing(sample, batch)
+    t, freedom = spread_test(sample, batch)
+    steps = preparation_of(result)
+    # A sample lies closer to means that were fitted to it, so there only a narrower batch counts.
+    t, n_sides = (t, 1) if steps.anomalies or steps.detrend or steps.by else (-abs(t), 2)
     p_value = float(special.stdtr(freedom, t))
     if serial:
         p_value = max(p_value, serial_p_value(t, _series(old), len(batch)))
-    return float(batch.mean() / sample.mean()), p_value
+    return float(batch.mean() / sample.mean()), n_sides * p_value
 
 
 def _series(values: xr.DataArray) -> np.ndarray:

@@ -19,7 +19,7 @@ SIDE = 12
 OSTIA = Path(iris_sample_data.path) / "ostia_monthly.nc"
 COBE = DATA / "cobe_atlantic.nc"
 HEATWAVE = pd.Timestamp("2015-09-09"), pd.Timestamp("2016-05-10")  # by Hobday's definition
-# The scores do not depend on the rule or the directions, and the events need nothing else.
+# The scores depend on neither the rule nor the directions. Without a rule no map is suspect.
 QUICK: dict[str, Any] = {"along": "lat,lon", "rule": "none", "n_directions": 20}
 
 
@@ -39,10 +39,8 @@ class Case(NamedTuple):
 def clean_maps(case: Case, seed: int) -> xr.DataArray:
     """Smooth maps with seasons, and anomalies of about 0.5 K that hold no event."""
     time = pd.date_range("1981-01-01", f"{1980 + case.n_years}-12-31", freq=case.step)
-    rng, angle = (
-        np.random.default_rng((seed, case.n_years)),
-        2 * np.pi * time.dayofyear.values / 365,
-    )
+    rng = np.random.default_rng((seed, case.n_years))
+    angle = 2 * np.pi * time.day_of_year.values / 365
 
     def red(correlation: float) -> np.ndarray:
         noise = gaussian_filter(rng.normal(size=(len(time), SIDE, SIDE)), (0, 2, 2), mode="wrap")

@@ -83,11 +83,11 @@ def test_choosing_a_level_needs_several():
         rhd_dask.choose_quantile_level(rhd_dask.analyze(walks(50)), walks(20, seed=1))
 
 
-def test_narrowing_is_students_test_on_capped_distances():
+def test_the_spread_test_is_students_on_the_capped_roots():
     old, new = np.split(np.random.default_rng(0).lognormal(size=50), [40])
     cap = np.quantile([*old, *new], 0.95)
     expected = stats.ttest_ind(new.clip(max=cap), old.clip(max=cap))
-    assert rank_test.narrowing(old, new) == pytest.approx((expected.statistic, expected.df))
+    assert rank_test.spread_test(old**2, new**2) == pytest.approx((expected.statistic, expected.df))
 
 
 def test_only_the_two_sided_test_tells_an_ensembles_mean_from_a_run():
@@ -96,10 +96,10 @@ def test_only_the_two_sided_test_tells_an_ensembles_mean_from_a_run():
     assert rhd_dask.drift_test(result, mean).p_value > 0.9
     narrow, same, wide = (
         rhd_dask.drift_test(result, batch, alternative="two-sided")
-        for batch in (mean, runs[30:], 5 * runs[30:])
+        for batch in (mean, runs[30:], 1.5 * runs[30:])
     )
     assert narrow.p_value < 0.001 and same.p_value > 0.05 and same.statistic > 0.6
-    assert wide.p_value == 2 * rhd_dask.drift_test(result, 5 * runs[30:]).p_value.clip(max=0.5)
+    assert wide.p_value < 0.001
     old, new = np.split(np.linalg.norm(runs - mean, axis=1), [30])
     assert same.spread_ratio == pytest.approx(new.mean() / old.mean() * 29 / 30, rel=0.01)
     with pytest.raises(rhd_dask.InputError, match="'one-sided' or 'two-sided'"):

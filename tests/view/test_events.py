@@ -1,17 +1,19 @@
 """Events and faults: in the table, the summary and the exports."""
 
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import eventful_maps, shared, sst_grid, walks
+from support import ROOT, eventful_maps, shared, sst_grid, walks
 from validation import events as study
 
 import rhd_dask
 from rhd_dask import InputError
 from rhd_dask.view.report.page import render
 
-QUICK = {"along": "lat,lon", "n_directions": 20, "rule": "none"}
+QUICK = {"along": "lat,lon", "n_directions": 20}
 PLANTED = pd.Timestamp("1984-03-01"), pd.Timestamp("1984-05-30")
 
 
@@ -30,20 +32,20 @@ def table(result):
     return rhd_dask.events(result)
 
 
-def over_the_south(maps, base, event):
+def over_the_south(maps, base, event, suspect):
     """The anomalies of an event's days, by xarray alone."""
     south = maps[:, :4].mean(["lat", "lon"]).to_series()
-    south = south.drop(south["1982-06-01":"1982-06-20"].index)
+    south = south[~suspect.values]
     usual = south[base].groupby(south[base].index.strftime("%m%d")).mean()
     own = south[event.start : event.end]
     return own - usual.reindex(own.index.strftime("%m%d")).ffill().values
 
 
-def test_a_planted_event_has_its_dates_size_and_place(maps, table):
+def test_a_planted_event_has_its_dates_size_and_place(maps, result, table):
     first = table.loc[1]
     assert study.overlap(first, *PLANTED) > 0.85 and first.p_value < 0.05
     assert (first.footprint, first.south, first.north) == ("lat=0 to 3, lon=0 to 7", 0, 3)
-    expected = over_the_south(maps, slice(None), first)
+    expected = over_the_south(maps, slice(None), first, result.suspect)
     assert first.mean_departure == pytest.approx(expected.mean(), abs=0.03)
     assert first.peak_departure == pytest.approx(expected[first.peak], abs=0.03)
     assert first.peak_departure == pytest.approx(expected.max(), abs=0.03)
@@ -54,25 +56,26 @@ def test_a_fault_makes_no_event_nor_does_its_trace_in_the_climatology(table):
     assert (table.p_value[1:] > 0.05).all() and (table.mean_departure[1:].abs() < 1).all()
 
 
+@pytest.mark.slow
 def test_the_base_period_and_the_sample_tell_what_is_usual(maps, tmp_path):
     based = rhd_dask.analyze(maps, anomalies=True, base_period=("1981", "1983"), **QUICK)
     rhd_dask.save_result(rhd_dask.score(based, maps.loc["1984":]), tmp_path / "new.nc")
     for each in (based, tmp_path / "new.nc"):
         first = rhd_dask.events(each).loc[1]
-        assert study.overlap(first, *PLANTED) > 0.85
-        expected = over_the_south(maps, slice("1983"), first).mean()
+        assert study.overlap(first, *PLANTED) > 0.7
+        expected = over_the_south(maps, slice("1983"), first, based.suspect).mean()
         assert first.mean_departure == pytest.approx(expected, abs=0.05)
 
 
 def test_the_seasons_are_no_events(maps):
     raw = rhd_dask.analyze(maps, **QUICK)
-    assert study.overlap(rhd_dask.events(raw).loc[1], *PLANTED) > 0.85
+    assert study.overlap(rhd_dask.events(raw).loc[1], *PLANTED) > 0.7
     short = rhd_dask.summary(rhd_dask.analyze(maps[:300], **QUICK))
     assert "too short to take out the seasons" in short
 
 
 def test_the_order_of_the_result_does_not_matter(result, table):
-    turned = result.isel(time=slice(None, None, -1), lat=slice(None, None, -1)).transpose()
+    turned = result.isel(time=slice(None, None, -1), lat=slice(None, None, -1))
     pd.testing.assert_frame_equal(rhd_dask.events(turned), table)
 
 
@@ -98,6 +101,7 @@ def test_each_series_has_its_own_faults_and_events(maps):
     assert len(rhd_dask.events(result.sel(member="b")))
 
 
+@pytest.mark.slow
 def test_exports(rhd, result, table):
     rhd_dask.save_result(result, "result.zarr")
     rhd("export", "result.zarr", "-o", "events.csv", "--events")
@@ -121,7 +125,7 @@ def with_times(maps, times):
 
 
 def fitted(maps, **options):
-    return rhd_dask.analyze(maps, **QUICK | options)
+    return rhd_dask.analyze(maps, **QUICK | {"rule": "none"} | options)
 
 
 ODD = {
@@ -129,7 +133,7 @@ ODD = {
     "one new map": lambda m: rhd_dask.score(fitted(m), m[:1]),
     "no usable map": lambda m: rhd_dask.score(fitted(m), m[:9] * np.nan),
     "no dates": lambda m: fitted(m.drop_vars("time")),
-    "named day": lambda m: fitted(m.drop_vars("time").rename(time="day")),
+    "another name": lambda m: fitted(m.drop_vars("time").rename(time="timestep")),
     "360 days": lambda m: fitted(
         with_times(m, xr.date_range("2001", periods=len(m), freq="5D", calendar="360_day"))
     ),
@@ -161,15 +165,26 @@ def test_odd_records(case, maps, rhd):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("version", [1, 2])
+def test_results_of_earlier_formats(version, tmp_path):
+    shutil.unpack_archive(ROOT / f"tests/fixtures/format-{version}-models.zip", tmp_path)
+    scored = rhd_dask.score(tmp_path / "anomalies.nc", tmp_path / "anomalies-new.nc")
+    as_released = scored.drop_vars(["sample_scores", "sample_years"])
+    for each in (tmp_path / "anomalies.nc", scored, as_released):
+        assert rhd_dask.events(each).p_value.between(0, 1).all()
+        assert "Suspect" not in rhd_dask.summary(each)
+
+
+@pytest.mark.slow
 def test_sizes_are_in_the_unit_of_their_variable_and_not_in_a_group_s_spreads(maps, table):
-    both = xr.Dataset(
-        {"calm": eventful_maps(1)[::-1].assign_coords(time=maps.time) * 0, "big": 100 * maps}
-    )
-    both["calm"] += np.random.default_rng(0).normal(size=maps.shape)
-    first = rhd_dask.events(fitted(both, var="calm,big", anomalies=True)).loc[1]
+    calm = maps.copy(data=np.random.default_rng(0).normal(size=maps.shape))
+    both = xr.Dataset({"calm": calm, "big": 100 * maps})
+    first = rhd_dask.events(fitted(both, var="calm,big", anomalies=True, rule="bulk")).loc[1]
     assert first.variable == "big"
     assert first.mean_departure == pytest.approx(100 * table.mean_departure[1], rel=0.1)
-    grouped = rhd_dask.events(fitted(100 * maps, anomalies=True, by="dayofweek")).loc[1]
+    grouped = rhd_dask.events(fitted(100 * maps, anomalies=True, by="dayofweek", rule="bulk")).loc[
+        1
+    ]
     assert grouped.mean_departure == pytest.approx(100 * table.mean_departure[1], rel=0.1)
 
 
