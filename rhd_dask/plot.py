@@ -268,7 +268,7 @@ def dd(
     depths, ax = mutual_depths(result, scored_against(result, new_data), u), _axes(ax, (5, 5))
     for own, name, colour, marker in zip(depths, ("sample", "new"), _CYCLE, "o^", strict=False):
         size = 22 if len(own) < 300 else 6
-        ax.scatter(*own.T, size, colour, marker=marker, alpha=0.6, linewidths=0, label=name)
+        ax.scatter(own[:, 0], own[:, 1], size, colour, marker=marker, alpha=0.6, lw=0, label=name)
     reach = max(own.max() for own in depths) or 0.5
     ax.axline((0, 0), slope=1, color="0.5", lw=0.8, ls="--")
     ax.set(xlabel="depth in the sample", ylabel="depth among the new curves", aspect="equal")

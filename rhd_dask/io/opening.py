@@ -64,18 +64,18 @@ def open_curves(
     that of several is. ``keeps_seam`` keeps both 0 and 360 degrees east. The option ``minus`` is
     opened alike, and a step subtracts it.
     """
-    is_pair = reading.minus is not None
+    minus = reading.minus
 
     def opened(data: DataLike, usual: Sequence[str]) -> Curves:
-        settings = before_catalogue, preparation, as_series or is_pair, keeps_seam
+        settings = before_catalogue, preparation, as_series or minus is not None, keeps_seam
         return _open_one(data, reading, usual, sample, *settings)
 
     first = opened(data, [] if sample is None else json.loads(sample.attrs["variables"]))
-    if not is_pair:
+    if minus is None:
         return first
     try:
-        minus = reading.minus_paths or reading.minus.data
-        second = opened(minus, json.loads(first.provenance.attrs["variables"]))
+        names = json.loads(first.provenance.attrs["variables"])
+        second = opened(reading.minus_paths or minus.data, names)
     except InputError as error:
         hint = " var holds for both inputs. If their names differ, pass two DataArrays."
         error.args = (f"minus: {error}{hint * bool(reading.var and '(--var)' in str(error))}",)

@@ -69,7 +69,7 @@ def _spread(result: xr.Dataset, scored: xr.Dataset, serial: bool) -> tuple[float
     """
     n = result.attrs["n_sample"]
     old, new = (
-        np.sqrt((each["scores"] ** 2).sum(COMPONENT, skipna=False) + each["residual"] ** 2)
+        ((each["scores"] ** 2).sum(COMPONENT, skipna=False) + each["residual"] ** 2) ** 0.5
         for each in (result, scored)
     )
     old = old.compute() * n / (n - 1)  # from the mean of the others

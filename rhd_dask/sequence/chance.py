@@ -26,8 +26,8 @@ class Persistence(NamedTuple):
         ``free`` is the share of their degrees of freedom that the climatology has left them.
         """
         n = len(series)
-        lengths = np.unique(np.geomspace(shortest, max(n // 2, shortest), _LENGTHS).round())
-        lengths = lengths.astype(int)
+        spaced = np.geomspace(shortest, max(n // 2, shortest), _LENGTHS)
+        lengths = np.unique(spaced.round().astype(int))
         size = fft.next_fast_len(n + int(lengths[-1]), real=True)
         covariance = fft.irfft(np.abs(fft.rfft(series, size)) ** 2, size)[: lengths[-1] + 1]
         covariance /= max(n_known, 1)

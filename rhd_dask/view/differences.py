@@ -60,7 +60,7 @@ def _differing(result: xr.Dataset, times: xr.Dataset, texts: np.ndarray) -> list
     """A line for each of the largest stretches of times that differ, and for the peak."""
     noun = "curve" if Axes.of(result).positions(result["cell_difference_count"]) is None else "cell"
     differs = times["compared_status"].values == Agreement.DIFFERS
-    changed = sum(times[f"{k}_count"].values for k in ("difference", "only_first", "only_second"))
+    changed = np.sum([times[f"{k}_count"] for k in ("difference", "only_first", "only_second")], 0)
     runs = _runs(differs)
 
     def line(run: np.ndarray) -> str:
@@ -95,7 +95,8 @@ def _how(times: xr.Dataset, noun: str) -> str:
         if (counts := times[name].values).any():
             facts.append(f"{_range(counts)} {noun}{'s' * int(counts.max() > 1)} missing in {whose}")
     if "difference_box" in times and np.isfinite(box := _box(times)).all():
-        corners = dict.fromkeys([position_text(*box[::2]), position_text(*box[1::2])])
+        south, north, west, east = box
+        corners = dict.fromkeys([position_text(south, west), position_text(north, east)])
         facts.append(f"{'at' if len(corners) == 1 else 'from'} {' to '.join(corners)}")
     return "; ".join(facts)
 
@@ -118,7 +119,8 @@ def _peak(result: xr.Dataset, times: xr.Dataset, texts: np.ndarray) -> str:
         if not (positions and dim in axes.horizontal_dims(peaks)):
             labels.append(f"{dim} {label_texts(peaks[dim][k])[0]}")
     if positions:
-        labels.append(position_text(*(float(at[each.name]) for each in positions)))
+        latitude, longitude = (float(at[each.name]) for each in positions)
+        labels.append(position_text(latitude, longitude))
     return f"the largest difference is {_amount(at.item(), times)}, at {', '.join([when, *labels])}"
 
 

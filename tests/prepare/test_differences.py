@@ -75,7 +75,9 @@ def test_every_figure_is_that_of_numpy(old, chunked):
     np.testing.assert_array_equal(result.cell_difference_count, counts)
     land = 0 * old.values[0]
     np.testing.assert_allclose(result.cell_difference_mean, changes.mean(0).filled(0) + land)
-    np.testing.assert_allclose(abs(result.cell_difference_peak), abs(changes).max(0).filled(0) + land)
+    np.testing.assert_allclose(
+        abs(result.cell_difference_peak), abs(changes).max(0).filled(0) + land
+    )
     assert_same(result, rhd_dask.analyze(first - second, **QUICK), ["depth", "status", "scores"])
 
 

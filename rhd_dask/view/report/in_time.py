@@ -57,7 +57,7 @@ def _events(
     for event, words in zip(events.found, event_words(events, _MOST_EVENTS), strict=False):
         footprint = events.footprint(event)
         series = charts.farthest(events.by_row(footprint), starts)
-        own = {
+        own: dict[str, Any] = {
             "cells": [text[: charts.LONGEST_LABEL] for text in words],
             "side": "above" if footprint.sign > 0 else "below",
             "span": sorted(time.positions[events.rows(event)].tolist()),
