@@ -63,7 +63,8 @@ def eventful_maps(seed=0):
     values = lfilter([0.2 / noise.std()], [1, -0.8], noise, axis=0)
     values += 288 + 3 * np.sin(2 * np.pi * time.day_of_year.values / 365)[:, None, None]
     ramps = xr.date_range("1984-02-25", periods=101)[[0, 10, 90, 100]]
-    values[:, :4] += np.interp(time.asi8, ramps.asi8, [0, 2, 2, 0])[:, None, None]
+    south = np.array([1, 1, 1, 0.8, 0.3, 0, 0, 0])[:, None]  # a sharp edge would be suspect
+    values += np.interp(time.asi8, ramps.asi8, [0, 2, 2, 0])[:, None, None] * south
     coords = {"time": time, "lat": np.arange(8.0), "lon": np.arange(8.0)}
     maps = xr.DataArray(values, coords, name="sst", attrs={"units": "K"})
     maps.loc["1982-06-01":"1982-06-20"] -= 1.5

@@ -40,7 +40,7 @@ from rhd_dask.fpca.spectrum import Truncation
 from rhd_dask.log import stage
 from rhd_dask.model import summary_curves
 from rhd_dask.model.cache import StageCache
-from rhd_dask.model.consecutive import MapsInTime, suspect_variables
+from rhd_dask.model.consecutive import MapsInTime
 from rhd_dask.model.model import Model
 from rhd_dask.options import MethodOptions
 from rhd_dask.prepare.steps import Preparation
@@ -154,12 +154,10 @@ def fit(
         central, examples, sketches = summary_curves.read_summary_curves(
             matrix, scored, memberships, *chosen, *([sketcher.reduction()] if sketcher else [])
         )
-    order, suspects = None, {}
+    order, suspects = None, dict[str, np.ndarray]()
     if maps and sketcher:
         with stage("Suspect maps"):
-            labelled = maps.labelled(sketcher, *sketches)
-            if order := maps.fit_order(sketcher, labelled):
-                suspects = suspect_variables(order, labelled)
+            order, suspects = maps.fit(sketcher, *sketches)
     directions = replace(directions, score_median=median)
     model = Model(
         basis, directions, detector, central, options.refine, stability, preparation, order
@@ -245,7 +243,7 @@ def _examples_and_suspects(
         sketches = as_read.reduce(sketching)
     else:
         examples, sketches = summary_curves.read_examples(matrix, *chosen, sketching)
-    return examples, suspect_variables(order, maps.labelled(order.sketcher, *sketches), maps.known)
+    return examples, maps.judge(order, *sketches)
 
 
 def _rank_new_curves(

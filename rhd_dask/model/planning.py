@@ -94,7 +94,8 @@ def warm_ups_for(analysis: Analysis, matrix: Matrix) -> list[str]:
         names.append(f"seasons-{dtype}")
     if analysis.preparation.gaps == "estimate":
         names.append(f"gaps-{dtype}")
-    if analysis.preview.axes.time in analysis.preview.dims and is_map(analysis.preview.grid):
+    preview = analysis.preview
+    if preview.axes.time in preview.dims and is_map(preview.grid, preview.axes):
         names.append(warm_up_of_sketches(matrix))
     if analysis.method.refine:
         names.append("refining")

@@ -7,9 +7,10 @@ again. The verdicts are those that ``score`` would give to all the monitored map
 import numpy as np
 import xarray as xr
 
+from rhd_dask.curves.axes import Axes
 from rhd_dask.curves.calendars import days_since_1970
 from rhd_dask.fpca.score_blocks import Status
-from rhd_dask.model.consecutive import suspect_variables
+from rhd_dask.model.consecutive import suspect_variables, with_any_time
 from rhd_dask.ops.changes import has_lost_cells
 from rhd_dask.ops.state.sketches import Sketches
 from rhd_dask.results.history import SUSPECTS, Reason, keys_of, rows_in
@@ -75,12 +76,13 @@ def _verdicts(
     """The flat ``SuspectReason`` of some sketches; and which break in the values that they have."""
     series = [dim for dim in maps.dims if dim != time and dim in {*maps.indexes} & {*known.indexes}]
     known = known.reindex({dim: maps.indexes[dim] for dim in series})
+    axes = with_any_time(Axes.of(maps), maps)
     has_sketch = maps.isel({SKETCH: -1}).notnull()
     at = {time: has_sketch.any([dim for dim in status.dims if dim != time]).values}
 
     def reasons_of(sketches: xr.DataArray) -> np.ndarray:
         found = xr.zeros_like(status, np.int8)
-        found[at] = suspect_variables(order, sketches.isel(at), known)["suspect_reason"]
+        found[at] = suspect_variables(order, sketches.isel(at), axes, known)["suspect_reason"]
         return found.values.ravel()
 
     reasons = reasons_of(maps)

@@ -88,11 +88,16 @@ class Anomalies(Step):
             place = needed[place]
         return along_time(curves, series.less_climatology, climatology, series.group_runs(place))
 
+    def seasons(self, maps: Curves) -> np.ndarray:
+        """The place in the climatology of each time of some prepared maps."""
+        assert self.climatology is not None
+        return _places_in(self.climatology, maps.labels[str(maps.axes.time)])
+
     def subtracted(self, maps: Curves, points: np.ndarray) -> np.ndarray:
         """(points, maps): what prepared maps have lost at a few flat points."""
         time_last = maps.with_data(maps.data.transpose(..., maps.axes.time))
         climatology = _at_cells(self.climatology, "climatology", time_last)
-        needed, place = np.unique(_places_in(climatology, times_of(time_last)), return_inverse=True)
+        needed, place = np.unique(self.seasons(maps), return_inverse=True)
         cells = zip(maps.along, np.unravel_index(points, maps.grid.shape), strict=True)
         means = climatology.variable.isel(
             {SEASON: needed} | {dim: xr.Variable("<point>", at) for dim, at in cells}

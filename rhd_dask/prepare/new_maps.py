@@ -87,12 +87,12 @@ def holds_maps(sample: xr.Dataset) -> bool:
     """Whether the curves of a result are fields in space."""
     if sample.attrs["runs_along_time"] or preparation_of(sample).fold:
         return False
-    return is_map(sample["mean_curve"])
+    return is_map(sample["mean_curve"], Axes.of(sample["mean_curve"]))
 
 
-def is_map(grid: xr.DataArray) -> bool:
+def is_map(grid: xr.DataArray, axes: Axes) -> bool:
     """Whether the points of a curve that does not run along time are a field in space."""
-    return Axes.of(grid).positions(grid) is not None or len({*grid.dims} - {VARIABLE}) > 1
+    return axes.positions(grid) is not None or len({*grid.dims} - {VARIABLE}) > 1
 
 
 def _coverage(sample: xr.Dataset, curves: Curves) -> Coverage:

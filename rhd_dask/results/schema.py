@@ -28,7 +28,7 @@ SHARE, EXAMPLE = "central_share", "example"
 _FOLD, _FOLD_AXIS, _COARSE = "held_out_fold", "held_out_axis", "coarse_point"
 _FEATURE, _SAMPLE_TIME = "texture_feature", "sample_time"
 PEER, _PEER_VARIABLE, _PEER_FEATURE = "peer_set", "peer_variable", "peer_feature"
-SKETCH, _LAG = "sketch_feature", "break_lag"
+SKETCH, _LAG, _ECHO = "sketch_feature", "break_lag", "fault_echo"
 CURVES, ALONG = "<curves>", "<along>"
 """Stand for the input's own dimensions: those that enumerate curves, and those along one."""
 
@@ -197,6 +197,10 @@ VARIABLES = {
     "sketch_point": _of_option((ALONG,), "flat position of the point in the fit", np.int32),
     "break_scale": _of_option((_LAG, "break_feature"), "usual change of a feature"),
     "break_limit": _of_option((_LAG, "break_test"), "limit of the statistic"),
+    "echo_season": _of_option(
+        (_ECHO,), "place in the climatology that a fault has spoilt", np.int32
+    ),
+    "echo_sketch": _of_option((SKETCH, _ECHO), "what that adds to a sketch", np.float32),
     "sample_scores": _of_option((COMPONENT, _SAMPLE_TIME), "of the sample, in time", np.float32),
     "sample_years": _of_option((_SAMPLE_TIME,), "their dates as years; NaN without dates"),
     "refined": _optional((LEVEL, CURVES), "its own directions were searched", np.bool_),

@@ -31,14 +31,18 @@ class BasePeriod(NamedTuple):
     first: float = -math.inf
     last: float = math.inf
     n_years: float = math.inf
+    window: int = 0  # the days that it was smoothed over
 
-    def widening(self, *times: np.ndarray) -> np.ndarray:
-        """How much more than those within the period some pairs of anomalies differ by chance.
+    def widening(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """How much more than those within the period anomalies at two times differ by chance.
 
         A mean of n years takes 1/n of the variance from each of them, and adds 1/n to any other.
+        Times within one window share a part of that.
         """
-        is_outside = np.any([(each < self.first) | (each > self.last) for each in times], axis=0)
-        return np.where(is_outside, math.sqrt(1 + 2 / (self.n_years - 1)), 1).astype(np.float32)
+        is_outside = (np.minimum(one, other) < self.first) | (np.maximum(one, other) > self.last)
+        share = (np.abs(one - other) / self.window).clip(max=1) if self.window else 1
+        share /= self.n_years
+        return np.where(is_outside, np.sqrt((1 + share) / (1 - share)), 1).astype(np.float32)
 
 
 class Changes(NamedTuple):

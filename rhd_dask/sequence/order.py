@@ -7,6 +7,7 @@ import numpy as np
 
 from rhd_dask.engine.storing import Saved, Stored
 from rhd_dask.sequence.breaks import BasePeriod, BreakLimits
+from rhd_dask.sequence.echoes import Echoes
 from rhd_dask.sequence.sketch import Sketcher, Tiling
 from rhd_dask.sequence.suspects import Blame, suspect_reasons
 
@@ -24,6 +25,7 @@ class MapOrder:
     sketcher: Sketcher
     limits: BreakLimits
     blame: Blame
+    echoes: Echoes | None = None  # of the sample's faults; they are taken out of every sketch
 
     def reasons(self, sketches: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The ``SuspectReason`` of each of one series' (features, maps) sketches.
@@ -48,6 +50,7 @@ class MapOrder:
             "base": limits.base._asdict() if limits.base != BasePeriod() else {},
             "lags": limits.lags.tolist(),
             "probe_tolerance": limits.probe_tolerance,
+            "has_echoes": self.echoes is not None,
             "blame": self.blame._asdict(),
         }
         variables = {
@@ -55,6 +58,8 @@ class MapOrder:
             "break_scale": limits.scales,
             "break_limit": limits.limits,
         }
+        if self.echoes:
+            variables["echo_season"], variables["echo_sketch"] = self.echoes
         return Saved(variables, {_DETAILS: json.dumps(details)})
 
     @classmethod
@@ -73,4 +78,7 @@ class MapOrder:
             details["probe_tolerance"],
         )
         sketcher = Sketcher(tiling, stored.read("sketch_point"), stored.read("weights") > 0)
-        return cls(sketcher, limits, Blame(**details["blame"]))
+        echoes = None
+        if details["has_echoes"]:
+            echoes = Echoes(stored.read("echo_season"), stored.read("echo_sketch"))
+        return cls(sketcher, limits, Blame(**details["blame"]), echoes)

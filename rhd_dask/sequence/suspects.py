@@ -10,11 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rhd_dask.sequence.breaks import COVERAGE, STILLNESS, TESTS, BreakLimits
+from rhd_dask.sequence.breaks import COVERAGE, STILLNESS, TESTS, BasePeriod, BreakLimits
 from rhd_dask.sequence.reasons import SuspectReason
 from rhd_dask.sequence.repeats import repeats
-
-_USUAL_MAPS = 16
 
 
 class Blame(NamedTuple):
@@ -24,6 +22,7 @@ class Blame(NamedTuple):
     clear_locally: float = 2  # the same for one tile or row, where an eddy or ice can jump
     soon: float = 0.04  # of the longest lag; only a clear break can be undone later than this
     calm: int = 4  # unbroken maps in a row that are taken as sound, at the start of a series
+    usual: int = 16  # earlier maps that tell what is usual
 
 
 def suspect_reasons(
@@ -123,7 +122,9 @@ class _Series:
     def _returns_to_usual(self, found: _Break, until: int) -> bool:
         """Whether a break leads nearer to what was usual before the map ``until``."""
         before = np.flatnonzero(self._apart(np.arange(until), until) <= self.limits.lags[-1])
-        some = before[:: len(before) // _USUAL_MAPS + 1]
+        if self.limits.base == BasePeriod():  # the seasons are in, so only recent maps will do
+            before = before[-self.blame.usual :]
+        some = before[:: len(before) // self.blame.usual + 1]
         shares = [self._share(found, other, found.at - 1) for other in some]
         return bool(shares and np.median(shares) > 0.5)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from rhd_dask.curves.axes import Axes
 from rhd_dask.curves.labels import label_texts, number_text, position_text
 from rhd_dask.prepare.new_maps import is_map
 from rhd_dask.results.arrangement import in_declared_order
@@ -35,7 +36,8 @@ class FaultWords(NamedTuple):
 
 def events_of_maps(result: xr.Dataset) -> Events | None:
     """None unless these are whole maps in time, and enough of them to hold an event."""
-    if preparation_of(result).fold or not is_map(grid_of(result)) or not Chronology.of(result):
+    grid = grid_of(result)
+    if preparation_of(result).fold or not is_map(grid, Axes.of(grid)) or not Chronology.of(result):
         return None
     events = Events(in_declared_order(result))
     return events if events.can_tell and has_all_points(result) else None

@@ -81,6 +81,30 @@ def lasting_faults(_: Setting) -> str:
     return table(["Faults of", "First day", "Every day", "The day after", "Later days"], rows)
 
 
+def audits(_: Setting) -> str:
+    """Faults that are in the sample itself, and so in its climatology."""
+    sst, rows = tasman(), []
+    for n_years in (3, 6, 22):
+        sound = sst.sel(time=slice(str(2004 - n_years), "2003"))
+        at = np.linspace(40, len(sound) - 50, 20).astype(int)
+        listed, gross, lasting = (sound.copy() for _ in range(3))
+        made = [*fault_tools()["faults"](sound.values, at).values()]
+        listed[at] = [made[k % len(made)][k] for k in range(len(at))]
+        gross[at[3]] += 273.15
+        gross[at[8], 8, 22:25] = -500
+        gross[at[13]] *= 0
+        lasting[at[3] : at[3] + 20] += 2
+        lasting[at[11] : at[11] + 10] += 273.15
+        rows.append([f"{n_years} years"])
+        for maps in (sound, listed, gross, lasting):
+            is_wrong = (abs(maps - sound) > 0).any(["lat", "lon"]).values
+            suspect = rhd_dask.analyze(maps, **MAPS).suspect.values
+            found = f"{suspect[is_wrong].sum()} of {is_wrong.sum()} / " * bool(is_wrong.any())
+            rows[-1].append(f"{found}{suspect[~is_wrong].sum()}")
+    kinds = ["Nothing planted", "The ten kinds", "Three gross days", "Two lasting faults"]
+    return table(["Found / other days suspect", *kinds], rows)
+
+
 def sound_records() -> Iterator[tuple[str, xr.DataArray, int, dict[str, Any]]]:
     """Each one's name, maps, number of fitted maps and options."""
     sst = tasman()
@@ -102,4 +126,6 @@ def sound_maps(_: Setting) -> str:
     return table(["Suspect, with nothing planted", "Fitted maps", "Later maps"], rows)
 
 
-STUDIES = {study.__name__: or_skip(study) for study in (map_faults, lasting_faults, sound_maps)}
+STUDIES = {
+    study.__name__: or_skip(study) for study in (map_faults, lasting_faults, audits, sound_maps)
+}

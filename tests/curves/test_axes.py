@@ -46,7 +46,7 @@ def test_nothing_is_detected_after_opening(along, monkeypatch):
     monkeypatch.setattr(Axes, "of", lambda data: seen.append(data.dims) or describe(data))
     steps = PreparationOptions(box=(-30, 50, 0, 225), monthly=True, anomalies=True)
     fit_sample(Analysis.of(source, steps, MethodOptions(factor=3)), NoCache())
-    assert seen == []
+    assert [dims for dims in seen if "season" not in dims] == []  # but for the climatology
 
 
 def test_a_command_makes_one_dry_run_and_one_preparation(rhd, monkeypatch):

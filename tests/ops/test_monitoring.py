@@ -232,7 +232,7 @@ def test_the_history_outlasts_its_runs(watch, rhd):
     rhd("report", job.output, "--history", "-o", "all.html")
     page = Path("all.html").read_text()
     assert "1 judged, 2 with an alert" in page and page.count('class="alert"') == 2
-    assert len(job.names()) == 2 and len(job.names("state")) <= 4
+    assert len(job.names()) == 2 and len(job.names("state")) <= 2 * 3  # of those two runs
     with pytest.raises(rhd_dask.InputError, match="holds no model"):
         rhd_dask.score(job.history, day(0))
 

@@ -68,10 +68,11 @@ def test_a_monitor_of_format_1_carries_on_with_the_history_of_its_kept_runs(rhd,
     assert before.alert.values.tolist() == [0, 1, 2] and before.run.values.tolist() == [3, 4, 5]
     last = xr.load_dataarray("in/0.nc")
     last.assign_coords(time=last.time + np.timedelta64(4, "D")).to_netcdf("in/4.nc")
-    (note,) = rhd("reprocess", "job.yaml", "--quiet").err.splitlines()
+    note, alert = rhd("reprocess", "job.yaml", "--quiet", status=3).err.splitlines()
     assert "The reference is from version 0.1.0" in note and "--mode refit" in note
+    assert "time=2001-03-05 has lost 1 of its 12 cells" in alert
     history = rhd_dask.open_result("out", history=True)
-    assert history.alert.values.tolist() == [0, 1, 0, 0]
+    assert history.alert.values.tolist() == [0, 1, 16, 0]
     xr.testing.assert_equal(history.isel(time=[0, 1]), before.isel(time=[0, 1]))
     assert rhd("reprocess", "job.yaml", "--quiet").err == ""
     rhd("reprocess", "job.yaml", "--mode", "refit", "--no-alert")

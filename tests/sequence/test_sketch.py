@@ -25,10 +25,13 @@ def features_of(result):
 
 def test_a_sketch_equals_brute_force(maps, result):
     tiling, features = features_of(result)
-    values = maps.values
+    values, (high, wide) = maps.values, tiling.tile
     bends = np.pad(np.diff(values, 2), [(0, 0), (0, 0), (1, 1)], constant_values=np.nan)
     for down, across in np.ndindex(features.means.shape[1:3]):
-        rows, columns = (slice(k * n, k * n + n) for k, n in zip((down, across), tiling.tile))
+        rows, columns = (
+            slice(down * high, (down + 1) * high),
+            slice(across * wide, (across + 1) * wide),
+        )
         means = np.nanmean(values[:, rows, columns], axis=(1, 2))
         np.testing.assert_allclose(features.means[0, down, across], means, rtol=1e-6)
         if np.isfinite(own := bends[:, rows, columns]).any():
