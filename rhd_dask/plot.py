@@ -269,6 +269,9 @@ def dd(
     for own, name, colour, marker in zip(depths, ("sample", "new"), _CYCLE, "o^", strict=False):
         size = 22 if len(own) < 300 else 6
         ax.scatter(own[:, 0], own[:, 1], size, colour, marker=marker, alpha=0.6, lw=0, label=name)
+    if (np.vstack(depths).max(axis=1) == 0).mean() > 0.5:
+        hint = "Most curves have depth 0 in both.\nFit fewer components, such as 2."
+        ax.text(0.04, 0.96, hint, transform=ax.transAxes, va="top")
     reach = max(own.max() for own in depths) or 0.5
     ax.axline((0, 0), slope=1, color="0.5", lw=0.8, ls="--")
     ax.set(xlabel="depth in the sample", ylabel="depth among the new curves", aspect="equal")

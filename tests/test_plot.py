@@ -137,5 +137,8 @@ def test_the_dd_plot_has_tukeys_depths_on_one_component(ax):
         for other, drawn in zip(both, points.get_offsets().T, strict=True):
             counts = np.minimum((other > own[:, None]).sum(1), (other < own[:, None]).sum(1))
             np.testing.assert_allclose(drawn, counts / (len(other) - (other is own)))
+    assert not ax.texts
+    plot.dd(rhd_dask.analyze(walks(12), n_components=8, n_directions=200), walks(5, seed=1), ax=ax)
+    assert "fewer components" in ax.texts[0].get_text()
     with pytest.raises(InputError, match="two of them at least"):
         plot.dd(result, walks(1))

@@ -8,7 +8,7 @@ import xarray as xr
 from rhd_dask.curves.axes import Axes, holds_dates, is_time_name
 from rhd_dask.curves.calendars import as_years, days_since_1970, within
 from rhd_dask.fpca.score_blocks import Status
-from rhd_dask.results.schema import COMPONENT, curve_dims, preparation_of
+from rhd_dask.results.schema import COMPONENT, MINUS, curve_dims, preparation_of
 from rhd_dask.sequence.events import Record
 
 _MOST_KEPT = 2**14  # of a sample's curves, in a result of scored ones: 44 years of days
@@ -51,8 +51,9 @@ class Chronology(NamedTuple):
     def record(self, result: xr.Dataset, places: np.ndarray) -> Record:
         """The scores of the curves at some places in the chronology."""
         scores = result["scores"].transpose(COMPONENT, ...)[:, self.rows[places]].values
-        is_dated = holds_dates(self.times) and len(places)
-        return Record(scores, as_years(self.times[places]) if is_dated else None)
+        # A change between two versions in one year says nothing of that season in others.
+        has_seasons = holds_dates(self.times) and len(places) and MINUS not in result.attrs
+        return Record(scores, as_years(self.times[places]) if has_seasons else None)
 
     def usual(self, sample: xr.Dataset) -> np.ndarray:
         """The places of a sample's sound curves; of its base period, if it has one."""

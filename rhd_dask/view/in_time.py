@@ -11,7 +11,7 @@ from rhd_dask.prepare.new_maps import is_map
 from rhd_dask.results.arrangement import in_declared_order
 from rhd_dask.results.examples import has_all_points
 from rhd_dask.results.record import Chronology
-from rhd_dask.results.schema import curve_dims, grid_of, preparation_of
+from rhd_dask.results.schema import MINUS, curve_dims, grid_of, preparation_of
 from rhd_dask.results.selection import pick
 from rhd_dask.sequence.events import SIGNIFICANT
 from rhd_dask.sequence.reasons import SuspectReason
@@ -36,6 +36,8 @@ class FaultWords(NamedTuple):
 
 def events_of_maps(result: xr.Dataset) -> Events | None:
     """None unless these are whole maps in time, and enough of them to hold an event."""
+    if MINUS in result.attrs:  # the comparison says exactly when two inputs differ
+        return None
     grid = grid_of(result)
     if preparation_of(result).fold or not is_map(grid, Axes.of(grid)) or not Chronology.of(result):
         return None

@@ -261,3 +261,13 @@ def test_92_changed_days_of_real_sst(tmp_path):
         np.testing.assert_allclose(
             rhd_dask.explain(result, {"time": day}).curve, expected, atol=1e-4
         )
+
+
+def test_a_change_in_one_year_is_no_event_in_the_others():
+    old = sst_grid(1096, freq="D")
+    new = old.copy()
+    new[400:492, :2] += 0.3
+    result = compare(new, old, **MAPS)
+    (event,) = rhd_dask.events(result).itertuples()
+    assert (event.start, event.n_times) == (old.indexes["time"][400], 92)
+    assert "Events" not in rhd_dask.summary(result)

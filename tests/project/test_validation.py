@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.distance import cdist
 from sklearn.metrics import roc_auc_score
 from support import shared
-from validation import detection, flags, fleets, paper, real_data
+from validation import detection, flags, fleets, paper, real_data, suspects
 
 import rhd_dask
 
@@ -81,3 +81,11 @@ def test_faulty_days_of_real_meters_are_found_among_their_own():
     shared("data/fleets")
     auc, found, false, *_ = fleets.meter_trial("household", True, 0)
     assert auc >= 0.93 and found >= 0.6 and false <= 0.015
+
+
+def test_planted_faults_in_real_days_are_suspect_and_sound_days_are_not():
+    shared("data/oisst_tasman.nc")
+    shares = {name: row[0] for name, row in suspects.fault_shares(1).items()}
+    after, other, _ = (shares.pop(name) for name in [*shares][-3:])
+    assert shares["All faults"] >= 0.97 and min(shares.values()) >= 0.85
+    assert after <= 0.05 and other <= 0.01
