@@ -3,6 +3,7 @@ import pytest
 from support import assert_same, planned, sst_grid
 
 import rhd_dask
+from rhd_dask.model.consecutive import MapsInTime
 from rhd_dask.model.model import Model
 
 MAPS = {"along": "lat,lon", "n_directions": 20}
@@ -62,3 +63,25 @@ def test_chunks_change_no_bit_of_a_sketch(maps, result):
 def test_a_grid_in_another_order_gets_the_same_sketches(maps, result):
     flipped = rhd_dask.score(result, maps[:, ::-1].transpose("time", "lon", "lat"))
     np.testing.assert_allclose(flipped.map_sketch, result.map_sketch, rtol=1e-6)
+
+
+@pytest.mark.parametrize("anomalies", [False, True])
+def test_sketches_cost_no_read_of_the_input(anomalies, monkeypatch):
+    maps, reads = sst_grid(60), []
+
+    def read(block):
+        reads.append(block.size)
+        return block
+
+    def values_read():
+        chunks = maps.chunk(time=10).data
+        lazy = maps.copy(data=chunks.map_blocks(read, meta=chunks._meta))
+        reads.clear()
+        with planned(block_rows=16):
+            fitted = rhd_dask.analyze(lazy[:50], anomalies=anomalies, **MAPS)
+            scored = rhd_dask.score(fitted, lazy[50:])
+        return sum(reads), "suspect" in scored
+
+    with_sketches, has_verdict = values_read()
+    monkeypatch.setattr(MapsInTime, "of", lambda *_: None)
+    assert has_verdict and values_read() == (with_sketches, False)
