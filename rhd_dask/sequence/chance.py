@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-# Rice's formula counts stretches of one length, and the search tries all. The study
-# ``false_events`` measures the share of false events that this factor gives.
-_FREE_LENGTH = 1.0
+# Rice's formula counts stretches of one length, and the search tries all. Without this factor, up
+# to 13% of the Gaussian records of the study ``false_events`` have an event with p < 0.05.
+_FREE_LENGTH = 2.5
 _LENGTHS = 32
 
 

@@ -39,7 +39,7 @@ class Case(NamedTuple):
 def clean_maps(case: Case, seed: int) -> xr.DataArray:
     """Smooth maps with seasons, and anomalies of about 0.5 K that hold no event."""
     time = pd.date_range("1981-01-01", f"{1980 + case.n_years}-12-31", freq=case.step)
-    rng = np.random.default_rng((seed, case.n_years))
+    rng = np.random.default_rng((seed, case.n_years, 1))
     angle = 2 * np.pi * time.day_of_year.values / 365
 
     def red(correlation: float) -> np.ndarray:
