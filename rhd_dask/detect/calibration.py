@@ -69,13 +69,13 @@ def calibrate(
     starts = np.cumsum([0, *sample.scored.sizes])
     groups = np.split(distinct.rows, np.searchsorted(distinct.rows, starts[1:-1]))
     picked = [task(np.take, statistics[k], rows - starts[k], 1) for k, rows in enumerate(groups)]
+    own_traits = sample.structure.traits.take(distinct.rows)
     if (numbers := sample.structure.traits.group) is not None:
-        gains = sample.structure.traits.take(distinct.rows).gain
-        some, n_groups = np.hstack(compute(picked)) * gains, int(numbers.max()) + 1
+        some, n_groups = np.hstack(compute(picked)) * own_traits.gain, int(numbers.max()) + 1
         battery = replace(battery, habits=fit_habits(statistics, sample.traits, some, n_groups))
     in_time_order = timeline is not None and timeline.stride == 1
     settings = np.array(rounding), in_time_order, clean
-    traits = literal(sample.structure.traits.take(distinct.rows))
+    traits = literal(own_traits)
     ((sizes, survival, groups_apart),) = compute(
         [task(_calibrate, battery, literal(distinct), picked, fence, traits, *settings)]
     )

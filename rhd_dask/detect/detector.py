@@ -1,9 +1,8 @@
 """What an outlier rule must provide, and what it is given."""
 
-import itertools
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -16,7 +15,7 @@ from rhd_dask.detect.held_out import Structure
 from rhd_dask.detect.traits import Traits
 from rhd_dask.engine.matrix import Matrix
 from rhd_dask.engine.storing import Saved, Stored
-from rhd_dask.engine.tasks import Lazy, in_batches, literal, persist, task
+from rhd_dask.engine.tasks import Lazy, literal, persist, task
 from rhd_dask.fpca.basis import Basis
 from rhd_dask.fpca.score_blocks import ScoreBlocks
 from rhd_dask.options import MethodOptions
@@ -46,12 +45,7 @@ class Evidence:
     @cached_property
     def traits(self) -> list[Lazy[Traits]]:
         """The traits of each block."""
-        traits, sizes = self.structure.traits, self.scored.sizes
-        edges = itertools.pairwise(np.cumsum([0, *sizes]))
-        parts = [literal(traits.take(slice(*pair))) for pair in edges]
-        if all(each is None for each in traits):
-            return [replace(part, inline=True) for part in parts]
-        return [*in_batches(persist, parts, 4 * len(traits) * max(sizes))]
+        return self.structure.traits.in_blocks(self.scored.sizes)
 
 
 class JudgedCurve(NamedTuple):

@@ -1,14 +1,23 @@
 """What the preparation has measured of each curve, and its prepared values no longer show."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+import dask.array as da
 import numpy as np
+
+from rhd_dask.engine.chunking import resliced
+from rhd_dask.engine.tasks import Lazy, chunks_of, in_batches, literal, persist, task
 
 _LEAST_SPREAD = 0.05  # of the logarithms of lengths, where most are equal
 
 
 class Traits(NamedTuple):
-    """One value for each curve; None without the option that gives it."""
+    """One value for each curve; None without the option that gives it.
+
+    Those of all the curves may be Dask arrays; ``take`` and ``in_blocks`` give plain ones.
+    """
 
     # Under ``align``:
     length: np.ndarray | None = None  # as recorded
@@ -20,11 +29,29 @@ class Traits(NamedTuple):
     texture: np.ndarray | None = None  # the same, of its texture
 
     def take(self, rows: np.ndarray | slice) -> "Traits":
-        return Traits(*(None if values is None else values[rows] for values in self))
+        return Traits(*(None if values is None else np.asarray(values[rows]) for values in self))
+
+    def in_blocks(self, sizes: list[int]) -> list[Lazy["Traits"]]:
+        """Those of each block of curves, where its tasks can read them."""
+        if all(values is None for values in self):
+            return [replace(literal(self), inline=True) for _ in sizes]
+        columns = [_in_blocks(values, sizes) for values in self]
+        parts = (task(Traits, *own) for own in zip(*columns, strict=True))
+        return [*in_batches(persist, parts, 4 * len(self) * max(sizes))]
 
     def has(self, name: str) -> bool:
         values = getattr(self, name)
         return values is not None and bool(values.any())
+
+
+def _in_blocks(
+    values: np.ndarray | da.Array | None, sizes: list[int]
+) -> Sequence[Lazy[Any] | None]:
+    if values is None:
+        return [None] * len(sizes)
+    if isinstance(values, da.Array):
+        return resliced(chunks_of(values), values.chunks[0], sizes)
+    return [literal(part) for part in np.split(values, np.cumsum(sizes)[:-1])]
 
 
 class UsualLength(NamedTuple):

@@ -1,19 +1,16 @@
 """From the stages' arrays to a labelled result."""
 
 import json
-import math
 from collections.abc import Mapping
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
 from rhd_dask import __version__
 from rhd_dask.curves.curves import Curves
 from rhd_dask.curves.notes import READING
-from rhd_dask.engine.chunking import run_chunks, run_sizes
-from rhd_dask.engine.tasks import Lazy, active_client, as_array, compute_into
+from rhd_dask.engine.gathering import IN_MEMORY_BYTES, Parts, gathered
 from rhd_dask.errors import InputError, without_secrets
 from rhd_dask.fpca.score_blocks import Status
 from rhd_dask.model.model import Model
@@ -42,10 +39,6 @@ from rhd_dask.results.schema import (
 from rhd_dask.results.selection import names_of, pick
 from rhd_dask.results.store import plain_coordinate
 
-IN_MEMORY_BYTES = 2**26
-"""Per-curve results beyond this size stay on the cluster, as Dask arrays."""
-
-_CHUNK_CURVES = 2**19
 _SOFTWARE_ATTRS = {
     "Conventions": "CF-1.11",
     "software": SOFTWARE,
@@ -193,36 +186,10 @@ def _add_subtracted(result: xr.Dataset, name: str, array: xr.DataArray) -> None:
 
 
 def _per_curve_arrays(curves: Curves, per_curve: PerCurve, sizes: dict[str, int]) -> dict[str, Any]:
-    """The variables per curve: in memory or, where large, as Dask arrays on the cluster."""
-    shape = curves.data.shape[: len(curves.dims)]
-    leading = {name: [sizes[dim] for dim in VARIABLES[name].dims[:-1]] for name in per_curve.parts}
-    row_bytes = sum(math.prod(n) * VARIABLES[name].dtype().nbytes for name, n in leading.items())
-    on_cluster = active_client() is not None and curves.data.chunks is not None
-    if on_cluster and row_bytes * math.prod(shape) > IN_MEMORY_BYTES:
-        return {
-            name: _lazy(parts, per_curve.sizes, leading[name], shape, VARIABLES[name].dtype)
-            for name, parts in per_curve.parts.items()
-        }
-    arrays: dict[str, np.ndarray] = {}
-    targets = []
-    for name in per_curve.parts:
-        arrays[name] = np.empty((*leading[name], *shape), VARIABLES[name].dtype)
-        flat = arrays[name].reshape(*leading[name], -1)
-        targets += np.split(flat, np.cumsum(per_curve.sizes)[:-1], axis=-1)
-    compute_into(targets, [part for parts in per_curve.parts.values() for part in parts])
-    return arrays
-
-
-def _lazy(
-    parts: list[Lazy[np.ndarray]],
-    sizes: list[int],
-    leading: list[int],
-    shape: tuple[int, ...],
-    dtype: type,
-) -> da.Array:
-    chunks = run_chunks(shape, _CHUNK_CURVES)
-    runs = tuple(run_sizes(chunks))
-    flat = as_array(parts, (*((n,) for n in leading), tuple(sizes)), dtype).rechunk(
-        {-1: runs}, method="tasks"
-    )
-    return flat.reshape(*leading, *shape).rechunk((*leading, *chunks), method="tasks")
+    variables = [
+        Parts(parts, [sizes[dim] for dim in VARIABLES[name].dims[:-1]], VARIABLES[name].dtype)
+        for name, parts in per_curve.parts.items()
+    ]
+    shape, may_stay = curves.data.shape[: len(curves.dims)], curves.data.chunks is not None
+    arrays = gathered(variables, per_curve.sizes, shape, may_stay)
+    return dict(zip(per_curve.parts, arrays, strict=True))

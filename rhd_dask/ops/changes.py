@@ -126,9 +126,12 @@ def _select_changed(curves: Curves, changed: np.ndarray, picks: list[np.ndarray]
     if unchanged.any():
         curves = curves.without(unchanged)
     masked = {reason: mask[part] & ~unchanged for reason, mask in curves.provenance.masked.items()}
+    per_curve = {
+        name: xr.Variable(curves.dims, values).isel(cut).data
+        for name, values in curves.provenance.per_curve.items()
+    }
     return curves.with_provenance(
-        masked=masked | {Status.UNCHANGED: unchanged},
-        per_curve={name: values[part] for name, values in curves.provenance.per_curve.items()},
+        masked=masked | {Status.UNCHANGED: unchanged}, per_curve=per_curve
     )
 
 

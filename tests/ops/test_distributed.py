@@ -4,11 +4,10 @@ import dask
 import dask.array as da
 import psutil
 import pytest
-from support import assert_same, planned, sst_grid, walks
+from support import PER_CURVE, assert_same, fleet, planned, sst_grid, walks
 
 import rhd_dask
-from rhd_dask.engine import regroup
-from rhd_dask.model import labelling
+from rhd_dask.engine import gathering, regroup
 from rhd_dask.ops.clusters.cluster import connect
 from rhd_dask.options import ClusterOptions
 from rhd_dask.results.store import write_store
@@ -48,8 +47,8 @@ def test_two_workers_give_the_bits_of_none(cluster, chunks, one_machine, monkeyp
 def test_large_results_stay_on_the_workers_and_are_written_from_there(
     cluster, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(labelling, "IN_MEMORY_BYTES", 0)
-    monkeypatch.setattr(labelling, "_CHUNK_CURVES", 70)
+    monkeypatch.setattr(gathering, "IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(gathering, "_CHUNK_CURVES", 70)
     data = sst_grid(12, 11, 20)
     with planned(block_rows=90):
         result = rhd_dask.analyze(data.chunk(lat=4), factor=2)
@@ -58,6 +57,20 @@ def test_large_results_stay_on_the_workers_and_are_written_from_there(
     assert_same(
         rhd_dask.open_result(tmp_path / "out.zarr"), alone(rhd_dask.analyze, data, factor=2)
     )
+
+
+def test_what_is_measured_against_the_groups_stays_there_too(cluster, monkeypatch):
+    monkeypatch.setattr(gathering, "IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(gathering, "_CHUNK_CURVES", 70)
+    data, options = fleet(), {"fold": "day", "by": "meter", "n_directions": 50}
+    names = [*PER_CURVE, "peer_distance", "peer_texture_distance", "peer_gain"]
+    with planned(block_rows=190):
+        result = rhd_dask.analyze(data.chunk(meter=7), **options)
+        scored = rhd_dask.score(result, fleet(seed=1).chunk(meter=7))
+    assert result.peer_distance.chunks and scored.peer_distance.chunks
+    expected = alone(rhd_dask.analyze, data, **options)
+    assert_same(result, expected, names)
+    assert_same(scored, alone(rhd_dask.score, expected, fleet(seed=1)), names)
 
 
 def test_every_server_listens_on_loopback(cluster):

@@ -1,6 +1,7 @@
 """The step that turns each curve into its departure from its group, and what it stores."""
 
 import json
+import operator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -11,10 +12,11 @@ import xarray as xr
 from rhd_dask.curves.curves import VARIABLE, Curves, Workload
 from rhd_dask.curves.notes import warn_data
 from rhd_dask.detect.texture import Features
+from rhd_dask.engine.gathering import Parts, gathered
 from rhd_dask.engine.matrix import Matrix
 from rhd_dask.engine.storing import Saved
 from rhd_dask.engine.stripe import Stripe, StripeFormat, Stripes
-from rhd_dask.engine.tasks import Lazy, compute_into, in_batches, literal, persist
+from rhd_dask.engine.tasks import Lazy, compute, in_batches, literal, persist, task
 from rhd_dask.errors import InputError
 from rhd_dask.log import stage
 from rhd_dask.prepare.peers.groups import Groups
@@ -75,9 +77,14 @@ class CompareWithPeers(Step):
         stripes, (peers,) = matrix.rows, persist([literal(self.peers)])
         sent = (literal(places.ravel()[span]) for span in stripes.spans)
         groups = [*in_batches(persist, sent, 4 * max(stripes.sizes))]
-        found = np.empty((3, places.size), np.float32)
-        judged = [stripes.task(k, _judge, own, peers) for k, own in enumerate(groups)]
-        compute_into([found[:, span] for span in stripes.spans], persist(judged))
+        judged = persist([stripes.task(k, _judge, own, peers) for k, own in enumerate(groups)])
+        variables = [
+            Parts([task(operator.getitem, part, k) for part in judged], (), np.float32)
+            for k in range(3)
+        ]
+        may_stay = curves.data.chunks is not None
+        distance, texture, gain = gathered(variables, stripes.sizes, places.shape, may_stay)
+        counts = compute([task(_n_against_all, *pair) for pair in zip(judged, groups, strict=True)])
 
         parts: list[Lazy[np.ndarray]] = [
             replace(stripes.task(k, _standardized, own, peers), inline=True)
@@ -94,12 +101,12 @@ class CompareWithPeers(Step):
                 storage=replace(curves.storage, packings=(), read_once=False),
                 unadjusted=curves.unadjusted or curves,
             )
-            .with_attrs(n_against_all=int(np.count_nonzero((places.ravel() == 0) & (found[0] > 0))))
+            .with_attrs(n_against_all=sum(counts))
             .with_per_curve(
                 peer_group=places,
-                peer_distance=found[0],
-                peer_texture_distance=found[1],
-                peer_gain=found[2],
+                peer_distance=distance,
+                peer_texture_distance=texture,
+                peer_gain=gain,
             )
         )
 
@@ -168,6 +175,10 @@ def _require_company(groups: Groups, by: tuple[str, ...]) -> None:
 
 def _judge(stripe: Stripe, groups: np.ndarray, peers: Peers) -> np.ndarray:
     return peers.judge(stripe, groups)
+
+
+def _n_against_all(judged: np.ndarray, groups: np.ndarray) -> int:
+    return int(np.count_nonzero((groups == 0) & (judged[0] > 0)))
 
 
 def _standardized(stripe: Stripe, groups: np.ndarray, peers: Peers) -> np.ndarray:
