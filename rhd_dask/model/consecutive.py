@@ -18,7 +18,8 @@ from rhd_dask.prepare.anomalies import Anomalies
 from rhd_dask.prepare.new_maps import is_map
 from rhd_dask.prepare.steps import Preparation
 from rhd_dask.results.schema import SKETCH
-from rhd_dask.sequence.breaks import FEWEST_MAPS, BasePeriod, BreakLimits
+from rhd_dask.sequence.base_period import BasePeriod
+from rhd_dask.sequence.breaks import FEWEST_MAPS, BreakLimits
 from rhd_dask.sequence.echoes import find_echoes
 from rhd_dask.sequence.order import MapOrder
 from rhd_dask.sequence.sketch import Sketcher, Tiling
@@ -26,6 +27,7 @@ from rhd_dask.sequence.suspects import Blame
 
 _MOST_MAPS = 2**20  # the client holds their sketches
 _GREGORIAN = {"standard", "gregorian", "proleptic_gregorian"}
+_YEARS = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
 _ADDITIVE = None, (), ("log",)  # the transforms under which an anomaly is a value less its mean
 
 
@@ -141,8 +143,8 @@ class MapsInTime:
         if not (step := self._anomalies) or step.base is None:
             return BasePeriod()
         days = np.unique(days_since_1970(step.base.times))
-        n_years = max(float(len(days) * np.median(np.diff(days))) / 365, 2)
-        return BasePeriod(float(days[0]), float(days[-1]), n_years, step.window_days or 0)
+        year = _YEARS.get(self._axes.calendar or "", 365.25)
+        return BasePeriod.of(days, year, step.window_days or 0)
 
 
 def suspect_variables(

@@ -107,6 +107,19 @@ class Spells:
                         highest = grade
                         yield int(rows[k])
 
+    def worsened(self) -> Iterator[int]:
+        """The rows of suspect maps four times as outlying as any earlier one of their run.
+
+        A fault that goes on must not hide a graver one.
+        """
+        for rows, now, outlyingness in zip(self.rows, self.now, self.outlyingness, strict=True):
+            has, lacks = _split(now, Reason.SUSPECT)
+            broken = np.flatnonzero(has)
+            starts = np.diff((np.cumsum(lacks) + self.stretch)[broken]) > 0
+            for own in np.split(broken, np.flatnonzero(starts) + 1):
+                so_far = np.fmax.accumulate(np.fmax(outlyingness[own], 0.5))
+                yield from rows[own[1:][so_far[1:] > 4 * so_far[:-1]]].tolist()
+
 
 def _bits(history: xr.Dataset) -> np.ndarray:
     return np.where(history["status"].values == Status.UNCHANGED, -1, history["alert"].values)

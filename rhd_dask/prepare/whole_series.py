@@ -61,12 +61,13 @@ class GatherSeries(Step):
         most_rows = max(SMALL_ROWS // n_periods, 1)  # a stripe's curves must fit a block of scores
         stripe_bytes = Resources.available().stripe_bytes
         view = RowView(data.data, data.ndim - 1, stripe_bytes, most_rows, curves.storage)
+        chunk_bytes = min(_CHUNK_BYTES, stripe_bytes)
         if curves.dry_run:
-            rows = run_chunks(data.shape[:-1], max(_CHUNK_BYTES // (8 * view.width), 1))
+            rows = run_chunks(data.shape[:-1], max(chunk_bytes // (8 * view.width), 1))
             stripes, values = None, da.empty(data.shape, chunks=(*rows, -1), dtype=data.dtype)
         else:
             stripes = view.stripes
-            values = stripes.to_array(data.shape, data.ndim - 1, _CHUNK_BYTES)
+            values = stripes.to_array(data.shape, data.ndim - 1, chunk_bytes)
         whole = replace(curves.with_data(data.copy(deep=False, data=values)), rows=stripes)
         return whole.with_provenance(views=[*curves.provenance.views, view])
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rhd_dask.detect.tails import TailSearch
+from rhd_dask.sequence.base_period import BasePeriod
 from rhd_dask.sequence.reasons import SuspectReason
 from rhd_dask.sequence.repeats import repeats
 from rhd_dask.sequence.sketch import Tiling
@@ -25,26 +26,6 @@ _HABIT = 0.25  # with more repeats than this share, the product repeats its maps
 _BATCH = 2048  # pairs that are compared at once
 
 
-class BasePeriod(NamedTuple):
-    """The days that the maps' climatology was taken over; all days if they have none."""
-
-    first: float = -math.inf
-    last: float = math.inf
-    n_years: float = math.inf
-    window: int = 0  # the days that it was smoothed over
-
-    def widening(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """How much more than those within the period anomalies at two times differ by chance.
-
-        A mean of n years takes 1/n of the variance from each of them, and adds 1/n to any other.
-        Times within one window share a part of that.
-        """
-        is_outside = (np.minimum(one, other) < self.first) | (np.maximum(one, other) > self.last)
-        share = (np.abs(one - other) / self.window).clip(max=1) if self.window else 1
-        share /= self.n_years
-        return np.where(is_outside, np.sqrt((1 + share) / (1 - share)), 1).astype(np.float32)
-
-
 class Changes(NamedTuple):
     """From one map to another. Each is (features, pairs), and NaN where either map has a gap."""
 
@@ -58,9 +39,17 @@ class Changes(NamedTuple):
 
     @classmethod
     def between(
-        cls, tiling: Tiling, later: np.ndarray, earlier: np.ndarray, widening: np.ndarray | int = 1
+        cls,
+        tiling: Tiling,
+        later: np.ndarray,
+        earlier: np.ndarray,
+        widening: np.ndarray | int = 1,
+        roughness_step: float = 0,
     ) -> "Changes":
-        """Of the (features, pairs) sketches of some pairs of maps."""
+        """Of the (features, pairs) sketches of some pairs of maps.
+
+        As much as ``roughness_step`` in the logarithm of a layer's roughness is no change.
+        """
         with np.errstate(all="ignore"):
             change = tiling.split((later - earlier) / widening)
             padded = np.pad(change.means, [(0, 0), (1, 1), (1, 1), (0, 0)], constant_values=np.nan)
@@ -71,13 +60,18 @@ class Changes(NamedTuple):
                 np.where(in_both, tiling.split(each).roughness, 0).sum(axis=(1, 2))
                 for each in (later, earlier)
             )
+            ratio = np.log(now / before).clip(-20, 20)
+            allowed = np.nan_to_num(ratio).clip(-roughness_step, roughness_step)
+            if roughness_step:
+                excused = tiling.split(later).roughness * -np.expm1(-allowed[:, None, None])
+                change.roughness[:] -= excused / widening
             parts = (
                 _mean(change.means, (1, 2)),
                 change.means,
                 change.means - _mean(np.array(around), 0),
                 change.rows[:, 2:] - 2 * change.rows[:, 1:-1] + change.rows[:, :-2],
                 change.roughness,
-                np.log(now / before).clip(-20, 20),
+                ratio - allowed,
                 later[-1] - earlier[-1],
             )
         return cls(*(part.reshape(math.prod(part.shape[:-1]), later.shape[1]) for part in parts))
@@ -183,6 +177,8 @@ class BreakLimits:
             earlier = later - rng.integers(shortest, longest, len(later)) - 1
             lag = 1.2 * float(np.median(times[longest:] - times[:-longest]))
             near = times[later % n_times] - times[earlier % n_times] <= lag
+            is_plain = ~base.has_seam_between(times[later % n_times], times[earlier % n_times])
+            near &= is_plain | (is_plain.mean() < 0.75)
             later, earlier = later[near], earlier[near]
             widening = base.widening(times[later % n_times], times[earlier % n_times])
             changes = Changes.between(tiling, flat[:, later], flat[:, earlier], widening)
@@ -212,13 +208,20 @@ class BreakLimits:
         """
         lags = self.lags.searchsorted(np.abs(times[later] - times[earlier]))
         widening = self.base.widening(times[later], times[earlier])
+        at_seam = self.base.has_seam_between(times[later], times[earlier])
         sizes = np.zeros((len(TESTS), len(later)))
-        for number in np.unique(lags).tolist():
-            own, lag = np.flatnonzero(lags == number), min(number, len(self.lags) - 1)
+        for number, is_at_seam in {*zip(lags.tolist(), at_seam.tolist(), strict=True)}:
+            own = np.flatnonzero((lags == number) & (at_seam == is_at_seam))
+            lag = min(number, len(self.lags) - 1)
+            scales, step = self.scales[lag].copy(), 0.0
+            if is_at_seam:  # one year of the mean gives way to another, as unlike as any two maps
+                scales[:-1] = np.hypot(scales, self.scales[-1] / (self.base.n_years - 1))[:-1]
+                step = self.base.roughness_step
             for pairs in np.split(own, range(_BATCH, len(own), _BATCH)):
                 maps = sketches[:, later[pairs]], sketches[:, earlier[pairs]]
-                scaled = Changes.between(self.tiling, *maps, widening[pairs]).over(self.scales[lag])
+                scaled = Changes.between(self.tiling, *maps, widening[pairs], step).over(scales)
                 sizes[:, pairs] = _statistics(scaled) / self.limits[lag, :, None]
+        sizes[STILLNESS, at_seam] = 0
         sizes[COVERAGE + 1 :, lags == len(self.lags)] = 0
         return sizes
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rhd_dask.engine.storing import Saved, Stored
-from rhd_dask.sequence.breaks import BasePeriod, BreakLimits
+from rhd_dask.sequence.base_period import BasePeriod
+from rhd_dask.sequence.breaks import BreakLimits
 from rhd_dask.sequence.echoes import Echoes
 from rhd_dask.sequence.sketch import Sketcher, Tiling
 from rhd_dask.sequence.suspects import Blame, suspect_reasons

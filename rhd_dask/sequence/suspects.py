@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rhd_dask.sequence.breaks import COVERAGE, STILLNESS, TESTS, BasePeriod, BreakLimits
+from rhd_dask.sequence.base_period import BasePeriod
+from rhd_dask.sequence.breaks import COVERAGE, STILLNESS, TESTS, BreakLimits
 from rhd_dask.sequence.reasons import SuspectReason
 from rhd_dask.sequence.repeats import repeats
 
@@ -112,7 +113,7 @@ class _Series:
             if sizes.max() <= 1:
                 if not fault.is_clear or self._share(fault, at, sound) < 0.5:
                     return at, False
-            elif is_break:
+            elif is_break or (reason == SuspectReason.LOST_COVERAGE) != (sizes[COVERAGE] > 1):
                 reason = self._break(at, sound, sizes).reason
             elif not fault.may_last:
                 return at, False

@@ -227,7 +227,7 @@ def test_two_inputs_are_compared_in_one_read_of_each(form, other, inputs, cluste
 @pytest.mark.slow
 def test_no_task_holds_either_of_two_inputs(larger_inputs, cluster):
     with watching(cluster, task_bytes=2**23) as seen:
-        rhd_dask.analyze(larger_inputs("files"), minus=larger_inputs("curves.zarr"))
+        rhd_dask.analyze(larger_inputs("files"), minus=larger_inputs("curves.zarr"), **QUICK)
     assert 0 < max(seen.peaks.values()) < 8 * 8 * N * 80 / 2
 
 

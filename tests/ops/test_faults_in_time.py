@@ -85,6 +85,13 @@ def test_a_fault_that_lasts_is_one_alert_and_gets_its_end(watch):
     assert_as_one_score(watch)
 
 
+def test_a_fault_that_goes_on_hides_no_graver_one(watch):
+    send(watch, [0, 1], 3, status=3)
+    (line,) = send(watch, 2, 273.15, status=3)
+    assert "time=2002-01-03 is suspect" in line and "[broken data]" in line
+    assert send(watch, 3, 273.15) == []
+
+
 def test_a_late_day_is_missed_once_and_changes_the_verdicts_around_it(watch):
     watch.put("day001.nc", LATER[[0]].assign_coords(time=LATER.time[[1]]))
     (line,) = send(watch, 2, status=3)
@@ -189,6 +196,7 @@ def test_an_upgraded_folder_counts_its_old_faults_and_names_the_one_that_goes_on
     sample = sample.sortby("time")
     days, end = sample[:30].copy(), sample.time.values[-1]
     days["time"] = end + np.arange(1, 31) * np.timedelta64(1, "D")
+    days += np.random.default_rng(0).normal(0, 0.1, days.shape)  # or they would be repeats
     days[[3, 9, 15, 21, 28, 29]] += 30
     days.to_netcdf("in/later.nc")
     err = rhd("reprocess", "job.yaml", "--quiet", "--alert", status=3).err

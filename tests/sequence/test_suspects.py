@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 from support import assert_same, retune
 
 import rhd_dask
-from rhd_dask.sequence.breaks import BasePeriod
+from rhd_dask.sequence.base_period import BasePeriod
 from rhd_dask.sequence.reasons import SuspectReason
 from rhd_dask.sequence.suspects import Blame
 
@@ -159,3 +159,19 @@ def test_a_gross_fault_is_not_blamed_on_its_date_in_other_years(window, later, t
     rhd_dask.save_result(result, tmp_path / "fitted.nc")
     later[36] += 2
     assert found(rhd_dask.score(tmp_path / "fitted.nc", later)) == {36: "jump"}
+
+
+@pytest.mark.parametrize(
+    ("start", "calendar"), [("2001-01-01", "standard"), ("2001-07-01", "360_day")]
+)
+def test_the_steps_of_a_short_climatology_are_no_breaks(start, calendar):
+    """So many cells, changing so slowly, have a roughness that is nearly constant."""
+    time = xr.date_range(start, "2005-12-30", calendar=calendar)
+    noise = np.random.default_rng(0).normal(size=(200 + len(time), 32, 40))
+    values = lfilter([0.1], [1, -0.98], noise, axis=0)[200:]
+    maps = xr.DataArray(values, {"time": time, "lat": np.arange(32.0), "lon": np.arange(40.0)})
+    fitted = rhd_dask.analyze(maps.sel(time=slice("2003")), **MAPS)
+    later = maps.sel(time=slice("2004", None))
+    assert fitted.suspect.sum() + rhd_dask.score(fitted, later).suspect.sum() <= 5
+    later[0] += 1
+    assert found(rhd_dask.score(fitted, later[:5])) == {0: "jump"}

@@ -75,6 +75,8 @@ def _news_of_maps(verdicts: Verdicts, journal: Journal, time: str) -> News:
     # Without suspects, a run of outliers may hide a fault, so each is an alert.
     outliers = [*spells.unusual()] if "suspect" in batch else slice(None)
     reasons[outliers] = Reason.OUTLIER * is_new_outlier[outliers]
+    worse = [row for row in spells.worsened() if is_new_outlier[row]]
+    reasons[worse] = Reason.SUSPECT | Reason.OUTLIER
 
     # What a new reference finds in the past is counted, unless it goes on.
     is_past = spells.is_past() & is_anew
