@@ -12,7 +12,7 @@ from rhd_dask.engine.reduction import Panel, Reduction, reduce_stripes
 from rhd_dask.engine.stripe import Stripes
 from rhd_dask.engine.tasks import Lazy, literal
 
-_PANEL_VALUES = 2**19
+_PANEL_VALUES = 2**16  # a panel that spans two stripes travels whole
 _COUNTS = "difference_count", "common_count", "only_first_count", "only_second_count"
 _N_SUMS = len(_COUNTS) + 2  # the other rows of a partial result are maxima
 
