@@ -54,7 +54,8 @@ def _traits(curves: Curves, preparation: Preparation) -> Traits:
         if isinstance(step, CommonPoints) and step.clock is not None:
             reading = step.clock.step / flat["recorded_length"]
         if isinstance(step, CompareWithPeers) and step.lengths is not None:
-            length = np.where(flat["peer_group"], length / step.lengths[flat["peer_group"]], 1)
+            group = np.asarray(flat["peer_group"])
+            length = np.where(group, length / step.lengths[group], 1)
     of_peers = "peer_group", "peer_gain", "peer_distance", "peer_texture_distance"
     return Traits(length, reading, *map(flat.get, of_peers))
 

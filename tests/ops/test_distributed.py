@@ -63,7 +63,7 @@ def test_what_is_measured_against_the_groups_stays_there_too(cluster, monkeypatc
     monkeypatch.setattr(gathering, "IN_MEMORY_BYTES", 0)
     monkeypatch.setattr(gathering, "_CHUNK_CURVES", 70)
     data, options = fleet(), {"fold": "day", "by": "meter", "n_directions": 50}
-    names = [*PER_CURVE, "peer_distance", "peer_texture_distance", "peer_gain"]
+    names = [*PER_CURVE, "peer_group", "peer_distance", "peer_texture_distance", "peer_gain"]
     with planned(block_rows=190):
         result = rhd_dask.analyze(data.chunk(meter=7), **options)
         scored = rhd_dask.score(result, fleet(seed=1).chunk(meter=7))

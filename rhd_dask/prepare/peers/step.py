@@ -82,8 +82,9 @@ class CompareWithPeers(Step):
             Parts([task(operator.getitem, part, k) for part in judged], (), np.float32)
             for k in range(3)
         ]
+        variables.append(Parts(groups, (), np.int32))
         may_stay = curves.data.chunks is not None
-        distance, texture, gain = gathered(variables, stripes.sizes, places.shape, may_stay)
+        distance, texture, gain, group = gathered(variables, stripes.sizes, places.shape, may_stay)
         counts = compute([task(_n_against_all, *pair) for pair in zip(judged, groups, strict=True)])
 
         parts: list[Lazy[np.ndarray]] = [
@@ -103,7 +104,7 @@ class CompareWithPeers(Step):
             )
             .with_attrs(n_against_all=sum(counts))
             .with_per_curve(
-                peer_group=places,
+                peer_group=group,
                 peer_distance=distance,
                 peer_texture_distance=texture,
                 peer_gain=gain,
