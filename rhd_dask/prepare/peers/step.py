@@ -58,6 +58,7 @@ class CompareWithPeers(Step):
                 lengths = np.array(medians.reindex(range(len(names))), float)
                 lengths[0] = np.nanmedian(recorded)
             fitted = replace(self, names=names, peers=peers, width=grid.size, lengths=lengths)
+        with stage("Departures from the groups"):
             curves = fitted._compared(sample, matrix, places)
         if (share := curves.provenance.attrs["n_against_all"] / places.size) > 0.5:
             warn_data(
