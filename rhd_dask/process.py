@@ -41,8 +41,8 @@ def return_free_memory() -> None:
 
     glibc keeps what a thread has freed, and the scheduler's thread frees copies of the basis.
     """
-    trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
-    if trim and is_command():
+    is_ours = sys.platform == "linux" and is_command()
+    if is_ours and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 
 

@@ -24,6 +24,7 @@ from dask.optimization import cull
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 
 from rhd_dask.engine.blas import one_blas_thread
+from rhd_dask.process import return_free_memory
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
@@ -196,6 +197,7 @@ def in_batches(
     parts = iter(parts)
     while batch := list(itertools.islice(parts, max(_BATCH_BYTES // bytes_each, 1))):
         yield from verb(batch)
+        return_free_memory()
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from rhd_dask.errors import InputError
 from rhd_dask.fpca.fill_values import VALUE_RANGE, warn_of_fill_values
 from rhd_dask.prepare.peers.groups import Groups, Members
 from rhd_dask.prepare.peers.spreads import Moments, Spreads, departures
+from rhd_dask.process import return_free_memory
 
 FEWEST = 4
 """Curves that a group needs: with one set aside and one taken out, two still show a spread."""
@@ -146,6 +147,7 @@ def fit_peers(
     for _ in range(len(aspects.columns) + len(aspects.textures)):
         fields = zip(*(part.moments.pop(0) for part in parts if part.moments), strict=True)
         moments = Moments(*map(np.concatenate, fields))
+        return_free_memory()
         spreads.append(Spreads.fit(moments, counts[kept], members.families[kept]))
     digested = np.concatenate([part.digests for part in parts])
     return members.names[kept], Peers(aspects, spreads, counts[kept], digested)
