@@ -20,8 +20,8 @@ from rhd_dask.prepare.periods import NoWholePeriod
 from rhd_dask.results.history import Reason, history_of
 from rhd_dask.results.schema import curve_dims
 from rhd_dask.results.selection import timeline_dim
+from rhd_dask.sequence.breaks import tolerated_loss
 
-_LEAST_LOSS = 0.01, 100  # a share of a map's cells, or a number; losing fewer than both is no fault
 _HABIT = 0.05  # with gaps in a greater share of the reference's maps, they are part of the product
 
 
@@ -171,4 +171,4 @@ def has_lost_cells(reference: xr.Dataset, missing: np.ndarray) -> np.ndarray:
     if "share_observed" in reference:
         shares = reference["share_observed"].values[reference["status"].values == Status.USED]
         usual = n_cells * (1 - shares.min())
-    return missing > usual + min(_LEAST_LOSS[0] * n_cells, _LEAST_LOSS[1])
+    return missing > usual + tolerated_loss(n_cells)

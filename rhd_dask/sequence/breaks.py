@@ -21,9 +21,13 @@ _OFFSETS = 1, 2, 4, 8, 16, 64, 256  # between the maps of the pairs that limits 
 _PAIRS_AT_LONGER_LAGS = 2048
 _USUAL = 0.8  # the quantile of a feature's changes that is its scale: faults may hold the rest
 _LEAST_SCALE = 0.3  # of the median of its kind: a tile under ice hardly changes for most of a year
-_LEAST_LOSS = 0.01, 100  # a share of the cells, or a number; losing fewer than both is no break
 _HABIT = 0.25  # with more repeats than this share, the product repeats its maps by design
 _BATCH = 2048  # pairs that are compared at once
+
+
+def tolerated_loss(n_cells: int) -> float:
+    """How many of its cells a map may lose before that is a fault."""
+    return min(0.01 * n_cells, 100)
 
 
 class Changes(NamedTuple):
@@ -166,7 +170,6 @@ class BreakLimits:
             return None
         tolerance = 0.01 * float(np.quantile(steps[steps > 0], 0.95))
         is_repeat = np.concatenate([repeats(each, tolerance) for each in probes.swapaxes(0, 1)])
-        least_loss = max(min(_LEAST_LOSS[0] * n_cells, _LEAST_LOSS[1]), 0.5)
         lags, scales, limits = [], [], []
         for shortest, longest in zip((0, *_OFFSETS), _OFFSETS, strict=False):
             later = np.flatnonzero((np.arange(flat.shape[1]) % n_times >= longest) & ~is_repeat)
@@ -183,7 +186,7 @@ class BreakLimits:
             widening = base.widening(times[later % n_times], times[earlier % n_times])
             changes = Changes.between(tiling, flat[:, later], flat[:, earlier], widening)
             lags.append(lag)
-            scales.append(_scales(changes, least_loss))
+            scales.append(_scales(changes, n_cells))
             search = TailSearch(0.02, run_length=min(longest, 8))
             found = _statistics(changes.over(scales[-1]))
             limits.append([search.fit(values).limit(_CHANCE) for values in found])
@@ -226,7 +229,7 @@ class BreakLimits:
         return sizes
 
 
-def _scales(changes: Changes, least_loss: float) -> np.ndarray:
+def _scales(changes: Changes, n_cells: int) -> np.ndarray:
     """The usual size of each feature's change; NaN for one that no pair has."""
     scales = []
     for part in changes[:-1]:
@@ -237,4 +240,4 @@ def _scales(changes: Changes, least_loss: float) -> np.ndarray:
             if (layer > 0).any():
                 np.maximum(layer, _LEAST_SCALE * np.median(layer[layer > 0]), out=layer)
         scales.append(np.where(own > 0, own, np.nan))
-    return np.concatenate([*scales, [least_loss]])
+    return np.concatenate([*scales, [max(tolerated_loss(n_cells), 0.5)]])
