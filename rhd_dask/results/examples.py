@@ -60,7 +60,8 @@ def is_curve_at(result: xr.Dataset, row: int, values: np.ndarray) -> bool:
 def has_all_points(result: xr.Dataset) -> bool:
     """Whether the result has not been cut along its points."""
     weights, functions = (flat_values(result, name) for name in ("weights", "eigenfunction"))
-    return bool(np.allclose(np.nansum(weights * functions**2, axis=1), 1, rtol=0, atol=1e-9))
+    norms = [np.nansum(weights * function**2) for function in functions]  # the basis may be large
+    return bool(np.allclose(norms, 1, rtol=0, atol=1e-9))
 
 
 def _with_order_checked(result: xr.Dataset) -> xr.Dataset:

@@ -18,15 +18,25 @@ class Patterns(NamedTuple):
 
 
 def patterns_of(
-    functions: np.ndarray, eigenvalues: np.ndarray, weights: np.ndarray, variable: np.ndarray
+    functions: np.ndarray,
+    eigenvalues: np.ndarray,
+    scales: np.ndarray,
+    areas: np.ndarray,
+    variable: np.ndarray,
 ) -> Patterns:
-    """From (J, p) eigenfunctions of comparable units, and each point's weight and variable.
+    """From (J, p) eigenfunctions, and each point's scale to comparable units, area and variable.
 
     The three kinds of series share the chance of a false event equally.
     """
-    means = np.array([functions @ (weights * (variable == k)) for k in range(variable.max() + 1)])
-    regions = _regions(functions, np.sqrt(eigenvalues), weights)
-    rounding = 1e-6 * np.sqrt(weights.sum())  # curves that were standardized have no mean
+    used = np.flatnonzero(areas > 0)
+    own_points = (used[variable[used] == k] for k in range(variable.max() + 1))
+    means = np.array([sums_over(functions, own, (areas * scales)[own]) for own in own_points])
+    # Points are picked by their values, so the order of the grid does not matter.
+    step = -(-len(used) // _MOST_POINTS)
+    picked = used[np.argsort((functions[0] * scales)[used], kind="stable")[step // 2 :: step]]
+    at_picked = functions[:, picked] * scales[picked]
+    regions = _regions(at_picked, np.sqrt(eigenvalues), step * areas[picked])
+    rounding = 1e-6 * np.sqrt(areas.sum())  # curves that were standardized have no mean
     kinds = [kind[np.linalg.norm(kind, axis=1) > rounding] for kind in (means, regions)]
     kinds.append(np.eye(len(functions)))
     shares = np.concatenate([np.full(len(kind), 1 / max(len(kind), 1)) for kind in kinds])
@@ -34,17 +44,17 @@ def patterns_of(
     return Patterns(contrasts, shares / shares.sum(), contrasts**2 @ eigenvalues)
 
 
-def _regions(functions: np.ndarray, deviations: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The means of groups of points that rise and fall together: k-means on their correlations.
+def sums_over(functions: np.ndarray, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weighted sum of each function over some points. A large basis is not copied."""
+    return np.array([function[points] @ weights for function in functions])
 
-    Points are picked by their values, so the order of the grid does not matter.
-    """
-    step = -(-len(weights) // _MOST_POINTS)
-    picked = np.argsort(functions[0], kind="stable")[step // 2 :: step]
-    loadings, weights = functions[:, picked].T * deviations, step * weights[picked]
+
+def _regions(functions: np.ndarray, deviations: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The means of groups of points that rise and fall together: k-means on their correlations."""
+    loadings = functions.T * deviations
     directions, variances = _of_unit_length(loadings), weights * (loadings**2).sum(axis=1)
-    centres, likeness = [], np.full(len(picked), -1.0)
-    for _ in range(min(_REGIONS, len(picked))):
+    centres, likeness = [], np.full(len(weights), -1.0)
+    for _ in range(min(_REGIONS, len(weights))):
         centres.append(directions[np.argmax(variances * (1 - likeness))])
         likeness = np.maximum(likeness, directions @ centres[-1])
     sums = np.array(centres)

@@ -13,6 +13,7 @@ from rhd_dask.results.examples import has_all_points
 from rhd_dask.results.record import Chronology, sample_record
 from rhd_dask.results.schema import curve_dims, preparation_of
 from rhd_dask.sequence.events import FEWEST_USUAL, Departures, Event, Record, find_events
+from rhd_dask.sequence.patterns import sums_over
 from rhd_dask.view.footprints import Footprint, Grid
 from rhd_dask.view.peers import groups_of
 
@@ -139,7 +140,7 @@ class Events:
         if not len(self.sound):
             return np.empty(0)
         points, shares = footprint.points, footprint.shares
-        series = self.grid.functions[:, points] @ shares @ self._departures.own.scores
+        series = sums_over(self.grid.functions, points, shares) @ self._departures.own.scores
         if "peer_group" not in self.result:
             return series
         rows = self.chronology.rows[self.sound]

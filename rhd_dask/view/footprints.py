@@ -42,8 +42,8 @@ class Grid:
 
     @cached_property
     def functions(self) -> np.ndarray:
-        """The (J, p) eigenfunctions, in the data's units; 0 at points that were dropped."""
-        return np.nan_to_num(flat_values(self.result, "eigenfunction"))
+        """The (J, p) eigenfunctions, in the data's units; NaN at points that were dropped."""
+        return flat_values(self.result, "eigenfunction")
 
     @cached_property
     def _scales(self) -> np.ndarray:
@@ -66,9 +66,8 @@ class Grid:
         return variable.set_dims(dict(self._grid.sizes)).values.ravel()
 
     def patterns(self) -> Patterns:
-        used = self.areas > 0
-        functions, eigenvalues = self.functions * self._scales, self.result["eigenvalue"].values
-        return patterns_of(functions[:, used], eigenvalues, self.areas[used], self.variables[used])
+        eigenvalues = self.result["eigenvalue"].values
+        return patterns_of(self.functions, eigenvalues, self._scales, self.areas, self.variables)
 
     def footprint(self, field: np.ndarray) -> Footprint:
         """It lies in the variable, and has the sign, that hold most of the departure."""

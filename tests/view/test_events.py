@@ -1,6 +1,7 @@
 """Events and faults: in the table, the summary and the exports."""
 
 import shutil
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -50,6 +51,21 @@ def test_a_planted_event_has_its_dates_size_and_place(maps, result, table):
     assert first.peak_departure == pytest.approx(expected[first.peak], abs=0.03)
     assert first.peak_departure == pytest.approx(expected.max(), abs=0.03)
     assert table.strength.is_monotonic_decreasing
+
+
+def test_events_take_less_memory_than_one_copy_of_the_basis():
+    values = np.random.default_rng(0).standard_normal((60, 150, 300), "f4").cumsum(axis=0)
+    values[:, :20] = np.nan
+    times = {"time": pd.date_range("2001", periods=60)}
+    maps = xr.DataArray(values, times, ("time", "lat", "lon"))
+    result = rhd_dask.analyze(maps, n_components=40, **QUICK)
+    rhd_dask.events(result)  # imports and compiles
+    tracemalloc.start()
+    try:
+        found, peak = rhd_dask.events(result), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert len(found) and peak < result.eigenfunction.nbytes / 2
 
 
 def test_a_fault_makes_no_event_nor_does_its_trace_in_the_climatology(table):
