@@ -20,6 +20,7 @@ from dask.sizeof import sizeof
 
 from rhd_dask.engine.stripe import Stripe, Stripes, trimmed
 from rhd_dask.engine.tasks import Lazy, compute, task
+from rhd_dask.process import return_free_memory
 
 Axis = Literal["curves", "points"]
 TableParts = Callable[[tuple[int, ...]], Sequence[Lazy[np.ndarray]]]
@@ -82,6 +83,7 @@ def reduce_stripes(stripes: Stripes, row_axis: Axis, *reductions: Reduction) -> 
         totals, *by_stripe = compute([_combine_stripes(parts, reducers, args), *others])
     else:
         by_stripe = compute(parts)
+    return_free_memory()
 
     results = []
     for k, reduction in enumerate(reductions):

@@ -42,8 +42,9 @@ def projected(result: xr.Dataset, curves: np.ndarray) -> tuple[np.ndarray, np.nd
     weights = flat_values(result, "weights")
     used = weights > 0
     centred = curves[:, used] - flat_values(result, "mean_curve")[used]
-    functions = flat_values(result, "eigenfunction")[:, used] * weights[used]
-    return centred @ functions.T, np.sqrt(np.einsum("kp,kp,p->k", centred, centred, weights[used]))
+    functions = flat_values(result, "eigenfunction")  # one at a time: the basis may be large
+    scores = np.column_stack([centred @ (function * weights)[used] for function in functions])
+    return scores, np.sqrt(np.einsum("kp,kp,p->k", centred, centred, weights[used]))
 
 
 def is_curve_at(result: xr.Dataset, row: int, values: np.ndarray) -> bool:

@@ -123,7 +123,8 @@ def _on_size(result: xr.Dataset, some: xr.Dataset) -> list[str]:
         return []
     scores = some["scores"].values.reshape(some.sizes[COMPONENT], -1)
     level = np.nansum(flat_values(result, "mean_curve") * weights)
-    sizes = level + np.nansum(flat_values(result, "eigenfunction") * weights, axis=1) @ scores
+    sums = [np.nansum(function * weights) for function in flat_values(result, "eigenfunction")]
+    sizes = level + np.array(sums) @ scores
     is_used = some["status"].values.ravel() == 0
     sizes, outlyingness = sizes[is_used], some["outlyingness"].values.ravel()[is_used]
     least, usual, large = np.quantile(sizes, [0.1, 0.5, 0.9])

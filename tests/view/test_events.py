@@ -13,6 +13,7 @@ from validation import events as study
 import rhd_dask
 from rhd_dask import InputError
 from rhd_dask.view.report.page import render
+from rhd_dask.view.summary import summarize
 
 QUICK = {"along": "lat,lon", "n_directions": 20}
 PLANTED = pd.Timestamp("1984-03-01"), pd.Timestamp("1984-05-30")
@@ -53,19 +54,19 @@ def test_a_planted_event_has_its_dates_size_and_place(maps, result, table):
     assert table.strength.is_monotonic_decreasing
 
 
-def test_events_take_less_memory_than_one_copy_of_the_basis():
+def test_the_summary_with_its_events_makes_no_copy_of_the_basis():
     values = np.random.default_rng(0).standard_normal((60, 150, 300), "f4").cumsum(axis=0)
     values[:, :20] = np.nan
     times = {"time": pd.date_range("2001", periods=60)}
     maps = xr.DataArray(values, times, ("time", "lat", "lon"))
     result = rhd_dask.analyze(maps, n_components=40, **QUICK)
-    rhd_dask.events(result)  # imports and compiles
+    summarize(result)  # imports and compiles
     tracemalloc.start()
     try:
-        found, peak = rhd_dask.events(result), tracemalloc.get_traced_memory()[1]
+        text, peak = summarize(result), tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert len(found) and peak < result.eigenfunction.nbytes / 2
+    assert "on average" in text and peak < result.eigenfunction.nbytes / 2
 
 
 def test_a_fault_makes_no_event_nor_does_its_trace_in_the_climatology(table):
