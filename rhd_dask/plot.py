@@ -20,9 +20,10 @@ from rhd_dask.curves.labels import label_texts
 from rhd_dask.detect.flags import OutlierKind
 from rhd_dask.errors import InputError
 from rhd_dask.model.mutual_depths import mutual_depths
+from rhd_dask.results.accessors import curve_dims
 from rhd_dask.results.arrangement import in_declared_order
 from rhd_dask.results.examples import with_examples_found
-from rhd_dask.results.schema import LEVEL, curve_dims
+from rhd_dask.results.schema import LEVEL
 from rhd_dask.results.selection import (
     level_index,
     names_of,

@@ -15,15 +15,9 @@ from rhd_dask.curves.shaping import onto_grid
 from rhd_dask.errors import DataWarning, InputError
 from rhd_dask.io.conversion import as_data_array
 from rhd_dask.model.rereading import prepared_again
+from rhd_dask.results.accessors import flat_values, grid_of, needs_sample, preparation_of
 from rhd_dask.results.examples import is_curve_at
-from rhd_dask.results.schema import (
-    SAMPLE_IN_MEMORY,
-    avoid_reserved_names,
-    flat_values,
-    grid_of,
-    needs_sample,
-    preparation_of,
-)
+from rhd_dask.results.schema import SAMPLE_IN_MEMORY, avoid_reserved_names
 from rhd_dask.view.peers import groups_of
 
 

@@ -15,7 +15,8 @@ from rhd_dask.depth.rank_test import (
 )
 from rhd_dask.errors import InputError
 from rhd_dask.model.drift import drift_statistics
-from rhd_dask.results.schema import LEVEL, is_result, with_level_dimension
+from rhd_dask.results.accessors import is_result, with_level_dimension
+from rhd_dask.results.schema import LEVEL
 
 
 def drift_test(

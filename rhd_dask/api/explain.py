@@ -8,8 +8,9 @@ from rhd_dask.aliases import CurveKey, DataLike, ResultLike
 from rhd_dask.api.curve_values import from_given_curve, from_raw_data
 from rhd_dask.api.results import as_result
 from rhd_dask.errors import AccessFault, InputError
+from rhd_dask.results.accessors import flat_values, grid_of
 from rhd_dask.results.examples import with_examples_found
-from rhd_dask.results.schema import LEVEL, flat_values, grid_of
+from rhd_dask.results.schema import LEVEL
 from rhd_dask.results.selection import flat_index, level_index, names_of, pick
 from rhd_dask.view.peers import groups_of
 from rhd_dask.view.reasons import Reasons

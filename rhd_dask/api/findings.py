@@ -6,10 +6,11 @@ import xarray as xr
 from rhd_dask.aliases import ResultLike
 from rhd_dask.api.results import as_result, as_result_or_comparison
 from rhd_dask.errors import InputError
+from rhd_dask.results.accessors import curve_dims, is_comparison, is_history
 from rhd_dask.results.arrangement import in_declared_order
 from rhd_dask.results.examples import with_examples_found
 from rhd_dask.results.history import at_highest_level
-from rhd_dask.results.schema import LEVEL, curve_dims, is_comparison, is_history
+from rhd_dask.results.schema import LEVEL
 from rhd_dask.results.selection import level_index, require_whole
 from rhd_dask.view.events import Events
 from rhd_dask.view.reasons import departure_columns

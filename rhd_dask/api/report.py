@@ -13,7 +13,7 @@ from rhd_dask.errors import InputError
 from rhd_dask.files.atomic import new_file
 from rhd_dask.files.locations import absolute
 from rhd_dask.ops.state.pointer import read_pointer
-from rhd_dask.results.schema import is_history, with_level_dimension
+from rhd_dask.results.accessors import is_history, with_level_dimension
 from rhd_dask.results.store import check_output
 
 

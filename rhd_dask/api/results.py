@@ -10,10 +10,11 @@ from rhd_dask.errors import InputError
 from rhd_dask.files.locations import absolute, lies_within
 from rhd_dask.ops.state.history import open_history
 from rhd_dask.ops.state.pointer import latest_run
+from rhd_dask.results.accessors import is_comparison, with_level_dimension
 from rhd_dask.results.arrangement import whole_sample
 from rhd_dask.results.examples import with_examples_found
 from rhd_dask.results.formats import check_result
-from rhd_dask.results.schema import MINUS, is_comparison, with_level_dimension
+from rhd_dask.results.schema import MINUS
 from rhd_dask.results.store import check_output, open_store, with_model, write_store
 
 

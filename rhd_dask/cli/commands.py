@@ -34,8 +34,9 @@ from rhd_dask.options import (
     SimulationOptions,
     split_options,
 )
+from rhd_dask.results.accessors import is_comparison, with_level_dimension
 from rhd_dask.results.history import at_highest_level
-from rhd_dask.results.schema import LEVEL, SOFTWARE, is_comparison, with_level_dimension
+from rhd_dask.results.schema import LEVEL, SOFTWARE
 from rhd_dask.results.selection import level_index
 from rhd_dask.results.store import CURVE_STORES, RESULTS, check_output, write_store
 from rhd_dask.view.plan import describe_plan

@@ -36,14 +36,9 @@ from rhd_dask.io.reading import read
 from rhd_dask.io.tables.frames import is_frame
 from rhd_dask.io.tables.opening import read_frame
 from rhd_dask.options import InputOptions, PreparationOptions
+from rhd_dask.results.accessors import along_dims, preparation_of
 from rhd_dask.results.formats import is_read_literally
-from rhd_dask.results.schema import (
-    MINUS,
-    along_dims,
-    avoid_reserved_name,
-    avoid_reserved_names,
-    preparation_of,
-)
+from rhd_dask.results.schema import MINUS, avoid_reserved_name, avoid_reserved_names
 
 
 def open_curves(

@@ -11,7 +11,7 @@ from rhd_dask.curves.labels import label_texts
 from rhd_dask.curves.notes import warn_data
 from rhd_dask.fpca.basis import FEWEST_CURVES, TooFewCurves
 from rhd_dask.options import PreparationOptions
-from rhd_dask.results.schema import along_dims, preparation_of
+from rhd_dask.results.accessors import along_dims, preparation_of
 
 _FOR_GAPS = "estimate the gaps (--gaps estimate), or bridge short ones (--gaps interpolate)"
 

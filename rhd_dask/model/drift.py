@@ -16,7 +16,8 @@ from rhd_dask.depth.rank_test import (
     spread_test,
 )
 from rhd_dask.errors import InputError
-from rhd_dask.results.schema import COMPONENT, LEVEL, curve_dims, preparation_of
+from rhd_dask.results.accessors import curve_dims, preparation_of
+from rhd_dask.results.schema import COMPONENT, LEVEL
 
 _P_VALUE_STEPS = 2**20  # p-values are tabulated as counts out of this
 _LONGEST_SERIES = 2**20

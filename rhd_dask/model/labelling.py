@@ -17,6 +17,7 @@ from rhd_dask.model.model import Model
 from rhd_dask.model.pipeline import PerCurve
 from rhd_dask.model.summary_curves import CENTRAL_SHARES
 from rhd_dask.options import PreparationOptions
+from rhd_dask.results.accessors import needs_sample
 from rhd_dask.results.formats import FORMAT_VERSION
 from rhd_dask.results.record import sample_record_variables
 from rhd_dask.results.schema import (
@@ -34,7 +35,6 @@ from rhd_dask.results.schema import (
     SUBTRACTED,
     TEST,
     VARIABLES,
-    needs_sample,
 )
 from rhd_dask.results.selection import names_of, pick
 from rhd_dask.results.store import plain_coordinate

@@ -14,8 +14,8 @@ from rhd_dask.fpca.basis import Basis
 from rhd_dask.model.summary_curves import CentralCurves
 from rhd_dask.options import PreparationOptions
 from rhd_dask.prepare.steps import Preparation
+from rhd_dask.results.accessors import as_stored
 from rhd_dask.results.formats import upgraded
-from rhd_dask.results.schema import as_stored
 from rhd_dask.sequence.order import MapOrder
 
 

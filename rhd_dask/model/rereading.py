@@ -16,8 +16,9 @@ from rhd_dask.errors import InputError
 from rhd_dask.io.opening import open_curves
 from rhd_dask.model.model import Model
 from rhd_dask.options import InputOptions, PreparationOptions
+from rhd_dask.results.accessors import curve_dims, preparation_of
 from rhd_dask.results.examples import is_curve_at
-from rhd_dask.results.schema import MINUS, curve_dims, preparation_of
+from rhd_dask.results.schema import MINUS
 
 
 def prepared_again(result: xr.Dataset, sample: xr.Dataset, row: int, data: DataLike) -> np.ndarray:

@@ -15,7 +15,8 @@ from rhd_dask.model.model import Model
 from rhd_dask.model.planning import warm_up_of_rule, warm_up_of_scores, warm_up_of_sketches
 from rhd_dask.model.structure import region_peaks, structure_of
 from rhd_dask.options import PreparationOptions
-from rhd_dask.results.schema import COMPONENT, LEVEL, along_dims, curve_dims, preparation_of
+from rhd_dask.results.accessors import along_dims, curve_dims, preparation_of
+from rhd_dask.results.schema import COMPONENT, LEVEL
 
 
 def score_curves(sample: xr.Dataset, opened: Curves, given: PreparationOptions) -> xr.Dataset:

@@ -17,8 +17,8 @@ from rhd_dask.model.scoring import score_prepared
 from rhd_dask.ops.state.ledger import Ledger, flagged_in, value_digests
 from rhd_dask.prepare.new_maps import holds_maps
 from rhd_dask.prepare.periods import NoWholePeriod
+from rhd_dask.results.accessors import curve_dims
 from rhd_dask.results.history import Reason, history_of
-from rhd_dask.results.schema import curve_dims
 from rhd_dask.results.selection import timeline_dim
 from rhd_dask.sequence.breaks import tolerated_loss
 

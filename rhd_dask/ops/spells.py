@@ -13,8 +13,8 @@ import xarray as xr
 from rhd_dask.curves.axes import holds_dates
 from rhd_dask.curves.calendars import days_since_1970
 from rhd_dask.fpca.score_blocks import Status
+from rhd_dask.results.accessors import curve_dims
 from rhd_dask.results.history import Reason, rows_in
-from rhd_dask.results.schema import curve_dims
 
 _FAULTS = Reason.NOT_JUDGED, Reason.SUSPECT, Reason.LOST_CELLS, Reason.ON_LAND
 _PAUSE = 7  # days between two outliers that still belong to one spell

@@ -13,8 +13,9 @@ from rhd_dask.fpca.score_blocks import Status
 from rhd_dask.model.consecutive import suspect_variables, with_any_time
 from rhd_dask.ops.changes import has_lost_cells
 from rhd_dask.ops.state.sketches import Sketches
+from rhd_dask.results.accessors import curve_dims
 from rhd_dask.results.history import SUSPECTS, Reason, keys_of, rows_in
-from rhd_dask.results.schema import SKETCH, curve_dims
+from rhd_dask.results.schema import SKETCH
 from rhd_dask.sequence.order import MapOrder
 from rhd_dask.sequence.reasons import SuspectReason
 

@@ -12,7 +12,7 @@ from rhd_dask.curves.curves import VARIABLE, VARIABLE_UNITS, Curves
 from rhd_dask.curves.shaping import as_curves, onto_grid
 from rhd_dask.prepare.new_maps import holds_maps
 from rhd_dask.prepare.step import Step
-from rhd_dask.results.schema import grid_of
+from rhd_dask.results.accessors import grid_of
 
 UNITS_AS_READ = "units_as_read"  # the attribute of a result whose curves were given other units
 

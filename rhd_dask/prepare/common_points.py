@@ -24,7 +24,7 @@ from rhd_dask.errors import InputError
 from rhd_dask.prepare.resampling import Points, Readings, on_points
 from rhd_dask.prepare.step import Step
 from rhd_dask.prepare.whole_series import GatherSeries
-from rhd_dask.results.schema import along_dims
+from rhd_dask.results.accessors import along_dims
 
 SHARE_COVERED = 0.9
 """The share of the sample's curves that aligned points cover whole. Shares from 0.5 do about as

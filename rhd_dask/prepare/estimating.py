@@ -21,7 +21,7 @@ from rhd_dask.prepare.gap_model import (
     observed_shares,
 )
 from rhd_dask.prepare.step import Step
-from rhd_dask.results.schema import flat_values
+from rhd_dask.results.accessors import flat_values
 
 
 @dataclass(frozen=True, eq=False)

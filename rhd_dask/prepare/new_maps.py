@@ -21,7 +21,7 @@ from rhd_dask.engine.tasks import as_array, chunks_of, literal, persist, task
 from rhd_dask.fpca.basis import Basis
 from rhd_dask.fpca.score_blocks import Status
 from rhd_dask.prepare.step import Step
-from rhd_dask.results.schema import along_dims, as_stored, curve_dims, preparation_of
+from rhd_dask.results.accessors import along_dims, as_stored, curve_dims, preparation_of
 
 MOST_MISSING = 0.25
 _ROUNDS, _ITERATIONS = 3, 200

@@ -23,7 +23,7 @@ from rhd_dask.prepare.selecting import DropConstant, FillValues, TimeRange
 from rhd_dask.prepare.step import Step, apply_steps
 from rhd_dask.prepare.transforms import Derivative, Log, Standardize, TransformUnits
 from rhd_dask.prepare.whole_series import GatherSeries, Interpolate
-from rhd_dask.results.schema import along_dims, preparation_of
+from rhd_dask.results.accessors import along_dims, preparation_of
 
 _OWN_TO_NEW_DATA = {"time_range", "fill_values"}
 

@@ -6,17 +6,8 @@ import xarray as xr
 
 from rhd_dask.detect.outlier_tests import TESTS
 from rhd_dask.errors import InputError
-from rhd_dask.results.schema import (
-    ALONG,
-    COMPONENT,
-    CURVES,
-    SHARE,
-    SUBTRACTED,
-    TEST,
-    VARIABLES,
-    along_dims,
-    curve_dims,
-)
+from rhd_dask.results.accessors import along_dims, curve_dims
+from rhd_dask.results.schema import ALONG, COMPONENT, CURVES, SHARE, SUBTRACTED, TEST, VARIABLES
 
 
 def in_declared_order(result: xr.Dataset) -> xr.Dataset:

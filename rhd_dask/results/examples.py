@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from rhd_dask.errors import InputError
+from rhd_dask.results.accessors import flat_values
 from rhd_dask.results.arrangement import in_declared_order
-from rhd_dask.results.schema import COMPONENT, EXAMPLE, LEVEL, flat_values
+from rhd_dask.results.schema import COMPONENT, EXAMPLE, LEVEL
 from rhd_dask.results.selection import pick, require_whole
 
 _TOLERANCE = 1e-8  # of a curve's distance from the mean

@@ -13,7 +13,8 @@ import xarray as xr
 from rhd_dask.curves.notes import READING
 from rhd_dask.detect.flags import DETAILS
 from rhd_dask.errors import InputError
-from rhd_dask.results.schema import VARIABLES, is_comparison, is_history, is_result
+from rhd_dask.results.accessors import is_comparison, is_history, is_result
+from rhd_dask.results.schema import VARIABLES
 
 FORMAT_VERSION = 3
 

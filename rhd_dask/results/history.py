@@ -17,9 +17,10 @@ from rhd_dask.curves.axes import Axes, holds_dates
 from rhd_dask.curves.labels import curve_keys, label_kind, label_texts, with_positions
 from rhd_dask.files.small_files import write_bytes
 from rhd_dask.fpca.score_blocks import Status
+from rhd_dask.results.accessors import curve_dims
 from rhd_dask.results.formats import FORMAT_VERSION
 from rhd_dask.results.netcdf import with_own_names, write_netcdf
-from rhd_dask.results.schema import HISTORY, LEVEL, SOFTWARE, VARIABLES, curve_dims
+from rhd_dask.results.schema import HISTORY, LEVEL, SOFTWARE, VARIABLES
 from rhd_dask.results.selection import top_level
 from rhd_dask.sequence.reasons import SuspectReason
 

@@ -8,7 +8,8 @@ import xarray as xr
 from rhd_dask.curves.axes import Axes, holds_dates, is_time_name
 from rhd_dask.curves.calendars import as_years, days_since_1970, within
 from rhd_dask.fpca.score_blocks import Status
-from rhd_dask.results.schema import COMPONENT, MINUS, curve_dims, preparation_of
+from rhd_dask.results.accessors import curve_dims, preparation_of
+from rhd_dask.results.schema import COMPONENT, MINUS
 from rhd_dask.sequence.events import Record
 
 _MOST_KEPT = 2**14  # of a sample's curves, in a result of scored ones: 44 years of days

@@ -15,7 +15,8 @@ from rhd_dask.curves.axes import CELL_AREA, Axes, Positions
 from rhd_dask.curves.labels import COVARIATE, label_texts, with_positions
 from rhd_dask.errors import InputError
 from rhd_dask.fpca.score_blocks import Status
-from rhd_dask.results.schema import LEVEL, avoid_reserved_name, curve_dims
+from rhd_dask.results.accessors import curve_dims
+from rhd_dask.results.schema import LEVEL, avoid_reserved_name
 
 
 def top_level(result: xr.Dataset) -> int:

@@ -17,10 +17,11 @@ from rhd_dask.files.faults import reading, writing
 from rhd_dask.files.locations import check_output_location, filesystem, is_remote
 from rhd_dask.files.small_files import make_folder
 from rhd_dask.files.zarr_stores import checked_store, plain_store
+from rhd_dask.results.accessors import is_result
 from rhd_dask.results.formats import check_result
 from rhd_dask.results.model_stores import MODEL, MODEL_PATH
 from rhd_dask.results.netcdf import with_own_names, write_netcdf
-from rhd_dask.results.schema import COMPARISON, SOFTWARE, is_result
+from rhd_dask.results.schema import COMPARISON, SOFTWARE
 
 RESULTS, CURVE_STORES = ("sample", "scored", COMPARISON), ("curves",)
 _SMALL_BYTES = 2**25

@@ -12,14 +12,8 @@ from rhd_dask.curves.curves import VARIABLE
 from rhd_dask.curves.labels import with_positions
 from rhd_dask.prepare.peers.groups import label_choices, label_of
 from rhd_dask.prepare.peers.model import FEWEST
-from rhd_dask.results.schema import (
-    COMPONENT,
-    LEVEL,
-    along_dims,
-    curve_dims,
-    flat_values,
-    preparation_of,
-)
+from rhd_dask.results.accessors import along_dims, curve_dims, flat_values, preparation_of
+from rhd_dask.results.schema import COMPONENT, LEVEL
 from rhd_dask.results.selection import top_level
 
 _MOST_CURVES = 40_000  # that are looked at

@@ -17,7 +17,7 @@ from rhd_dask.curves.areas import on_sphere
 from rhd_dask.curves.axes import Axes, holds_dates
 from rhd_dask.curves.labels import label_texts
 from rhd_dask.curves.weights import FOLDED
-from rhd_dask.results.schema import grid_of, preparation_of
+from rhd_dask.results.accessors import grid_of, preparation_of
 
 _MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
 

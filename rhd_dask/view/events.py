@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from rhd_dask.errors import InputError
+from rhd_dask.results.accessors import curve_dims, preparation_of
 from rhd_dask.results.examples import has_all_points
 from rhd_dask.results.record import Chronology, sample_record
-from rhd_dask.results.schema import curve_dims, preparation_of
 from rhd_dask.sequence.events import FEWEST_USUAL, Departures, Event, Record, find_events
 from rhd_dask.sequence.patterns import sums_over
 from rhd_dask.view.footprints import Footprint, Grid

@@ -10,7 +10,7 @@ import xarray as xr
 from rhd_dask.curves.axes import Axes
 from rhd_dask.curves.curves import VARIABLE, VARIABLE_UNITS
 from rhd_dask.curves.labels import label_texts
-from rhd_dask.results.schema import flat_values, grid_of
+from rhd_dask.results.accessors import flat_values, grid_of
 from rhd_dask.sequence.patterns import Patterns, patterns_of
 from rhd_dask.view.reasons import place_text
 from rhd_dask.view.regions import PLACE, place_of

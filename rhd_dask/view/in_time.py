@@ -8,10 +8,11 @@ import xarray as xr
 from rhd_dask.curves.axes import Axes
 from rhd_dask.curves.labels import label_texts, number_text, position_text
 from rhd_dask.prepare.new_maps import is_map
+from rhd_dask.results.accessors import curve_dims, grid_of, preparation_of
 from rhd_dask.results.arrangement import in_declared_order
 from rhd_dask.results.examples import has_all_points
 from rhd_dask.results.record import Chronology
-from rhd_dask.results.schema import MINUS, curve_dims, grid_of, preparation_of
+from rhd_dask.results.schema import MINUS
 from rhd_dask.results.selection import pick
 from rhd_dask.sequence.events import SIGNIFICANT
 from rhd_dask.sequence.reasons import SuspectReason

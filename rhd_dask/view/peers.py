@@ -9,7 +9,8 @@ import xarray as xr
 from rhd_dask.curves.labels import number_text
 from rhd_dask.detect.texture import Features, ratio_words
 from rhd_dask.prepare.peers.groups import ALL
-from rhd_dask.results.schema import PEER, flat_values, preparation_of
+from rhd_dask.results.accessors import flat_values, preparation_of
+from rhd_dask.results.schema import PEER
 from rhd_dask.results.selection import pick
 
 

@@ -20,8 +20,9 @@ from rhd_dask.detect.folds import Timeline
 from rhd_dask.errors import InputError
 from rhd_dask.model.model import Model
 from rhd_dask.model.structure import point_layout, timeline
+from rhd_dask.results.accessors import curve_dims, flat_values
 from rhd_dask.results.examples import has_all_points, with_examples_found
-from rhd_dask.results.schema import LEVEL, TEST, curve_dims, flat_values
+from rhd_dask.results.schema import LEVEL, TEST
 from rhd_dask.results.selection import pick
 from rhd_dask.view.peers import Group, groups_of
 

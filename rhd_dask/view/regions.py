@@ -13,7 +13,8 @@ from rhd_dask.curves.axes import Axes
 from rhd_dask.curves.labels import label_texts, position_text
 from rhd_dask.curves.neighbours import Regions, find_regions, joining_dims
 from rhd_dask.detect.flags import OutlierKind
-from rhd_dask.results.schema import LEVEL, curve_dims
+from rhd_dask.results.accessors import curve_dims
+from rhd_dask.results.schema import LEVEL
 from rhd_dask.results.selection import pick
 from rhd_dask.view.reasons import Reasons
 

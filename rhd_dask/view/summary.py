@@ -10,7 +10,8 @@ from rhd_dask.curves.labels import label_texts
 from rhd_dask.curves.notes import READING
 from rhd_dask.detect.flags import OutlierKind
 from rhd_dask.log import printable
-from rhd_dask.results.schema import LEVEL, curve_dims, is_comparison
+from rhd_dask.results.accessors import curve_dims, is_comparison
+from rhd_dask.results.schema import LEVEL
 from rhd_dask.results.selection import names_of, pick, strangest, top_level
 from rhd_dask.view.advice import advice
 from rhd_dask.view.differences import comparison_lines

@@ -17,8 +17,8 @@ from rhd_dask.curves.neighbours import find_regions, joining_dims
 from rhd_dask.detect.flags import OutlierKind
 from rhd_dask.engine.chunking import run_chunks
 from rhd_dask.fpca.score_blocks import Status
+from rhd_dask.results.accessors import curve_dims
 from rhd_dask.results.history import OWN_VARIABLES, Reason
-from rhd_dask.results.schema import curve_dims
 from rhd_dask.results.selection import label_names
 from rhd_dask.sequence.reasons import SuspectReason
 

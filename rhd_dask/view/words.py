@@ -7,7 +7,8 @@ import xarray as xr
 
 from rhd_dask.curves.axes import Axes
 from rhd_dask.depth.stability import LOW_SHARE
-from rhd_dask.results.schema import LEVEL, curve_dims, preparation_of
+from rhd_dask.results.accessors import curve_dims, preparation_of
+from rhd_dask.results.schema import LEVEL
 from rhd_dask.results.selection import names_of, pick, top_level
 
 

@@ -28,9 +28,10 @@ from rhd_dask.ops.state.pointer import Journal, latest_run, run_number, write_st
 from rhd_dask.ops.state.sketches import Sketches, SketchesLost
 from rhd_dask.ops.suspects import with_suspects
 from rhd_dask.options import PreparationOptions
+from rhd_dask.results.accessors import with_level_dimension
 from rhd_dask.results.arrangement import whole_sample
 from rhd_dask.results.history import Reason, can_join, joined, keys_of, time_dim, to_bytes
-from rhd_dask.results.schema import LEVEL, with_level_dimension
+from rhd_dask.results.schema import LEVEL
 from rhd_dask.results.store import open_store
 
 

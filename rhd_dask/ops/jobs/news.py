@@ -15,6 +15,7 @@ from rhd_dask.ops.missing import Gap, new_gaps
 from rhd_dask.ops.spells import Fault, Spells
 from rhd_dask.ops.state.pointer import Journal
 from rhd_dask.prepare.new_maps import holds_maps
+from rhd_dask.results.accessors import curve_dims, preparation_of
 from rhd_dask.results.history import (
     Reason,
     at_highest_level,
@@ -22,7 +23,7 @@ from rhd_dask.results.history import (
     rows_in,
     time_dim,
 )
-from rhd_dask.results.schema import LEVEL, curve_dims, preparation_of
+from rhd_dask.results.schema import LEVEL
 from rhd_dask.results.selection import names_of, pick, top_level
 
 _IN_THE_PAST = "Judging the earlier maps again gave new findings: {:,}. The history has them."

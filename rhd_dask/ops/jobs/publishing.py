@@ -21,8 +21,9 @@ from rhd_dask.ops.jobs.fingerprints import Fingerprints
 from rhd_dask.ops.state.ledger import Ledger
 from rhd_dask.ops.state.pointer import Journal
 from rhd_dask.ops.state.runs import Runs
+from rhd_dask.results.accessors import is_comparison
 from rhd_dask.results.model_stores import MODEL
-from rhd_dask.results.schema import LEVEL, is_comparison
+from rhd_dask.results.schema import LEVEL
 from rhd_dask.results.store import write_zarr
 from rhd_dask.view.report.page import render
 from rhd_dask.view.summary import summarize

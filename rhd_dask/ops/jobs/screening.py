@@ -15,7 +15,7 @@ from rhd_dask.io.grids.overlaps import Overlap
 from rhd_dask.ops.jobs.bad_files import failing_alone
 from rhd_dask.ops.state.pointer import Journal
 from rhd_dask.ops.state.snapshots import Snapshot
-from rhd_dask.results.schema import curve_dims, preparation_of
+from rhd_dask.results.accessors import curve_dims, preparation_of
 
 T = TypeVar("T")
 _MOST_BAD = 200  # with more, the fault is taken to lie with the job and not with the files

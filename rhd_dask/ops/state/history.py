@@ -17,8 +17,8 @@ from rhd_dask.ops.state.pointer import (
     run_number,
 )
 from rhd_dask.ops.state.runs import SUMMARY
+from rhd_dask.results.accessors import curve_dims
 from rhd_dask.results.history import Reason, can_join, from_bytes, history_of, joined
-from rhd_dask.results.schema import curve_dims
 from rhd_dask.results.selection import timeline_dim
 from rhd_dask.results.store import open_store
 

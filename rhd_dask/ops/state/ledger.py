@@ -11,7 +11,8 @@ import xarray as xr
 from rhd_dask.curves.labels import curve_keys
 from rhd_dask.files.locations import filesystem
 from rhd_dask.files.small_files import read_json, write_bytes, write_json
-from rhd_dask.results.schema import LEVEL, curve_dims, is_comparison
+from rhd_dask.results.accessors import curve_dims, is_comparison
+from rhd_dask.results.schema import LEVEL
 from rhd_dask.results.selection import names_of, pick, top_level
 
 _MIX = np.uint64(0x9E3779B97F4A7C15)

@@ -23,7 +23,7 @@ from rhd_dask.prepare.peers.groups import Groups
 from rhd_dask.prepare.peers.model import FEWEST, Aspects, Peers, fit_peers
 from rhd_dask.prepare.peers.spreads import Pooled, Spreads
 from rhd_dask.prepare.step import Step
-from rhd_dask.results.schema import flat_values
+from rhd_dask.results.accessors import flat_values
 
 _ALONG, _SINGLE = ("mean", "spread", "profile"), ("scale", "prior")  # fields of ``Spreads``
 

@@ -8,8 +8,9 @@ import xarray as xr
 
 from rhd_dask.curves.axes import Axes
 from rhd_dask.curves.notes import READING
+from rhd_dask.results.accessors import along_dims, curve_dims, flat_values, preparation_of
 from rhd_dask.results.examples import with_examples_found
-from rhd_dask.results.schema import LEVEL, along_dims, curve_dims, flat_values, preparation_of
+from rhd_dask.results.schema import LEVEL
 from rhd_dask.results.selection import require_whole, strangest, timeline_dim, top_level
 from rhd_dask.view.advice import advice
 from rhd_dask.view.differences import comparison_sentences

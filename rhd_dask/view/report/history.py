@@ -11,8 +11,8 @@ import xarray as xr
 
 from rhd_dask.curves.axes import Axes
 from rhd_dask.fpca.score_blocks import Status
+from rhd_dask.results.accessors import curve_dims
 from rhd_dask.results.history import Reason, at_highest_level
-from rhd_dask.results.schema import curve_dims
 from rhd_dask.results.selection import names_of, pick
 from rhd_dask.view.drawing import KIND_COLOURS, MEDIAN_COLOUR, Line, line_of
 from rhd_dask.view.report.charts import buckets

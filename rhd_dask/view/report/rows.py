@@ -10,7 +10,8 @@ import xarray as xr
 
 from rhd_dask.curves.labels import number_text, position_text
 from rhd_dask.detect.detector import Explanation
-from rhd_dask.results.schema import LEVEL, curve_dims, flat_values
+from rhd_dask.results.accessors import curve_dims, flat_values
+from rhd_dask.results.schema import LEVEL
 from rhd_dask.results.selection import names_of, pick, strangest, top_level
 from rhd_dask.view.drawing import Line, Raster
 from rhd_dask.view.peers import Group
