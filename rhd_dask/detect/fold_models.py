@@ -31,7 +31,7 @@ class FoldModels(NamedTuple):
     def arrays(self, fold: int) -> FoldArrays:
         """One fold's model, as the kernel takes it."""
         components, stretch = self.components[fold], self._stretch(fold)
-        tested = components[: self.tested].T
+        tested = components[: self.tested].T.copy()
         scales = self.scales[fold] if self.scales.size else np.ones(len(tested))
         standard = 1 / self.deviations[fold], 1 / self.spreads[fold], 1 / scales
         neighbours = (self.neighbours[fold] * stretch).clip(-1e18, 1e18).astype(np.float32)

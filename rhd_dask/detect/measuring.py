@@ -14,6 +14,7 @@ from rhd_dask.detect.texture import Texture, Values
 from rhd_dask.detect.windows import Windows
 from rhd_dask.engine.chunking import resliced
 from rhd_dask.engine.kernels.intrinsics import LANES
+from rhd_dask.engine.kernels.jit import read_only
 from rhd_dask.engine.kernels.vectors import padded
 from rhd_dask.engine.stripe import Stripe, Stripes
 from rhd_dask.engine.tasks import Lazy, literal, persist, task
@@ -104,7 +105,7 @@ class _Models:
             if not len(own := np.flatnonzero(folds == fold)):
                 continue
             # One layout of the arrays, whoever sent them, so that the kernel is compiled once.
-            model = kernel.FoldArrays(*(np.array(array, order="C") for array in arrays))
+            model = kernel.FoldArrays(*map(read_only, arrays))
             lanes = padded(own, own[0])
             groups = np.zeros((len(lanes) // LANES, kernel.N_STATISTICS, LANES))
             curves = panel, rows[lanes].astype(np.uint32), gains[lanes], *columns

@@ -19,6 +19,7 @@ from rhd_dask.fpca.basis import Basis
 from rhd_dask.fpca.kernels.scores import (
     SEGMENT,
     WEIGHT,
+    KernelBasis,
     partial_residuals,
     partial_scores,
     score_curves,
@@ -56,32 +57,21 @@ def score_matrix(matrix: Matrix, basis: Basis) -> tuple[list[Lazy[RowScores]], l
     return matrix.reduce_each_curve(reductions, functools.partial(_from_sums, n_weighted))
 
 
-class _KernelBasis(NamedTuple):
-    """A basis at its points of positive weight, as the arguments of ``score_curves``."""
-
-    columns: np.ndarray
-    mean: np.ndarray
-    weights: np.ndarray
-    scales: np.ndarray
-    loadings: np.ndarray
-    functions: np.ndarray
-
-
-def _kernel_basis(basis: Basis) -> _KernelBasis:
+def _kernel_basis(basis: Basis) -> KernelBasis:
     columns = np.flatnonzero(basis.weights > 0).astype(np.uint32)
     functions = np.ascontiguousarray(basis.eigenfunctions[:, columns].T)
     weights = basis.weights[columns]
     padded = np.pad(functions * weights[:, None], ((0, -len(columns) % SEGMENT), (0, 0)))
     loadings = padded.reshape(-1, SEGMENT, functions.shape[1]).transpose(0, 2, 1).copy()
     mean, scales = basis.mean[columns], basis.scales[columns]
-    return _KernelBasis(columns, mean, weights, scales, loadings, functions)
+    return KernelBasis(columns, mean, weights, scales, loadings, functions)
 
 
-def _score(stripe: Stripe, basis: _KernelBasis) -> RowScores:
+def _score(stripe: Stripe, basis: KernelBasis) -> RowScores:
     panels = stripe.panels(max(_PANEL_VALUES // stripe.width, 128))
-    parts = [score_curves(panel, *basis) for _, panel in panels]
-    scores, residual, missing = map(np.concatenate, zip(*parts, strict=True))
-    return _checked(scores, residual, missing / len(basis.columns))
+    parts = [score_curves(panel, basis) for _, panel in panels]
+    found, missing = map(np.concatenate, zip(*parts, strict=True))
+    return _checked(found[:, :-2], found[:, -2:], missing / len(basis.columns))
 
 
 def _point_tables(basis: Basis, sizes: tuple[int, ...]) -> list[Lazy[np.ndarray]]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from rhd_dask.engine.kernels.intrinsics import LANES
 from rhd_dask.engine.kernels.jit import helper, kernel
+from rhd_dask.engine.kernels.lanes import RUN, put_in_lanes
 from rhd_dask.engine.kernels.projection import project_group
 from rhd_dask.engine.kernels.vectors import (
     absolute,
@@ -61,13 +62,22 @@ class Buffers(NamedTuple):
 
 
 @helper
+def _add_to_scores(components: np.ndarray, first: int, last: int, buffers: Buffers) -> None:
+    """Go on with each score's running sum, over some points that are in the first cache."""
+    for j in range(len(components)):
+        score = load(buffers.scores, j * LANES) if first else broadcast(0.0)
+        for k in range(first, last):
+            score = score + load(buffers.values, k * LANES) * components[j, np.uint64(k)]
+        store(buffers.scores, j * LANES, score)
+
+
+@helper
 def _split(model: FoldArrays, buffers: Buffers, out: np.ndarray) -> None:
-    """Turn centred curves into scores and residuals, and measure both."""
+    """Turn centred curves into residuals, and measure those and the scores."""
     values, scores = buffers.values, buffers.scores
     squares = further = stretched = broadcast(0.0)
     for j in range(len(model.components)):
-        score = project_group(values, 0, model.components, j)
-        store(scores, j * LANES, score)
+        score = load(scores, j * LANES)
         standard, halfway = score * model.per_deviation[j], score * model.stretch[j]
         stretched = stretched + halfway * halfway
         if j < model.tested.shape[1]:
@@ -165,15 +175,17 @@ def measure(
     ``rows`` and ``points`` are uint32, and the rows are padded to a multiple of LANES. ``slots``
     and ``signs`` are those of ``Windows``.
     """
-    (out,) = work
+    (out,), values = work, buffers.values
     for group in range(len(out)):
-        own, gains = rows[group * LANES :], row_gains[group * LANES :]
-        for k in range(len(points)):
-            point, gain, mean = points[k], point_gains[k], model.mean[k]
-            lanes = buffers.values[0, k]
-            for lane in range(len(lanes)):
-                lanes[lane] = curves[own[lane], point] * gain * gains[lane] - mean
+        gains = load(row_gains, group * LANES)
+        for first in range(0, len(points), RUN):
+            last = min(first + RUN, len(points))
+            put_in_lanes(curves, rows, group * LANES, points, first, last, values, first)
+            for k in range(first, last):
+                value = load(values, k * LANES) * point_gains[k] * gains
+                store(values, k * LANES, value - model.mean[k])
+            _add_to_scores(model.components, first, last, buffers)
         _split(model, buffers, out[group])
-        _scan_windows(slots, signs, model, buffers.values, out[group])
+        _scan_windows(slots, signs, model, values, out[group])
         if len(model.neighbours):
             _nearest(model, buffers, out[group])

@@ -10,13 +10,16 @@ import numpy as np
 
 from rhd_dask.engine.kernels.intrinsics import LANES
 from rhd_dask.engine.kernels.jit import helper, kernel, subroutine
+from rhd_dask.engine.kernels.lanes import RUN, put_in_lanes
 from rhd_dask.engine.kernels.vectors import (
     absolute,
     broadcast,
     load,
     maximum,
+    minimum,
     sqrt,
     store,
+    to_float32,
     where,
 )
 
@@ -95,26 +98,28 @@ def describe(
     The responses are the curve less its mean, and then the slopes and the bends of its means over
     1, 2, 4, ... points. ``rows`` and ``points`` are uint32, and the rows are padded to a multiple
     of LANES. ``work`` is the (rows, features) output, and buffers for the (p, LANES) means, the
-    (responses, N_SIZES, LANES) features and the (LANES,) first values.
+    (responses, N_SIZES, LANES) features and a (1, RUN, LANES) run of values.
     """
-    out, means, features, firsts = work
+    out, means, features, run = work
     gains, offsets, floors, own_floor = scaling
     for start in range(0, len(rows), LANES):
-        own, own_gains = rows[start:], row_gains[start:]
-        for lane in range(LANES):
-            firsts[lane] = curves[own[lane], points[0]] * gains[0] * own_gains[lane] + offsets[0]
-        total = broadcast(np.float32(0))
-        for k in range(len(points)):
-            point, gain, offset, lanes = points[k], gains[k], offsets[k], means[k]
-            for lane in range(len(lanes)):  # less the first value, so that float32 loses no detail
-                value = curves[own[lane], point] * gain * own_gains[lane] + offset - firsts[lane]
-                lanes[lane] = min(max(value, -1e15), 1e15)
-            total = total + load(means, k * LANES)
+        own_gains, firsts, total = load(row_gains, start), broadcast(0.0), broadcast(np.float32(0))
+        for first in range(0, len(points), RUN):
+            last = min(first + RUN, len(points))
+            put_in_lanes(curves, rows, start, points, first, last, run, 0)
+            for k in range(first, last):
+                value = load(run, (k - first) * LANES) * gains[k] * own_gains + offsets[k]
+                if k == 0:  # it is taken off, so that float32 loses no detail
+                    firsts = value
+                rounded = to_float32(minimum(maximum(value - firsts, -1e15), 1e15))
+                store(means, k * LANES, rounded)
+                total = total + rounded
         mean = total * np.float32(1 / len(points))
         for k in range(len(points)):
             store(means, k * LANES, load(means, k * LANES) - mean)
+        store(run, 0, firsts)
         for lane in range(LANES):
-            out[start + lane, -1] = firsts[lane] - means[0, lane]
+            out[start + lane, -1] = run[0, 0, lane] - means[0, lane]
 
         n = len(points)
         for response in range(len(floors)):

@@ -50,7 +50,7 @@ def kernel(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def call(*args: Any) -> T:
-        views = [_read_only(arg) if isinstance(arg, np.ndarray) else arg for arg in args]
+        views = [read_only(arg) if isinstance(arg, np.ndarray) else arg for arg in args]
         try:
             return cached(*views)
         except (OSError, EOFError, UnpicklingError):  # the cache is full, torn, or went away
@@ -91,13 +91,14 @@ def cache_stem() -> str | None:
     It is None where no cache can be written.
     """
     try:
-        folder = numba.njit(cache=True)(_read_only).stats.cache_path
+        folder = numba.njit(cache=True)(read_only).stats.cache_path
     except RuntimeError:
         return None
     return f"{folder}/{_SOURCES}-{_target()}"
 
 
-def _read_only(array: np.ndarray) -> np.ndarray:
+def read_only(array: np.ndarray) -> np.ndarray:
+    """An array as kernels take it. Those inside a tuple are not converted unless by this."""
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return view

@@ -10,12 +10,25 @@ Either way every curve has a vector lane of its own and takes the same operation
 so its bits depend on neither its neighbours nor its place in a stripe.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from rhd_dask.engine.kernels.intrinsics import LANES
 from rhd_dask.engine.kernels.jit import helper, kernel
-from rhd_dask.engine.kernels.projection import project_leaf
-from rhd_dask.engine.kernels.vectors import prefetch
+from rhd_dask.engine.kernels.lanes import put_in_lanes
+from rhd_dask.engine.kernels.projection import project_group, project_leaf
+from rhd_dask.engine.kernels.vectors import (
+    absolute,
+    aligned,
+    broadcast,
+    load,
+    maximum,
+    padded,
+    prefetch,
+    sqrt,
+    store,
+)
 
 SEGMENT = 64
 """Points summed at a time. It fixes the order of the sums, so stored scores depend on it."""
@@ -25,92 +38,98 @@ MEAN, WEIGHT, SCALE, FUNCTIONS = range(4)  # the columns of ``table``
 _GROUPS = 4  # of LANES curves, whose residuals are taken together, in longer vector loops
 
 
+class KernelBasis(NamedTuple):
+    """A basis at its points of positive weight."""
+
+    columns: np.ndarray  # uint32: where those points are
+    mean: np.ndarray
+    weights: np.ndarray
+    scales: np.ndarray
+    loadings: np.ndarray  # (segments, J, SEGMENT) weight times eigenfunction, padded with zeros
+    functions: np.ndarray  # (points, J)
+
+
+def score_curves(curves: np.ndarray, basis: KernelBasis) -> tuple[np.ndarray, np.ndarray]:
+    """Each curve's J scores with the norm and peak of what they leave; and its missing points.
+
+    The first array is (n, J + 2), and NaN for a curve that lacks a point.
+    """
+    n_segments, n_components, _ = basis.loadings.shape
+    out = np.full((len(curves), n_components + 2), np.nan)
+    # A curve that lacks its first point, such as land, gets no lane.
+    rows = np.flatnonzero(np.isfinite(curves[:, basis.columns[0]])).astype(np.uint32)
+    held = aligned((n_segments if n_segments <= _HELD_SEGMENTS else 1, SEGMENT, LANES), float)
+    missing = np.zeros(len(curves), np.int32)
+    work = out, missing, held, aligned((1, n_components + 2, LANES), float)
+    _score_rows(curves, padded(rows, rows[0] if len(rows) else 0), *basis, work)
+    return out, missing
+
+
 @helper
 def _load(
     curves: np.ndarray,
     rows: np.ndarray,
+    first_row: int,
     columns: np.ndarray,
     mean: np.ndarray,
     segment: int,
-    buffer: np.ndarray,
+    held: np.ndarray,
 ) -> None:
-    """Put a segment of LANES centred curves in the (SEGMENT, LANES) buffer, padded with zeros."""
-    begin = segment * SEGMENT
+    """Put a segment of LANES centred curves in its place in ``held``, padded with zeros."""
+    begin, at = segment * SEGMENT, segment % len(held) * SEGMENT
     size = min(SEGMENT, len(columns) - begin)
+    put_in_lanes(curves, rows, first_row, columns, begin, begin + size, held, at)
     for k in range(size):
-        column, centre, out = np.uint64(columns[begin + k]), mean[begin + k], buffer[k]
-        for lane in range(len(out)):
-            out[lane] = curves[rows[lane], column] - centre
+        store(held, (at + k) * LANES, load(held, (at + k) * LANES) - mean[begin + k])
     for k in range(size, SEGMENT):
-        for lane in range(LANES):
-            buffer[k, lane] = 0.0
+        store(held, (at + k) * LANES, broadcast(0.0))
 
 
 @kernel
-def score_curves(
+def _score_rows(
     curves: np.ndarray,
+    rows: np.ndarray,
     columns: np.ndarray,
     mean: np.ndarray,
     weights: np.ndarray,
     scales: np.ndarray,
     loadings: np.ndarray,
     functions: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Scores (n, J), the norm and peak of what they leave out (n, 2), and the missing points.
-
-    Only ``columns`` (uint32) of the curves are read. ``functions`` is (points, J), and
-    ``loadings`` is (segments, J, SEGMENT): weight times eigenfunction, padded with zeros.
-    """
-    n, n_components, n_segments = len(curves), functions.shape[1], len(loadings)
-    scores, residual, missing = np.empty((n, n_components)), np.empty((n, 2)), np.zeros(n, np.int32)
-    rows, n_rows = np.zeros(n + LANES, np.uint32), 0
-    for i in range(n):  # a curve that lacks its first point, such as land, gets no lane
-        rows[n_rows] = i
-        n_rows += abs(curves[i, columns[0]]) < np.inf
-        residual[i, 0] = np.nan
-    n_buffers = n_segments if n_segments <= _HELD_SEGMENTS else 1
-    buffers, totals = np.empty((n_buffers, 1, SEGMENT, LANES)), np.empty((1, n_components, LANES))
-    part, squares, peak = np.empty(LANES), np.empty(LANES), np.empty(LANES)
-    for first in range(0, n_rows, LANES):
-        own = rows[first:]
+    work: tuple[np.ndarray, ...],
+) -> None:
+    out, missing, held, totals = work
+    n_components = functions.shape[1]
+    for first in range(0, len(rows), LANES):
+        for j in range(n_components):
+            store(totals, j * LANES, broadcast(0.0))
+        for segment in range(len(loadings)):
+            _load(curves, rows, first, columns, mean, segment, held)
+            for j in range(n_components):
+                part = project_group(held, segment % len(held), loadings[segment], j)
+                store(totals, j * LANES, load(totals, j * LANES) + part)
+        squares = peak = broadcast(0.0)
+        for segment in range(len(loadings)):
+            if len(held) < len(loadings):
+                _load(curves, rows, first, columns, mean, segment, held)
+            begin = segment * SEGMENT
+            shift = segment % len(held) * SEGMENT - begin
+            for k in range(begin, min(begin + SEGMENT, len(columns))):
+                gap = load(held, (k + shift) * LANES) - project_group(totals, 0, functions, k)
+                squares = squares + gap * weights[k] * gap
+                peak = maximum(absolute(gap) * scales[k], peak)
+        store(totals, n_components * LANES, sqrt(squares))
+        store(totals, (n_components + 1) * LANES, peak)
         for lane in range(LANES):
-            squares[lane] = peak[lane] = 0.0
-            for j in range(n_components):
-                totals[0, j, lane] = 0.0
-        for segment in range(n_segments):
-            buffer = buffers[segment % n_buffers]
-            _load(curves, own, columns, mean, segment, buffer[0])
-            for j in range(n_components):
-                project_leaf(buffer, 0, LANES, loadings[segment], j, part)
-                for lane in range(len(part)):
-                    totals[0, j, lane] += part[lane]
-        for segment in range(n_segments):
-            buffer = buffers[segment % n_buffers]
-            if n_buffers < n_segments:
-                _load(curves, own, columns, mean, segment, buffer[0])
-            for k in range(min(SEGMENT, len(columns) - segment * SEGMENT)):
-                project_leaf(totals, 0, LANES, functions, segment * SEGMENT + k, part)
-                weight, scale = weights[segment * SEGMENT + k], scales[segment * SEGMENT + k]
-                for lane in range(len(part)):
-                    gap = buffer[0, k, lane] - part[lane]
-                    squares[lane] += weight * gap * gap
-                    height = abs(gap) * scale
-                    peak[lane] = height if height > peak[lane] else peak[lane]
-        for lane in range(min(LANES, n_rows - first)):
-            residual[own[lane], 0], residual[own[lane], 1] = np.sqrt(squares[lane]), peak[lane]
-            for j in range(n_components):
-                scores[own[lane], j] = totals[0, j, lane]
-    for i in range(n):
-        if not residual[i, 0] < np.inf:
-            curve, count = curves[i], 0
+            for j in range(n_components + 2):
+                out[rows[first + lane], j] = totals[0, j, lane]
+    for i in range(len(curves)):
+        if not out[i, n_components] < np.inf:
+            count = 0
             for k in range(len(columns)):
-                count += not abs(curve[columns[k]]) < np.inf
+                count += not abs(curves[i, columns[k]]) < np.inf
             missing[i] = count
-            if count:
-                residual[i, 0] = residual[i, 1] = np.nan
-                for j in range(n_components):
-                    scores[i, j] = np.nan
-    return scores, residual, missing
+            for j in range(n_components + 2 if count else 0):
+                out[i, j] = np.nan
 
 
 @helper
