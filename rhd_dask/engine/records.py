@@ -176,7 +176,8 @@ def unpack_rows(
 ) -> np.ndarray:
     """Some rows of the matrix, from all the records of their stripe."""
     views = (buffer.view(kind) for kind in (np.float64, np.int32, np.uint16, dtype))
-    rows, n_filled = records.read_rows(*views, first, last, width)
-    if n_filled != rows.size:
+    rows = np.empty((last - first, width), dtype)
+    next_runs = np.empty(len(buffer) // (8 * records.HEADER), np.int32)
+    if records.read_rows(*views, first, (rows, next_runs)) != rows.size:
         raise OSError("The scratch copy of the input is incomplete. Was its folder cleared?")
     return rows

@@ -6,11 +6,15 @@ has converged; the client holds only the Krylov basis, of the shorter side's len
 It starts from the leading vectors of a subsample of rows, which saves about a third of the passes.
 The subsample is picked by row number, so it does not depend on the chunks. It affects how soon the
 iteration converges, not its limit.
+
+Values that have no more than float32's precision are multiplied in float32, at twice the speed,
+where the eigenvalues wanted are of one size. Should that stall, it goes on in float64.
 """
 
 import math
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,14 +30,24 @@ SUMMARY_SHARE = 0.1  # of the progress bar, for the pass before the iteration an
 _EXTRA = 18  # vectors beyond those wanted; they speed up convergence
 _FEW_EXTRA, _QUICK_PASSES = 4, 6  # with starting vectors, the extra ones in the first passes
 _BASIS_BYTES = 2**27
-_RESIDUAL = 1e-7  # relative; it bounds the relative error of an eigenvalue
+# Relative, by the type of the products. It bounds the relative error of an eigenvalue.
+_RESIDUALS = {np.float64: 1e-7, np.float32: 1e-6}
+_FLOAT32_RANGE = 50  # of the eigenvalues wanted, since rounding leaves about 2e-8 of the largest
+_FLOAT32_PASSES = 12  # after which it has stalled
 _ROUNDING = 1e-14  # of the largest eigenvalue: what a product with X'X cannot resolve
 _MOST_ROWS, _FEWEST_ROWS, _MOST_VALUES = 4096, 256, 2**24  # of the subsample
 _MOST_EXTRA = 76  # starting vectors beyond those wanted
 _NOISE = 0.02  # in each vector, so that a component which the subsample lacks is still found
 
 Centring = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""From rows and their numbers to those that are used, centred and weighted."""
+"""From rows and their numbers to those that are used: centred, weighted, and in float32."""
+
+
+class Start(NamedTuple):
+    """Vectors near the leading ones, and the type in which to multiply."""
+
+    vectors: np.ndarray
+    dtype: type
 
 
 def iterative_spectrum(
@@ -41,21 +55,21 @@ def iterative_spectrum(
     size: int,
     total: float,
     truncation: Truncation,
-    start: np.ndarray | None,
+    start: Start | None,
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """Leading singular values, right singular vectors (size, k) and the solver's name.
 
-    ``start`` are vectors near the leading ones; without them it begins at random.
+    Without a ``start`` it begins at random. ``multiply`` works in the type of its argument.
     """
     rng = np.random.default_rng(0)  # fixed: the user's seed moves the directions alone
     wanted = truncation.n_components or DEFAULT_RANGE[0]
     basis = image = np.empty((size, 0))
-    fresh = rng.standard_normal((size, min(wanted + _EXTRA, size))) if start is None else start
+    fresh, dtype = start or (rng.standard_normal((size, min(wanted + _EXTRA, size))), np.float64)
     expected, log_excess = 6.0, 0.0
     for passes in range(1, MOST_PASSES + 1):
         advance(SUMMARY_SHARE + (1 - 2 * SUMMARY_SHARE) * passes / max(expected, passes))
         fresh = _orthonormal(fresh[:, : size - basis.shape[1]], basis)
-        basis, image = np.hstack([basis, fresh]), np.hstack([image, multiply(fresh)])
+        basis, image = np.hstack([basis, fresh]), np.hstack([image, multiply(fresh.astype(dtype))])
         squares, mix = np.linalg.eigh(basis.T @ image, UPLO="U")
         squares, mix = squares[::-1], mix[:, ::-1]
         squares[squares < _ROUNDING * 100 * squares[0]] = 0
@@ -66,7 +80,10 @@ def iterative_spectrum(
         vectors = basis @ mix[:, :width]
         fresh = image @ mix[:, :width] - vectors * squares[:width]
         residual = np.linalg.norm(fresh, axis=0)[:wanted]
-        allowed = np.maximum(_RESIDUAL * squares[:wanted], _ROUNDING * 100 * squares[0])
+        allowed = np.maximum(_RESIDUALS[dtype] * squares[:wanted], _ROUNDING * 100 * squares[0])
+        if dtype is np.float32 and (passes > _FLOAT32_PASSES or _span_widely(squares[:wanted], 2)):
+            dtype, fresh, basis, image = np.float64, vectors, basis[:, :0], image[:, :0]
+            continue
         if basis.shape[1] == size or (wanted < width and (residual <= allowed).all()):
             break
         # The worst residual falls by about the same factor with each pass, or faster.
@@ -96,6 +113,10 @@ def iterative_spectrum(
     return np.sqrt(squares[:width]), vectors, f"iterative ({passes} passes)"
 
 
+def _span_widely(squares: np.ndarray, slack: float = 1) -> bool:
+    return bool(squares[0] > slack * _FLOAT32_RANGE * squares[-1])
+
+
 def _orthonormal(block: np.ndarray, basis: np.ndarray) -> np.ndarray:
     for _ in range(3):  # a converged block is only rounding error, and one round is not enough
         block = np.linalg.qr(block - basis @ (basis.T @ block))[0]
@@ -106,13 +127,11 @@ def starting_vectors(
     stripes: Stripes,
     candidates: np.ndarray | int,
     centre: Centring,
-    size: float,
     truncation: Truncation,
-) -> np.ndarray | None:
-    """(side, k) vectors, or None where the rows are too few for a subsample to pay.
+) -> Start | None:
+    """Its vectors are (side, k). None where the rows are too few for a subsample to pay.
 
-    ``candidates`` are the rows to pick from, or their number. ``size`` is the norm of a typical
-    row after ``centre``; it keeps the subsample within the range of float32.
+    ``candidates`` are the rows to pick from, or their number.
     """
     rng = np.random.default_rng(0)
     n = candidates if isinstance(candidates, int) else len(candidates)
@@ -124,10 +143,7 @@ def starting_vectors(
     parts = (stripes.task(k, rows_at, rows) for k, rows in groups.items())
     fetched = in_batches(compute, parts, 16 * stripes.width * n_picked // len(groups))
     subsample = np.concatenate(
-        [
-            (centre(values, rows) / size).astype(np.float32)
-            for values, rows in zip(fetched, groups.values(), strict=True)
-        ]
+        [centre(values, rows) for values, rows in zip(fetched, groups.values(), strict=True)]
     )
     width = min(
         (truncation.n_components or DEFAULT_RANGE[1]) + _MOST_EXTRA + 16, subsample.shape[1]
@@ -139,8 +155,9 @@ def starting_vectors(
     for _ in range(4):
         vectors = np.linalg.qr(subsample.T @ (subsample @ vectors))[0]
     _, singular, mix = np.linalg.svd(subsample @ vectors, full_matrices=False)
-    wanted = truncation.wanted(
-        singular.astype(float) ** 2, np.einsum("ik,ik", subsample, subsample, dtype=float)
-    )
+    squares = singular.astype(float) ** 2
+    wanted = truncation.wanted(squares, np.einsum("ik,ik", subsample, subsample, dtype=float))
     leading = (vectors @ mix.T)[:, : min(4 * wanted + 8, wanted + _MOST_EXTRA)].astype(float)
-    return leading + rng.standard_normal(leading.shape) * (_NOISE / np.sqrt(len(leading)))
+    leading += rng.standard_normal(leading.shape) * (_NOISE / np.sqrt(len(leading)))
+    needs_float64 = stripes.stripe_format.dtype == np.float64 or _span_widely(squares[:wanted])
+    return Start(leading, np.float64 if needs_float64 else np.float32)

@@ -59,17 +59,17 @@ class Tall:
         ``total`` is the weighted sum of squares of the centred curves.
         """
         if self._form == "diagonal":
-            root, summary = root_weights[:, None], self.summary
+            size, factors = np.sqrt(total / self.summary.n_used), np.zeros(self._curves.width)
+            factors[self._columns] = root_weights / size
 
             def centre(curves: np.ndarray, _: np.ndarray) -> np.ndarray:
-                centred = centre_complete(curves, summary.mean, summary.present)
-                return centred[:, self._columns] * root_weights
+                centred = centre_complete(curves, self.summary.mean, factors, np.float32)
+                return centred[:, self._columns]
 
-            n, size = sum(self._curves.sizes), np.sqrt(total / summary.n_used)
-            start = starting_vectors(self._curves, n, centre, size, truncation)
+            start = starting_vectors(self._curves, sum(self._curves.sizes), centre, truncation)
             return iterative_spectrum(
-                lambda block: root * self._multiply(root * block),
-                len(root),
+                lambda block: self._multiply(factors, block) * size**2,
+                len(root_weights),
                 total,
                 truncation,
                 start,
@@ -99,10 +99,10 @@ class Tall:
         scatter = moments.scatter[:, self._columns] * root_weights
         return scatter[self._columns] * root_weights[:, None] if moments.form == "gram" else scatter
 
-    def _multiply(self, block: np.ndarray) -> np.ndarray:
-        summary, padded = self.summary, np.zeros((self._curves.width, block.shape[1]))
+    def _multiply(self, factors: np.ndarray, block: np.ndarray) -> np.ndarray:
+        padded = np.zeros((self._curves.width, block.shape[1]), block.dtype)
         padded[self._columns] = block
-        context = literal((summary.mean, summary.present, padded))
+        context = literal((self.summary.mean, factors, padded))
         size = panel_rows(self._curves.width, "product")
         product = Reduction("curves", _product_of_curves, np.add, args=(context,), panel_size=size)
         (image,) = self._matrix.reduce(product)
@@ -112,9 +112,13 @@ class Tall:
 def _product_of_curves(
     panel: Panel, context: tuple[np.ndarray, np.ndarray, np.ndarray]
 ) -> np.ndarray:
-    mean, present, block = context
-    centred = centre_complete(panel.values, mean, present)
-    return (centred @ block).T @ centred
+    mean, factors, block = context
+    return _product(centre_complete(panel.values, mean, factors, block.dtype.type), block)
+
+
+def _product(rows: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """Taken in the type of the block. The panels' products are always added in float64."""
+    return ((rows @ block).T @ rows).astype(float, copy=False)
 
 
 class _StripeSummary(NamedTuple):
@@ -162,13 +166,15 @@ class Wide:
         self._tables = persist([literal(table[span].T) for span in self._points.spans])
         n = self.summary.n_used
         if not self._direct:
+            gain = float(np.sqrt(len(root_weights) / total))
 
             def centre(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
-                return centre_points(_of_used(points, self._used), table[rows])
+                return centre_points(_of_used(points, self._used), table[rows], np.float32, gain)
 
-            present, size = np.flatnonzero(table[:, 1]), np.sqrt(total / len(root_weights))
-            start = starting_vectors(self._points, present, centre, size, truncation)
-            return iterative_spectrum(self._multiply, n, total, truncation, start)
+            start = starting_vectors(self._points, np.flatnonzero(table[:, 1]), centre, truncation)
+            return iterative_spectrum(
+                lambda block: self._multiply(gain, block) / gain**2, n, total, truncation, start
+            )
         advance(0.8)
         form = first_form(len(table), n)
         return direct_spectrum(self._scatter(form), form, lambda: self._scatter("qr"), truncation)
@@ -191,16 +197,16 @@ class Wide:
         merge = np.add if form == "gram" else _stack
         return self._reduce(panel_rows(self._points.width, form), _scatter, merge, form)
 
-    def _multiply(self, block: np.ndarray) -> np.ndarray:
+    def _multiply(self, gain: float, block: np.ndarray) -> np.ndarray:
         size = panel_rows(self._points.width, "product")
-        return self._reduce(size, _product_of_points, np.add, literal(block)).T
+        return self._reduce(size, _product_of_points, np.add, gain, literal(block)).T
 
-    def _reduce(self, size: int, chunk: Callable, combine: Callable, extra: Any) -> np.ndarray:
+    def _reduce(self, size: int, chunk: Callable, combine: Callable, *extra: Any) -> np.ndarray:
         reduction = Reduction(
             "points",
             chunk,
             combine,
-            args=(self._used, extra),
+            args=(self._used, *extra),
             panel_size=size,
             table=lambda _: self._tables,
             used_points=_has_factor,
@@ -245,9 +251,11 @@ def _stack(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return scatter_of(np.vstack([left, right]), "qr")
 
 
-def _product_of_points(panel: Panel, used: np.ndarray, block: np.ndarray) -> np.ndarray:
-    centred = _centred(panel, used)
-    return (centred @ block).T @ centred
+def _product_of_points(
+    panel: Panel, used: np.ndarray, gain: float, block: np.ndarray
+) -> np.ndarray:
+    points = _of_used(panel.values.T, used)
+    return _product(centre_points(points, panel.table.T, block.dtype.type, gain), block)
 
 
 def _right_vectors(

@@ -9,14 +9,12 @@ runs as int32 (first row, end row, index of the first value), and then its value
 The index of a constant run is stored as its bitwise complement.
 """
 
-from typing import Any
-
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 
+from rhd_dask.engine.kernels.intrinsics import Code, Operand, operation
 from rhd_dask.engine.kernels.jit import helper, kernel
-from rhd_dask.engine.kernels.numba_private import intp_t, raw_memcpy
+from rhd_dask.engine.kernels.lanes import SIDE, load_row, transposed
 from rhd_dask.engine.kernels.vectors import prefetch
 
 HEADER = 10
@@ -24,9 +22,9 @@ BYTES, N_RUNS, VALUES_AT, FIRST_COLUMN, N_COLUMNS, IS_CODED, SCALE, OFFSET, LOWE
     HEADER
 )
 _SHORTEST_RUN = 32  # bytes; a constant run of fewer saves less than its entry in the table costs
-_ROWS_AT_ONCE = 256  # rows decoded at a time
+_ROWS_AT_ONCE = 256  # that are interleaved
 _BAND_BYTES = 2**18  # of rows, which stay in the cache while every record adds its columns
-_MOVE = 32  # bytes copied by one instruction
+_FEWEST_ROWS = 8  # in a band
 
 
 @kernel
@@ -90,44 +88,74 @@ def find_runs(
                 if not (extends and runs[n_runs - 1, 1] == rows[first]):
                     runs[n_runs, 0], runs[n_runs, 2] = rows[first], used
                     n_runs, extends = n_runs + 1, True
-                for start in range(first, last, _ROWS_AT_ONCE):
-                    size = min(_ROWS_AT_ONCE, last - start)
-                    for k in range(width):
-                        column = columns[k, start:]
-                        for i in range(size):
-                            values[np.uint64(used + i * width + k)] = column[i]
-                    used += size * width
+                _interleave(columns, first, last, values, used)
+                used += (last - first) * width
             runs[n_runs - 1, 1] = rows[last - 1] + 1
             first = last
     return runs[:n_runs], values[:used]
 
 
-@intrinsic
-def _move(_: Any, target: Any, to: Any, source: Any, start: Any) -> Any:
-    """Copy ``_MOVE`` bytes from ``source[start]`` to ``target[to]``, both taken as flat."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        destination, origin = (
-            builder.gep(
-                context.make_array(signature.args[k])(context, builder, args[k]).data, [args[k + 1]]
-            )
-            for k in (0, 2)
-        )
-        raw_memcpy(builder, destination, origin, intp_t(_MOVE), 1)
-        return context.get_dummy_value()
-
-    return types.void(target, types.intp, source, types.intp), generate
+@operation(lambda *_: types.void)
+def _interleave_square(
+    code: Code, columns: Operand, column: Operand, row: Operand, out: Operand, at: Operand
+) -> None:
+    """``out[at + i * width + k] = columns[column + k, row + i]``, for a square of ``SIDE``."""
+    builder = code.builder
+    width, n = (builder.extract_value(code.array(columns).shape, axis) for axis in (0, 1))
+    first = builder.add(builder.mul(code.scalar(column), n), code.scalar(row))
+    starts = [builder.add(first, builder.mul(n, n.type(k))) for k in range(SIDE)]
+    for i, values in enumerate(transposed(code, [load_row(code, columns, k) for k in starts])):
+        code.store(out, builder.add(code.scalar(at), builder.mul(width, n.type(i))), values)
 
 
 @helper
-def _decode(codes: np.ndarray, header: np.ndarray, size: int, out: np.ndarray) -> None:
-    """Decode ``size`` codes by the very operations that ``encode`` checked."""
-    real = out.dtype.type
-    scale, offset, bottom = real(header[SCALE]), real(header[OFFSET]), real(header[LOWEST])
-    missing, nan = np.uint16(header[MISSING]), real(np.nan)
-    for k in range(size):
-        value = (real(np.int32(codes[k])) + bottom) * scale + offset
-        out[k] = nan if codes[k] == missing else value
+def _interleave(columns: np.ndarray, first: int, last: int, out: np.ndarray, at: int) -> None:
+    """Put ``columns[:, first:last].T`` in ``out[at:]``. The last squares overlap those before."""
+    width = len(columns)
+    if min(width, last - first) < SIDE:
+        for k in range(width):
+            for i in range(last - first):
+                out[np.uint64(at + i * width + k)] = columns[k, np.uint64(first + i)]
+        return
+    for band in range(first, last, _ROWS_AT_ONCE):
+        for left in range(0, width, SIDE):
+            for top in range(band, min(band + _ROWS_AT_ONCE, last), SIDE):
+                k, row = min(left, width - SIDE), min(top, last - SIDE)
+                _interleave_square(columns, k, row, out, at + (row - first) * width + k)
+
+
+@operation(lambda *_: types.void)
+def _move(code: Code, source: Operand, start: Operand, out: Operand, to: Operand) -> None:
+    """Copy ``SIDE`` values from ``source.flat[start]`` to ``out.flat[to]``."""
+    code.store(out, code.scalar(to), load_row(code, source, code.scalar(start)))
+
+
+@operation(lambda *_: types.void)
+def _decode_row(
+    code: Code, codes: Operand, start: Operand, out: Operand, to: Operand, *packing: Operand
+) -> None:
+    """As ``_move``, with each code decoded as by ``_decoded``."""
+    builder, found = code.builder, load_row(code, codes, code.scalar(start))
+    scale, offset, bottom, missing = (
+        code.lanes(code.broadcast(value), [0] * SIDE) for _, value in packing
+    )
+    values = builder.fmul(builder.fadd(builder.uitofp(found, scale.type), bottom), scale)
+    is_missing, nan = builder.icmp_unsigned("==", found, missing), scale.type([np.nan] * SIDE)
+    code.store(out, code.scalar(to), builder.select(is_missing, nan, builder.fadd(values, offset)))
+
+
+@helper
+def _decoded(code: int, scale: float, offset: float, bottom: float, missing: int) -> float:
+    """By the very operations that ``encode`` checked."""
+    return np.nan if code == missing else (type(scale)(code) + bottom) * scale + offset
+
+
+@kernel
+def look_up(table: np.ndarray, codes: np.ndarray, work: tuple[np.ndarray]) -> None:
+    """``table.take(codes)`` for flat uint16 codes, which NumPy would first widen."""
+    (out,) = work
+    for k in range(len(codes)):
+        out[k] = table[codes[k]]
 
 
 @kernel
@@ -137,77 +165,78 @@ def read_rows(
     codes: np.ndarray,
     floats: np.ndarray,
     first: int,
-    last: int,
-    width: int,
-) -> tuple[np.ndarray, int]:
-    """Rows ``first`` to ``last`` of the matrix, and the number of values that records gave them.
+    work: tuple[np.ndarray, np.ndarray],
+) -> int:
+    """Write rows of the matrix from ``first`` on, and return the number of values written.
 
-    The four arrays are views of one buffer of records; ``floats`` has the matrix's type.
+    The four arrays are views of one buffer of records; ``floats`` has the matrix's type. ``work``
+    is the output, and a place for each record to note its next run.
     """
-    out = np.empty((last - first, width), floats.dtype)
-    n_records = at = 0
-    while at < len(headers):
-        n_records, at = n_records + 1, at + int(headers[at + BYTES]) // 8
-    next_run = np.empty(n_records, np.int64)
-    buffer = np.empty(max(width, 4096) + _MOVE, floats.dtype)
-    n_filled, band = 0, max(_BAND_BYTES // (width * floats.itemsize), 8)
+    out, next_run = work
+    real, width, last = out.dtype.type, out.shape[1], first + len(out)
+    n_filled, band = 0, max(_BAND_BYTES // (width * floats.itemsize), _FEWEST_ROWS)
     for top in range(first, last, band):
-        at, bottom = 0, min(top + band, last)
-        for record in range(n_records):
-            header, table = headers[at:], runs[2 * (at + HEADER) :]
-            n_runs, n_columns = int(header[N_RUNS]), int(header[N_COLUMNS])
-            left, values_at = int(header[FIRST_COLUMN]), 8 * at + int(header[VALUES_AT])
-            at += int(header[BYTES]) // 8
-            run = _first_run_after(table, n_runs, top) if top == first else next_run[record]
-            while run < n_runs and table[3 * run] < bottom:
-                begin, end, index = table[3 * run], table[3 * run + 1], table[3 * run + 2]
-                stop, buffer_rows = min(end, bottom), (len(buffer) - _MOVE) // n_columns
-                for row in range(max(begin, top), stop, buffer_rows):
-                    n_rows = min(buffer_rows, stop - row)
-                    size = 1 if index < 0 else n_rows * n_columns
-                    place = ~index if index < 0 else index + (row - begin) * n_columns
-                    if header[IS_CODED]:
-                        _decode(codes[values_at // 2 + place :], header, size, buffer)
-                        for k in range(size, 2 * size, 32):
-                            prefetch(codes, values_at // 2 + place + k)
-                    else:
-                        source = floats[values_at // floats.itemsize + place :]
-                        for k in range(size):
-                            buffer[k] = source[k]
-                    if index < 0:  # a constant run
-                        for k in range(1, n_columns):
-                            buffer[k] = buffer[0]
-                    for i in range(n_rows):
-                        start = 0 if index < 0 else i * n_columns
-                        _copy(buffer, start, n_columns, out, row - first + i, left)
-                    n_filled += n_rows * n_columns
+        at, record, bottom = 0, 0, min(top + band, last)
+        while at < len(headers):
+            n_runs, n_columns = int(headers[at + N_RUNS]), int(headers[at + N_COLUMNS])
+            left, is_coded = int(headers[at + FIRST_COLUMN]), headers[at + IS_CODED] != 0
+            values_at = (8 * at + int(headers[at + VALUES_AT])) // (2 if is_coded else out.itemsize)
+            scale, offset = real(headers[at + SCALE]), real(headers[at + OFFSET])
+            lowest, missing = real(headers[at + LOWEST]), np.uint16(headers[at + MISSING])
+            table = 2 * (at + HEADER)
+            run = _first_run_after(runs, table, n_runs, top) if top == first else next_run[record]
+            while run < n_runs and runs[table + 3 * run] < bottom:
+                entry = table + 3 * run
+                begin, end, index = runs[entry], runs[entry + 1], runs[entry + 2]
+                rows = range(max(begin, top) - first, min(end, bottom) - first)
+                start = values_at + index + (rows.start + first - begin) * n_columns
+                n_filled += len(rows) * n_columns
+                if index < 0:  # a constant run
+                    value = floats[0 if is_coded else values_at + ~index]
+                    if is_coded:
+                        value = real(
+                            _decoded(codes[values_at + ~index], scale, offset, lowest, missing)
+                        )
+                    for row in rows:
+                        for k in range(n_columns):
+                            out[np.uint64(row), np.uint64(left + k)] = value
+                elif n_columns < SIDE:
+                    for row in rows:
+                        for k in range(n_columns):
+                            out[np.uint64(row), np.uint64(left + k)] = (
+                                _decoded(codes[start + k], scale, offset, lowest, missing)
+                                if is_coded
+                                else floats[start + k]
+                            )
+                        start += n_columns
+                else:
+                    for row in rows:
+                        for ahead in range(0, n_columns, SIDE):
+                            k = min(ahead, n_columns - SIDE)  # the last overlaps the one before
+                            to = row * width + left + k
+                            if is_coded:
+                                _decode_row(
+                                    codes, start + k, out, to, scale, offset, lowest, missing
+                                )
+                            else:
+                                _move(floats, start + k, out, to)
+                        start += n_columns
+                    if is_coded:  # the hardware cannot follow so many records
+                        for k in range(0, len(rows) * n_columns, 32):
+                            prefetch(codes, start + k)
                 if end > bottom:
                     break
                 run += 1
             next_run[record] = run
-    return out, n_filled
+            at, record = at + int(headers[at + BYTES]) // 8, record + 1
+    return n_filled
 
 
 @helper
-def _first_run_after(table: np.ndarray, n_runs: int, row: int) -> int:
-    """The first run that ends after ``row``, by bisection."""
+def _first_run_after(runs: np.ndarray, table: int, n_runs: int, row: int) -> int:
+    """The first run that ends after ``row``, by bisection in the table that begins there."""
     low, high = 0, n_runs
     while low < high:
         middle = (low + high) // 2
-        low, high = (middle + 1, high) if table[3 * middle + 1] <= row else (low, middle)
+        low, high = (middle + 1, high) if runs[table + 3 * middle + 1] <= row else (low, middle)
     return low
-
-
-@helper
-def _copy(source: np.ndarray, start: int, size: int, out: np.ndarray, row: int, left: int) -> None:
-    """``out[row, left : left + size] = source[start : start + size]``, without a call."""
-    step, to = _MOVE // source.itemsize, row * out.shape[1] + left
-    if size < step:
-        for k in range(size):
-            out[np.uint64(row), np.uint64(left + k)] = source[np.uint64(start + k)]
-        return
-    k = 0
-    while k < size:
-        at = min(k, size - step)  # the last move overlaps the one before
-        _move(out, to + at, source, start + at)  # type: ignore[call-arg]
-        k += step

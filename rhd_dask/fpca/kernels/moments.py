@@ -79,36 +79,55 @@ def envelopes(curves: np.ndarray, band: np.ndarray, n_bands: int) -> np.ndarray:
     return out
 
 
+def centre_complete(
+    panel: np.ndarray, mean: np.ndarray, factors: np.ndarray, dtype: type = np.float64
+) -> np.ndarray:
+    """``(row - mean) * factors`` for the rows that are finite wherever the factor is not 0."""
+    out = np.empty(panel.shape, dtype)
+    return out[: _centre_complete(panel, mean, factors, (out,))]
+
+
 @kernel
-def centre_complete(panel: np.ndarray, mean: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """The rows that are finite in every present column, less ``mean``; 0 in absent columns."""
-    out, n_kept = np.empty(panel.shape), 0
-    probe = np.argmax(present)
+def _centre_complete(
+    panel: np.ndarray, mean: np.ndarray, factors: np.ndarray, work: tuple[np.ndarray]
+) -> int:
+    (out,), n_kept, probe = work, 0, 0
+    while probe + 1 < len(factors) and not factors[probe]:
+        probe += 1
     for i in range(len(panel)):
         row = panel[i]
         if abs(row[probe]) < np.inf:
-            centred, n_finite = out[n_kept], 0
+            centred, lacks_one = out[n_kept], False
             for k in range(len(row)):
-                value = np.float64(row[k]) - mean[k]
-                value = value if present[k] else 0.0
+                value = (np.float64(row[k]) - mean[k]) * factors[k]
+                value = value if factors[k] else 0.0
                 centred[k] = value
-                n_finite += int(abs(value) < np.inf)
-            n_kept += n_finite == len(row)
-    return out[:n_kept]
+                lacks_one |= not abs(value) < np.inf
+            n_kept += not lacks_one
+    return n_kept
+
+
+def centre_points(
+    panel: np.ndarray, mean_and_factor: np.ndarray, dtype: type = np.float64, gain: float = 1.0
+) -> np.ndarray:
+    """The rows whose factor is not 0, each less its own mean and times its factor and ``gain``."""
+    out = np.empty(panel.shape, dtype)
+    return out[: _centre_points(panel, mean_and_factor, gain, (out,))]
 
 
 @kernel
-def centre_points(panel: np.ndarray, mean_and_factor: np.ndarray) -> np.ndarray:
-    """The rows whose factor is not 0, each less its own mean and times its own factor."""
-    out, n_kept = np.empty(panel.shape), 0
+def _centre_points(
+    panel: np.ndarray, mean_and_factor: np.ndarray, gain: float, work: tuple[np.ndarray]
+) -> int:
+    (out,), n_kept = work, 0
     for i in range(len(panel)):
-        mean, factor = mean_and_factor[i, 0], mean_and_factor[i, 1]
-        if factor:
+        mean, factor = mean_and_factor[i, 0], mean_and_factor[i, 1] * gain
+        if mean_and_factor[i, 1]:
             row, centred = panel[i], out[n_kept]
             for k in range(len(row)):
                 centred[k] = (np.float64(row[k]) - mean) * factor
             n_kept += 1
-    return out[:n_kept]
+    return n_kept
 
 
 @kernel

@@ -13,6 +13,7 @@ from netCDF4 import default_fillvals
 
 from rhd_dask.curves.notes import note, warn_data
 from rhd_dask.dask_private import meta_of
+from rhd_dask.engine.kernels.records import look_up
 from rhd_dask.engine.records import Packing
 from rhd_dask.io.grids.xarray_internals import mask_and_scale
 
@@ -63,10 +64,7 @@ class Decoding:
             return _mask_invalid(_apply_cf(raw, self.attrs), _validity_limits(self, raw.dtype))
         table, codes = _lookup_table(self, raw.dtype), raw.view(np.uint16).ravel()
         out = np.empty(raw.size, table.dtype)
-        # ``take`` copies its indices to a wider type. In pieces, that copy stays in the CPU cache.
-        for first in range(0, raw.size, _TABLE_SIZE):
-            where = slice(first, first + _TABLE_SIZE)
-            table.take(codes[where], out=out[where], mode="wrap")
+        look_up(table, codes, (out,))
         return out.reshape(raw.shape)
 
     def packing(self, stored: np.dtype) -> Packing | None:
