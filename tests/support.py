@@ -130,13 +130,13 @@ def assert_same(one, other, names=PER_CURVE):
 def retune(monkeypatch):
     """Change every number that the rules and the steps name, as a later release might.
 
-    The width of a vector register and the length of a day are not for tuning.
+    The sizes that kernels are compiled for, and the length of a day, are not for tuning.
     """
     for name, module in [*sys.modules.items()]:
         if re.match(r"rhd_dask\.(detect\.|prepare\.|depth\.refining)(?!kernels)", name):
             for constant, value in vars(module).copy().items():
                 is_number = isinstance(value, int | float) and constant.isupper()
-                if is_number and constant not in ("LANES", "_DAY"):
+                if is_number and constant not in ("LANES", "RUN", "_DAY"):
                     monkeypatch.setattr(module, constant, type(value)(value * 0.7))
     for name, test in TESTS.items():
         monkeypatch.setitem(TESTS, name, dataclasses.replace(test, power=2))

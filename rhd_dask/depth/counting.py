@@ -31,6 +31,7 @@ _COARSE_BINS = 2048  # enough where few directions resemble each other
 _SPARE_SHARES = 3  # steps beyond the subsample's need, since the deepest curves are rare
 _BEYOND_REACH = 0.55  # of the curves above the floor, the share beyond the finest bins
 _SPANS_PER_TABLE = 2
+_FEWEST_FOR_BINS = 128  # curves; sorting more takes longer than a small sample's counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +127,8 @@ def least_counts(
 
     Without ``queries`` they are the sample's own curves.
     """
-    subsample = sample.subsample(plan.subsample_size // 2).scores
+    size = min(max(sample.n_used // 16, _FEWEST_FOR_BINS), plan.subsample_size // 2)
+    subsample = sample.subsample(size).scores
     by_sorting = counts_in_cone(sample, queries, directions, subsample, plan)
     if by_sorting is not None:
         return by_sorting

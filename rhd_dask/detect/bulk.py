@@ -1,6 +1,6 @@
 """The bulk rule: several tests, one p-value. It is this project's own, not the paper's.
 
-``held_out.py`` fits models that have not seen a curve, ``measuring.py`` applies them,
+``training.py`` fits models that have not seen a curve, ``measuring.py`` applies them,
 ``outlier_tests.py`` lists the tests, ``calibration.py`` fits their tails, and ``p_values.py`` joins
 them.
 """
@@ -18,12 +18,14 @@ from rhd_dask.detect.detector import Evidence, Explanation, JudgedCurve
 from rhd_dask.detect.flags import DETAILS, SUBSAMPLE_SIZE, Boxplots, Ellipsoid, Flags
 from rhd_dask.detect.folds import Timeline
 from rhd_dask.detect.geometry import distinct_curves, fit_geometry
-from rhd_dask.detect.held_out import HeldOut, fit_held_out
+from rhd_dask.detect.held_out import HeldOut, Structure
 from rhd_dask.detect.locality import Locator
 from rhd_dask.detect.outlier_tests import TESTS, ResidualScales, explain_curves
 from rhd_dask.detect.p_values import Battery, Calibration, Sizes, SizeSurvival
 from rhd_dask.detect.tails import EmpiricalSurvival, Tail
+from rhd_dask.detect.training import Pilot, train
 from rhd_dask.detect.traits import UsualLength
+from rhd_dask.engine.matrix import Matrix
 from rhd_dask.engine.storing import Saved, Stored
 from rhd_dask.engine.tasks import Lazy
 from rhd_dask.errors import InputError
@@ -55,24 +57,31 @@ class BulkRule:
     def uses_seed(options: MethodOptions) -> bool:
         return False
 
+    @staticmethod
+    def pilot(matrix: Matrix, structure: Structure, options: MethodOptions) -> Pilot | None:
+        return Pilot.of(matrix, structure, options.clean)
+
     @classmethod
     def fit(cls, sample: Evidence, options: MethodOptions) -> tuple[Self, list[Lazy[Flags]]]:
         """The models and the limits come from the curves ``at_random``, if there are such.
 
         Those get no model of texture: an estimate is smoother than the values that it stands for.
-        Nor do departures from groups, whose own textures have been compared.
         """
         basis, scored, structure = sample.basis, sample.scored, sample.structure
-        distinct, common = distinct_curves(scored.subsample(SUBSAMPLE_SIZE), basis)
+        distinct, common, _ = found = distinct_curves(scored.subsample(SUBSAMPLE_SIZE), basis)
+        found.warn()
         boxplots, ellipsoid = fit_geometry(
             distinct.scores, basis, sample.directions, sample.matrix.plan
         )
-        training = sample.at_random or sample.matrix
-        traits = structure.traits
-        has_texture = structure.is_ordered and not sample.at_random and traits.group is None
-        structure = structure._replace(is_ordered=has_texture)
-        held_out, statistics = fit_held_out(
-            training, basis, scored, distinct, structure, options.clean
+        if sample.at_random:
+            structure = structure._replace(is_ordered=False)
+        trained = sample.trained or train(
+            sample.at_random or sample.matrix, basis, distinct, structure, options.clean
+        )
+        held_out, statistics, traits = (
+            trained.held_out,
+            trained.statistics(scored),
+            structure.traits,
         )
         has_enough = basis.n_used >= _FEWEST_PER_COMPONENT * len(basis.eigenvalues)
         scales = ResidualScales.of(basis, held_out.step > 1 and has_enough, boxplots.resolution)

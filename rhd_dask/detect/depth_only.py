@@ -34,6 +34,10 @@ class NoRule:
     def uses_seed(options: MethodOptions) -> bool:
         return False
 
+    @staticmethod
+    def pilot(*_: object) -> None:
+        return None
+
     @classmethod
     def fit(cls, sample: Evidence, options: MethodOptions) -> tuple[Self, list[Lazy[Flags]]]:
         return cls(), cls().apply(sample)

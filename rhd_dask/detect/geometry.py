@@ -1,7 +1,7 @@
 """The bulk of the curves in the space of the scores: its boxplots, its axes and its duplicates."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,27 @@ _FEWEST_DISTINCT = 20
 _NEARLY_ALL = 0.8  # the rest is then no more than the rule can set aside
 
 
-def distinct_curves(subsample: Subsample, basis: Basis) -> tuple[Subsample, np.ndarray]:
-    """A subsample with equal curves taken once, and the scores of the very common ones.
+class Distinct(NamedTuple):
+    """What is left of a subsample when equal curves are taken once."""
+
+    curves: Subsample
+    common: np.ndarray  # the scores of the very common ones
+    merged_share: float  # of the most common one, if it was taken once
+
+    def warn(self) -> None:
+        """Warn if most of the curves now count as one."""
+        if self.merged_share > 0.5:
+            warnings.warn(
+                f"{self.merged_share:.0%} of the curves are equal. They count as one, so the "
+                "others are judged among themselves, and not flagged for differing from them. To "
+                "leave constant curves out, pass drop_constant (--drop-constant).",
+                DataWarning,
+                stacklevel=2,
+            )
+
+
+def distinct_curves(subsample: Subsample, basis: Basis) -> Distinct:
+    """Take equal curves once.
 
     Copies of an outlier then weigh no more than one, and a mass of ice-covered cells cannot shrink
     the boxes to nothing. But where nearly all curves are 0, as in the difference of two versions,
@@ -35,17 +54,10 @@ def distinct_curves(subsample: Subsample, basis: Basis) -> tuple[Subsample, np.n
     enough = len(first) >= min(_FEWEST_DISTINCT, max(len(rows) / 2, 3))
     if share.max() >= _NEARLY_ALL and _is_zero(subsample.scores[first[share.argmax()]], basis):
         enough = False
-    elif enough and share.max() > 0.5:
-        warnings.warn(
-            f"{share.max():.0%} of the curves are equal. They count as one, so the others are "
-            "judged among themselves, and not flagged for differing from them. To leave constant "
-            "curves out, pass drop_constant (--drop-constant).",
-            DataWarning,
-            stacklevel=2,
-        )
     keep = first if enough else np.arange(len(rows))
     order = np.argsort(subsample.scores[keep, 0], kind="stable")
-    return subsample.take(keep[order]), subsample.scores[first[common]]
+    merged_share = float(share.max()) if enough else 0.0
+    return Distinct(subsample.take(keep[order]), subsample.scores[first[common]], merged_share)
 
 
 def _is_zero(scores: np.ndarray, basis: Basis) -> bool:

@@ -11,26 +11,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rhd_dask.detect.coarse import CoarseGrid, PointLayout, Terms, choose_step, coarse_stripes
-from rhd_dask.detect.fold_models import FoldModels, Training, evenly, fit_to_values
+from rhd_dask.detect.coarse import CoarseGrid, PointLayout, coarse_stripes
+from rhd_dask.detect.fold_models import FoldModels
 from rhd_dask.detect.folds import Climatology, Folds, Timeline, Trend
-from rhd_dask.detect.measuring import PANEL_VALUES, measure_stripes, texture_values
-from rhd_dask.detect.texture import FEWEST_POINTS, Features, Texture
+from rhd_dask.detect.measuring import measure_of, measure_stripes
+from rhd_dask.detect.texture import Features, Texture
 from rhd_dask.detect.traits import Traits
-from rhd_dask.detect.windows import Windows
 from rhd_dask.engine.matrix import Matrix
 from rhd_dask.engine.storing import Saved, Stored
-from rhd_dask.engine.stripe import Stripe, rows_at
-from rhd_dask.engine.tasks import Lazy, compute, literal, persist, task
+from rhd_dask.engine.tasks import Lazy, literal
 from rhd_dask.errors import InputError
 from rhd_dask.fpca.basis import Basis
-from rhd_dask.fpca.score_blocks import ScoreBlocks, Subsample
+from rhd_dask.fpca.score_blocks import ScoreBlocks
 
-_TRAINING_CURVES = (512, 1024)  # the most, for the longest curves and for short ones
-_TRAINING_VALUES = 2**21
-_MOST_COMPONENTS = 50
-_VARIABLE_COMPONENTS = 20  # the most that a variable alone would get; the curve's J is too few
-_MOST_VARIABLES = 64  # that get models of their own; each costs a fit, and 20 bytes for each curve
 _ARRAYS = ("mean", "components", "deviations", "scales", "neighbours", "spreads")
 
 
@@ -66,7 +59,8 @@ class HeldOut:
         models = [literal(each) for each in (self.models, *self.variables)]
         textures, folds = [literal(each) for each in self.textures], self.folds.on(timeline)
         stripes, terms = coarse_stripes(matrix, grid)
-        return measure_stripes(stripes, terms, scored, grid, models, textures, folds, spread)
+        measure = measure_of(grid, terms, models, textures, folds, spread)
+        return measure_stripes(stripes, measure, scored)
 
     def save(self) -> Saved:
         whole, (whole_numbers,) = _packed("held_out", [self.models])
@@ -155,77 +149,3 @@ def _unpacked(prefix: str, stored: Stored, numbers: Sequence[Any]) -> list[FoldM
         singles = {name: each[name] for name in ("tested", "resolution", "n_neighbours")}
         models.append(FoldModels(**arrays, **singles))
     return models
-
-
-def fit_held_out(
-    matrix: Matrix,
-    basis: Basis,
-    scored: ScoreBlocks,
-    distinct: Subsample,
-    structure: Structure,
-    clean: bool,
-) -> tuple[HeldOut, list[Lazy[np.ndarray]]]:
-    """Fit the models to some ``distinct`` curves, and persist the statistics of every block."""
-    layout, timeline, climatology, is_ordered, _ = structure
-    grid = CoarseGrid.of(layout, choose_step(layout, basis), basis)
-    stripes, terms = coarse_stripes(matrix, grid)
-    chosen = _training_curves(distinct, timeline, grid.size)
-    rows, first_scores = chosen.rows, chosen.scores[:, 0]
-    parts = [
-        stripes.task(k, _coarse_rows, own, terms) for k, own in stripes.split(np.sort(rows)).items()
-    ]
-    values = task(_in_order, parts, np.argsort(np.argsort(rows)))
-    folds = Folds.of(first_scores, rows, timeline, climatology)
-    cycles, trends = (timeline.cycles(rows), timeline.lines(rows)) if timeline else (None, None)
-    if timeline and (climatology.is_smoothed or timeline.is_detrended):
-        (values,) = persist([values])
-        (folds,) = compute([task(Folds.measured, literal(folds), values, rows, literal(timeline))])
-    of_rows = folds.on(timeline)
-    own_folds, gains = of_rows.folds(rows, first_scores), of_rows.gains(rows)
-    training = literal(Training(own_folds, folds.n, gains, cycles, trends, clean))
-
-    lines = grid.variables or [grid.whole]
-    shortest = min(len(view.columns) for view in lines)
-    has_parts = len(lines) <= _MOST_VARIABLES and shortest >= FEWEST_POINTS
-    views = [grid.whole, *(grid.variables if has_parts else [])]
-    wanted = [min(len(basis.eigenvalues), _MOST_COMPONENTS, grid.size // 2)]
-    wanted += [min(_VARIABLE_COMPONENTS, shortest // 3)] * (len(views) - 1)
-    sizes = [max(min(size, len(rows) // 4), 1) for size in wanted]
-    spread = math.sqrt(basis.total_variance)
-    fits: list[Lazy[Any]] = [
-        task(fit_to_values, values, view.columns, training, size, Windows.of(view), spread)
-        for view, size in zip(views, sizes, strict=True)
-    ]
-    if is_ordered and has_parts:
-        fits += [
-            task(Texture.fit, values, literal(texture_values(grid, view)), training)
-            for view in lines
-        ]
-    fits = persist(fits)  # the pass below takes them where they are
-    found = compute(fits)
-    (whole, *variables), textures = found[: len(views)], found[len(views) :]
-    held_out = HeldOut(layout, grid.step, folds, whole, variables, textures)
-    on_workers = fits[: len(views)], fits[len(views) :]
-    return held_out, measure_stripes(stripes, terms, scored, grid, *on_workers, of_rows, spread)
-
-
-def _training_curves(distinct: Subsample, timeline: Timeline | None, n_points: int) -> Subsample:
-    """Curves spread evenly over the first score; or whole cycles, spread evenly over the year."""
-    n, most = len(distinct.rows), int(np.clip(_TRAINING_VALUES // n_points, *_TRAINING_CURVES))
-    if n <= most:
-        return distinct
-    cycles = timeline.cycles(distinct.rows) if timeline else None
-    if cycles is not None:
-        known = np.unique(cycles)
-        chosen = known[evenly(len(known), max(len(known) * most // n, 1))]
-        distinct = distinct.take(np.flatnonzero(np.isin(cycles, chosen)))
-    return distinct.take(evenly(len(distinct.rows), min(most, len(distinct.rows))))
-
-
-def _coarse_rows(stripe: Stripe, rows: np.ndarray, terms: Terms) -> np.ndarray:
-    batches = np.array_split(rows, min(len(rows) * stripe.width // PANEL_VALUES + 1, len(rows)))
-    return np.concatenate([terms.sum(rows_at(stripe, batch).T).T for batch in batches])
-
-
-def _in_order(parts: list[np.ndarray], order: np.ndarray) -> np.ndarray:
-    return np.concatenate(parts)[order]

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from rhd_dask.detect.coarse import CoarseGrid, Terms, View
 from rhd_dask.detect.fold_models import FoldModels
-from rhd_dask.detect.folds import RowFolds
+from rhd_dask.detect.folds import FOLDS, RowFolds
 from rhd_dask.detect.kernels import held_out as kernel
 from rhd_dask.detect.texture import Texture, Values
 from rhd_dask.detect.windows import Windows
@@ -115,11 +116,12 @@ class _Models:
 
 
 @dataclass(frozen=True, eq=False)
-class _Measure:
-    """What the task of every stripe needs."""
+class Measure:
+    """The models of every view, as a ``Gauge`` that measures panels."""
 
     views: list[_Models]
     textures: dict[int, tuple[Texture, Values, _Models]]  # by the view that they belong to
+    terms: Terms
     folds: RowFolds
     spread: float
 
@@ -130,41 +132,74 @@ class _Measure:
         views: Sequence[View],
         textures: Sequence[Texture],
         values: Sequence[Values],
+        terms: Terms,
         folds: RowFolds,
         spread: float,
-    ) -> "_Measure":
+    ) -> "Measure":
         """Made on a worker, since it is twice the size of its parts."""
         first = len(views) - len(textures)  # several variables have no texture as a whole
         of_textures = {
             k: (texture, own, _Models.of(texture.models, None))
             for k, (texture, own) in enumerate(zip(textures, values, strict=True), first)
         }
-        return cls([*map(_Models.of, models, views)], of_textures, folds, spread)
+        return cls([*map(_Models.of, models, views)], of_textures, terms, folds, spread)
 
     @property
     def has_isolation(self) -> bool:
         return bool(self.views[0].n_neighbours)
 
+    @cached_property
+    def points(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where each coarse point lies in a panel, and its gain."""
+        n_points = len(self.views[0].columns)
+        if self.terms.rounder:
+            return np.arange(n_points), np.ones(n_points)
+        # Each coarse point is one point, which the kernels pick out.
+        points = np.argsort(self.terms.columns)[-n_points:]
+        return points, self.terms.gains[points]
 
-def measure_stripes(
-    stripes: Stripes,
-    terms: Lazy[Terms],
-    scored: ScoreBlocks,
+    def panel_rows(self, width: int) -> int:
+        """Few enough for the cache, and enough that each fold fills most of its lanes."""
+        most = max(PANEL_VALUES // width, 1)
+        return min(max(most // 2, 2 * FOLDS * LANES), most, 8192)
+
+    def __call__(self, panel: np.ndarray, first_row: int, first_scores: np.ndarray) -> np.ndarray:
+        """The rows of ``Statistics`` for a panel's curves; NaN where the first score is."""
+        n_rows = len(Statistics._fields) * len(self.views)
+        n_rows += len(Isolation._fields) if self.has_isolation else 0
+        out = np.full((n_rows, len(first_scores)), np.nan, np.float32)
+        if len(used := np.flatnonzero(~np.isnan(first_scores))):
+            rows = first_row + used
+            folds, gains = self.folds.folds(rows, first_scores[used]), self.folds.gains(rows)
+            if self.terms.rounder:
+                panel = self.terms.sum(panel.T).T
+            curves = np.ascontiguousarray(panel), used, folds, gains
+            out[:, used] = _measure_panel(self, *curves, *self.points)
+        return out
+
+
+def measure_of(
     grid: CoarseGrid,
+    terms: Lazy[Terms],
     models: list[Lazy[FoldModels]],
     textures: list[Lazy[Texture]],
     folds: RowFolds,
     spread: float,
-) -> list[Lazy[np.ndarray]]:
-    """Persist an array of ``Statistics`` for each block. ``models`` are those of each view."""
+) -> Lazy[Measure]:
+    """``models`` are those of each view, and ``terms`` make coarse curves of a panel's rows."""
     views = [grid.whole, *grid.variables][: len(models)]
     values = [texture_values(grid, view) for view in views[len(views) - len(textures) :]]
-    measure = task(
-        _Measure.of, models, literal(views), textures, literal(values), literal(folds), spread
-    )
+    fields = models, literal(views), textures, literal(values), terms, literal(folds), spread
+    return task(Measure.of, *fields)
+
+
+def measure_stripes(
+    stripes: Stripes, measure: Lazy[Measure], scored: ScoreBlocks
+) -> list[Lazy[np.ndarray]]:
+    """Persist an array of ``Statistics`` for each block."""
     first_scores = [task(_first_scores, block) for block in scored.blocks]
     parts = [
-        stripes.task(k, _measure_stripe, own, measure, terms)
+        stripes.task(k, _measure_stripe, own, measure)
         for k, own in enumerate(resliced(first_scores, scored.sizes, stripes.sizes))
     ]
     return persist(resliced(parts, stripes.sizes, scored.sizes))
@@ -174,36 +209,18 @@ def _first_scores(block: Block) -> np.ndarray:
     return block.per_row(block.slot_scores[:, 0].ravel(), np.nan)
 
 
-def _measure_stripe(
-    stripe: Stripe, first_scores: np.ndarray, measure: _Measure, terms: Terms
-) -> np.ndarray:
-    """The rows of ``Statistics``; NaN for a curve that is left out."""
-    rows = np.arange(stripe.start, stripe.stop)
-    folds, gains = measure.folds.folds(rows, first_scores), measure.folds.gains(rows)
-    n_points = len(measure.views[0].columns)
-    if terms.rounder:
-        points, point_gains = np.arange(n_points), np.ones(n_points)
-    else:  # each coarse point is one point, which the kernels pick out
-        points = np.argsort(terms.columns)[-n_points:]
-        point_gains = terms.gains[points]
-
-    n_rows = len(Statistics._fields) * len(measure.views)
-    n_rows += len(Isolation._fields) if measure.has_isolation else 0
-    out = np.full((n_rows, len(rows)), np.nan, np.float32)
-    size = int(np.clip(PANEL_VALUES // stripe.width, 1, 8192))
-    for first in range(0, len(rows), size):
-        used = first + np.flatnonzero(folds[first : first + size] >= 0)
-        if not len(used):  # land needs no decoding
-            continue
-        panel = stripe.rows(stripe.start + int(used[0]), stripe.start + int(used[-1]) + 1)
-        panel = np.ascontiguousarray(terms.sum(panel.T).T if terms.rounder else panel)
-        curves = panel, used - used[0], folds[used], gains[used]
-        out[:, used] = _measure_panel(measure, *curves, points, point_gains)
-    return out
+def _measure_stripe(stripe: Stripe, first_scores: np.ndarray, measure: Measure) -> np.ndarray:
+    parts = []
+    for first, last in stripe.spans(measure.panel_rows(stripe.width)):
+        own = first_scores[first - stripe.start : last - stripe.start]
+        # Land needs no decoding.
+        panel = np.empty((0, 0)) if np.isnan(own).all() else stripe.rows(first, last)
+        parts.append(measure(panel, first, own))
+    return np.hstack(parts)
 
 
 def _measure_panel(
-    measure: _Measure,
+    measure: Measure,
     panel: np.ndarray,
     rows: np.ndarray,
     folds: np.ndarray,

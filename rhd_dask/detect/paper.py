@@ -72,6 +72,10 @@ class PaperRule:
     def uses_seed(options: MethodOptions) -> bool:
         return options.factor == "auto"
 
+    @staticmethod
+    def pilot(*_: object) -> None:
+        return None
+
     @classmethod
     def fit(cls, sample: Evidence, options: MethodOptions) -> tuple[Self, list[Lazy[Flags]]]:
         """Find the factor, the exact quartiles, and where the least depth is attained."""

@@ -5,6 +5,7 @@ if the chunks call for one. Callers declare a ``Reduction``, which runs either w
 """
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -122,6 +123,30 @@ class Matrix:
         return self.prepared_columns or self.by_points.stripes
 
 
+class Excerpt:
+    """Some curves of a matrix that is read in stripes of curves, as one array on a worker."""
+
+    def __init__(self, matrix: Matrix, index: np.ndarray) -> None:
+        """``index`` are their rising numbers."""
+        self.matrix, self.index = matrix, index
+        self._curves: Lazy[np.ndarray] | None = None
+
+    def read_with(self, *reductions: Reduction) -> list[Any]:
+        """``Matrix.reduce``, in a pass that also keeps the curves."""
+        rows = literal(self.index)
+        keeping = Reduction("curves", _listed, operator.add, np.concatenate, (rows,), stays=True)
+        *results, self._curves = self.matrix.reduce(*reductions, keeping)
+        return results
+
+    @property
+    def curves(self) -> Lazy[np.ndarray]:
+        """They are read now, unless a pass has kept them."""
+        if self._curves is None:
+            self.read_with()
+        assert self._curves is not None
+        return self._curves
+
+
 def chosen_curves(index: np.ndarray) -> Reduction:
     """``Matrix.take`` as a reduction, for a pass that reads all the curves anyway."""
     in_order = partial(_in_order_of, index)
@@ -129,8 +154,14 @@ def chosen_curves(index: np.ndarray) -> Reduction:
 
 
 def _chosen_in_panel(panel: Panel, sorted_index: np.ndarray) -> np.ndarray:
-    rows = sorted_index - panel.first_curve
-    return panel.values[rows[(rows >= 0) & (rows < len(panel.values))]]
+    first, last = sorted_index.searchsorted(
+        [panel.first_curve, panel.first_curve + len(panel.values)]
+    )
+    return panel.values[sorted_index[first:last] - panel.first_curve]
+
+
+def _listed(panel: Panel, sorted_index: np.ndarray) -> list[np.ndarray]:
+    return [_chosen_in_panel(panel, sorted_index)]
 
 
 def _stacked(upper: np.ndarray, lower: np.ndarray) -> np.ndarray:

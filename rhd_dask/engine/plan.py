@@ -23,6 +23,9 @@ MOST_COMPONENTS = 1_000
 DIRECT_SIDE = 1024
 """Up to this length of the shorter side, the SVD is direct; beyond, iterative."""
 
+EXCERPT_VALUES = 2**22
+"""The most values that the FPCA's pass keeps for the outlier rule to train on."""
+
 SMALL_ROWS = 32_768
 """Blocks of curves are not cut finer than this for the sake of more tasks."""
 
@@ -166,11 +169,12 @@ def _read_bytes(n_values: int, chunk_bytes: int, stripe_bytes: int) -> int:
 
 
 def _training_bytes(n: int, p: int) -> int:
-    """The memory of the task that fits the bulk rule's models, or of that which fits its tails."""
+    """The memory of the tasks that train the bulk rule: its excerpt, its models, its tails."""
     training_values = min(min(n, 1024) * min(p, 4096), 2**21)  # curves by coarse points
     copies = 5 * training_values
     work_space = min(20 * n * p, 3 * 2**18)
-    return _FLOAT * max(copies + work_space, 50 * min(n, 50_000))
+    excerpt = min(min(n, 50_000) * p, EXCERPT_VALUES) if p <= DIRECT_SIDE else 0
+    return _FLOAT * max(copies + work_space, 50 * min(n, 50_000), 3 * excerpt)
 
 
 def _require_within_limits(n: int, n_components: int, n_directions: int) -> None:

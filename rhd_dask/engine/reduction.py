@@ -19,7 +19,7 @@ import numpy as np
 from dask.sizeof import sizeof
 
 from rhd_dask.engine.stripe import Stripe, Stripes, trimmed
-from rhd_dask.engine.tasks import Lazy, compute, task
+from rhd_dask.engine.tasks import Lazy, compute, persist, task
 from rhd_dask.process import return_free_memory
 
 Axis = Literal["curves", "points"]
@@ -57,6 +57,10 @@ class Reduction:
     """Over points: from a part of the table to a mask of the points that ``chunk`` uses. The
     others, such as land, are left out and not decoded where they lie at the ends of a panel."""
 
+    stays: bool = False
+    """The total stays on a worker, where it is finalized, and the result is a ``Lazy``. It is for
+    stripes of the axis that is reduced."""
+
     def for_tasks(self) -> "Reduction":
         """Without the fields that stay on the client or that tasks get as arguments."""
         return replace(self, finalize=None, args=(), table=None)
@@ -76,23 +80,40 @@ def reduce_stripes(stripes: Stripes, row_axis: Axis, *reductions: Reduction) -> 
         for k, own in enumerate(zip(*tables, strict=True))
     ]
     combines = [reducer.combines for reducer in reducers]
+    combined = _combine_stripes(parts, reducers, args)
+    totals = {
+        k: task(_item, combined, k, each.finalize if each.stays else None)
+        for k, each in enumerate(reductions)
+        if combines[k]
+    }
     if all(combines):
-        (totals,) = compute([_combine_stripes(parts, reducers, args)])
+        parts = []
     elif any(combines):
-        others = [task(_without_combined, part, reducers) for part in parts]
-        totals, *by_stripe = compute([_combine_stripes(parts, reducers, args), *others])
-    else:
-        by_stripe = compute(parts)
+        parts = [task(_without_combined, part, reducers) for part in parts]
+    staying = {k: totals.pop(k) for k, each in enumerate(reductions) if each.stays}
+    wanted: list[Lazy[Any]] = [*totals.values(), *parts]
+    if staying:
+        held = persist([*staying.values(), *wanted])
+        staying, wanted = dict(zip(staying, held, strict=False)), held[len(staying) :]
+    found = compute(wanted)
     return_free_memory()
 
-    results = []
+    by_reduction, by_stripe = dict(zip(totals, found, strict=False)), found[len(totals) :]
+    results: list[Any] = []
     for k, reduction in enumerate(reductions):
+        if reduction.stays:
+            results.append(staying[k])
+            continue
         if combines[k]:
-            total = totals[k]
+            total = by_reduction[k]
         else:  # on the client, since the result grows with the data
             total = np.concatenate([node.value for part in by_stripe for node in part[k]], axis=-1)
         results.append(reduction.finalize(total) if reduction.finalize else total)
     return results
+
+
+def _item(totals: list[Any], k: int, finalize: Callable[[Any], Any] | None) -> Any:
+    return finalize(totals[k]) if finalize else totals[k]
 
 
 def reduce_in_memory(reduction: Reduction, panel: Panel, *args: Any) -> Any:
@@ -225,9 +246,9 @@ def _reduce_stripe(
 ) -> _Stacks:
     """Run all the reductions on one stripe. Those with equal panels share their decoding."""
     stacks: _Stacks = [[] for _ in reducers]
-    # A reduction that does not combine gives the same in any panels, so it takes another's.
+    # A reduction that has no panels of its own takes another's.
     shared = next((each.fixed_rows for each in reducers if each.fixed_rows), stripe.panel_rows)
-    sizes = [r.fixed_rows or (stripe.panel_rows if r.combines else shared) for r in reducers]
+    sizes = [each.fixed_rows or shared for each in reducers]
     rows = functools.lru_cache(1)(stripe.rows) if len(reducers) > 1 else stripe.rows
     for size in set(sizes):
         for span in stripe.spans(size):

@@ -5,6 +5,7 @@ about a millisecond per task, which is most of a small run.
 """
 
 import itertools
+import os
 import pickle
 import sys
 import uuid
@@ -30,6 +31,7 @@ T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
 _BATCH_BYTES = 2**25
 _SMALL_BYTES = 2**16
+_SMALL_VALUES, _FEW_TASKS = 2**18, 100
 _small = ContextVar("small", default=False)  # too little work to be worth threads
 _kept_alive: ContextVar[list[Any]] = ContextVar("held")
 
@@ -59,7 +61,7 @@ def _run(function: Callable[..., Any], *args: Any) -> Any:
 
 
 def _key(name: str) -> str:
-    return f"{name.strip('_')}-{uuid.uuid4().hex}"
+    return f"{name.strip('_')}-{os.urandom(16).hex()}"
 
 
 def task(function: Callable[..., T], *args: Any, name: str | None = None) -> Lazy[T]:
@@ -151,8 +153,23 @@ def reduce_tree(merge: Callable[..., Any], parts: Sequence[Lazy[T]], fan_in: int
 
 def compute(parts: Sequence[Lazy[T]]) -> list[T]:
     """Compute small results and bring them to the client."""
-    get = dask.base.get_scheduler() or (dask.get if _small.get() else dask.threaded.get)
+    get = dask.base.get_scheduler() or (_call_in_turn if _small.get() else dask.threaded.get)
     return list(get(graph_of(parts), [part.key for part in parts])) if parts else []
+
+
+def _call_in_turn(graph: dict[Any, Any], keys: list[Any]) -> Sequence[Any]:
+    """Call a few small tasks directly. Ordering and tracking them would take as long as they do."""
+    if len(graph) > _FEW_TASKS or not all(isinstance(e, Task | DataNode) for e in graph.values()):
+        return dask.get(graph, keys)
+    values: dict[Any, Any] = {}
+    return [_value(graph, key, values) for key in keys]
+
+
+def _value(graph: dict[Any, Any], key: Any, values: dict[Any, Any]) -> Any:
+    if key not in values:
+        entry = graph[key]
+        values[key] = entry({need: _value(graph, need, values) for need in entry.dependencies})
+    return values[key]
 
 
 def compute_into(targets: Sequence[np.ndarray], parts: Sequence[Lazy[np.ndarray]]) -> None:
@@ -207,7 +224,7 @@ def run_context(n_values: int) -> Iterator[None]:
     It limits BLAS to one thread, computes small runs without threads, and owns what ``keep_alive``
     is given.
     """
-    small, held = _small.set(n_values <= 50_000), _kept_alive.set([])
+    small, held = _small.set(n_values <= _SMALL_VALUES), _kept_alive.set([])
     try:
         with one_blas_thread():
             yield

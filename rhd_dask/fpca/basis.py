@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rhd_dask.engine.matrix import Matrix
+from rhd_dask.engine.matrix import Excerpt, Matrix
 from rhd_dask.engine.storing import Saved, Stored
 from rhd_dask.errors import DataWarning, InputError
 from rhd_dask.fpca.fill_values import warn_of_fill_values
@@ -85,9 +85,11 @@ class Basis:
         )
 
 
-def fit_basis(matrix: Matrix, weigh: Weigh, truncation: Truncation) -> Basis:
-    """FPCA of the complete curves, with divisor n - 1."""
-    svd = Wide(matrix) if matrix.plan.transposed else Tall(matrix)
+def fit_basis(
+    matrix: Matrix, weigh: Weigh, truncation: Truncation, excerpt: Excerpt | None = None
+) -> Basis:
+    """FPCA of the complete curves, with divisor n - 1. Its first pass keeps the ``excerpt``."""
+    svd = Wide(matrix) if matrix.plan.transposed else Tall(matrix, excerpt)
     summary = svd.summary
     _check(summary)
     present, n = summary.present, summary.n_used

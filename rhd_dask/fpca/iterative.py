@@ -7,8 +7,8 @@ It starts from the leading vectors of a subsample of rows, which saves about a t
 The subsample is picked by row number, so it does not depend on the chunks. It affects how soon the
 iteration converges, not its limit.
 
-Values that have no more than float32's precision are multiplied in float32, at twice the speed,
-where the eigenvalues wanted are of one size. Should that stall, it goes on in float64.
+Large data is centred in float64 and multiplied in float32, at twice the speed, where the
+eigenvalues wanted are of one size. Should that stall, it goes on in float64.
 """
 
 import math
@@ -31,8 +31,9 @@ _EXTRA = 18  # vectors beyond those wanted; they speed up convergence
 _FEW_EXTRA, _QUICK_PASSES = 4, 6  # with starting vectors, the extra ones in the first passes
 _BASIS_BYTES = 2**27
 # Relative, by the type of the products. It bounds the relative error of an eigenvalue.
-_RESIDUALS = {np.float64: 1e-7, np.float32: 1e-6}
+_RESIDUALS: dict[type, float] = {np.float64: 1e-7, np.float32: 1e-6}
 _FLOAT32_RANGE = 50  # of the eigenvalues wanted, since rounding leaves about 2e-8 of the largest
+_FLOAT32_VALUES = 2**26  # with fewer, it would save under a second
 _FLOAT32_PASSES = 12  # after which it has stalled
 _ROUNDING = 1e-14  # of the largest eigenvalue: what a product with X'X cannot resolve
 _MOST_ROWS, _FEWEST_ROWS, _MOST_VALUES = 4096, 256, 2**24  # of the subsample
@@ -159,5 +160,5 @@ def starting_vectors(
     wanted = truncation.wanted(squares, np.einsum("ik,ik", subsample, subsample, dtype=float))
     leading = (vectors @ mix.T)[:, : min(4 * wanted + 8, wanted + _MOST_EXTRA)].astype(float)
     leading += rng.standard_normal(leading.shape) * (_NOISE / np.sqrt(len(leading)))
-    needs_float64 = stripes.stripe_format.dtype == np.float64 or _span_widely(squares[:wanted])
-    return Start(leading, np.float64 if needs_float64 else np.float32)
+    takes_float32 = n * stripes.width >= _FLOAT32_VALUES and not _span_widely(squares[:wanted])
+    return Start(leading, np.float32 if takes_float32 else np.float64)

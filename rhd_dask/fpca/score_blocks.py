@@ -2,18 +2,18 @@
 
 import enum
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rhd_dask.engine.matrix import Matrix
+from rhd_dask.engine.matrix import Excerpt, Matrix
 from rhd_dask.engine.plan import Plan
 from rhd_dask.engine.stripe import Stripe, Stripes
-from rhd_dask.engine.tasks import Lazy, compute, persist, task
+from rhd_dask.engine.tasks import Lazy, compute, literal, persist, task
 from rhd_dask.fpca.basis import Basis
 from rhd_dask.fpca.kernels.blocks import Block, build_block
-from rhd_dask.fpca.scoring import RowScores, score_matrix
+from rhd_dask.fpca.scoring import Gauge, RowScores, kernel_basis, score_matrix, score_panel
 
 
 class Status(enum.IntEnum):
@@ -61,6 +61,7 @@ class ScoreBlocks:
     blocks: list[Lazy[Block]]
     residuals: list[Lazy[BlockResiduals]]
     tallies: np.ndarray  # (blocks, statuses) curves of each status
+    measured: list[Lazy[np.ndarray]] | None = None  # for each block, by a ``Gauge``
 
     @classmethod
     def of(cls, parts: list[Lazy[Any]]) -> "ScoreBlocks":
@@ -101,9 +102,17 @@ class ScoreBlocks:
         return Subsample(*(np.concatenate(part)[back] for part in zip(*found, strict=True)))
 
 
-def compute_scores(matrix: Matrix, basis: Basis) -> ScoreBlocks:
+def subsample_of(excerpt: Excerpt, basis: Basis) -> Subsample:
+    """The used curves of an excerpt, with the bits that the whole sample's pass will give them."""
+    (found,) = compute([task(score_panel, excerpt.curves, literal(kernel_basis(basis)))])
+    every = Subsample(excerpt.index, found.scores, found.residual)
+    return every.take(np.flatnonzero(found.share_missing == 0))
+
+
+def compute_scores(matrix: Matrix, basis: Basis, gauge: Lazy[Gauge] | None = None) -> ScoreBlocks:
     """Read the curves, and persist their scores as blocks."""
-    return build_blocks(*score_matrix(matrix, basis), basis.eigenvalues, matrix.plan.block_rows)
+    parts, sizes = score_matrix(matrix, basis, gauge)
+    return build_blocks(parts, sizes, basis.eigenvalues, matrix.plan.block_rows, gauge is not None)
 
 
 def restore_scores(stored: Stripes, basis: Basis, block_rows: int) -> ScoreBlocks:
@@ -123,7 +132,11 @@ def _restore(stripe: Stripe) -> RowScores:
 
 
 def build_blocks(
-    parts: list[Lazy[RowScores]], sizes: list[int], eigenvalues: np.ndarray, block_rows: int
+    parts: list[Lazy[RowScores]],
+    sizes: list[int],
+    eigenvalues: np.ndarray,
+    block_rows: int,
+    are_measured: bool = False,
 ) -> ScoreBlocks:
     """Group parts, each of ``RowScores``, into blocks of about ``block_rows``."""
     middles = np.cumsum(sizes) - np.array(sizes) / 2
@@ -132,7 +145,11 @@ def build_blocks(
     groups = [parts[first:last] for first, last in itertools.pairwise(edges)]
     importance = np.sqrt(eigenvalues / eigenvalues[0])
     blocks = [task(_build_block, group, importance) for group in groups]
-    return ScoreBlocks.of(persist([*blocks, *(task(_residuals, group) for group in groups)]))
+    residuals = [task(_residuals, group) for group in groups]
+    measured = [task(_measured, group) for group in groups if are_measured]
+    held: list[Lazy[Any]] = persist([*blocks, *residuals, *measured])
+    scored = ScoreBlocks.of(held[: 2 * len(groups)])
+    return replace(scored, measured=held[2 * len(groups) :] or None)
 
 
 def _build_block(parts: list[RowScores], importance: np.ndarray) -> Block:
@@ -145,6 +162,10 @@ def _residuals(parts: list[RowScores]) -> BlockResiduals:
     status[missing > 0] = Status.HAS_GAPS
     status[missing == 1] = Status.ALL_MISSING
     return BlockResiduals(status, np.concatenate([part.residual for part in parts]))
+
+
+def _measured(parts: list[RowScores]) -> np.ndarray:
+    return np.hstack([part.measured for part in parts if part.measured is not None])
 
 
 def _tally(residuals: BlockResiduals) -> np.ndarray:

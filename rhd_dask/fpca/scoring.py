@@ -6,7 +6,7 @@ any stripes, and a stored curve that is scored again gets its stored depth.
 
 import functools
 import itertools
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -34,6 +34,17 @@ class RowScores(NamedTuple):
     scores: np.ndarray  # (rows, J)
     residual: np.ndarray  # (rows, 2) the norm and the peak of the part beyond the J components
     share_missing: np.ndarray  # (rows,) of the points that have weight
+    measured: np.ndarray | None = None  # (k, rows) by a ``Gauge``
+
+
+class Gauge(Protocol):
+    """Further measurements of whole curves, which are taken in the pass that scores them."""
+
+    def panel_rows(self, width: int) -> int:
+        """How many curves it wants at a time."""
+
+    def __call__(self, panel: np.ndarray, first_row: int, first_scores: np.ndarray) -> np.ndarray:
+        """(k, rows) measurements."""
 
 
 def oriented_for(matrix: Matrix, basis: Basis) -> Matrix:
@@ -41,10 +52,15 @@ def oriented_for(matrix: Matrix, basis: Basis) -> Matrix:
     return matrix if basis.summed_points else matrix.in_whole_curves()
 
 
-def score_matrix(matrix: Matrix, basis: Basis) -> tuple[list[Lazy[RowScores]], list[int]]:
-    """``RowScores`` of consecutive curves, and the number of curves in each."""
+def score_matrix(
+    matrix: Matrix, basis: Basis, gauge: Lazy[Gauge] | None = None
+) -> tuple[list[Lazy[RowScores]], list[int]]:
+    """``RowScores`` of consecutive curves, and the number of curves in each.
+
+    A ``gauge`` needs a basis with one running sum.
+    """
     if not basis.summed_points:
-        return matrix.rows.map(_score, literal(_kernel_basis(basis))), matrix.rows.sizes
+        return matrix.rows.map(_score, literal(kernel_basis(basis)), gauge), matrix.rows.sizes
     over_points = functools.partial(
         Reduction,
         "points",
@@ -57,7 +73,8 @@ def score_matrix(matrix: Matrix, basis: Basis) -> tuple[list[Lazy[RowScores]], l
     return matrix.reduce_each_curve(reductions, functools.partial(_from_sums, n_weighted))
 
 
-def _kernel_basis(basis: Basis) -> KernelBasis:
+def kernel_basis(basis: Basis) -> KernelBasis:
+    """A basis as ``score_panel`` takes it."""
     columns = np.flatnonzero(basis.weights > 0).astype(np.uint32)
     functions = np.ascontiguousarray(basis.eigenfunctions[:, columns].T)
     weights = basis.weights[columns]
@@ -67,10 +84,22 @@ def _kernel_basis(basis: Basis) -> KernelBasis:
     return KernelBasis(columns, mean, weights, scales, loadings, functions)
 
 
-def _score(stripe: Stripe, basis: KernelBasis) -> RowScores:
-    panels = stripe.panels(max(_PANEL_VALUES // stripe.width, 128))
-    parts = [score_curves(panel, basis) for _, panel in panels]
-    found, missing = map(np.concatenate, zip(*parts, strict=True))
+def _score(stripe: Stripe, basis: KernelBasis, gauge: Gauge | None) -> RowScores:
+    size = gauge.panel_rows(stripe.width) if gauge else max(_PANEL_VALUES // stripe.width, 128)
+    parts, measured = [], []
+    for first, panel in stripe.panels(size):
+        parts.append(score_panel(panel, basis))
+        if gauge:
+            measured.append(gauge(panel, first, parts[-1].scores[:, 0]))
+    scores, residual, share_missing = (
+        np.concatenate([part[k] for part in parts]) for k in range(3)
+    )
+    return RowScores(scores, residual, share_missing, np.hstack(measured) if gauge else None)
+
+
+def score_panel(curves: np.ndarray, basis: KernelBasis) -> RowScores:
+    """Of whole curves in memory, for a basis with one running sum."""
+    found, missing = score_curves(curves, basis)
     return _checked(found[:, :-2], found[:, -2:], missing / len(basis.columns))
 
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rhd_dask.engine.matrix import Matrix
+from rhd_dask.engine.matrix import Excerpt, Matrix
 from rhd_dask.engine.reduction import Panel, Reduction
 from rhd_dask.engine.stripe import Stripe, trimmed
 from rhd_dask.engine.tasks import compute, compute_into, literal, persist
@@ -41,14 +41,15 @@ from rhd_dask.log import advance
 class Tall:
     """The SVD of a matrix that is read in stripes of curves. Making one reads the curves once."""
 
-    def __init__(self, matrix: Matrix) -> None:
+    def __init__(self, matrix: Matrix, excerpt: Excerpt | None) -> None:
         self._matrix, self._curves = matrix, matrix.rows
         direct = matrix.plan.solver == "direct"
         self._form: ScatterForm = (
             first_form(sum(self._curves.sizes), self._curves.width) if direct else "diagonal"
         )
         advance(1 if direct else SUMMARY_SHARE)
-        self._moments = self._read_moments(self._form)
+        read = excerpt.read_with if excerpt else matrix.reduce
+        self._moments: Moments = read(moments_reduction(self._curves.width, self._form))[0]
         self.summary = self._moments.summary
 
     def spectrum(
@@ -77,7 +78,7 @@ class Tall:
         return direct_spectrum(
             self._weighted(self._moments, root_weights),
             self._form,
-            lambda: self._weighted(self._read_moments("qr"), root_weights),
+            lambda: self._weighted(self._read_again(), root_weights),
             truncation,
         )
 
@@ -91,8 +92,8 @@ class Tall:
     def _columns(self) -> np.ndarray:
         return np.flatnonzero(self.summary.present)
 
-    def _read_moments(self, form: ScatterForm) -> Moments:
-        return self._matrix.reduce(moments_reduction(self._curves.width, form))[0]
+    def _read_again(self) -> Moments:
+        return self._matrix.reduce(moments_reduction(self._curves.width, "qr"))[0]
 
     def _weighted(self, moments: Moments, root_weights: np.ndarray) -> np.ndarray:
         assert moments.scatter is not None

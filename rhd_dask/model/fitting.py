@@ -39,7 +39,7 @@ def fit_sample(
     """Run the analysis and return its result. What cannot fit is refused before data is read."""
     options, method, workload = analysis.preparation, analysis.method, analysis.workload
     steps, curves = analysis.steps, analysis.preview
-    with run_context(analysis.opened.data.size):
+    with run_context(analysis.opened.data.size * max(workload.n_directions // 1000, 1)):
         compile_ahead(warm_ups_for(analysis, workload.matrix(curves)))
         if curves.dry_run:
             with stage("Preparation") if options.model_fields_set else nullcontext():

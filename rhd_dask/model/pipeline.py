@@ -2,7 +2,9 @@
 
 import operator
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +29,7 @@ from rhd_dask.engine.plan import Plan
 from rhd_dask.engine.stripe import Stripe, Stripes
 from rhd_dask.engine.tasks import Lazy, persist, task
 from rhd_dask.errors import DataWarning, InputError, InputLost
-from rhd_dask.fpca.basis import Weigh, fit_basis
+from rhd_dask.fpca.basis import Basis, Weigh, fit_basis
 from rhd_dask.fpca.kernels.blocks import Block
 from rhd_dask.fpca.score_blocks import (
     BlockResiduals,
@@ -35,7 +37,7 @@ from rhd_dask.fpca.score_blocks import (
     compute_scores,
     restore_scores,
 )
-from rhd_dask.fpca.scoring import oriented_for
+from rhd_dask.fpca.scoring import Gauge, oriented_for
 from rhd_dask.fpca.spectrum import Truncation
 from rhd_dask.log import stage
 from rhd_dask.model import summary_curves
@@ -86,9 +88,12 @@ def fit(
     plan = matrix.plan
     n_components = options.n_components if given is None else given.shape[1]
     stripes = matrix.stripes  # here, so that a scratch copy is a stage of its own
+    expected = RULES[choose_rule(options, matrix.by_curves.n_rows)]  # should all curves be used
+    pilot = None if at_random else expected.pilot(matrix, structure, options)
     with stage("FPCA"):
         truncation = Truncation(n_components, options.variance_fraction)
-        basis = cache.basis(truncation, lambda: fit_basis(matrix, weigh, truncation))
+        excerpt = pilot.excerpt if pilot else None
+        basis = cache.basis(truncation, partial(fit_basis, matrix, weigh, truncation, excerpt))
     matrix, at_random = oriented_for(matrix, basis), at_random and oriented_for(at_random, basis)
     rule = RULES[choose_rule(options, basis.n_used)]
     warn_of_unused_options(options, rule, given is not None)
@@ -103,8 +108,9 @@ def fit(
     with stage("Scores"):
         sizes = [_BLOCK_FORMAT, basis.summed_points, plan.block_rows, *stripes.sizes]
         scores_key = basis.eigenfunctions, np.array(sizes)
-        parts = cache.blocks("scores", scores_key, lambda: compute_scores(matrix, basis).parts)
-        scored = ScoreBlocks.of(parts)
+        trained = pilot.train(basis) if pilot and rule is expected else None
+        del pilot, excerpt  # and with them the curves that a worker has kept
+        scored = _scores(matrix, basis, trained.measure if trained else None, cache, scores_key)
     if scored.n_used != basis.n_used:
         cache.discard()
         raise InputLost(
@@ -138,7 +144,7 @@ def fit(
         )
     with stage("Outliers"):
         evidence = Evidence(
-            matrix, structure, basis, accepted, scored, counts, depths.counts, at_random
+            matrix, structure, basis, accepted, scored, counts, depths.counts, at_random, trained
         )
         detector, block_flags = rule.fit(evidence, options)
     with stage("Median and examples"):
@@ -164,6 +170,24 @@ def fit(
     )
     per_curve = _per_curve(model, scored, depths, ranks, block_flags, examples)
     return model, replace(per_curve, whole=suspects)
+
+
+def _scores(
+    matrix: Matrix,
+    basis: Basis,
+    gauge: Lazy[Gauge] | None,
+    cache: StageCache,
+    key: Sequence[np.ndarray],
+) -> ScoreBlocks:
+    """The cache holds the scores alone, so those that it gives come without measurements."""
+    computed: list[ScoreBlocks] = []
+
+    def compute() -> list[Lazy[Any]]:
+        computed.append(compute_scores(matrix, basis, gauge))
+        return computed[0].parts
+
+    parts = cache.blocks("scores", key, compute)
+    return computed[0] if computed else ScoreBlocks.of(parts)
 
 
 def _median_candidates(

@@ -5,6 +5,8 @@ About 28% of the cells are land. The sea has a mean that falls towards the poles
 """
 
 import datetime
+import functools
+from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -17,18 +19,19 @@ from benchmarks.rivals import CORES
 FILL = -999
 _FIRST_DAY = datetime.date(2001, 1, 1)
 _LAND_SHARE = 0.28
+_VARIABLES = "sst", "anom", "err", "ice"
+_LARGEST_CHUNK = 1200, 2400
 _RUN_UP = 100  # days from which the small scale's noise is built up, for each writer
 
 
-def daily_archive(folder: Path, shape: tuple[int, int], n_days: int) -> Path:
-    """Write it, unless it is there."""
+def daily_archive(folder: Path, shape: tuple[int, int], n_days: int, n_variables: int = 1) -> Path:
+    """Write it, unless it is there. The first variable is ``sst``."""
     if not folder.exists():
         draft = folder.with_suffix(".new")
         draft.mkdir(exist_ok=True)
         spans = [range(n_days * k // CORES, n_days * (k + 1) // CORES) for k in range(CORES)]
         with ProcessPoolExecutor(CORES) as pool:
-            for done in [pool.submit(_write_days, draft, shape, n_days, span) for span in spans]:
-                done.result()
+            list(pool.map(functools.partial(_write_days, draft, shape, n_days, n_variables), spans))
         draft.rename(folder)
     return folder
 
@@ -46,7 +49,9 @@ def _noise(seed: tuple[int, ...], shape: tuple[int, ...]) -> np.ndarray:
     return np.random.default_rng(seed).standard_normal(shape, np.float32)
 
 
-def _write_days(folder: Path, shape: tuple[int, int], n_days: int, days: range) -> None:
+def _write_days(
+    folder: Path, shape: tuple[int, int], n_days: int, n_variables: int, days: range
+) -> None:
     def coarse(cells: int) -> tuple[int, int]:
         return max(shape[0] // cells, 2), max(shape[1] // cells, 2)
 
@@ -71,11 +76,12 @@ def _write_days(folder: Path, shape: tuple[int, int], n_days: int, days: range) 
                 mean + season + energy * _stretched(small, shape) + _stretched(large[day], shape)
             )
             values = np.where(mean < -3, -1.8, values.clip(-1.8))
-            _write_day(folder, day, north, east, np.where(land, FILL, np.rint(100 * values)))
+            codes = (np.where(land, FILL, np.rint(100 * values / 3**k)) for k in range(n_variables))
+            _write_day(folder, day, north, east, codes)
 
 
 def _write_day(
-    folder: Path, day: int, north: np.ndarray, east: np.ndarray, codes: np.ndarray
+    folder: Path, day: int, north: np.ndarray, east: np.ndarray, codes: Iterable[np.ndarray]
 ) -> None:
     date = _FIRST_DAY + datetime.timedelta(day)
     with netCDF4.Dataset(folder / f"sst.{date:%Y%m%d}.nc", "w") as file:
@@ -88,9 +94,11 @@ def _write_day(
             file.createDimension(name, len(values))
             file.createVariable(name, np.float32, name)[:] = values
             file[name].units = units
-        storage = {"compression": "zlib", "complevel": 1, "fill_value": FILL}
-        sst = file.createVariable("sst", np.int16, tuple(file.dimensions), **storage)
-        sst[0, 0] = codes.astype(np.int16)
-        sst.setncatts(
-            {"scale_factor": np.float32(0.01), "add_offset": np.float32(0), "units": "degC"}
-        )
+        chunks = 1, 1, *np.minimum((len(north), len(east)), _LARGEST_CHUNK)
+        storage = {"compression": "zlib", "complevel": 1, "fill_value": FILL, "chunksizes": chunks}
+        for name, own in zip(_VARIABLES, codes, strict=False):
+            variable = file.createVariable(name, np.int16, tuple(file.dimensions), **storage)
+            variable[0, 0] = own.astype(np.int16)
+            variable.setncatts(
+                {"scale_factor": np.float32(0.01), "add_offset": np.float32(0), "units": "degC"}
+            )

@@ -75,7 +75,7 @@ def test_every_value_comes_back(kind, dtype, seed, n_row_axes, in_files):
     np.testing.assert_array_equal(found, values)
 
 
-@pytest.mark.parametrize(("chunks", "reads"), [((500, 40), 5), ((9000, 1), 1)])
+@pytest.mark.parametrize(("chunks", "reads"), [((500, 40), 3), ((9000, 1), 1)])
 def test_reads_per_chunk(chunks, reads, tmp_path):
     seen = collections.Counter()
 

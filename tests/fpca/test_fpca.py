@@ -151,6 +151,6 @@ def test_a_start_from_a_sample_finds_what_the_sample_lacks(monkeypatch):
     )
     with planned(solver="iterative"):
         result = rhd_dask.analyze(curves, n_components=8, **QUICK)
-    assert abs(starts[0][0, 0]) > 0.95 and abs(starts[0][-1]).max() < 0.01
+    assert abs(starts[0].vectors[0, 0]) > 0.95 and abs(starts[0].vectors[-1]).max() < 0.01
     assert result.eigenfunction[1, -1] > 0.95 * np.sqrt(400)
     np.testing.assert_allclose(result.eigenvalue, expected, rtol=1e-10)

@@ -40,17 +40,17 @@ SMALL_CLUSTER = {
 
 # The form of the input, and how often a fit reads each of its chunks.
 READS = {
-    "curves.zarr": 5,
+    "curves.zarr": 3,
     "days.zarr": 1,
-    "one.nc": 5,
-    "classic.nc": 5,
+    "one.nc": 3,
+    "classic.nc": 3,
     "files": 1,
-    "plain.npy": 5,
-    "s3/curves.zarr": 5,
-    "s3/one.nc": 5,
-    "s3/classic.nc": 5,
+    "plain.npy": 3,
+    "s3/curves.zarr": 3,
+    "s3/one.nc": 3,
+    "s3/classic.nc": 3,
     "s3/files": 1,
-    "s3/plain.npy": 5,
+    "s3/plain.npy": 3,
 }
 
 

@@ -83,7 +83,7 @@ def centre_complete(
     panel: np.ndarray, mean: np.ndarray, factors: np.ndarray, dtype: type = np.float64
 ) -> np.ndarray:
     """``(row - mean) * factors`` for the rows that are finite wherever the factor is not 0."""
-    out = np.empty(panel.shape, dtype)
+    out: np.ndarray = np.empty(panel.shape, dtype)
     return out[: _centre_complete(panel, mean, factors, (out,))]
 
 
@@ -111,7 +111,7 @@ def centre_points(
     panel: np.ndarray, mean_and_factor: np.ndarray, dtype: type = np.float64, gain: float = 1.0
 ) -> np.ndarray:
     """The rows whose factor is not 0, each less its own mean and times its factor and ``gain``."""
-    out = np.empty(panel.shape, dtype)
+    out: np.ndarray = np.empty(panel.shape, dtype)
     return out[: _centre_points(panel, mean_and_factor, gain, (out,))]
 
 
