@@ -12,6 +12,27 @@ def meta_of(collection: Any) -> Any:
     return collection._meta
 
 
+def plain_graph(collection: Any) -> dict[Any, Any]:
+    """A collection's graph as it was built, with every entry in the task specification."""
+    from dask._task_spec import convert_legacy_graph
+
+    return convert_legacy_graph(dict(collection.__dask_graph__()))
+
+
+def is_read(entry: Any) -> bool:
+    """Whether an entry of a graph reads a chunk from the source of ``from_array``, with no lock."""
+    from dask.array.core import getter, getter_nofancy
+
+    return getattr(entry, "func", None) in (getter, getter_nofancy) and not any(entry.args[3:])
+
+
+def is_slicing(entry: Any) -> bool:
+    """Whether an entry of a graph indexes one other chunk."""
+    from dask.array.chunk import getitem
+
+    return getattr(entry, "func", None) is getitem and len(entry.dependencies) == 1
+
+
 def new_work_folder(parent: str, prefix: str) -> tuple[str, Callable[[], None]]:
     """Make a locked folder; return its path and a function that removes it.
 

@@ -16,6 +16,7 @@ import numpy as np
 from rhd_dask.detect.kernels.coarsening import add_points
 from rhd_dask.engine.chunking import run_chunks
 from rhd_dask.engine.matrix import Matrix
+from rhd_dask.engine.scratch import table_parts
 from rhd_dask.engine.stripe import Stripe, StripeFormat, Stripes, trimmed
 from rhd_dask.engine.tasks import Lazy, literal, persist, task
 from rhd_dask.fpca.basis import Basis
@@ -172,17 +173,19 @@ def _partial_sums(
     points: Stripes, terms: Terms, most_values: int
 ) -> Iterator[tuple[Lazy[_Sums], int]]:
     """Tasks that each sum a run of points, with the number of coarse points that each reaches."""
+    tables = table_parts(terms[:3], points.sizes)
     for k, span in enumerate(points.spans):
         used = span.start + np.flatnonzero(terms.columns[span] >= 0)
         n_runs = math.ceil(len(np.unique(terms.columns[used])) * points.width / most_values)
         for run in np.array_split(used, min(n_runs, len(used))) if n_runs else ():
             own = slice(int(run[0]), int(run[-1]) + 1)
-            part = Terms(terms.columns[own], terms.centres[own], terms.gains[own], terms.rounder)
-            yield points.task(k, _sum_points, own, [*part]), len(np.unique(terms.columns[run]))
+            part = points.task(k, _sum_points, own, tables[k], terms.rounder)
+            yield part, len(np.unique(terms.columns[run]))
 
 
-def _sum_points(stripe: Stripe, span: slice, fields: list) -> _Sums:
-    terms = Terms(*fields)
+def _sum_points(stripe: Stripe, span: slice, table: np.ndarray, rounder: float) -> _Sums:
+    numbers, centres, gains = table[:, span.start - stripe.start : span.stop - stripe.start]
+    terms = Terms(numbers.astype(np.int32), centres, gains, rounder)
     columns = np.unique(terms.columns[terms.columns >= 0])
     places = np.where(terms.columns >= 0, np.searchsorted(columns, terms.columns), -1)
     sums, size = np.zeros((len(columns), stripe.width)), stripe.panel_rows

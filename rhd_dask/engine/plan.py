@@ -93,11 +93,11 @@ def make_plan(
         tile_directions = min(max(math.ceil(n_directions / (threads if n > 500 else 1)), 256), 4096)
 
     stripe_bytes = resources.stripe_bytes
-    direct = min(shape) <= DIRECT_SIDE
+    direct, transposed = min(shape) <= DIRECT_SIDE, p > max(DIRECT_SIDE, n)
     blocks_bytes, pairs_bytes = max(group // 2, 1) * block_bytes, _PAIR_BYTES * batch_pairs
     histogram_bytes = _TILE_BIN_BYTES * n_bins * min(tile_directions, n_directions)
     task_bytes = max(
-        _pass_bytes(shape, n_components, stripe_bytes, direct),
+        _pass_bytes(shape, n_components, stripe_bytes, direct, transposed),
         blocks_bytes + pairs_bytes,
         histogram_bytes,
     )
@@ -123,7 +123,7 @@ def make_plan(
             )
     return Plan(
         solver="direct" if direct else "iterative",
-        transposed=p > DIRECT_SIDE and p > n,
+        transposed=transposed,
         stripe_bytes=stripe_bytes,
         block_rows=block_rows,
         tile_directions=tile_directions,
@@ -141,10 +141,14 @@ def make_plan(
     )
 
 
-def _pass_bytes(shape: tuple[int, int], n_components: int, stripe_bytes: int, direct: bool) -> int:
+def _pass_bytes(
+    shape: tuple[int, int], n_components: int, stripe_bytes: int, direct: bool, transposed: bool
+) -> int:
     """The memory of a task that reads one stripe, for the FPCA or for the scores."""
     (n, p), short = shape, min(shape)
-    stripe = 2 * max(stripe_bytes, _FLOAT * p)  # at least a curve; twice as large if not packed
+    width = n if transposed else p
+    stripe = 2 * max(stripe_bytes, _FLOAT * width)  # at least a row; twice as large if not packed
+    points = min(p, max(stripe_bytes // (2 * n), 1)) if transposed else p
     if direct:
         panel_values = min(max(2**17, 2048 * short), 2**20)
         solver = _FLOAT * 24 * short**2  # the scatter matrices that a reduction holds at once
@@ -154,7 +158,7 @@ def _pass_bytes(shape: tuple[int, int], n_components: int, stripe_bytes: int, di
     panel_copies = 3 * panel_values  # decoded, prepared and centred
     step_copies = 8 * step_values(stripe_bytes)  # made by a step along time
     panel = _FLOAT * min(max(panel_copies, step_copies), 8 * n * p)
-    basis = _FLOAT * p * (2 * n_components + 6)  # in the forms that scoring needs
+    basis = _FLOAT * points * (2 * n_components + 6)  # in the forms that scoring needs
     return stripe + panel + max(solver, basis)
 
 

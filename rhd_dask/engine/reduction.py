@@ -11,6 +11,7 @@ the same depths even where curves all but tie.
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
@@ -18,7 +19,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from dask.sizeof import sizeof
 
-from rhd_dask.engine.stripe import Stripe, Stripes, trimmed
+from rhd_dask.engine.stripe import Stripe, Stripes, panel_spans, trimmed
 from rhd_dask.engine.tasks import Lazy, compute, persist, task
 from rhd_dask.process import return_free_memory
 
@@ -244,19 +245,22 @@ def _table_per_stripe(reduction: Reduction, stripes: Stripes, row_axis: Axis) ->
 def _reduce_stripe(
     stripe: Stripe, reducers: tuple[_Reducer, ...], tables: list[Any], args: list[list[Any]]
 ) -> _Stacks:
-    """Run all the reductions on one stripe. Those with equal panels share their decoding."""
+    """Run all the reductions on one stripe. They share its decoding."""
     stacks: _Stacks = [[] for _ in reducers]
-    # A reduction that has no panels of its own takes another's.
-    shared = next((each.fixed_rows for each in reducers if each.fixed_rows), stripe.panel_rows)
-    sizes = [each.fixed_rows or shared for each in reducers]
-    rows = functools.lru_cache(1)(stripe.rows) if len(reducers) > 1 else stripe.rows
-    for size in set(sizes):
-        for span in stripe.spans(size):
-            for k, reducer in enumerate(reducers):
-                if sizes[k] == size:
-                    node = reducer.read(rows, span, stripe.start, tables[k])
-                    reducer.push(stacks[k], node, args[k])
+    size = math.lcm(*(each.fixed_rows or 1 for each in reducers))
+    size *= max(stripe.panel_rows // size, 1)
+    for first, last in stripe.spans(size):
+        rows: Callable[[int, int], np.ndarray] = stripe.rows
+        if len(reducers) > 1:
+            rows = functools.partial(_rows_of, stripe.rows(first, last), first)
+        for k, reducer in enumerate(reducers):
+            for span in panel_spans(first, last, reducer.fixed_rows or size):
+                reducer.push(stacks[k], reducer.read(rows, span, stripe.start, tables[k]), args[k])
     return stacks
+
+
+def _rows_of(values: np.ndarray, start: int, first: int, last: int) -> np.ndarray:
+    return values[first - start : last - start]
 
 
 def _combine_stripes(

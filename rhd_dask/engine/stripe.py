@@ -54,9 +54,7 @@ class Stripe:
         return max(_PANEL_VALUES // self.width, _FEWEST_PANEL_ROWS)
 
     def spans(self, size: int) -> Iterator[tuple[int, int]]:
-        """The first and the end row of each panel. Panels begin at multiples of ``size``."""
-        inner = range(self.start - self.start % size + size, self.stop, size)
-        return itertools.pairwise([self.start, *inner, self.stop])
+        return panel_spans(self.start, self.stop, size)
 
     def panels(self, size: int) -> Iterator[tuple[int, np.ndarray]]:
         """The first row and the values of each panel."""
@@ -88,6 +86,11 @@ class Stripe:
             )
         start = self.start // stripe_format.rows_per_series
         return as_rows(self.held[first - start : last - start], stripe_format.stored_width)
+
+
+def panel_spans(start: int, stop: int, size: int) -> Iterator[tuple[int, int]]:
+    """The first and the end row of each panel. Panels begin at multiples of ``size``."""
+    return itertools.pairwise([start, *range(start - start % size + size, stop, size), stop])
 
 
 def rows_at(stripe: Stripe, rows: np.ndarray) -> np.ndarray:

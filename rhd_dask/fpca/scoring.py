@@ -5,15 +5,15 @@ any stripes, and a stored curve that is scored again gets its stored depth.
 """
 
 import functools
-import itertools
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from rhd_dask.engine.matrix import Matrix
 from rhd_dask.engine.reduction import Panel, Reduction
+from rhd_dask.engine.scratch import table_parts
 from rhd_dask.engine.stripe import Stripe
-from rhd_dask.engine.tasks import Lazy, in_batches, literal, persist
+from rhd_dask.engine.tasks import Lazy, literal
 from rhd_dask.errors import InputError
 from rhd_dask.fpca.basis import Basis
 from rhd_dask.fpca.kernels.scores import (
@@ -106,14 +106,8 @@ def score_panel(curves: np.ndarray, basis: KernelBasis) -> RowScores:
 def _point_tables(basis: Basis, sizes: tuple[int, ...]) -> list[Lazy[np.ndarray]]:
     """The transpose of the table that ``partial_scores`` takes, in parts of so many points."""
 
-    def part(first: int, last: int) -> Lazy[np.ndarray]:
-        fields = basis.mean, basis.weights, basis.scales, basis.eigenfunctions
-        return literal(np.asfortranarray(np.vstack([field[..., first:last] for field in fields])))
-
-    if len(sizes) == 1:
-        return [part(0, sizes[0])]
-    parts = itertools.starmap(part, itertools.pairwise([0, *itertools.accumulate(sizes)]))
-    return list(in_batches(persist, parts, basis.eigenfunctions.nbytes // len(sizes)))
+    fields = basis.mean, basis.weights, basis.scales, basis.eigenfunctions
+    return table_parts(fields, sizes)
 
 
 def _has_weight(table: np.ndarray) -> np.ndarray:

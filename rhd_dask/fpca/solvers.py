@@ -16,6 +16,7 @@ import numpy as np
 
 from rhd_dask.engine.matrix import Excerpt, Matrix
 from rhd_dask.engine.reduction import Panel, Reduction
+from rhd_dask.engine.scratch import table_parts
 from rhd_dask.engine.stripe import Stripe, trimmed
 from rhd_dask.engine.tasks import compute, compute_into, literal, persist
 from rhd_dask.fpca.iterative import SUMMARY_SHARE, iterative_spectrum, starting_vectors
@@ -164,7 +165,7 @@ class Wide:
         table[self.summary.present, 1] = root_weights
         if not self._direct:  # skip constant points, such as ice, in the many passes
             table[self.summary.squares == 0, 1] = 0
-        self._tables = persist([literal(table[span].T) for span in self._points.spans])
+        self._tables = table_parts([table.T], self._points.sizes)
         n = self.summary.n_used
         if not self._direct:
             gain = float(np.sqrt(len(root_weights) / total))

@@ -60,9 +60,8 @@ class MapsInTime:
             return None
         sides = [size for dim, size in grid.sizes.items() if dim != VARIABLE and size > 1]
         height, width = [1, 1, *sides][-2:]
-        variance = basis.weights * (
-            basis.eigenvalues @ np.where(used, basis.eigenfunctions, 0) ** 2
-        )
+        pairs = zip(basis.eigenvalues, basis.eigenfunctions, strict=True)  # no copy of the basis
+        variance = np.where(used, basis.weights * sum(value * own**2 for value, own in pairs), 0)
         shape = grid.size // (height * width), height, width
         tiling = Tiling.of(shape, variance, self.curves.shape[0], basis.summed_points or 2**12)
         return Sketcher(tiling, np.arange(grid.size, dtype=np.int32), used)

@@ -13,6 +13,7 @@ from rhd_dask.curves.curves import Curves
 from rhd_dask.curves.notes import note, warn_data
 from rhd_dask.curves.weights import warn_unweighted_cells
 from rhd_dask.engine.resources import Resources
+from rhd_dask.engine.slicing import select
 from rhd_dask.engine.storing import Saved
 from rhd_dask.engine.stripe import Stripe, Stripes
 from rhd_dask.engine.tasks import compute, literal
@@ -79,8 +80,11 @@ def _select_box(data: xr.DataArray, axes: Axes, box: tuple[float, ...]) -> xr.Da
         if longitude.dims == (dim,) != latitude.dims:
             found = found[np.argsort(eastward.values[found], kind="stable")]
         picks[dim] = slice(found[0], found[-1] + 1) if (np.diff(found) == 1).all() else found
-    inside = inside.isel(picks)
-    return data.isel(picks) if inside.all() else data.isel(picks).where(inside)
+    inside, cut = inside.isel(picks), data.isel(picks)
+    if data.chunks is not None:
+        by_axis = {data.dims.index(dim): pick for dim, pick in picks.items()}
+        cut = cut.copy(deep=False, data=select(data.data, by_axis))
+    return cut if inside.all() else cut.where(inside)
 
 
 LEAST_OF_REGION = 0.8

@@ -75,10 +75,10 @@ def shaping_steps(options: PreparationOptions) -> list[Step]:
     """The steps from an opened input to curves that may still have gaps."""
     steps: list[Step] = []
     is_recorded = bool(options.align or options.resample)
+    if options.box or options.region:  # first, so that the rest of each map is never read
+        steps.append(Box(options.box or REGIONS[str(options.region)]))
     if options.fill_values:
         steps.append(FillValues(options.fill_values))
-    if options.box or options.region:
-        steps.append(Box(options.box or REGIONS[str(options.region)]))
     if options.time_range or options.regional_mean or options.gaps == "estimate":
         is_needed = bool(options.time_range or options.regional_mean)
         steps.append(TimeRange(options.time_range, is_needed, is_recorded))

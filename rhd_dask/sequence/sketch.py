@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rhd_dask.engine.chunking import resliced
 from rhd_dask.engine.reduction import Panel, Reduction
-from rhd_dask.engine.tasks import literal
+from rhd_dask.engine.scratch import table_parts
 from rhd_dask.sequence.kernels.sums import add_to_features
 
 _MOST_TILES, _MOST_ROWS, _LEAST_SIDE = 192, 180, 4
@@ -95,7 +94,7 @@ class Sketcher:
             self._finished,
             args=(n_features,),
             panel_size=self.tiling.panel_points,
-            table=partial(resliced, [literal(slots)], [slots.shape[1]]),
+            table=partial(table_parts, [slots]),
         )
 
     @property
@@ -154,14 +153,18 @@ class _Sums:
 
 def _panel_sums(panel: Panel, n_features: int) -> _Sums:
     slots = panel.table
-    features = np.append(np.unique(slots[slots >= 0]), n_features - 1)
+    is_reached = np.zeros(n_features, bool)
+    is_reached[slots] = is_reached[-1] = True  # the last counts the missing values
+    features = is_reached.nonzero()[0]
     sums = np.zeros((len(features), len(panel.values)))
     add_to_features(panel.values.T, np.where(slots < 0, -1, features.searchsorted(slots)), (sums,))
     return _Sums(features, sums, n_features)
 
 
 def _added(one: _Sums, other: _Sums) -> _Sums:
-    features = np.union1d(one.features, other.features)
+    is_reached = np.zeros(one.n_features, bool)
+    is_reached[one.features] = is_reached[other.features] = True
+    features = is_reached.nonzero()[0]
     sums = np.zeros((len(features), one.sums.shape[1]))
     sums[features.searchsorted(one.features)] = one.sums
     with np.errstate(invalid="ignore"):
