@@ -82,5 +82,9 @@ def resliced(
 
 
 def _slice(parts: list[np.ndarray], where: slice) -> np.ndarray:
-    whole = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
-    return whole[..., where].copy()
+    starts = itertools.accumulate((part.shape[-1] for part in parts), initial=0)
+    cut = [
+        part[..., max(where.start - start, 0) : where.stop - start]
+        for part, start in zip(parts, starts, strict=False)
+    ]
+    return np.ascontiguousarray(np.concatenate(cut, axis=-1))

@@ -1,5 +1,6 @@
 """Values for each curve, from their parts: in memory or, where large, left on the cluster."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,8 +8,8 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from rhd_dask.engine.chunking import run_chunks, run_sizes
-from rhd_dask.engine.tasks import Lazy, active_client, as_array, compute_into
+from rhd_dask.engine.chunking import resliced, run_chunks, run_sizes
+from rhd_dask.engine.tasks import Lazy, active_client, as_array, compute_into, task, within_reader
 
 IN_MEMORY_BYTES = 2**26
 """Values for each curve beyond this size stay on the cluster, as Dask arrays."""
@@ -41,9 +42,11 @@ def gathered(
 
 def _lazy(variable: Parts, sizes: Sequence[int], shape: tuple[int, ...]) -> da.Array:
     parts, leading, dtype = variable
-    chunks = run_chunks(shape, _CHUNK_CURVES)
-    runs = tuple(run_sizes(chunks))
-    flat = as_array(parts, (*((n,) for n in leading), tuple(sizes)), dtype).rechunk(
-        {-1: runs}, method="tasks"
-    )
-    return flat.reshape(*leading, *shape).rechunk((*leading, *chunks), method="tasks")
+    chunks = (*((n,) for n in leading), *run_chunks(shape, _CHUNK_CURVES))
+    flat = map(within_reader, resliced(parts, sizes, run_sizes(chunks[len(leading) :])))
+    pairs = zip(flat, itertools.product(*chunks), strict=True)
+    return as_array([task(_shaped, *pair, dtype) for pair in pairs], chunks, dtype)
+
+
+def _shaped(values: np.ndarray, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    return values.reshape(shape).astype(dtype, copy=False)

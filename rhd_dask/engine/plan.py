@@ -84,7 +84,8 @@ def make_plan(
     # Groups of about sqrt(blocks) keep tasks and traffic from growing with the square of n.
     group = min(math.isqrt(n_blocks), 2 * memory // (3 * block_bytes)) if n_blocks > 32 else 1
     pairs_for_balance = max(5 * n // (4 * threads), 2**18)  # about 1.25 candidates per curve
-    batch_pairs = max(min(memory // 800, 2**22, pairs_for_balance), 1024)
+    # Every batch meets every group, so where there are groups, a few batches keep all threads busy.
+    batch_pairs = max(min(memory // 800, 2**22, group * pairs_for_balance), 1024)
     has_room_for_fine_bins = n >= 2**18 and n_directions <= min(memory // 2**19, 2048)
     n_bins = min(max(n // 8, 64), 8192 if has_room_for_fine_bins else 4096)
     if n > SMALL_ROWS:

@@ -6,7 +6,6 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import dask
@@ -21,6 +20,7 @@ from rhd_dask.engine.tasks import (
     literal,
     persist,
     task,
+    within_reader,
 )
 from rhd_dask.files.faults import writing
 from rhd_dask.files.file_locks import has_flock
@@ -73,7 +73,7 @@ def table_parts(fields: Sequence[np.ndarray], sizes: Sequence[int]) -> list[Lazy
         path = os.path.join(scratch.path, f"{number}.npy")
         with writing(path):
             np.save(path, part, allow_pickle=False)
-        loads.append(replace(task(np.load, path), inline=True))
+        loads.append(within_reader(task(np.load, path)))
     return loads
 
 

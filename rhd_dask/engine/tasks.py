@@ -106,6 +106,11 @@ def literal(value: T) -> Lazy[T]:
     return Lazy(key, DataNode(key, value), inline=small)
 
 
+def within_reader(part: Lazy[T]) -> Lazy[T]:
+    """Have a cheap task run inside each task that reads it, and not be a task of its own."""
+    return replace(part, inline=True)
+
+
 def chunks_of(array: da.Array) -> list[Lazy[np.ndarray]]:
     """The chunks of a Dask array, in C order."""
     keys = list(flatten(array.__dask_keys__()))
