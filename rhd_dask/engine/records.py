@@ -29,6 +29,13 @@ def float_type(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float32 if dtype == np.float32 else np.float64)
 
 
+def look_up(table: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """``table[codes]`` for uint16 codes, which NumPy would first widen."""
+    out = np.empty(codes.shape, table.dtype)
+    records.look_up(table, codes.ravel(), (out.ravel(),))
+    return out
+
+
 def flat_indices(region: Region, shape: tuple[int, ...]) -> np.ndarray:
     """The places, in C order, of a region's elements in an array of that shape."""
     return _flat_indices(tuple(range(axis.start, axis.stop) for axis in region), shape)

@@ -41,7 +41,7 @@ def select(array: da.Array, picks: Mapping[int, slice | np.ndarray]) -> da.Array
 
 def _as_one_read(graph: dict[Any, Any], key: Any) -> Task | None:
     """The task of a chunk that is only sliced from a source; None for any other chunk."""
-    entry, indices = graph[key], []
+    entry, indices = graph[key], list[Any]()
     while isinstance(entry, Alias) or is_slicing(entry):
         if not isinstance(entry, Alias):
             indices.insert(0, _plain(entry.args[1]))

@@ -29,7 +29,7 @@ from rhd_dask.detect.rules import RULES
 from rhd_dask.engine.kernels import jit
 from rhd_dask.engine.matrix import Matrix
 from rhd_dask.engine.plan import make_plan
-from rhd_dask.engine.records import Packing
+from rhd_dask.engine.records import Packing, look_up
 from rhd_dask.engine.resources import Resources
 from rhd_dask.engine.stripe import rows_at
 from rhd_dask.engine.tasks import compute, run_context, task
@@ -98,6 +98,7 @@ def _warm_up(name: str) -> None:
         storage = Storage((Packing(1.0, 0.0, -(2**15), 0),), read_once=True)
         stripes = RowView(da.from_array(values.round()), 1, 2**20, storage=storage).stripes
         compute([stripes.task(0, rows_at, np.arange(2))])
+        look_up(values[0], np.zeros(1, np.uint16))
     elif stage_name == "gaps":
         ones = np.ones(_SHAPE[1])
         filled(

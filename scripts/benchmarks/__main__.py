@@ -8,7 +8,17 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import archives, commands, fleet, in_process, machines, monitoring, refining, tables
+from benchmarks import (
+    archives,
+    commands,
+    fleet,
+    in_process,
+    machines,
+    monitoring,
+    refining,
+    tables,
+    task_count,
+)
 from benchmarks.rivals import CORES
 
 CASES = {
@@ -20,13 +30,14 @@ CASES = {
     **fleet.CASES,
     **machines.CASES,
     **monitoring.CASES,
+    **task_count.CASES,
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of: {', '.join(CASES)}")
-    parser.add_argument("--data", type=Path, help="Keep the generated stores (35 GB) here.")
+    parser.add_argument("--data", type=Path, help="Keep the generated stores (50 GB) here.")
     parser.add_argument("--meters", type=int, default=fleet.METERS, help="The size of the fleet.")
     arguments = parser.parse_args()
     cases = CASES | {"fleet": functools.partial(fleet.fleet, n_meters=arguments.meters)}

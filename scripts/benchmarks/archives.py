@@ -63,7 +63,7 @@ def year(folder: Path) -> Rows:
     archive = daily_archive(folder / "year", GLOBAL, 365)
     for question, flags in QUESTIONS.items():
         name = f"365 files of 720 x 1440, {question}"
-        yield from _against_one_read(name, archive, flags, 8, "; aim 5x")
+        yield from _against_one_read(name, archive, flags, 5, "")
 
 
 def many_files(folder: Path) -> Rows:
@@ -74,21 +74,42 @@ def many_files(folder: Path) -> Rows:
     yield from _against_one_read(f"{name}, maps of anomalies", archive, maps, 7, "")
 
 
+def _of_anomalies(archive: Path, n_days: int, question: str) -> Rows:
+    """A single run, after one read, which leaves in the page cache what fits there."""
+    with netCDF4.Dataset(next(archive.iterdir())) as file:
+        packed_sea = 2 * n_days * file["sst"][:].count() / 1e9
+    read, done = one_read(archive), run(archive, *QUESTIONS[question], "--anomalies")
+    ratio = done.seconds / read
+    yield (
+        f"{n_days:,} files of 720 x 1440, {question} of anomalies",
+        f"{done}; one read {read:.1f} s: {ratio:.1f}x; scratch {done.scratch:.2f} GB, packed sea "
+        f"cells {packed_sea:.2f} GB ({done.stages})",
+        "6x; none killed; client under 1 GB; scratch no larger",
+        done.fits and ratio <= 6 and done.scratch <= packed_sea,
+    )
+
+
 def decade(folder: Path) -> Rows:
     archive = daily_archive(folder / "decade", GLOBAL, 3650)
-    with netCDF4.Dataset(next(archive.iterdir())) as file:
-        packed_sea = 2 * 3650 * file["sst"][:].count() / 1e9
-    for question, flags in QUESTIONS.items():
-        short, _ = measured(daily_archive(folder / "year", GLOBAL, 365), *flags)
-        done = run(archive, *flags, "--anomalies")
-        ratio = done.seconds / short.seconds
-        yield (
-            f"3,650 files of 720 x 1440, {question} of anomalies",
-            f"{done}; {ratio:.1f}x the 365 files; scratch {done.scratch:.2f} GB, packed sea cells "
-            f"{packed_sea:.2f} GB ({done.stages})",
-            "none killed; client under 1 GB; 15x; scratch no larger",
-            done.fits and ratio <= 15 and done.scratch <= packed_sea,
-        )
+    one_read(archive)
+    for question in QUESTIONS:
+        yield from _of_anomalies(archive, 3650, question)
+
+
+def oisst_maps(folder: Path) -> Rows:
+    yield from _of_anomalies(daily_archive(folder / "oisst", GLOBAL, 16_000), 16_000, "maps")
+
+
+def oisst_cells(folder: Path) -> Rows:
+    yield from _of_anomalies(daily_archive(folder / "oisst", GLOBAL, 16_000), 16_000, "cells")
+
+
+def month(folder: Path) -> Rows:
+    archive = daily_archive(folder / "month", (3600, 7200), 31, n_variables=4)
+    for question, flags in {"a box of 5°": ["--box", "0,5,10,15"], **QUESTIONS}.items():
+        done = run(archive, "--var", "sst", *flags)
+        name = f"31 files of 3600 x 7200 with four variables, {question}"
+        yield name, f"{done} ({done.stages})", "none killed", not done.restarts
 
 
 def xeofs(folder: Path) -> Rows:
@@ -100,4 +121,7 @@ def xeofs(folder: Path) -> Rows:
     yield "`xeofs`, six EOFs alone, of the 365 maps", text, "3x", ratio >= 3
 
 
-CASES = {case.__name__: case for case in (year, many_files, decade, xeofs)}
+CASES = {
+    case.__name__: case
+    for case in (year, many_files, decade, oisst_maps, oisst_cells, month, xeofs)
+}

@@ -1,5 +1,6 @@
 """Cases that run ``rhd`` from Zarr to Zarr, with start-up, while its memory is watched."""
 
+import functools
 import os
 import re
 import subprocess
@@ -13,11 +14,19 @@ import numpy as np
 import xarray as xr
 
 import rhd_dask
-from benchmarks.in_process import MILLION, Rows
+from benchmarks.in_process import MILLION, Rows, race
 from benchmarks.processes import RHD, run
 
 SAME_MEMORY = "2 workers of 1.5 GB, none killed; client under 1 GB"
 SIX = "--components", "6"
+_ROOT, _RELEASE = Path(__file__).resolve().parents[2], "ba69da2"
+_LIBRARIES = """
+import gc, os
+gc.disable()
+import dask.array, netCDF4, numba, xarray, zarr
+numba.core.registry.cpu_target.target_context.refresh()  # as before its first kernel
+os._exit(0)
+"""
 
 
 def stored(path: Path, data: xr.DataArray) -> Path:
@@ -112,18 +121,30 @@ def start_up(folder: Path) -> Rows:
     heavy = set(re.findall(r"\| +(numpy|dask|xarray|numba|pandas|zarr)$", imports, re.M))
     yield "`rhd --help`", f"{seconds:.2f} s; {len(heavy)} heavy imports", "none", not heavy
 
+    release = folder / _RELEASE
+    if not release.exists():
+        release.mkdir()
+        files = subprocess.check_output(["git", "archive", _RELEASE, "rhd_dask"], cwd=_ROOT)
+        subprocess.run(["tar", "-x"], input=files, cwd=release, check=True)
+        subprocess.run([sys.executable, "-m", "compileall", "-q", release], check=True)
+    trees, stamp = (_ROOT, release), time.time_ns()
+    runs = [
+        functools.partial(_demo, tree, folder, folder / f"cache-{stamp}-{k}")
+        for k, tree in enumerate(trees)
+    ]
+    for name, rounds in ("first", 1), ("warm", 5):
+        now, then = race(*runs, rounds=rounds)
+        measured = f"{now:.1f} s; {_RELEASE} {then:.1f} s: {now / then:.2f}x"
+        yield f"The demo's run, {name}", measured, "0.5x", now <= then / 2
+    (floor,) = race(lambda: subprocess.run([sys.executable, "-c", _LIBRARIES], check=True))
+    yield "... importing its libraries alone", f"{floor:.1f} s", "", None
+
+
+def _demo(tree: Path, folder: Path, cache: Path) -> None:
     sst = f"{iris_sample_data.path}/ostia_monthly.nc"
-    command = [*RHD, "run", sst, "-o", str(folder / "out.zarr"), "--overwrite"]
-    cache = folder / f"cache-{time.time_ns()}"
-    env = {**os.environ, "NUMBA_CACHE_DIR": str(cache)}
-    found = []
-    for _ in range(2):
-        start = time.perf_counter()
-        before = len(list(cache.rglob("*.nbc")))
-        subprocess.run(command, capture_output=True, check=True, env=env)
-        found.append((time.perf_counter() - start, len(list(cache.rglob("*.nbc"))) - before))
-    measured = "; ".join(f"{seconds:.1f} s, {n} kernels compiled" for seconds, n in found)
-    yield "The demo's run, first and second", measured, "none the second time", not found[1][1]
+    command = [*RHD, "run", sst, "-o", str(folder / f"{cache.name}.zarr"), "--overwrite"]
+    env = {**os.environ, "NUMBA_CACHE_DIR": str(cache), "PYTHONPATH": str(tree)}
+    subprocess.run(command, capture_output=True, check=True, env=env, cwd=tree)
 
 
 CASES = {case.__name__: case for case in (ten_million, maps, both_large, daily, start_up)}

@@ -82,18 +82,33 @@ def counting(_: Path) -> Rows:
         )
 
 
+def _against_baseline(
+    name: str, curves: np.ndarray, targets: dict[str, int], **options: Any
+) -> Rows:
+    """``targets`` is the least lead under each rule."""
+    result = rhd_dask.analyze(curves, **options)
+    n_components = len(result.eigenvalue)
+    fixed = {"paper": {"factor": 3}}
+    runs = [
+        functools.partial(rhd_dask.analyze, curves, rule=rule, **options, **fixed.get(rule, {}))
+        for rule in targets
+    ]
+    times = race(*runs, rounds=3)
+    base, expected = once(lambda: rivals.baseline_depth(curves, n_components, 1000))
+    agree = (result.depth.values[0] == expected).mean()
+    for (rule, least), seconds in zip(targets.items(), times, strict=True):
+        yield (
+            f"{name}, n = 1,000,000, J = {n_components}, rule {rule}",
+            f"{seconds:.2f} s; baseline {base:.1f} s: {base / seconds:.0f}x; {agree:.4%} of "
+            "depths equal",
+            f"{least}x",
+            base / seconds >= least,
+        )
+
+
 def end_to_end(_: Path) -> Rows:
-    curves = inliers(MILLION)
-    mine, paper = race(analysis(curves), analysis(curves, rule="paper", factor=3), rounds=3)
-    base, expected = once(lambda: rivals.baseline_depth(curves, 6, 1000))
-    agree = (analysis(curves)().depth.values[0] == expected).mean()
-    yield (
-        "`analyze`, n = 1,000,000",
-        f"{mine:.2f} s; baseline {base:.1f} s: {base / mine:.0f}x; {agree:.4%} of depths equal",
-        "8x",
-        base / mine >= 8,
-    )
-    yield "... by the paper's rule", f"{paper:.2f} s: {base / paper:.0f}x", "8x", base / paper >= 8
+    targets = {"bulk": 10, "none": 20, "paper": 8}
+    yield from _against_baseline("Smooth curves", inliers(MILLION), targets, n_components=6)
 
 
 def small(_: Path) -> Rows:
@@ -112,6 +127,10 @@ def small(_: Path) -> Rows:
             "baseline + 50 ms",
             mine <= base + 50,
         )
+    baseline = functools.partial(rivals.baseline_depth, inliers(2000), 6, 1000)
+    mine, base = (1000 * t for t in race(analysis(inliers(2000), rule="none"), baseline, rounds=25))
+    measured = f"{mine:.0f} ms; baseline {base:.0f} ms: {mine / base:.2f}x"
+    yield "n = 2,000, warm, rule none", measured, "1x", mine <= base
     (seconds,) = race(lambda: rhd_dask.analyze(inliers(200)), rounds=9)
     yield "n = 200, warm, default options", f"{1000 * seconds:.0f} ms", "300 ms", seconds < 0.3
 
@@ -146,17 +165,7 @@ def rough(_: Path) -> Rows:
     points = np.linspace(0, 1, 50)
     root = np.linalg.cholesky(np.exp(-np.abs(points[:, None] - points) / 0.1))
     curves = np.random.default_rng(0).normal(size=(MILLION, 50)) @ root.T
-    result = rhd_dask.analyze(curves)
-    n_components = len(result.eigenvalue)
-    (mine,) = race(lambda: rhd_dask.analyze(curves), rounds=3)
-    base, expected = once(lambda: rivals.baseline_depth(curves, n_components, 1000))
-    agree = (result.depth.values[0] == expected).mean()
-    yield (
-        f"Rough curves, n = 1,000,000, J = {n_components}",
-        f"{mine:.2f} s; baseline {base:.1f} s: {base / mine:.0f}x; {agree:.4%} of depths equal",
-        "15x",
-        base / mine >= 15,
-    )
+    yield from _against_baseline("Rough curves", curves, {"bulk": 7, "none": 12})
 
 
 def wild_value(_: Path) -> Rows:

@@ -14,6 +14,7 @@ from rhd_dask.depth.kernels.exact import count_at_thresholds, index_thresholds
 from rhd_dask.depth.kernels.histogram import HistogramTable, class_cutoffs, histogram
 from rhd_dask.depth.kernels.slabs import window_counts
 from rhd_dask.detect.kernels.boxplots import excess
+from rhd_dask.engine.kernels.numba_private import get_host_cpu_features
 from rhd_dask.fpca.kernels.blocks import build_block
 
 KINDS = ["plain", "near_ties", "offset", "tiny", "huge", "far", "cluster", "lattice", "many_scores"]
@@ -106,7 +107,14 @@ def test_windows_are_counted_exactly(kind):
 
 
 @pytest.mark.slow
-def test_a_processor_without_wide_vectors_gives_the_same(tmp_path):
-    generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+@pytest.mark.parametrize("features", ["", "+avx2"])
+def test_a_processor_with_narrower_vectors_gives_the_same(features, tmp_path):
+    if features not in get_host_cpu_features():
+        pytest.skip(f"this processor lacks {features}")
+    generic = {
+        "NUMBA_CPU_NAME": "generic",
+        "NUMBA_CPU_FEATURES": features,
+        "NUMBA_CACHE_DIR": str(tmp_path),
+    }
     command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "thresholds and near_ties"]
     subprocess.run(command, env=os.environ | generic, cwd=ROOT, check=True, capture_output=True)

@@ -1,6 +1,7 @@
 """Reductions on a Matrix: against NumPy, in both orientations, and how often they read."""
 
 import collections
+import pickle
 from dataclasses import replace
 from functools import partial
 
@@ -15,7 +16,8 @@ from rhd_dask.engine.matrix import Matrix, chosen_curves
 from rhd_dask.engine.plan import make_plan
 from rhd_dask.engine.reduction import Reduction
 from rhd_dask.engine.resources import Resources
-from rhd_dask.engine.tasks import compute, literal, run_context
+from rhd_dask.engine.scratch import table_parts
+from rhd_dask.engine.tasks import compute, graph_of, literal, run_context, task
 from rhd_dask.fpca.fill_values import VALUE_RANGE
 
 SHAPES = {"tall": (3000, 40), "wide": (40, 3000)}
@@ -133,3 +135,18 @@ def test_a_wide_matrix_makes_one_copy_in_whole_curves():
         assert whole.stripes.width == 3000
         np.testing.assert_array_equal(whole.take(np.array([5])), values[[5]])
     assert reads == once_each(matrix)
+
+
+@pytest.mark.slow
+def test_a_large_table_reaches_local_workers_outside_the_graph(tmp_path):
+    from distributed import Client
+
+    fields, sizes = [walks(3, 200_000), np.arange(200_000)], [150_000, 1, 49_999]
+    local = {"processes": False, "n_workers": 1, "dashboard_address": "127.0.0.1:0"}
+    with (
+        Client(**local) as client,
+        dask.config.set(scheduler=client, temporary_directory=str(tmp_path)),
+    ):
+        copies = [task(np.copy, part) for part in table_parts(fields, sizes)]
+        assert len(pickle.dumps(graph_of(copies))) < 10_000
+        np.testing.assert_array_equal(np.hstack(compute(copies)), np.vstack(fields))

@@ -1,10 +1,15 @@
 """A selection gives NumPy's values, and reads nothing else of its sources."""
 
+from unittest import mock
+
 import dask.array as da
 import numpy as np
 import pytest
+from support import assert_same, sst_grid
 
+import rhd_dask
 from rhd_dask.engine.slicing import select
+from rhd_dask.io.grids import netcdf
 
 
 class Source:
@@ -60,3 +65,17 @@ def test_scattered_picks_and_computed_chunks_are_selected_as_usual():
     ]:
         found = select(array, {2: picks, 3: slice(2, 5)})
         np.testing.assert_array_equal(found, expected[:, :, picks, 2:5])
+
+
+@pytest.mark.parametrize(("box", "n_chunks"), [([0, 10, 50, 60], 1), ([0, 10, -10, 10], 2)])
+def test_a_small_box_inflates_only_the_chunks_that_it_touches(box, n_chunks, tmp_path, monkeypatch):
+    maps = sst_grid(8, 96, 192, freq="D")
+    maps = maps.assign_coords(lat=np.linspace(-30, 30, 96), lon=np.arange(192) * 360 / 192)
+    encoding = {maps.name: {"zlib": True, "chunksizes": (1, 48, 48)}}
+    for day in range(8):
+        maps[day : day + 1].to_netcdf(tmp_path / f"{day}.nc", encoding=encoding)
+    inflate = mock.Mock(wraps=netcdf.isal_zlib.decompress)
+    monkeypatch.setattr(netcdf.isal_zlib, "decompress", inflate)
+    result = rhd_dask.analyze(tmp_path, box=box, fill_values=[-999], n_directions=50)
+    assert inflate.call_count == 8 * n_chunks
+    assert_same(result, rhd_dask.analyze(maps, box=box, n_directions=50), ["depth", "scores"])

@@ -7,6 +7,8 @@ import pytest
 from support import assert_same, planned, uneven_chunks, walks
 
 import rhd_dask
+from rhd_dask.engine.plan import make_plan
+from rhd_dask.engine.resources import Resources
 from rhd_dask.fpca import iterative, solvers
 
 SOLVERS = {
@@ -154,3 +156,46 @@ def test_a_start_from_a_sample_finds_what_the_sample_lacks(monkeypatch):
     assert abs(starts[0].vectors[0, 0]) > 0.95 and abs(starts[0].vectors[-1]).max() < 0.01
     assert result.eigenfunction[1, -1] > 0.95 * np.sqrt(400)
     np.testing.assert_allclose(result.eigenvalue, expected, rtol=1e-10)
+
+
+def types_multiplied(monkeypatch):
+    """Take any size as large, and list the type of each block."""
+    types, product = [], solvers._product
+    monkeypatch.setattr(iterative, "_FLOAT32_VALUES", 0)
+    monkeypatch.setattr(solvers, "_product", lambda *a: types.append(a[1].dtype) or product(*a))
+    return types
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("scale", [1e-60, 1, 1e60])
+def test_products_in_float32_are_accurate_and_the_same_in_any_stripes(
+    transposed, scale, monkeypatch
+):
+    curves = np.random.default_rng(0).normal(size=(1500, 300)) * np.arange(1, 301) ** -0.5
+    curves = (1e4 + (curves.T if transposed else curves)) * scale
+    types, results = types_multiplied(monkeypatch), []
+    for stripe_bytes in (2**25, 300_000):
+        with planned(solver="iterative", transposed=transposed, stripe_bytes=stripe_bytes):
+            results.append(rhd_dask.analyze(curves, n_components=6, **QUICK))
+    assert set(types) == {np.dtype(np.float32)}
+    expected = brute_force.fpca(curves, results[0].weights.values)[0][:6]
+    np.testing.assert_allclose(results[0].eigenvalue, expected, rtol=1e-6)
+    assert_same(*results, ["eigenfunction", "scores", "depth"])
+
+
+@pytest.mark.parametrize("is_sampled", [True, False])
+def test_eigenvalues_of_unlike_sizes_are_found_in_float64(is_sampled, monkeypatch):
+    curves = np.random.default_rng(0).normal(size=(1500, 300)) * np.arange(1, 301) ** -0.5
+    sampled = np.random.default_rng(0).choice(1500, 375, False)
+    curves[sampled[0] if is_sampled else np.setdiff1d(range(1500), sampled)[0], -1] = 2e3
+    types = types_multiplied(monkeypatch)
+    with planned(solver="iterative"):
+        result = rhd_dask.analyze(curves, n_components=6, **QUICK)
+    assert (types[0], types[-1]) == (np.float64 if is_sampled else np.float32, np.float64)
+    expected = brute_force.fpca(curves, result.weights.values)[0][:6]
+    np.testing.assert_allclose(result.eigenvalue, expected, rtol=1e-7)
+
+
+def test_a_few_very_large_maps_are_planned_for_small_workers():
+    plan = make_plan((31, 3600 * 7200), 20, 1000, 2**25, Resources(2, 1_500_000_000))
+    assert plan.transposed and plan.task_bytes < 500_000_000

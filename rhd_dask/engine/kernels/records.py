@@ -152,7 +152,7 @@ def _decoded(code: int, scale: float, offset: float, bottom: float, missing: int
 
 @kernel
 def look_up(table: np.ndarray, codes: np.ndarray, work: tuple[np.ndarray]) -> None:
-    """``table.take(codes)`` for flat uint16 codes, which NumPy would first widen."""
+    """Write the table's value for each of the flat codes."""
     (out,) = work
     for k in range(len(codes)):
         out[k] = table[codes[k]]

@@ -214,17 +214,35 @@ def append(code: Code, array: Operand, size: Operand, values: Operand, mask: Ope
     lane without AVX-512, and is microcoded on some processors with it.
     """
     builder, end = code.builder, code.scalar(size)
-    if "+avx512f" in target_features(code.context):
-        for first in range(0, LANES, 16):
-            part, chosen = (code.lanes(v[1], [*range(first, first + 16)]) for v in (values, mask))
-            name = f"llvm.x86.avx512.mask.compress.v16{part.type.element.intrinsic_name}"
-            code.store(array, end, code.call(name, part.type, part, part, chosen))
-            end = builder.add(end, code.count(chosen))
+    features = target_features(code.context)
+    if "+avx2" not in features:
+        for lane in map(INT32, range(LANES)):
+            builder.store(builder.extract_element(values[1], lane), code.address(array, end))
+            end = builder.add(end, builder.zext(builder.extract_element(mask[1], lane), end.type))
         return end
-    for lane in map(INT32, range(LANES)):
-        builder.store(builder.extract_element(values[1], lane), code.address(array, end))
-        end = builder.add(end, builder.zext(builder.extract_element(mask[1], lane), end.type))
+    width, compress = (16, _compress_16) if "+avx512f" in features else (8, _compress_8)
+    for first in range(0, LANES, width):
+        part, chosen = (code.lanes(v[1], [*range(first, first + width)]) for v in (values, mask))
+        code.store(array, end, compress(code, part, chosen))
+        end = builder.add(end, code.count(chosen))
     return end
+
+
+def _compress_16(code: Code, values: Any, chosen: Any) -> Any:
+    name = f"llvm.x86.avx512.mask.compress.v16{values.type.element.intrinsic_name}"
+    return code.call(name, values.type, values, values, chosen)
+
+
+def _compress_8(code: Code, values: Any, chosen: Any) -> Any:
+    """AVX2 has only a permutation, so each of the 256 masks has its order in a table."""
+    builder, byte, numbers = code.builder, ir.IntType(8), ir.VectorType(INT32, 8)
+    is_chosen = np.arange(256)[:, None] >> np.arange(8) & 1
+    orders = np.argsort(-is_chosen, kind="stable").astype(np.uint8).tobytes()
+    table = code.context.insert_const_bytes(builder.module, orders)
+    rows = builder.bitcast(table, ir.VectorType(byte, 8).as_pointer())
+    row = builder.gep(rows, [builder.zext(builder.bitcast(chosen, byte), INT32)])
+    order = builder.zext(builder.load(row, align=1), numbers)
+    return code.call("llvm.x86.avx2.permd", numbers, builder.bitcast(values, numbers), order)
 
 
 def padded(values: np.ndarray, fill: float = 0) -> np.ndarray:

@@ -13,8 +13,7 @@ from netCDF4 import default_fillvals
 
 from rhd_dask.curves.notes import note, warn_data
 from rhd_dask.dask_private import meta_of
-from rhd_dask.engine.kernels.records import look_up
-from rhd_dask.engine.records import Packing
+from rhd_dask.engine.records import Packing, look_up
 from rhd_dask.io.grids.xarray_internals import mask_and_scale
 
 ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
@@ -62,10 +61,7 @@ class Decoding:
             return raw
         if not (_is_16_bit(raw.dtype) and raw.size > 2 * _TABLE_SIZE):
             return _mask_invalid(_apply_cf(raw, self.attrs), _validity_limits(self, raw.dtype))
-        table, codes = _lookup_table(self, raw.dtype), raw.view(np.uint16).ravel()
-        out = np.empty(raw.size, table.dtype)
-        look_up(table, codes, (out,))
-        return out.reshape(raw.shape)
+        return look_up(_lookup_table(self, raw.dtype), raw.view(np.uint16))
 
     def packing(self, stored: np.dtype) -> Packing | None:
         """How to pack the decoded values into 16 bits again; None unless they were stored so."""
