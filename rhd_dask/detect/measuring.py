@@ -16,6 +16,7 @@ from rhd_dask.detect.windows import Windows
 from rhd_dask.engine.chunking import resliced
 from rhd_dask.engine.kernels.intrinsics import LANES
 from rhd_dask.engine.kernels.jit import read_only
+from rhd_dask.engine.kernels.lanes import Rows
 from rhd_dask.engine.kernels.vectors import padded
 from rhd_dask.engine.stripe import Stripe, Stripes
 from rhd_dask.engine.tasks import Lazy, literal, persist, task
@@ -109,7 +110,7 @@ class _Models:
             model = kernel.FoldArrays(*map(read_only, arrays))
             lanes = padded(own, own[0])
             groups = np.zeros((len(lanes) // LANES, kernel.N_STATISTICS, LANES))
-            curves = panel, rows[lanes].astype(np.uint32), gains[lanes], *columns
+            curves = Rows.of(panel), rows[lanes].astype(np.uint32), gains[lanes], *columns
             kernel.measure(*curves, model, self.slots, self.signs, buffers, (groups,))
             found[:, own] = groups.transpose(1, 0, 2).reshape(len(found), -1)[:, : len(own)]
         return found.clip(None, 1e150)

@@ -13,7 +13,7 @@ from rhd_dask.detect.fold_models import FoldModels, Training, fit_fold_models
 from rhd_dask.detect.kernels import texture as kernel
 from rhd_dask.detect.tails import TailSearch
 from rhd_dask.engine.kernels.intrinsics import LANES
-from rhd_dask.engine.kernels.lanes import RUN
+from rhd_dask.engine.kernels.lanes import RUN, Rows
 from rhd_dask.engine.kernels.vectors import aligned, padded
 
 FEWEST_POINTS = 4  # for a slope and a bend
@@ -62,7 +62,7 @@ class Features(NamedTuple):
         out = np.empty((len(lanes), count * kernel.N_SIZES + 1))
         means = aligned((len(values.points), LANES))
         work = out, means, aligned((count, kernel.N_SIZES, LANES)), aligned((1, RUN, LANES), float)
-        kernel.describe(panel, lanes, padded(row_gains, 1), values.points, scaling, work)
+        kernel.describe(Rows.of(panel), lanes, padded(row_gains, 1), values.points, scaling, work)
         return out[: len(rows)]
 
     def log_sizes(self, values: np.ndarray) -> np.ndarray:

@@ -133,11 +133,9 @@ def _warm_up(name: str) -> None:
             options = MethodOptions.parse({"rule": stage_name, "factor": 3})
             counts = [task(np.atleast_2d, task(getattr, b, "multiplicity")) for b in scored.blocks]
             layout = PointLayout(ones.shape, [0], np.arange(len(ones)))
-            # The bulk rule takes values as they are, and as float64 after a step or coarsening.
-            for array in (values, values.astype(float)):
-                matrix, structure = Matrix(array, 1, plan), Structure(layout, is_ordered=True)
-                sample = Evidence(matrix, structure, basis, accepted, scored, counts, counts)
-                RULES[stage_name].fit(sample, options)
+            matrix, structure = Matrix(values, 1, plan), Structure(layout, is_ordered=True)
+            sample = Evidence(matrix, structure, basis, accepted, scored, counts, counts)
+            RULES[stage_name].fit(sample, options)
             Ellipsoid(ones, np.diag(ones)).kind_of(ones)  # for the explanations in the summary
 
 

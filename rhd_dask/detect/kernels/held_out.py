@@ -10,7 +10,7 @@ import numpy as np
 
 from rhd_dask.engine.kernels.intrinsics import LANES
 from rhd_dask.engine.kernels.jit import helper, kernel
-from rhd_dask.engine.kernels.lanes import RUN, put_in_lanes
+from rhd_dask.engine.kernels.lanes import RUN, Rows, put_in_lanes
 from rhd_dask.engine.kernels.projection import project_group
 from rhd_dask.engine.kernels.vectors import (
     absolute,
@@ -148,7 +148,7 @@ def _nearest(model: FoldArrays, buffers: Buffers, out: np.ndarray) -> None:
 
 @kernel
 def measure(
-    curves: np.ndarray,
+    curves: Rows,
     rows: np.ndarray,
     row_gains: np.ndarray,
     points: np.ndarray,

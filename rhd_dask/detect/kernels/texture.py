@@ -10,7 +10,7 @@ import numpy as np
 
 from rhd_dask.engine.kernels.intrinsics import LANES
 from rhd_dask.engine.kernels.jit import helper, kernel, subroutine
-from rhd_dask.engine.kernels.lanes import RUN, put_in_lanes
+from rhd_dask.engine.kernels.lanes import RUN, Rows, put_in_lanes
 from rhd_dask.engine.kernels.vectors import (
     absolute,
     broadcast,
@@ -86,7 +86,7 @@ def _widen(means: np.ndarray, n: int, lag: int) -> int:
 
 @kernel
 def describe(
-    curves: np.ndarray,
+    curves: Rows,
     rows: np.ndarray,
     row_gains: np.ndarray,
     points: np.ndarray,

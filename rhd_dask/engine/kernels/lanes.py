@@ -1,19 +1,32 @@
 """Giving each of ``LANES`` curves a vector lane, from a panel that has a curve to a row."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 
 from rhd_dask.engine.kernels.intrinsics import INT32, LANES, Code, Operand, operation
-from rhd_dask.engine.kernels.jit import subroutine
+from rhd_dask.engine.kernels.jit import read_only, subroutine
 
 RUN = 64
 """Points that are put in lanes at a time. In float64 they take half of a small first cache."""
 
 SIDE = 8
 """Of the squares that are transposed in registers."""
+
+
+class Rows(NamedTuple):
+    """A panel of either type, so that a kernel is compiled once for both. The other is empty."""
+
+    single: np.ndarray
+    double: np.ndarray
+
+    @classmethod
+    def of(cls, panel: np.ndarray) -> "Rows":
+        if panel.dtype == np.float32:
+            return cls(read_only(panel), read_only(np.empty((0, 0))))
+        return cls(read_only(np.empty((0, 0), np.float32)), read_only(np.asarray(panel, float)))
 
 
 def load_row(code: Code, array: Operand, index: Any) -> Any:
@@ -58,7 +71,7 @@ def _move_square(
 
 @subroutine
 def put_in_lanes(
-    curves: np.ndarray,
+    curves: Rows,
     rows: np.ndarray,
     first_row: int,
     points: np.ndarray,
@@ -71,19 +84,22 @@ def put_in_lanes(
 
     ``rows`` and ``points`` are uint32. ``out`` is float64, and is filled from its vector ``at`` on.
     """
-    k = first
+    (single, double), k = curves, first
     while k < last:
         is_run = k + SIDE <= last
         if is_run:
             for step in range(1, SIDE):
                 is_run &= points[np.uint64(k + step)] == points[np.uint64(k)] + step
-        place = at + k - first
+        point, place = points[np.uint64(k)], (at + k - first) * LANES
         if is_run:
             for lane in range(0, LANES, SIDE):
-                _move_square(curves, rows, first_row + lane, points[k], out, place * LANES + lane)
+                if len(single):
+                    _move_square(single, rows, first_row + lane, point, out, place + lane)
+                else:
+                    _move_square(double, rows, first_row + lane, point, out, place + lane)
             k += SIDE
         else:
             for lane in range(LANES):
                 row = rows[np.uint64(first_row + lane)]
-                out.flat[place * LANES + lane] = curves[row, points[np.uint64(k)]]
+                out.flat[place + lane] = single[row, point] if len(single) else double[row, point]
             k += 1

@@ -16,7 +16,7 @@ import numpy as np
 
 from rhd_dask.engine.kernels.intrinsics import LANES
 from rhd_dask.engine.kernels.jit import helper, kernel
-from rhd_dask.engine.kernels.lanes import put_in_lanes
+from rhd_dask.engine.kernels.lanes import Rows, put_in_lanes
 from rhd_dask.engine.kernels.projection import project_group, project_leaf
 from rhd_dask.engine.kernels.vectors import (
     absolute,
@@ -61,13 +61,13 @@ def score_curves(curves: np.ndarray, basis: KernelBasis) -> tuple[np.ndarray, np
     held = aligned((n_segments if n_segments <= _HELD_SEGMENTS else 1, SEGMENT, LANES), float)
     missing = np.zeros(len(curves), np.int32)
     work = out, missing, held, aligned((1, n_components + 2, LANES), float)
-    _score_rows(curves, padded(rows, rows[0] if len(rows) else 0), *basis, work)
+    _score_rows(Rows.of(curves), padded(rows, rows[0] if len(rows) else 0), *basis, work)
     return out, missing
 
 
 @helper
 def _load(
-    curves: np.ndarray,
+    curves: Rows,
     rows: np.ndarray,
     first_row: int,
     columns: np.ndarray,
@@ -85,9 +85,17 @@ def _load(
         store(held, (at + k) * LANES, broadcast(0.0))
 
 
+@helper
+def _n_missing(curves: np.ndarray, i: int, columns: np.ndarray) -> int:
+    count = 0
+    for k in range(len(columns)):
+        count += not abs(curves[i, columns[k]]) < np.inf
+    return count
+
+
 @kernel
 def _score_rows(
-    curves: np.ndarray,
+    curves: Rows,
     rows: np.ndarray,
     columns: np.ndarray,
     mean: np.ndarray,
@@ -122,11 +130,12 @@ def _score_rows(
         for lane in range(LANES):
             for j in range(n_components + 2):
                 out[rows[first + lane], j] = totals[0, j, lane]
-    for i in range(len(curves)):
+    single, double = curves
+    for i in range(len(out)):
         if not out[i, n_components] < np.inf:
-            count = 0
-            for k in range(len(columns)):
-                count += not abs(curves[i, columns[k]]) < np.inf
+            count = (
+                _n_missing(single, i, columns) if len(single) else _n_missing(double, i, columns)
+            )
             missing[i] = count
             for j in range(n_components + 2 if count else 0):
                 out[i, j] = np.nan
