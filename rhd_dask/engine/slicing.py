@@ -78,13 +78,15 @@ class _Read:
                 if axis == -1:
                     break
                 if axis is not None:
-                    kept[axis] = kept[axis][
-                        pick if isinstance(pick, slice) else slice(pick, pick + 1 or None)
-                    ]
+                    as_slice = slice(pick, pick + 1 or None) if isinstance(pick, int) else pick
+                    kept[axis] = kept[axis][as_slice]
                 if not isinstance(pick, int):
                     axes.append(axis)
-        self._region = tuple(slice(r.start, r.stop if r.stop >= 0 else None, r.step) for r in kept)
+        # Not every source can be read backwards.
+        self._flips = tuple(slice(None, None, 1 if own.step > 0 else -1) for own in kept)
+        rising = (own[flip] for own, flip in zip(kept, self._flips, strict=True))
+        self._region = tuple(slice(own.start, own.stop, own.step) for own in rising)
         self._shape = [1 if axis is None else len(kept[axis]) for axis in axes]
 
     def __call__(self) -> np.ndarray:
-        return self._getter(self._source, self._region).reshape(self._shape)
+        return self._getter(self._source, self._region)[self._flips].reshape(self._shape)

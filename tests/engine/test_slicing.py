@@ -20,6 +20,7 @@ class Source:
         self.reads = np.zeros(values.shape, int)
 
     def __getitem__(self, where):
+        assert all((axis.step or 1) > 0 for axis in where)
         self.reads[where] += 1
         return self.values[where]
 

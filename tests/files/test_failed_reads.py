@@ -187,12 +187,12 @@ def test_no_checkpoint_keeps_what_two_passes_disagree_on(job, tmp_path, monkeypa
     job.configure(input={"path": str(write(tmp_path, "c.npy"))})
     original = pipeline.compute_scores
 
-    def of_another_copy(matrix, basis):
+    def of_another_copy(*args):
         with monkeypatch.context() as patch:
             other = VALUES.copy()
             other[:100] = np.nan
             patch.setattr("rhd_dask.io.grids.stored.NpyArray.read", lambda _, at: other[at])
-            return original(matrix, basis)
+            return original(*args)
 
     with monkeypatch.context() as patch:
         patch.setattr(pipeline, "compute_scores", of_another_copy)

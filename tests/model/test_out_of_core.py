@@ -268,7 +268,9 @@ def test_a_dask_backed_array_is_left_to_the_workers(form, inputs, cluster):
         case("days.zarr", {"along": "curve", "detrend": True}),
     ],
 )
-def test_no_task_holds_more_than_the_plan_says(form, options, larger_inputs, cluster):
+def test_no_task_holds_more_than_the_plan_says(form, options, larger_inputs, cluster, monkeypatch):
+    for module in ("engine.plan", "detect.training"):  # or the pilot would be all of this input
+        monkeypatch.setattr(f"rhd_dask.{module}.EXCERPT_VALUES", 2**19)
     data = larger_inputs(form)
     if form.startswith("s3/"):  # a traced request is slow, and a part shows how a file is read
         data = opened(data)[:N]

@@ -137,7 +137,8 @@ def test_every_kind_of_result_is_drawn(show, case):
     else:
         headline = f"None of the {n:,} {noun} is flagged as unusual"
     assert page.inner_text("#finding") == headline and page.locator("#overview svg").count()
-    assert "NaN" not in page.inner_html("#overview") + page.inner_html("#chosen")
+    drawn = page.inner_html("#overview") + page.inner_html("#chosen")
+    assert "NaN" not in re.sub(r"base64,[\w+/=]+", "", drawn)
 
 
 def test_long_curves_are_thinned_without_losing_a_spike():
