@@ -102,7 +102,8 @@ class _JobReplacer(SchedulerPlugin):
         return getattr(self._cluster.workers.get(job), "job_id", None)
 
     def _submit_replacement(self, job: str, job_id: str | None) -> None:
-        if self.active and job_id == self._job_id(job) and job in self._jobs.values():
+        # The id is None if the worker joined while other jobs were still being submitted.
+        if self.active and job_id in (None, self._job_id(job)) and job in self._jobs.values():
             self._retiring.add(job)
             self._resize(+1)
 
