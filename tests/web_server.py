@@ -26,7 +26,7 @@ class _Handler(BaseHTTPRequestHandler):
         if asked and site.ranges != "ignored":
             start = int(asked[1]) + (site.ranges == "shifted")
             stop = min(int(asked[2] or len(content)) + 1, len(content))
-            stop = min(stop, start + 1000) if site.ranges == "capped" else stop
+            stop = min(stop, start + 8000) if site.ranges == "capped" else stop
             self.send_response(206)
             self.send_header("Content-Range", f"bytes {start}-{stop - 1}/{len(content)}")
             content = content[start:stop]

@@ -22,23 +22,41 @@ def default_weights(grid: xr.DataArray, axes: Axes, present: np.ndarray) -> np.n
 
     Along one numeric coordinate they sum to its range, and otherwise to 1.
     """
-    area, time = cell_areas(grid, axes), axes.times(grid)
+    area = cell_areas(grid, axes)
     if area is None:
         warn_unweighted_cells(grid, axes)
-    if grid.ndim == 1 and area is None:
-        return _line_weights(grid, time, str(grid.dims[0]), present)
-    mask = xr.Variable(grid.dims, present.reshape(grid.shape))
-    weights = mask * (1.0 if area is None else area)
-    for dim in grid.dims:
-        if area is None or dim not in area.dims:
-            anywhere = mask.any([other for other in grid.dims if other != dim]).values
-            weights = weights * xr.Variable([dim], _line_weights(grid, time, str(dim), anywhere))
-    flat = np.where(present, weights.values.ravel(), 0)
+    flat = _products(grid, axes, area, present, warns=True)
     if not (flat[present] > 0).all():
         raise InputError(
             "Some cells that hold values have no positive area. Mask them, or pass weights."
         )
-    return flat / flat.sum()
+    return flat if grid.ndim == 1 and area is None else flat / flat.sum()
+
+
+def expected_weights(grid: xr.DataArray, axes: Axes) -> np.ndarray | None:
+    """``default_weights`` up to a factor, should all points be present; None if there are none."""
+    try:
+        flat = _products(grid, axes, cell_areas(grid, axes), np.ones(grid.size, bool), warns=False)
+    except InputError:  # the points at fault may prove absent
+        return None
+    flat = np.where(np.isfinite(flat) & (flat > 0), flat, 0)
+    return flat if flat.any() else None
+
+
+def _products(
+    grid: xr.DataArray, axes: Axes, area: xr.Variable | None, present: np.ndarray, warns: bool
+) -> np.ndarray:
+    """The cells' areas, times the widths along each other dimension."""
+    mask, time = xr.Variable(grid.dims, present.reshape(grid.shape)), axes.times(grid)
+    weights = mask * (1.0 if area is None else area)
+    for dim in map(str, grid.dims):
+        if area is None or dim not in area.dims:
+            anywhere = mask.any([other for other in grid.dims if other != dim]).values
+            widths = _line_weights(grid, time, dim, anywhere)
+            if warns:
+                _warn_of_uneven_steps(grid[dim], widths, int(anywhere.sum()))
+            weights = weights * xr.Variable([dim], widths)
+    return np.where(present, weights.values.ravel(), 0)
 
 
 def warn_unweighted_cells(data: xr.DataArray, axes: Axes) -> None:
@@ -122,15 +140,18 @@ def _line_weights(
     widths = cell_widths(_without_breaks(positions[present]), dim)
     span = float(np.ptp(positions[present].astype(float))) if numeric and len(widths) > 1 else 1.0
     weights[present] = widths * (span / widths.sum())
-    heaviest = np.argsort(-weights)[: max(len(widths) // 10, 2)]
-    if len(widths) >= 10 and (share := weights[heaviest].sum() / span) > 0.6:
+    return weights
+
+
+def _warn_of_uneven_steps(labels: xr.DataArray, weights: np.ndarray, n_points: int) -> None:
+    heaviest = np.argsort(-weights)[: max(n_points // 10, 2)]
+    if n_points >= 10 and (share := weights[heaviest].sum() / weights.sum()) > 0.6:
         warn_data(
-            f"{len(heaviest):,} of the {len(widths):,} points hold {share:.0%} of the weight, as "
-            f"the steps of {dim} are very uneven, most of all at "
-            f"{label_texts(grid[dim][heaviest[:1]])[0]}. If that is not meant, narrow the range "
+            f"{len(heaviest):,} of the {n_points:,} points hold {share:.0%} of the weight, as "
+            f"the steps of {labels.name} are very uneven, most of all at "
+            f"{label_texts(labels[heaviest[:1]])[0]}. If that is not meant, narrow the range "
             "(--time-range), or pass weights."
         )
-    return weights
 
 
 def _line_positions(

@@ -19,7 +19,7 @@ from rhd_dask.depth.kernels.histogram import HistogramTable
 from rhd_dask.depth.kernels.tallies import scatter_min
 from rhd_dask.engine.chunking import runs_up_to
 from rhd_dask.engine.plan import Plan
-from rhd_dask.engine.tasks import Lazy, compute, persist, reduce_tree, task
+from rhd_dask.engine.tasks import Lazy, compute, persist, reduce_tree, task, within_reader
 from rhd_dask.fpca.kernels.blocks import Block
 from rhd_dask.log import advance
 
@@ -125,7 +125,7 @@ def _find_candidates(
     upper_bounds: list[Lazy[Any]] = []
     lists: dict[tuple[int, int], Lazy[Any]] = {}
     for k, block in enumerate(queries):
-        bounds: Lazy[Any] = task(_no_bounds, block, n_levels)
+        bounds: Lazy[Any] = within_reader(task(_no_bounds, block, n_levels))
         for t, table in enumerate(tables):
             found = task(_list_pairs, block, table, bounds, self_count, per_slot)
             bounds, lists[t, k] = (task(operator.getitem, found, item) for item in (0, 1))

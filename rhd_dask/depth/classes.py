@@ -18,7 +18,7 @@ from rhd_dask.engine.matrix import Matrix
 from rhd_dask.engine.plan import Plan, make_plan
 from rhd_dask.engine.resources import Resources
 from rhd_dask.engine.tasks import compute, run_context, task
-from rhd_dask.fpca.basis import fit_basis
+from rhd_dask.fpca.basis import Weighing, fit_basis
 from rhd_dask.fpca.kernels.blocks import Block
 from rhd_dask.fpca.score_blocks import blocks_of_scores
 from rhd_dask.fpca.spectrum import Truncation
@@ -42,11 +42,8 @@ def pooled_axes(curves: np.ndarray, options: MethodOptions) -> PrincipalAxes:
     """The mean and the eigenfunctions of (n, p) curves on an even grid."""
     plan = _plan(curves.shape, options.n_components or min(20, *curves.shape), 1)
     with run_context(curves.size):
-        basis = fit_basis(
-            Matrix(curves, 1, plan),
-            lambda present, _: (np.ones(len(present)),) * 2,
-            Truncation(options.n_components),
-        )
+        weighing, truncation = Weighing.even(curves.shape[1]), Truncation(options.n_components)
+        basis, _ = fit_basis(Matrix(curves, 1, plan), weighing, truncation)
     return PrincipalAxes(basis.mean, basis.eigenfunctions)
 
 

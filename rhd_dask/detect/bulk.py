@@ -15,7 +15,7 @@ import numpy as np
 from rhd_dask.depth.directions import AcceptedDirections, Directions
 from rhd_dask.detect.calibration import calibrate, discovery_limit
 from rhd_dask.detect.detector import Evidence, Explanation, JudgedCurve
-from rhd_dask.detect.flags import DETAILS, SUBSAMPLE_SIZE, Boxplots, Ellipsoid, Flags
+from rhd_dask.detect.flags import DETAILS, Boxplots, Ellipsoid, Flags
 from rhd_dask.detect.folds import Timeline
 from rhd_dask.detect.geometry import distinct_curves, fit_geometry
 from rhd_dask.detect.held_out import HeldOut, Structure
@@ -23,9 +23,10 @@ from rhd_dask.detect.locality import Locator
 from rhd_dask.detect.outlier_tests import TESTS, ResidualScales, explain_curves
 from rhd_dask.detect.p_values import Battery, Calibration, Sizes, SizeSurvival
 from rhd_dask.detect.tails import EmpiricalSurvival, Tail
-from rhd_dask.detect.training import Pilot, train
+from rhd_dask.detect.training import HeadStart, Pilot, train
 from rhd_dask.detect.traits import UsualLength
 from rhd_dask.engine.matrix import Matrix
+from rhd_dask.engine.plan import SUBSAMPLE_SIZE
 from rhd_dask.engine.storing import Saved, Stored
 from rhd_dask.engine.tasks import Lazy
 from rhd_dask.errors import InputError
@@ -58,7 +59,7 @@ class BulkRule:
         return False
 
     @staticmethod
-    def pilot(matrix: Matrix, structure: Structure, options: MethodOptions) -> Pilot | None:
+    def pilot(matrix: Matrix, structure: Structure, options: MethodOptions) -> Pilot:
         return Pilot.of(matrix, structure, options.clean)
 
     @classmethod
@@ -75,14 +76,10 @@ class BulkRule:
         )
         if sample.at_random:
             structure = structure._replace(is_ordered=False)
-        trained = sample.trained or train(
-            sample.at_random or sample.matrix, basis, distinct, structure, options.clean
-        )
-        held_out, statistics, traits = (
-            trained.held_out,
-            trained.statistics(scored),
-            structure.traits,
-        )
+        matrix, traits = sample.at_random or sample.matrix, structure.traits
+        coarsening, trained = sample.head_start or HeadStart.of(matrix, basis, structure.layout)
+        trained = trained or train(coarsening, basis, distinct, structure, options.clean)
+        held_out, statistics = trained.held_out, trained.statistics(scored)
         has_enough = basis.n_used >= _FEWEST_PER_COMPONENT * len(basis.eigenvalues)
         scales = ResidualScales.of(basis, held_out.step > 1 and has_enough, boxplots.resolution)
         views = [held_out.models, *held_out.variables]

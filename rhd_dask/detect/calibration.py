@@ -79,7 +79,7 @@ def calibrate(
     ((sizes, survival, groups_apart),) = compute(
         [task(_calibrate, battery, literal(distinct), picked, fence, traits, *settings)]
     )
-    if not clean:
+    if groups_apart:
         groups_apart.warn()
     return sizes, survival
 
@@ -93,8 +93,8 @@ def _calibrate(
     rounding: np.ndarray,
     in_time_order: bool,
     clean: bool,
-) -> tuple[Sizes, SizeSurvival, _Groups]:
-    """The scale of the sizes, their distribution, and how many curves stand apart."""
+) -> tuple[Sizes, SizeSurvival, _Groups | None]:
+    """The scale of the sizes, their distribution, and how many stand apart unless ``clean``."""
     fence = np.zeros(len(distinct.rows)) if fence is None else fence
     observed = Observed(np.hstack(picked), distinct.residual, fence, traits)
     statistics = {
@@ -123,6 +123,8 @@ def _calibrate(
     tail = _tail_of_ranks(found, in_time_order) if clean else Tail.exponential(1, OUTER, OUTER)
     inner = found <= tail.start
     survival = SizeSurvival(tail, EmpiricalSurvival.of(found[inner] if inner.any() else found))
+    if clean:
+        return sizes, survival, None
 
     # Lengths take few values, each of which stands apart from the next.
     whole = [at for at in statistics if not at[0] and battery.tests[at[1]].trait != "length"]

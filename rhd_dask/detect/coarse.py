@@ -6,19 +6,19 @@ the plain norm of a coarse curve is that of the inner product. Shorter curves ke
 
 import itertools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from rhd_dask.detect.kernels.coarsening import add_points
-from rhd_dask.engine.chunking import run_chunks
+from rhd_dask.engine.chunking import run_chunks, runs_up_to
 from rhd_dask.engine.matrix import Matrix
-from rhd_dask.engine.scratch import table_parts
-from rhd_dask.engine.stripe import Stripe, StripeFormat, Stripes, trimmed
-from rhd_dask.engine.tasks import Lazy, literal, persist, task
+from rhd_dask.engine.point_tables import table_parts
+from rhd_dask.engine.reduction import Panel, Reduction
+from rhd_dask.engine.stripe import StripeFormat, Stripes
+from rhd_dask.engine.tasks import Lazy, literal, task
 from rhd_dask.fpca.basis import Basis
 
 MOST_POINTS = 4096
@@ -136,67 +136,62 @@ class _Sums(NamedTuple):
     values: np.ndarray  # (columns, curves)
 
 
-def coarse_stripes(matrix: Matrix, grid: CoarseGrid) -> tuple[Stripes, Lazy[Terms]]:
+class Coarsening:
     """Stripes of whole curves, and the terms that make one of their rows a coarse curve.
 
-    Stripes of points are coarsened now, in one read, and the terms then change nothing. This is no
-    ``Reduction``: its result is too large for the client, so the workers exchange and keep it.
+    Stripes of points are coarsened in the matrix's next pass, and the terms then change nothing.
+    The coarse curves are too large for the client, so the workers exchange and keep them.
     """
-    if not matrix.plan.transposed:
-        return matrix.rows, literal(grid.terms)
-    most_values = max(matrix.plan.stripe_bytes // 16, 2**16)
-    size = grid.size
-    identity = Terms(np.arange(size, dtype=np.int32), np.zeros(size), np.ones(size), 0.0)
-    return _coarse_curves(matrix.columns, grid, most_values), literal(identity)
+
+    def __init__(self, matrix: Matrix, grid: CoarseGrid) -> None:
+        self.grid, self._matrix, self._rider = grid, matrix, None
+        size, terms = grid.size, grid.terms
+        if matrix.plan.transposed:
+            points = matrix.columns
+            most_values = max(matrix.plan.stripe_bytes // 16, 2**16)  # that a task makes or takes
+            self._sizes = list(run_chunks((points.width,), max(most_values // size, 1))[0])
+            sizes = [len(np.unique(terms.columns[span])) * points.width for span in points.spans]
+            summing = Reduction(
+                "points",
+                _sum_points,
+                None,
+                partial(_exchanged, [*runs_up_to(sizes, most_values)], self._sizes),
+                (terms.rounder,),
+                table=partial(table_parts, terms[:3]),
+                used_points=_has_column,
+            )
+            self._rider = matrix.with_next_pass(summing)
+            terms = Terms(np.arange(size, dtype=np.int32), np.zeros(size), np.ones(size), 0.0)
+        self.terms = literal(terms)
+
+    @property
+    def stripes(self) -> Stripes:
+        if self._rider is None:
+            return self._matrix.rows
+        stripe_format = StripeFormat(self.grid.size, np.dtype(float), 1)
+        return Stripes(self._rider.result, self._sizes, self.grid.size, stripe_format)
 
 
-def _coarse_curves(points: Stripes, grid: CoarseGrid, most_values: int) -> Stripes:
-    """Read stripes of points once, and persist the coarse curves as stripes of their own.
-
-    A task makes or takes about ``most_values`` coarse values.
-    """
-    n, groups, size = points.width, list[list[Lazy[_Sums]]](), math.inf
-    for part, n_columns in _partial_sums(points, grid.terms, most_values):
-        if size + n_columns * n > most_values:
-            groups.append([])
-            size = 0
-        groups[-1].append(part)
-        size += n_columns * n
-    sums = [task(_add, group) for group in groups]
-    sizes = list(run_chunks((n,), max(most_values // grid.size, 1))[0])
-    spans = itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(sizes)]))
-    parts = [task(_as_rows, [task(_of_curves, part, span) for part in sums]) for span in spans]
-    return Stripes(persist(parts), sizes, grid.size, StripeFormat(grid.size, np.dtype(float), 1))
+def _has_column(table: np.ndarray) -> np.ndarray:
+    return table[0] >= 0
 
 
-def _partial_sums(
-    points: Stripes, terms: Terms, most_values: int
-) -> Iterator[tuple[Lazy[_Sums], int]]:
-    """Tasks that each sum a run of points, with the number of coarse points that each reaches."""
-    tables = table_parts(terms[:3], points.sizes)
-    for k, span in enumerate(points.spans):
-        used = span.start + np.flatnonzero(terms.columns[span] >= 0)
-        n_runs = math.ceil(len(np.unique(terms.columns[used])) * points.width / most_values)
-        for run in np.array_split(used, min(n_runs, len(used))) if n_runs else ():
-            own = slice(int(run[0]), int(run[-1]) + 1)
-            part = points.task(k, _sum_points, own, tables[k], terms.rounder)
-            yield part, len(np.unique(terms.columns[run]))
-
-
-def _sum_points(stripe: Stripe, span: slice, table: np.ndarray, rounder: float) -> _Sums:
-    numbers, centres, gains = table[:, span.start - stripe.start : span.stop - stripe.start]
-    terms = Terms(numbers.astype(np.int32), centres, gains, rounder)
-    columns = np.unique(terms.columns[terms.columns >= 0])
-    places = np.where(terms.columns >= 0, np.searchsorted(columns, terms.columns), -1)
-    sums, size = np.zeros((len(columns), stripe.width)), stripe.panel_rows
-    for first in range(0, len(places), size):
-        used = places[first : first + size] >= 0
-        if used.any():  # land needs no decoding
-            own = slice(*trimmed(first, used))
-            panel = stripe.rows(span.start + own.start, span.start + own.stop)
-            of_panel = places[own].astype(np.int32), terms.centres[own], terms.gains[own]
-            add_points(panel, *of_panel, terms.rounder, (sums,))
+def _sum_points(panel: Panel, rounder: float) -> _Sums:
+    numbers, centres, gains = panel.table
+    columns = np.unique(numbers[numbers >= 0]).astype(np.int32)
+    places = np.where(numbers >= 0, np.searchsorted(columns, numbers), -1).astype(np.int32)
+    sums = np.zeros((len(columns), len(panel.values)))
+    add_points(panel.values.T, places, centres, gains, rounder, (sums,))
     return _Sums(columns, sums)
+
+
+def _exchanged(
+    groups: list[slice], sizes: list[int], by_stripe: list[Lazy[list[_Sums]]]
+) -> list[Lazy[np.ndarray]]:
+    """From the sums of each stripe of points, which are added in groups, to stripes of curves."""
+    sums = [task(_add, [task(_add, part) for part in by_stripe[group]]) for group in groups]
+    spans = itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(sizes)]))
+    return [task(_as_rows, [task(_of_curves, part, span) for part in sums]) for span in spans]
 
 
 def _add(parts: list[_Sums]) -> _Sums:

@@ -12,7 +12,7 @@ from rhd_dask.depth.directions import AcceptedDirections, Directions
 from rhd_dask.detect.flags import Flags, OutlierKind
 from rhd_dask.detect.folds import Timeline
 from rhd_dask.detect.held_out import Structure
-from rhd_dask.detect.training import Pilot, Trained
+from rhd_dask.detect.training import HeadStart, Pilot
 from rhd_dask.detect.traits import Traits
 from rhd_dask.engine.matrix import Matrix
 from rhd_dask.engine.storing import Saved, Stored
@@ -34,7 +34,7 @@ class Evidence:
     counts: list[Lazy[np.ndarray]]  # for each block, (levels, slots), on the drawn directions
     refined_counts: list[Lazy[np.ndarray]]  # the same as ``counts`` unless depths are refined
     at_random: Matrix | None = None  # a sample whose gaps were estimated, with random draws in them
-    trained: Trained | None = None  # what the rule's pilot gave
+    head_start: HeadStart | None = None  # what the rule's pilot gave
 
     def flags_by(
         self, flag: Callable[..., Flags], *per_block: Sequence[Lazy[Any]]
@@ -102,7 +102,7 @@ class Rule(Protocol):
     """The class of a detector: it makes one from a sample, or from a result."""
 
     def pilot(self, matrix: Matrix, structure: Structure, options: MethodOptions) -> Pilot | None:
-        """The curves that it would train on before the scores are known, if any."""
+        """What it would begin with in the passes of the FPCA and of the scores, if anything."""
 
     def fit(self, sample: Evidence, options: MethodOptions) -> tuple[Detector, list[Lazy[Flags]]]:
         """The detector, and the sample's own flags."""

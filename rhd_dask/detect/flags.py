@@ -14,9 +14,6 @@ from rhd_dask.engine.kernels.vectors import in_groups, padded
 from rhd_dask.engine.storing import Stored
 from rhd_dask.fpca.kernels.blocks import Block, build_block
 
-SUBSAMPLE_SIZE = 50_000
-"""The most curves that a rule's distributions are estimated from."""
-
 
 class OutlierKind(enum.IntEnum):
     """Why a curve was flagged. The values are stored in results."""

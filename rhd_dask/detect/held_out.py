@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rhd_dask.detect.coarse import CoarseGrid, PointLayout, coarse_stripes
+from rhd_dask.detect.coarse import CoarseGrid, Coarsening, PointLayout
 from rhd_dask.detect.fold_models import FoldModels
 from rhd_dask.detect.folds import Climatology, Folds, Timeline, Trend
 from rhd_dask.detect.measuring import measure_of, measure_stripes
@@ -58,9 +58,9 @@ class HeldOut:
         grid, spread = self.grid(basis), math.sqrt(basis.total_variance)
         models = [literal(each) for each in (self.models, *self.variables)]
         textures, folds = [literal(each) for each in self.textures], self.folds.on(timeline)
-        stripes, terms = coarse_stripes(matrix, grid)
-        measure = measure_of(grid, terms, models, textures, folds, spread)
-        return measure_stripes(stripes, measure, scored)
+        coarsening = Coarsening(matrix, grid)
+        measure = measure_of(grid, coarsening.terms, models, textures, folds, spread)
+        return measure_stripes(coarsening.stripes, measure, scored)
 
     def save(self) -> Saved:
         whole, (whole_numbers,) = _packed("held_out", [self.models])

@@ -18,7 +18,7 @@ from rhd_dask.engine.kernels.intrinsics import LANES
 from rhd_dask.engine.kernels.jit import read_only
 from rhd_dask.engine.kernels.lanes import Rows
 from rhd_dask.engine.kernels.vectors import padded
-from rhd_dask.engine.stripe import Stripe, Stripes
+from rhd_dask.engine.stripe import Stripe, Stripes, trimmed
 from rhd_dask.engine.tasks import Lazy, literal, persist, task
 from rhd_dask.fpca.kernels.blocks import Block
 from rhd_dask.fpca.score_blocks import ScoreBlocks
@@ -149,6 +149,11 @@ class Measure:
     def has_isolation(self) -> bool:
         return bool(self.views[0].n_neighbours)
 
+    @property
+    def n_statistics(self) -> int:
+        n_isolation = len(Isolation._fields) if self.has_isolation else 0
+        return len(Statistics._fields) * len(self.views) + n_isolation
+
     @cached_property
     def points(self) -> tuple[np.ndarray, np.ndarray]:
         """Where each coarse point lies in a panel, and its gain."""
@@ -166,9 +171,7 @@ class Measure:
 
     def __call__(self, panel: np.ndarray, first_row: int, first_scores: np.ndarray) -> np.ndarray:
         """The rows of ``Statistics`` for a panel's curves; NaN where the first score is."""
-        n_rows = len(Statistics._fields) * len(self.views)
-        n_rows += len(Isolation._fields) if self.has_isolation else 0
-        out = np.full((n_rows, len(first_scores)), np.nan, np.float32)
+        out = np.full((self.n_statistics, len(first_scores)), np.nan, np.float32)
         if len(used := np.flatnonzero(~np.isnan(first_scores))):
             rows = first_row + used
             folds, gains = self.folds.folds(rows, first_scores[used]), self.folds.gains(rows)
@@ -211,13 +214,15 @@ def _first_scores(block: Block) -> np.ndarray:
 
 
 def _measure_stripe(stripe: Stripe, first_scores: np.ndarray, measure: Measure) -> np.ndarray:
-    parts = []
+    out = np.full((measure.n_statistics, len(first_scores)), np.nan, np.float32)
+    is_used = ~np.isnan(first_scores)
     for first, last in stripe.spans(measure.panel_rows(stripe.width)):
-        own = first_scores[first - stripe.start : last - stripe.start]
         # Land needs no decoding.
-        panel = np.empty((0, 0)) if np.isnan(own).all() else stripe.rows(first, last)
-        parts.append(measure(panel, first, own))
-    return np.hstack(parts)
+        first, last = trimmed(first, is_used[first - stripe.start : last - stripe.start])
+        own = slice(first - stripe.start, last - stripe.start)
+        if is_used[own.start]:
+            out[:, own] = measure(stripe.rows(first, last), first, first_scores[own])
+    return out
 
 
 def _measure_panel(

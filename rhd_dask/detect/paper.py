@@ -18,7 +18,6 @@ from rhd_dask.detect.detector import Evidence, Explanation, JudgedCurve
 from rhd_dask.detect.factor import choose_factor
 from rhd_dask.detect.flags import (
     DETAILS,
-    SUBSAMPLE_SIZE,
     Boxplots,
     Ellipsoid,
     Flags,
@@ -30,6 +29,7 @@ from rhd_dask.detect.kernels.boxplots import excess, greatest
 from rhd_dask.detect.outlier_tests import TESTS, Suspect
 from rhd_dask.detect.quartiles import exact_quartiles
 from rhd_dask.detect.tails import EmpiricalSurvival
+from rhd_dask.engine.plan import SUBSAMPLE_SIZE
 from rhd_dask.engine.storing import Saved, Stored
 from rhd_dask.engine.tasks import Lazy, compute, reduce_tree, task
 from rhd_dask.fpca.basis import Basis

@@ -6,14 +6,12 @@ training curves are chosen by the scores of the whole sample, and read in a pass
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rhd_dask.detect.coarse import CoarseGrid, Terms, choose_step, coarse_stripes
-from rhd_dask.detect.flags import SUBSAMPLE_SIZE
+from rhd_dask.detect.coarse import CoarseGrid, Coarsening, PointLayout, Terms, choose_step
 from rhd_dask.detect.fold_models import Training, evenly, fit_to_values
 from rhd_dask.detect.folds import Folds, Timeline
 from rhd_dask.detect.geometry import distinct_curves
@@ -28,11 +26,12 @@ from rhd_dask.detect.measuring import (
 from rhd_dask.detect.texture import FEWEST_POINTS, Texture
 from rhd_dask.detect.windows import Windows
 from rhd_dask.engine.matrix import Excerpt, Matrix
-from rhd_dask.engine.plan import EXCERPT_VALUES
+from rhd_dask.engine.plan import EXCERPT_VALUES, SUBSAMPLE_SIZE
 from rhd_dask.engine.stripe import Stripe, Stripes, rows_at
 from rhd_dask.engine.tasks import Lazy, compute, literal, persist, task
 from rhd_dask.fpca.basis import Basis
 from rhd_dask.fpca.score_blocks import ScoreBlocks, Subsample, subsample_of
+from rhd_dask.fpca.scoring import oriented_for
 
 _TRAINING_CURVES = (512, 1024)  # the most, for the longest curves and for short ones
 _TRAINING_VALUES = 2**21
@@ -53,72 +52,86 @@ class Trained(NamedTuple):
         return scored.measured or measure_stripes(self.stripes, self.measure, scored)
 
 
+class HeadStart(NamedTuple):
+    """What the rule has before the scores: the coarse curves, and the models if a pilot served."""
+
+    coarsening: Coarsening
+    trained: Trained | None = None
+
+    @classmethod
+    def of(cls, matrix: Matrix, basis: Basis, layout: PointLayout) -> "HeadStart":
+        return cls(Coarsening(matrix, CoarseGrid.of(layout, choose_step(layout, basis), basis)))
+
+
 @dataclass(frozen=True, eq=False)
 class Pilot:
     """Curves picked by their row numbers alone, so before anything is known of them."""
 
-    excerpt: Excerpt
+    matrix: Matrix
+    excerpt: Excerpt | None  # None where curves are too long to keep, or must be in whole cycles
     structure: Structure
     clean: bool
 
     @classmethod
-    def of(cls, matrix: Matrix, structure: Structure, clean: bool) -> "Pilot | None":
-        """None where curves are too long to keep, or must be taken in whole cycles."""
-        if matrix.plan.transposed or matrix.plan.solver != "direct":
-            return None
-        n, timeline = matrix.view.n_rows, structure.timeline
+    def of(cls, matrix: Matrix, structure: Structure, clean: bool) -> "Pilot":
+        n, timeline, excerpt = matrix.view.n_rows, structure.timeline, None
         size = min(n, SUBSAMPLE_SIZE, EXCERPT_VALUES // matrix.view.width)
-        if size < n and timeline is not None and timeline.seasons is not None:
-            return None
-        rows = np.sort(np.random.default_rng(0).choice(n, size, replace=False))
-        return cls(Excerpt(matrix, rows), structure, clean)
+        breaks_cycles = size < n and timeline is not None and timeline.seasons is not None
+        if not (matrix.plan.transposed or breaks_cycles) and matrix.plan.solver == "direct":
+            rows = np.random.default_rng(0).choice(n, size, replace=False)
+            excerpt = Excerpt(matrix, np.sort(rows))
+        return cls(matrix, excerpt, structure, clean)
 
-    def train(self, basis: Basis) -> Trained | None:
-        """None if land, gaps or repeats have left too few of the pilot's curves to choose from."""
-        excerpt = self.excerpt
-        used = subsample_of(excerpt, basis)
+    def start(self, basis: Basis) -> HeadStart:
+        """It has no models if land, gaps or repeats have left too few curves to choose from."""
+        start = HeadStart.of(oriented_for(self.matrix, basis), basis, self.structure.layout)
+        if self.excerpt is None:
+            return start
+        used = subsample_of(self.excerpt, basis)
         if len(used.rows) < min(basis.n_used, 2 * _TRAINING_CURVES[1]):
-            return None
+            return start
         distinct = distinct_curves(used, basis).curves
         is_whole = len(used.rows) == basis.n_used
         if not is_whole and len(np.unique(distinct.scores[:, 0])) < 2 * _TRAINING_CURVES[1]:
-            return None
-
-        def read(_: Stripes, rows: np.ndarray, terms: Lazy[Terms]) -> Lazy[np.ndarray]:
-            return task(_coarse_of, excerpt.curves, excerpt.index.searchsorted(rows), terms)
-
-        return train(excerpt.matrix, basis, distinct, self.structure, self.clean, read)
+            return start
+        trained = train(start.coarsening, basis, distinct, self.structure, self.clean, self.excerpt)
+        return start._replace(trained=trained)
 
 
-def _coarse_of(curves: np.ndarray, rows: np.ndarray, terms: Terms) -> np.ndarray:
-    return terms.sum(curves[rows].T).T.copy()
-
-
-def _read_from_stripes(stripes: Stripes, rows: np.ndarray, terms: Lazy[Terms]) -> Lazy[np.ndarray]:
+def _coarse_values(
+    coarsening: Coarsening, excerpt: Excerpt | None, rows: np.ndarray
+) -> Lazy[np.ndarray]:
+    """Of some curves: from the excerpt, or else from the stripes that hold them."""
+    if excerpt:
+        return task(_coarse_of, excerpt.curves, excerpt.index.searchsorted(rows), coarsening.terms)
+    stripes, terms = coarsening.stripes, coarsening.terms
     parts = [
         stripes.task(k, _coarse_rows, own, terms) for k, own in stripes.split(np.sort(rows)).items()
     ]
     return task(_in_order, parts, np.argsort(np.argsort(rows)))
 
 
+def _coarse_of(curves: np.ndarray, rows: np.ndarray, terms: Terms) -> np.ndarray:
+    return terms.sum(curves[rows].T).T.copy()
+
+
 def train(
-    matrix: Matrix,
+    coarsening: Coarsening,
     basis: Basis,
     distinct: Subsample,
     structure: Structure,
     clean: bool,
-    read: Callable[[Stripes, np.ndarray, Lazy[Terms]], Lazy[np.ndarray]] = _read_from_stripes,
+    excerpt: Excerpt | None = None,
 ) -> Trained:
-    """Fit the models to some of the ``distinct`` curves, whose coarse values ``read`` gives.
+    """Fit the models to some of the ``distinct`` curves. The ``excerpt``, if any, holds them all.
 
     Departures from groups get no model of texture, since their own textures have been compared.
     """
     layout, timeline, climatology, is_ordered, traits = structure
-    grid = CoarseGrid.of(layout, choose_step(layout, basis), basis)
-    stripes, terms = coarse_stripes(matrix, grid)
+    grid = coarsening.grid
     chosen = _training_curves(distinct, timeline, grid.size)
     rows, first_scores = chosen.rows, chosen.scores[:, 0]
-    values = read(stripes, rows, terms)
+    values = _coarse_values(coarsening, excerpt, rows)
     folds = Folds.of(first_scores, rows, timeline, climatology)
     cycles, trends = (timeline.cycles(rows), timeline.lines(rows)) if timeline else (None, None)
     if timeline and (climatology.is_smoothed or timeline.is_detrended):
@@ -150,7 +163,8 @@ def train(
     (whole, *variables), textures = found[: len(views)], found[len(views) :]
     held_out = HeldOut(layout, grid.step, folds, whole, variables, textures)
     on_workers = fits[: len(views)], fits[len(views) :]
-    return Trained(held_out, measure_of(grid, terms, *on_workers, of_rows, spread), stripes)
+    measure = measure_of(grid, coarsening.terms, *on_workers, of_rows, spread)
+    return Trained(held_out, measure, coarsening.stripes)
 
 
 def _training_curves(distinct: Subsample, timeline: Timeline | None, n_points: int) -> Subsample:

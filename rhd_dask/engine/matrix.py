@@ -36,20 +36,34 @@ class Matrix:
     storage: Storage = field(default_factory=Storage)
     prepared_rows: Stripes | None = None
     prepared_columns: Stripes | None = None
+    _riders: list["Rider"] = field(default_factory=list, init=False)
 
     def reduce(self, *reductions: Reduction) -> list[Any]:
         """Read the curves once, and return the result of each reduction."""
         row_axis: Axis = "points" if self.plan.transposed else "curves"
-        return reduce_stripes(self.stripes, row_axis, *reductions)
+        stripes = self.columns if self.plan.transposed else self.runs_of_rows
+        riding = [rider.reduction for rider in self._riders]
+        results = reduce_stripes(stripes, row_axis, *reductions, *riding)
+        while self._riders:
+            self._riders.pop().results.append(results.pop())
+        return results
+
+    def with_next_pass(self, reduction: Reduction) -> "Rider":
+        """Have a reduction run in the next call of ``reduce``, which saves it a read."""
+        self._riders.append(Rider(self, reduction))
+        return self._riders[-1]
 
     def reduce_each_curve(
-        self, reductions: Sequence[Reduction], finalize: Callable[..., T]
+        self,
+        reductions: Sequence[Reduction],
+        finalize: Callable[..., T],
+        known: Sequence[np.ndarray] = (),
     ) -> tuple[list[Lazy[T]], list[int]]:
         """Run reductions over the points in turn, each with the earlier totals as further args.
 
         Returns ``finalize(*totals)`` for consecutive runs of curves, and the lengths of the runs.
         Stripes of curves are read once, when those are computed. Stripes of points are read now,
-        once for each reduction.
+        once for each reduction after those whose totals are ``known``.
         """
         if not self.plan.transposed:
             stripes = self.rows
@@ -57,9 +71,9 @@ class Matrix:
             args = [list(reduction.args) for reduction in reductions]
             declared = tuple(reduction.for_tasks() for reduction in reductions)
             return stripes.map(_reduce_in_turn, declared, tables, args, finalize), stripes.sizes
-        totals: list[np.ndarray] = []
-        for number, reduction in enumerate(reductions, 1):
-            advance(number / len(reductions))
+        totals, remaining = list(known), reductions[len(known) :]
+        for number, reduction in enumerate(remaining, 1):
+            advance(number / len(remaining))
             with_totals = (*reduction.args, *map(literal, totals))
             totals += self.reduce(replace(reduction, args=with_totals, finalize=None))
         n, step = self.columns.width, max(self.plan.block_rows // 4, 1)
@@ -117,34 +131,48 @@ class Matrix:
             return self.prepared_rows
         return self.by_curves.stripes
 
+    @cached_property
+    def runs_of_rows(self) -> Stripes:
+        """Those for a task that reads by panels. Very many stripes are joined into fewer tasks."""
+        rows = self.rows
+        in_half_a_block = math.ceil(self.plan.block_rows / 2 / max(rows.sizes))
+        return rows.in_runs(min(math.ceil(len(rows.sizes) / self.plan.pass_tasks), in_half_a_block))
+
     @property
     def columns(self) -> Stripes:
         """Stripes of the transpose: some points of every curve."""
         return self.prepared_columns or self.by_points.stripes
 
 
+@dataclass(frozen=True, eq=False)
+class Rider:
+    """A reduction that waits for a pass."""
+
+    matrix: Matrix
+    reduction: Reduction
+    results: list[Any] = field(default_factory=list)
+
+    @property
+    def result(self) -> Any:
+        """The curves are read for it now, unless a pass has taken it along."""
+        if not self.results:
+            self.matrix.reduce()
+        return self.results[0]
+
+
 class Excerpt:
-    """Some curves of a matrix that is read in stripes of curves, as one array on a worker."""
+    """Some curves of a matrix that is read in stripes of curves, which its next pass keeps."""
 
     def __init__(self, matrix: Matrix, index: np.ndarray) -> None:
         """``index`` are their rising numbers."""
-        self.matrix, self.index = matrix, index
-        self._curves: Lazy[np.ndarray] | None = None
-
-    def read_with(self, *reductions: Reduction) -> list[Any]:
-        """``Matrix.reduce``, in a pass that also keeps the curves."""
-        rows = literal(self.index)
+        self.index, rows = index, literal(index)
         keeping = Reduction("curves", _listed, operator.add, np.concatenate, (rows,), stays=True)
-        *results, self._curves = self.matrix.reduce(*reductions, keeping)
-        return results
+        self._rider = matrix.with_next_pass(keeping)
 
     @property
     def curves(self) -> Lazy[np.ndarray]:
-        """They are read now, unless a pass has kept them."""
-        if self._curves is None:
-            self.read_with()
-        assert self._curves is not None
-        return self._curves
+        """One array, on a worker."""
+        return self._rider.result
 
 
 def chosen_curves(index: np.ndarray) -> Reduction:

@@ -26,12 +26,16 @@ DIRECT_SIDE = 1024
 EXCERPT_VALUES = 2**22
 """The most values that the FPCA's pass keeps for the outlier rule to train on."""
 
+SUBSAMPLE_SIZE = 50_000
+"""The most curves that a rule's distributions are estimated from."""
+
 SMALL_ROWS = 32_768
 """Blocks of curves are not cut finer than this for the sake of more tasks."""
 
 _FLOAT = 8  # bytes
 _INDEX_BYTES = 64  # per curve of a block, besides its scores
-_PAIR_BYTES = 64  # per candidate, while its batch is indexed and counted
+_PAIR_BYTES = 64  # per candidate, while its batch is indexed
+_THRESHOLD_BYTES = 32  # per candidate, while its batch is counted against a group of blocks
 _TILE_BIN_BYTES = 32  # per bin and direction, in the task that adds up a tile's histograms
 _TABLE_BIN_BYTES = 8  # per bin and direction, in the tables that the workers keep
 
@@ -43,6 +47,7 @@ class Plan:
     solver: Literal["direct", "iterative"]
     transposed: bool  # the passes read stripes of points, not of curves
     stripe_bytes: int  # input read by one task
+    pass_tasks: int  # where the stripes of curves are more, a task reads several in turn
     block_rows: int  # curves in a tile
     tile_directions: int  # directions in a tile
     group: int  # blocks that one task serves where every block meets every batch or range
@@ -85,7 +90,8 @@ def make_plan(
     group = min(math.isqrt(n_blocks), 2 * memory // (3 * block_bytes)) if n_blocks > 32 else 1
     pairs_for_balance = max(5 * n // (4 * threads), 2**18)  # about 1.25 candidates per curve
     # Every batch meets every group, so where there are groups, a few batches keep all threads busy.
-    batch_pairs = max(min(memory // 800, 2**22, group * pairs_for_balance), 1024)
+    most_pairs = min(memory // 800, 2**22) if group == 1 else min(memory // 250, 2**24)
+    batch_pairs = max(min(most_pairs, group * pairs_for_balance), 1024)
     has_room_for_fine_bins = n >= 2**18 and n_directions <= min(memory // 2**19, 2048)
     n_bins = min(max(n // 8, 64), 8192 if has_room_for_fine_bins else 4096)
     if n > SMALL_ROWS:
@@ -95,11 +101,12 @@ def make_plan(
 
     stripe_bytes = resources.stripe_bytes
     direct, transposed = min(shape) <= DIRECT_SIDE, p > max(DIRECT_SIDE, n)
-    blocks_bytes, pairs_bytes = max(group // 2, 1) * block_bytes, _PAIR_BYTES * batch_pairs
+    blocks_bytes = max(group // 2, 1) * block_bytes
     histogram_bytes = _TILE_BIN_BYTES * n_bins * min(tile_directions, n_directions)
     task_bytes = max(
         _pass_bytes(shape, n_components, stripe_bytes, direct, transposed),
-        blocks_bytes + pairs_bytes,
+        _PAIR_BYTES * batch_pairs + block_bytes,
+        _THRESHOLD_BYTES * batch_pairs + blocks_bytes,
         histogram_bytes,
     )
     bytes_per_direction = _TABLE_BIN_BYTES * n_bins
@@ -126,6 +133,7 @@ def make_plan(
         solver="direct" if direct else "iterative",
         transposed=transposed,
         stripe_bytes=stripe_bytes,
+        pass_tasks=max(2 * threads, 512),
         block_rows=block_rows,
         tile_directions=tile_directions,
         group=group,
@@ -160,7 +168,9 @@ def _pass_bytes(
     step_copies = 8 * step_values(stripe_bytes)  # made by a step along time
     panel = _FLOAT * min(max(panel_copies, step_copies), 8 * n * p)
     basis = _FLOAT * points * (2 * n_components + 6)  # in the forms that scoring needs
-    return stripe + panel + max(solver, basis)
+    # The coarse curves' sums, twice: up to a stripe's values, over a step that grows with the grid.
+    coarse = 2 * _FLOAT * n * points * min(4096 / p, 1) ** (1 / 3) if transposed else 0
+    return stripe + panel + max(solver, basis + int(coarse))
 
 
 def _read_bytes(n_values: int, chunk_bytes: int, stripe_bytes: int) -> int:
@@ -178,8 +188,9 @@ def _training_bytes(n: int, p: int) -> int:
     training_values = min(min(n, 1024) * min(p, 4096), 2**21)  # curves by coarse points
     copies = 5 * training_values
     work_space = min(20 * n * p, 3 * 2**18)
-    excerpt = min(min(n, 50_000) * p, EXCERPT_VALUES) if p <= DIRECT_SIDE else 0
-    return _FLOAT * max(copies + work_space, 50 * min(n, 50_000), 3 * excerpt)
+    subsample = min(n, SUBSAMPLE_SIZE)
+    excerpt = min(subsample * p, EXCERPT_VALUES) if p <= DIRECT_SIDE else 0
+    return _FLOAT * max(copies + work_space, 50 * subsample, 3 * excerpt)
 
 
 def _require_within_limits(n: int, n_components: int, n_directions: int) -> None:

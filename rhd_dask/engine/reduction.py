@@ -20,7 +20,7 @@ import numpy as np
 from dask.sizeof import sizeof
 
 from rhd_dask.engine.stripe import Stripe, Stripes, panel_spans, trimmed
-from rhd_dask.engine.tasks import Lazy, compute, persist, task
+from rhd_dask.engine.tasks import Lazy, compute, persist, task, within_reader
 from rhd_dask.process import return_free_memory
 
 Axis = Literal["curves", "points"]
@@ -49,7 +49,10 @@ class Reduction:
 
     over: Axis | Literal["both"]
     chunk: Callable[..., Any]  # from (panel, *args) to a partial result
-    combine: Callable[[Any, Any], Any]  # from those of two neighbours, in order, to one
+    combine: Callable[[Any, Any], Any] | None
+    """From the results of two neighbours, in order, to one. With None they stay apart, on the
+    workers: ``finalize`` gets a lazy list of them for each stripe, and gives tasks to persist."""
+
     finalize: Callable[[Any], Any] | None = None  # applied to the total, on the client
     args: tuple[Any, ...] = ()  # they may be lazy
     panel_size: int | None = None  # along ``over``; with it, the chunks change no bit
@@ -57,6 +60,10 @@ class Reduction:
     used_points: Callable[[np.ndarray], np.ndarray] | None = None
     """Over points: from a part of the table to a mask of the points that ``chunk`` uses. The
     others, such as land, are left out and not decoded where they lie at the ends of a panel."""
+
+    table_from: Callable[[Any], np.ndarray] | None = None
+    """In place of ``table``: it makes one from what the pass's first reduction, whose results stay
+    apart, has just given for the same rows."""
 
     stays: bool = False
     """The total stays on a worker, where it is finalized, and the result is a ``Lazy``. It is for
@@ -80,41 +87,60 @@ def reduce_stripes(stripes: Stripes, row_axis: Axis, *reductions: Reduction) -> 
         stripes.task(k, _reduce_stripe, reducers, list(own), args)
         for k, own in enumerate(zip(*tables, strict=True))
     ]
-    combines = [reducer.combines for reducer in reducers]
-    combined = _combine_stripes(parts, reducers, args)
-    totals = {
-        k: task(_item, combined, k, each.finalize if each.stays else None)
+    combining = [reducer.combines for reducer in reducers]
+    keeps_apart = any(each.combine is None for each in reductions)
+    to_combine = [task(_only, part, tuple(combining)) for part in parts] if keeps_apart else parts
+    combined = _combine_stripes(to_combine, reducers, args)
+
+    outputs = [
+        _outputs(each, k, parts, combined if combining[k] else None)
         for k, each in enumerate(reductions)
-        if combines[k]
-    }
-    if all(combines):
-        parts = []
-    elif any(combines):
-        parts = [task(_without_combined, part, reducers) for part in parts]
-    staying = {k: totals.pop(k) for k, each in enumerate(reductions) if each.stays}
-    wanted: list[Lazy[Any]] = [*totals.values(), *parts]
-    if staying:
-        held = persist([*staying.values(), *wanted])
-        staying, wanted = dict(zip(staying, held, strict=False)), held[len(staying) :]
-    found = compute(wanted)
+    ]
+    staying = [each.stays or each.combine is None for each in reductions]
+    if any(staying):
+        outputs = _each_list(persist, outputs)
+    fetched = _each_list(
+        compute, [[] if stays else own for stays, own in zip(staying, outputs, strict=True)]
+    )
     return_free_memory()
 
-    by_reduction, by_stripe = dict(zip(totals, found, strict=False)), found[len(totals) :]
     results: list[Any] = []
     for k, reduction in enumerate(reductions):
-        if reduction.stays:
-            results.append(staying[k])
+        if staying[k]:
+            results.append(outputs[k][0] if reduction.stays else outputs[k])
             continue
-        if combines[k]:
-            total = by_reduction[k]
+        if combining[k]:
+            (total,) = fetched[k]
         else:  # on the client, since the result grows with the data
-            total = np.concatenate([node.value for part in by_stripe for node in part[k]], axis=-1)
+            total = np.concatenate([*itertools.chain(*fetched[k])], axis=-1)
         results.append(reduction.finalize(total) if reduction.finalize else total)
     return results
 
 
+def _outputs(
+    reduction: Reduction, k: int, parts: list[Lazy["_Stacks"]], combined: Lazy[list[Any]] | None
+) -> list[Lazy[Any]]:
+    """What the workers make for the reduction number ``k``: its total, or its parts."""
+    if combined is not None:
+        return [task(_item, combined, k, reduction.finalize if reduction.stays else None)]
+    by_stripe = [task(_results, part, k) for part in parts]
+    if reduction.combine is None and reduction.finalize:
+        return list(reduction.finalize([*map(within_reader, by_stripe)]))
+    return list(by_stripe)
+
+
+def _each_list(verb: Callable[[list[Any]], list[Any]], lists: list[list[Any]]) -> list[list[Any]]:
+    """``compute`` or ``persist`` the items of all the lists in one graph."""
+    done = iter(verb([*itertools.chain(*lists)]))
+    return [[next(done) for _ in own] for own in lists]
+
+
 def _item(totals: list[Any], k: int, finalize: Callable[[Any], Any] | None) -> Any:
     return finalize(totals[k]) if finalize else totals[k]
+
+
+def _results(part: "_Stacks", k: int) -> list[Any]:
+    return [node.value for node in part[k]]
 
 
 def reduce_in_memory(reduction: Reduction, panel: Panel, *args: Any) -> Any:
@@ -159,9 +185,17 @@ class _Reducer:
     n_rows: int
 
     @property
-    def combines(self) -> bool:
+    def is_cut(self) -> bool:
         """Whether the stripes cut an axis that is reduced."""
         return self.reduction.over in (self.row_axis, "both")
+
+    @property
+    def combines(self) -> bool:
+        return self.is_cut and self.reduction.combine is not None
+
+    def combine(self, left: Any, right: Any) -> Any:
+        assert self.reduction.combine is not None
+        return self.reduction.combine(left, right)
 
     @property
     def fixed_rows(self) -> int | None:
@@ -173,7 +207,7 @@ class _Reducer:
     ) -> _Node:
         """The raw node of a span of rows. ``table`` is the stripe's, which begins at ``start``."""
         first, last = span
-        if self.combines and table is not None:
+        if self.is_cut and table is not None:
             if self.reduction.used_points:
                 used = self.reduction.used_points(table[..., first - start : last - start])
                 first, last = trimmed(first, used)
@@ -196,13 +230,13 @@ class _Reducer:
             value = reduce_in_memory(self.reduction, value, *args)
         if self.combines and stack:
             left = stack.pop()
-            stack.append(_Node(left.start, node.stop, 0, self.reduction.combine(left.value, value)))
+            stack.append(_Node(left.start, node.stop, 0, self.combine(left.value, value)))
         else:
             stack.append(_Node(node.start, node.stop, 0, value))
 
     def total(self, stack: list[_Node]) -> Any:
         """The result, from the nodes of all the rows."""
-        return functools.reduce(self.reduction.combine, (node.value for node in stack))
+        return functools.reduce(self.combine, (node.value for node in stack))
 
     def _push_on_tree(
         self, stack: list[_Node], node: _Node, size: int, args: Sequence[Any]
@@ -220,7 +254,7 @@ class _Reducer:
             and stack[-1].start % (size << (node.height + 1)) == 0
         ):
             left = stack.pop()
-            value = self.reduction.combine(left.value, node.value)
+            value = self.combine(left.value, node.value)
             node = _Node(left.start, node.stop, node.height + 1, value)
         stack.append(node)
 
@@ -254,8 +288,11 @@ def _reduce_stripe(
         if len(reducers) > 1:
             rows = functools.partial(_rows_of, stripe.rows(first, last), first)
         for k, reducer in enumerate(reducers):
+            start, table = stripe.start, tables[k]
+            if reducer.reduction.table_from:
+                start, table = first, reducer.reduction.table_from(stacks[0][-1].value)
             for span in panel_spans(first, last, reducer.fixed_rows or size):
-                reducer.push(stacks[k], reducer.read(rows, span, stripe.start, tables[k]), args[k])
+                reducer.push(stacks[k], reducer.read(rows, span, start, table), args[k])
     return stacks
 
 
@@ -289,6 +326,6 @@ def _totals(
     return [reducer.total(stack) if reducer.combines else None for reducer, stack in pairs]
 
 
-def _without_combined(part: _Stacks, reducers: tuple[_Reducer, ...]) -> _Stacks:
-    pairs = zip(reducers, part, strict=True)
-    return [[] if reducer.combines else stack for reducer, stack in pairs]
+def _only(part: _Stacks, wanted: tuple[bool, ...]) -> _Stacks:
+    """Without the other reductions' results, which would travel to the tasks that combine."""
+    return [stack if is_wanted else [] for stack, is_wanted in zip(part, wanted, strict=True)]

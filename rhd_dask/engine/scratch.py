@@ -1,31 +1,17 @@
 """The scratch folder, and the disk space that is free for a copy of the input."""
 
-import itertools
 import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Sequence
 from typing import Any
 
 import dask
-import numpy as np
 
 from rhd_dask.dask_private import new_work_folder
-from rhd_dask.engine.tasks import (
-    Lazy,
-    active_client,
-    in_batches,
-    keep_alive,
-    literal,
-    persist,
-    task,
-    within_reader,
-)
+from rhd_dask.engine.tasks import active_client
 from rhd_dask.files.faults import writing
 from rhd_dask.files.file_locks import has_flock
-
-_SENT_BYTES = 2**22
 
 
 def scratch_parent() -> str:
@@ -49,32 +35,6 @@ class Scratch:
             parent = os.path.join(scratch_parent(), "dask-scratch-space")
             self.path, remove = new_work_folder(parent, "rhd-")
         weakref.finalize(self, remove)
-
-
-def table_parts(fields: Sequence[np.ndarray], sizes: Sequence[int]) -> list[Lazy[np.ndarray]]:
-    """``np.vstack(fields)`` in Fortran order, for the workers, in parts of so many columns.
-
-    A worker cannot spill what came to it inside a graph, and the scheduler keeps a copy too. So on
-    one machine a large table goes through scratch files.
-    """
-    spans = itertools.pairwise([0, *itertools.accumulate(sizes)])
-    parts = (
-        np.asfortranarray(np.vstack([field[..., first:last] for field in fields]))
-        for first, last in spans
-    )
-    n_bytes = sum(field.nbytes for field in fields)
-    if active_client() is None or n_bytes <= _SENT_BYTES:
-        return [*map(literal, parts)]
-    if not workers_share_scratch():
-        return list(in_batches(persist, map(literal, parts), n_bytes // len(sizes) + 1))
-    scratch, loads = Scratch(), []
-    keep_alive(scratch)
-    for number, part in enumerate(parts):
-        path = os.path.join(scratch.path, f"{number}.npy")
-        with writing(path):
-            np.save(path, part, allow_pickle=False)
-        loads.append(within_reader(task(np.load, path)))
-    return loads
 
 
 def workers_share_scratch() -> bool:

@@ -8,7 +8,7 @@ import bisect
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import dask.array as da
@@ -17,7 +17,7 @@ import numpy as np
 from rhd_dask.engine.chunking import run_chunks, run_sizes
 from rhd_dask.engine.records import float_type, unpack_rows
 from rhd_dask.engine.regroup import ScratchStripe
-from rhd_dask.engine.tasks import Lazy, as_array, inlined, task
+from rhd_dask.engine.tasks import Deferred, Lazy, as_array, inlined, task
 
 T = TypeVar("T")
 Step = Callable[[np.ndarray], np.ndarray]
@@ -88,6 +88,26 @@ class Stripe:
         return as_rows(self.held[first - start : last - start], stripe_format.stored_width)
 
 
+@dataclass(frozen=True, eq=False)
+class _Run(Stripe):
+    """Consecutive stripes as one, which holds only the last of them that was read."""
+
+    members: "_Members" = ()
+    loaded: dict[int, Stripe] = field(default_factory=dict)
+
+    def _stored(self, first: int, last: int) -> np.ndarray:
+        per_series, parts = self.stripe_format.rows_per_series, []
+        for k, (part, extent) in enumerate(self.members):
+            low, high = max(first, extent.start // per_series), min(last, extent.stop // per_series)
+            if low < high:
+                if k not in self.loaded:
+                    self.loaded.clear()
+                    self.loaded[k] = extent.open(part)
+                own = self.loaded[k]._stored(low, high)
+                parts.append(own.copy() if high < last else own)  # a view would keep the stripe
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
 def panel_spans(start: int, stop: int, size: int) -> Iterator[tuple[int, int]]:
     """The first and the end row of each panel. Panels begin at multiples of ``size``."""
     return itertools.pairwise([start, *range(start - start % size + size, stop, size), stop])
@@ -95,7 +115,7 @@ def panel_spans(start: int, stop: int, size: int) -> Iterator[tuple[int, int]]:
 
 def rows_at(stripe: Stripe, rows: np.ndarray) -> np.ndarray:
     """The rows of a stripe that have these rising numbers in the matrix."""
-    if not (stripe.stripe_format.packed or stripe.stripe_format.steps):
+    if not (stripe.stripe_format.packed or stripe.stripe_format.steps or isinstance(stripe, _Run)):
         return as_rows(stripe.held[rows - stripe.start], stripe.width)
     panels = np.split(rows, np.flatnonzero(np.diff(rows // stripe.panel_rows)) + 1)
     return np.concatenate(
@@ -122,7 +142,7 @@ def as_rows(part: np.ndarray, width: int) -> np.ndarray:
 class Stripes:
     """Consecutive stripes of ``sizes`` rows each."""
 
-    parts: Sequence[Lazy[np.ndarray] | ScratchStripe]
+    parts: Sequence["Lazy[np.ndarray] | ScratchStripe | _Members"]
     sizes: list[int]
     width: int
     stripe_format: StripeFormat
@@ -153,6 +173,24 @@ class Stripes:
     def map(self, function: Callable[..., T], *args: Any) -> list[Lazy[T]]:
         """A task ``function(stripe, *args)`` for each ``Stripe``."""
         return [self.task(k, function, *args) for k in range(len(self.parts))]
+
+    def in_runs(self, length: int) -> "Stripes":
+        """With so many stripes joined into each, which a task reads one after the other.
+
+        They stay as they are where a stripe needs other tasks, whose results would all be held.
+        """
+        if length < 2:
+            return self
+        loadable = [Deferred.of(part) if isinstance(part, Lazy) else part for part in self.parts]
+        members = [
+            (part, _Extent(span.start, span.stop, self.width, self.stripe_format))
+            for part, span in zip(loadable, self.spans, strict=True)
+            if isinstance(part, Deferred | ScratchStripe)
+        ]
+        if len(members) < len(self.parts):
+            return self
+        runs = [tuple(members[k : k + length]) for k in range(0, len(members), length)]
+        return replace(self, parts=runs, sizes=[run[-1][1].stop - run[0][1].start for run in runs])
 
     def with_step(self, step: Step, length: int) -> "Stripes":
         """With one more step, which makes series of that length."""
@@ -193,21 +231,26 @@ class _Extent:
     width: int
     stripe_format: StripeFormat
 
-    def open(self, part: np.ndarray | ScratchStripe) -> Stripe:
-        held = part.load() if isinstance(part, ScratchStripe) else part
+    def open(self, part: "_Part") -> Stripe:
+        if isinstance(part, tuple):
+            return _Run(np.empty(0), self.start, self.stop, self.width, self.stripe_format, part)
+        held = part.load() if isinstance(part, ScratchStripe | Deferred) else part
         if not self.stripe_format.packed:
             held = held.reshape(-1, self.stripe_format.stored_width)
         return Stripe(held, self.start, self.stop, self.width, self.stripe_format)
 
 
-def _on_stripe(
-    function: Callable[..., T], part: np.ndarray | ScratchStripe, extent: _Extent, *args: Any
-) -> T:
+_Members = tuple[tuple[ScratchStripe | Deferred, _Extent], ...]
+_Part = np.ndarray | ScratchStripe | Deferred | _Members
+"""A stripe as a task is given it."""
+
+
+def _on_stripe(function: Callable[..., T], part: _Part, extent: _Extent, *args: Any) -> T:
     return function(extent.open(part), *args)
 
 
 def _chunk(
-    stored: list[np.ndarray | ScratchStripe],
+    stored: list[_Part],
     extents: tuple[_Extent, ...],
     first: int,
     last: int,

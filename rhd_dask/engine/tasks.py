@@ -131,6 +131,23 @@ def inlined(chunk: Lazy[T]) -> Lazy[T]:
     return Lazy(chunk.key, entry, needs, inline=True)
 
 
+@dataclass(frozen=True, eq=False)
+class Deferred:
+    """A chunk that the task which is given it computes when it needs it, and not before."""
+
+    entry: Task
+
+    @classmethod
+    def of(cls, chunk: Lazy[np.ndarray]) -> "Deferred | None":
+        """None where the chunk needs the results of other tasks."""
+        own = inlined(chunk)
+        is_alone = own.inline and not own.needs and isinstance(own.entry, Task)
+        return cls(own.entry) if is_alone else None
+
+    def load(self) -> np.ndarray:
+        return self.entry()
+
+
 def graph_of(parts: Sequence[Lazy[Any]]) -> dict[Any, Any]:
     """The Dask graph that computes some values."""
     graph: dict[Any, Any] = {}
@@ -144,7 +161,8 @@ def graph_of(parts: Sequence[Lazy[Any]]) -> dict[Any, Any]:
             graph[part.key] = part.entry
             pending += part.needs
     for whole, keys in arrays.values():
-        graph.update(cull(whole, keys)[0])
+        # Dask's optimizer drops the entries of futures, which the scheduler knows by their keys.
+        graph.update(cull(whole, [key for key in keys if key in whole])[0])
     return graph
 
 

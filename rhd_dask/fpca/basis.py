@@ -3,26 +3,37 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from rhd_dask.engine.matrix import Excerpt, Matrix
+from rhd_dask.engine.matrix import Matrix
 from rhd_dask.engine.storing import Saved, Stored
 from rhd_dask.errors import DataWarning, InputError
 from rhd_dask.fpca.fill_values import warn_of_fill_values
 from rhd_dask.fpca.moments import DataSummary
-from rhd_dask.fpca.solvers import Tall, Wide
 from rhd_dask.fpca.spectrum import Truncation
+from rhd_dask.fpca.tall import Tall
+from rhd_dask.fpca.wide import SUMMED_POINTS, Wide
 
 FEWEST_CURVES = 3
-_SUMMED_POINTS = 256
 _SMALLEST_SPREAD, _LARGEST_VALUE = 1e-140, 1e140  # their squares leave room within float64
 
-Weigh = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""From which points are present (p,) and their variances (p,) to weights and scales (p,).
 
-The scales make points of different units comparable; the weights include their squares.
-"""
+class Weighing(NamedTuple):
+    """How the points get their weights."""
+
+    given: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+    """From which points are present (p,) and their variances (p,) to weights and scales (p,). The
+    scales make points of different units comparable; the weights include their squares."""
+
+    expected: Callable[[], np.ndarray | None]
+    """The weights up to a factor, as far as they can be told before the curves are read."""
+
+    @classmethod
+    def even(cls, n_points: int) -> "Weighing":
+        ones = np.ones(n_points)
+        return cls(lambda *_: (ones, ones), lambda: ones)
 
 
 class TooFewCurves(InputError):
@@ -86,14 +97,17 @@ class Basis:
 
 
 def fit_basis(
-    matrix: Matrix, weigh: Weigh, truncation: Truncation, excerpt: Excerpt | None = None
-) -> Basis:
-    """FPCA of the complete curves, with divisor n - 1. Its first pass keeps the ``excerpt``."""
-    svd = Wide(matrix) if matrix.plan.transposed else Tall(matrix, excerpt)
+    matrix: Matrix, weighing: Weighing, truncation: Truncation
+) -> tuple[Basis, np.ndarray | None]:
+    """FPCA of the complete curves, with divisor n - 1.
+
+    Stripes of points give the curves' ``score_sums`` on the way; stripes of curves give None.
+    """
+    svd = Wide(matrix, weighing.expected) if matrix.plan.transposed else Tall(matrix)
     summary = svd.summary
     _check(summary)
     present, n = summary.present, summary.n_used
-    weights, scales = weigh(present, summary.squares / (n - 1))
+    weights, scales = weighing.given(present, summary.squares / (n - 1))
     weights = np.where(present, weights, 0)
     with np.errstate(over="ignore"):
         total = float(weights @ summary.squares)
@@ -106,16 +120,20 @@ def fit_basis(
     growth = min(n, len(root)) + 8 * np.sqrt(max(n, len(root)))
     noise = np.finfo(float).eps * (growth * singular[0] + 4 * offset)
     kept = truncation.choose(singular[: n - 1], total, noise)
-    functions = svd.right_vectors(singular[:kept], vectors[:, :kept])
-    functions /= np.where(present, np.sqrt(weights), np.nan)
-    for function in functions:  # make the first of its highest peaks positive
+    functions, sums = svd.eigenfunctions(singular[:kept], vectors[:, :kept], weights, scales)
+    functions[:, ~present] = np.nan
+    for j, function in enumerate(functions):  # make the first of its highest peaks positive
         size = np.abs(function) * scales
-        function *= np.sign(function[np.argmax(size >= np.nanmax(size) * (1 - 1e-9))])
+        if function[np.argmax(size >= np.nanmax(size) * (1 - 1e-9))] < 0:
+            function *= -1
+            if sums is not None:
+                sums[j] *= -1
     mean = np.where(present, summary.mean, np.nan)
     eigenvalues = singular[:kept] ** 2 / (n - 1)
     _check_variance(eigenvalues[-1])
-    summed = _SUMMED_POINTS if matrix.plan.transposed else 0
-    return Basis(weights, scales, mean, eigenvalues, functions, total / (n - 1), n, solver, summed)
+    summed = SUMMED_POINTS if matrix.plan.transposed else 0
+    variance = total / (n - 1)
+    return Basis(weights, scales, mean, eigenvalues, functions, variance, n, solver, summed), sums
 
 
 def _check(summary: DataSummary) -> None:

@@ -65,6 +65,11 @@ def scatter_of(rows: np.ndarray, form: ScatterForm) -> np.ndarray:
     return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
+def scatter_product(rows: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """``block.T @ rows.T @ rows``, in the block's type. The panels' are always added in float64."""
+    return ((rows @ block).T @ rows).astype(float, copy=False)
+
+
 def moments_reduction(n_points: int, form: ScatterForm) -> Reduction:
     """The reduction of stripes of curves to their ``Moments``."""
     size = panel_rows(n_points, form)

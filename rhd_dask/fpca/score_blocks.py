@@ -109,9 +109,11 @@ def subsample_of(excerpt: Excerpt, basis: Basis) -> Subsample:
     return every.take(np.flatnonzero(found.share_missing == 0))
 
 
-def compute_scores(matrix: Matrix, basis: Basis, gauge: Lazy[Gauge] | None = None) -> ScoreBlocks:
+def compute_scores(
+    matrix: Matrix, basis: Basis, gauge: Lazy[Gauge] | None = None, sums: np.ndarray | None = None
+) -> ScoreBlocks:
     """Read the curves, and persist their scores as blocks."""
-    parts, sizes = score_matrix(matrix, basis, gauge)
+    parts, sizes = score_matrix(matrix, basis, gauge, sums)
     return build_blocks(parts, sizes, basis.eigenvalues, matrix.plan.block_rows, gauge is not None)
 
 

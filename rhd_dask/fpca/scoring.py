@@ -10,20 +10,17 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from rhd_dask.engine.matrix import Matrix
-from rhd_dask.engine.reduction import Panel, Reduction
-from rhd_dask.engine.scratch import table_parts
+from rhd_dask.engine.point_tables import table_parts
 from rhd_dask.engine.stripe import Stripe
 from rhd_dask.engine.tasks import Lazy, literal
 from rhd_dask.errors import InputError
 from rhd_dask.fpca.basis import Basis
 from rhd_dask.fpca.kernels.scores import (
     SEGMENT,
-    WEIGHT,
     KernelBasis,
-    partial_residuals,
-    partial_scores,
     score_curves,
 )
+from rhd_dask.fpca.point_sums import residual_sums, score_sums
 
 _PANEL_VALUES = 2**18
 
@@ -53,24 +50,21 @@ def oriented_for(matrix: Matrix, basis: Basis) -> Matrix:
 
 
 def score_matrix(
-    matrix: Matrix, basis: Basis, gauge: Lazy[Gauge] | None = None
+    matrix: Matrix, basis: Basis, gauge: Lazy[Gauge] | None = None, sums: np.ndarray | None = None
 ) -> tuple[list[Lazy[RowScores]], list[int]]:
     """``RowScores`` of consecutive curves, and the number of curves in each.
 
-    A ``gauge`` needs a basis with one running sum.
+    A ``gauge`` needs a basis with one running sum. ``sums`` are those that the FPCA gave, if any.
     """
     if not basis.summed_points:
-        return matrix.rows.map(_score, literal(kernel_basis(basis)), gauge), matrix.rows.sizes
-    over_points = functools.partial(
-        Reduction,
-        "points",
-        panel_size=basis.summed_points,
-        table=functools.cache(functools.partial(_point_tables, basis)),  # sent once for both
-        used_points=_has_weight,
-    )
-    reductions = over_points(_scores_of_panel, _add), over_points(_residuals_of_panel, _merge)
+        rows = matrix.runs_of_rows
+        return rows.map(_score, literal(kernel_basis(basis)), gauge), rows.sizes
+    fields = basis.mean, basis.weights, basis.scales, basis.eigenfunctions
+    table = functools.cache(functools.partial(table_parts, fields))  # sent once for both
+    reductions = [each(basis.summed_points, table=table) for each in (score_sums, residual_sums)]
     n_weighted = int(np.count_nonzero(basis.weights))
-    return matrix.reduce_each_curve(reductions, functools.partial(_from_sums, n_weighted))
+    finalize = functools.partial(_from_sums, n_weighted)
+    return matrix.reduce_each_curve(reductions, finalize, [] if sums is None else [sums])
 
 
 def kernel_basis(basis: Basis) -> KernelBasis:
@@ -101,36 +95,6 @@ def score_panel(curves: np.ndarray, basis: KernelBasis) -> RowScores:
     """Of whole curves in memory, for a basis with one running sum."""
     found, missing = score_curves(curves, basis)
     return _checked(found[:, :-2], found[:, -2:], missing / len(basis.columns))
-
-
-def _point_tables(basis: Basis, sizes: tuple[int, ...]) -> list[Lazy[np.ndarray]]:
-    """The transpose of the table that ``partial_scores`` takes, in parts of so many points."""
-
-    fields = basis.mean, basis.weights, basis.scales, basis.eigenfunctions
-    return table_parts(fields, sizes)
-
-
-def _has_weight(table: np.ndarray) -> np.ndarray:
-    return table[WEIGHT] != 0
-
-
-def _scores_of_panel(panel: Panel) -> np.ndarray:
-    """(J + 1, curves): the panel's part of each score, and the number of its missing values."""
-    return partial_scores(panel.values.T, panel.table.T)
-
-
-def _residuals_of_panel(panel: Panel, sums: np.ndarray) -> np.ndarray:
-    """(2, curves): the residual's weighted sum of squares and its peak, given the scores."""
-    return partial_residuals(panel.values.T, panel.table.T, sums[:-1])
-
-
-def _add(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    with np.errstate(invalid="ignore", over="ignore"):  # in curves that are left out or refused
-        return left + right
-
-
-def _merge(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return np.array([_add(left[0], right[0]), np.maximum(left[1], right[1])])
 
 
 def _from_sums(n_weighted: int, sums: np.ndarray, rest: np.ndarray) -> RowScores:

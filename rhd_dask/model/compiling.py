@@ -34,7 +34,7 @@ from rhd_dask.engine.resources import Resources
 from rhd_dask.engine.stripe import rows_at
 from rhd_dask.engine.tasks import compute, run_context, task
 from rhd_dask.engine.view import RowView, Storage
-from rhd_dask.fpca.basis import Basis, fit_basis
+from rhd_dask.fpca.basis import Basis, Weighing, fit_basis
 from rhd_dask.fpca.kernels.blocks import Block, build_block
 from rhd_dask.fpca.kernels.moments import envelopes
 from rhd_dask.fpca.score_blocks import restore_scores
@@ -91,7 +91,7 @@ def _warm_up(name: str) -> None:
     if stage_name in ("tall", "wide"):
         wide = stage_name == "wide"
         matrix = Matrix(values.T if wide else values, 1, replace(plan, transposed=wide))
-        basis = fit_basis(matrix, lambda present, _: (np.ones(len(present)),) * 2, Truncation(2))
+        basis, _ = fit_basis(matrix, Weighing.even(matrix.array.shape[1]), Truncation(2))
         compute(score_matrix(matrix, basis)[0])
         envelopes(values, np.ones(len(values), np.int8), 1)
     elif stage_name == "copy":

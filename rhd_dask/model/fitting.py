@@ -7,11 +7,17 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from rhd_dask.curves.curves import Curves
-from rhd_dask.curves.weights import default_weights, given_weights, variable_scales, weights_origin
+from rhd_dask.curves.curves import VARIABLE, Curves
+from rhd_dask.curves.weights import (
+    default_weights,
+    expected_weights,
+    given_weights,
+    variable_scales,
+    weights_origin,
+)
 from rhd_dask.engine.tasks import run_context
 from rhd_dask.errors import InputError
-from rhd_dask.fpca.basis import NoVariation, TooFewCurves, Weigh
+from rhd_dask.fpca.basis import NoVariation, TooFewCurves, Weighing
 from rhd_dask.log import stage
 from rhd_dask.model import pipeline
 from rhd_dask.model.advice import (
@@ -47,7 +53,7 @@ def fit_sample(
         compared = curves.provenance.comparison
         if compared is not None and (reason := nothing_to_rank(compared)):
             return label_comparison(curves, options, reason)
-        curves, weigh = _weighing(curves, weights)
+        curves, weighing = _weighing(curves, weights)
         last_steps, curves = fit_steps(gap_steps(options, workload), curves)
         preparation = Preparation(options, [*steps, *last_steps])
         # Differences repeat wherever the inputs agree, which is no fault.
@@ -56,7 +62,7 @@ def fit_sample(
             model, per_curve = pipeline.fit(
                 workload.matrix(curves),  # planned anew: workers may have joined since
                 preparation,
-                weigh,
+                weighing,
                 sample_structure(curves, preparation),
                 method,
                 analysis.directions,
@@ -78,8 +84,8 @@ def fit_sample(
         return result
 
 
-def _weighing(curves: Curves, weights: ArrayLike | None) -> tuple[Curves, Weigh]:
-    """The curves without their points of weight 0, and the function that gives the weights."""
+def _weighing(curves: Curves, weights: ArrayLike | None) -> tuple[Curves, Weighing]:
+    """The curves without their points of weight 0, and how the others get theirs."""
     grid, values = curves.grid, None
     if weights is not None:
         named = avoid_reserved_names(weights) if isinstance(weights, xr.DataArray) else weights
@@ -92,7 +98,12 @@ def _weighing(curves: Curves, weights: ArrayLike | None) -> tuple[Curves, Weigh]
         scales = variable_scales(grid, plain, variances)
         return plain * scales**2, scales
 
-    return curves, weigh
+    def expected() -> np.ndarray | None:
+        if VARIABLE in grid.dims:  # the scales depend on the values
+            return None
+        return expected_weights(grid, curves.axes) if values is None else values.ravel()
+
+    return curves, Weighing(weigh, expected)
 
 
 def _settings(

@@ -14,7 +14,7 @@ from rhd_dask.engine.gathering import IN_MEMORY_BYTES, Parts, gathered
 from rhd_dask.errors import InputError, without_secrets
 from rhd_dask.fpca.score_blocks import Status
 from rhd_dask.model.model import Model
-from rhd_dask.model.pipeline import PerCurve
+from rhd_dask.model.per_curve import PerCurve
 from rhd_dask.model.summary_curves import CENTRAL_SHARES
 from rhd_dask.options import PreparationOptions
 from rhd_dask.results.accessors import needs_sample

@@ -1,11 +1,9 @@
 """The stages in order: fitting a sample, and scoring new curves against it."""
 
-import operator
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +18,6 @@ from rhd_dask.depth.refining import WHOLE_UP_TO, choose_bands, refine_counts, re
 from rhd_dask.depth.stability import estimate_stability
 from rhd_dask.depth.ties import block_distances, score_median
 from rhd_dask.detect.detector import Evidence
-from rhd_dask.detect.flags import Flags
 from rhd_dask.detect.held_out import Structure
 from rhd_dask.detect.rules import RULES, choose_rule, warn_of_unused_options
 from rhd_dask.engine.chunking import resliced
@@ -29,10 +26,9 @@ from rhd_dask.engine.plan import Plan
 from rhd_dask.engine.stripe import Stripe, Stripes
 from rhd_dask.engine.tasks import Lazy, persist, task
 from rhd_dask.errors import DataWarning, InputError, InputLost
-from rhd_dask.fpca.basis import Basis, Weigh, fit_basis
+from rhd_dask.fpca.basis import Basis, Weighing, fit_basis
 from rhd_dask.fpca.kernels.blocks import Block
 from rhd_dask.fpca.score_blocks import (
-    BlockResiduals,
     ScoreBlocks,
     compute_scores,
     restore_scores,
@@ -44,6 +40,7 @@ from rhd_dask.model import summary_curves
 from rhd_dask.model.cache import StageCache
 from rhd_dask.model.consecutive import MapsInTime
 from rhd_dask.model.model import Model
+from rhd_dask.model.per_curve import Depths, PerCurve, per_curve_of
 from rhd_dask.options import MethodOptions
 from rhd_dask.prepare.steps import Preparation
 from rhd_dask.sequence.order import MapOrder
@@ -51,28 +48,10 @@ from rhd_dask.sequence.order import MapOrder
 _BLOCK_FORMAT = 3  # raise it when a Block or its residuals change; older checkpoints then lapse
 
 
-@dataclass(frozen=True)
-class PerCurve:
-    """For each result variable, one array per block of curves, with the rows on its last axis."""
-
-    parts: dict[str, list[Lazy[np.ndarray]]]
-    sizes: list[int]
-    tallies: np.ndarray  # curves of each status
-    examples: summary_curves.Examples
-    whole: dict[str, np.ndarray] = field(default_factory=dict)  # further variables, not in blocks
-
-
-class Depths(NamedTuple):
-    """For each block, (levels, slots) counts, and which of them were refined."""
-
-    counts: list[Lazy[np.ndarray]]
-    marks: list[Lazy[np.ndarray]] | None
-
-
 def fit(
     matrix: Matrix,
     preparation: Preparation,
-    weigh: Weigh,
+    weighing: Weighing,
     structure: Structure,
     options: MethodOptions,
     given: np.ndarray | None,
@@ -92,8 +71,7 @@ def fit(
     pilot = None if at_random else expected.pilot(matrix, structure, options)
     with stage("FPCA"):
         truncation = Truncation(n_components, options.variance_fraction)
-        excerpt = pilot.excerpt if pilot else None
-        basis = cache.basis(truncation, partial(fit_basis, matrix, weigh, truncation, excerpt))
+        basis, sums = _basis(matrix, weighing, truncation, cache)
     matrix, at_random = oriented_for(matrix, basis), at_random and oriented_for(at_random, basis)
     rule = RULES[choose_rule(options, basis.n_used)]
     warn_of_unused_options(options, rule, given is not None)
@@ -108,9 +86,10 @@ def fit(
     with stage("Scores"):
         sizes = [_BLOCK_FORMAT, basis.summed_points, plan.block_rows, *stripes.sizes]
         scores_key = basis.eigenfunctions, np.array(sizes)
-        trained = pilot.train(basis) if pilot and rule is expected else None
-        del pilot, excerpt  # and with them the curves that a worker has kept
-        scored = _scores(matrix, basis, trained.measure if trained else None, cache, scores_key)
+        start = pilot.start(basis) if pilot and rule is expected else None
+        del pilot  # and with it the curves that a worker has kept
+        gauge = start.trained.measure if start and start.trained else None
+        scored = _scores(matrix, basis, gauge, sums, cache, scores_key)
     if scored.n_used != basis.n_used:
         cache.discard()
         raise InputLost(
@@ -144,7 +123,7 @@ def fit(
         )
     with stage("Outliers"):
         evidence = Evidence(
-            matrix, structure, basis, accepted, scored, counts, depths.counts, at_random, trained
+            matrix, structure, basis, accepted, scored, counts, depths.counts, at_random, start
         )
         detector, block_flags = rule.fit(evidence, options)
     with stage("Median and examples"):
@@ -168,14 +147,29 @@ def fit(
     model = Model(
         basis, directions, detector, central, options.refine, stability, preparation, order
     )
-    per_curve = _per_curve(model, scored, depths, ranks, block_flags, examples)
+    per_curve = per_curve_of(model, scored, depths, ranks, block_flags, examples)
     return model, replace(per_curve, whole=suspects)
+
+
+def _basis(
+    matrix: Matrix, weighing: Weighing, truncation: Truncation, cache: StageCache
+) -> tuple[Basis, np.ndarray | None]:
+    """The cache holds the basis alone, so one that it gives comes without the scores' sums."""
+    fitted: list[tuple[Basis, np.ndarray | None]] = []
+
+    def compute() -> Basis:
+        fitted.append(fit_basis(matrix, weighing, truncation))
+        return fitted[0][0]
+
+    basis = cache.basis(truncation, compute)
+    return basis, fitted[0][1] if fitted else None
 
 
 def _scores(
     matrix: Matrix,
     basis: Basis,
     gauge: Lazy[Gauge] | None,
+    sums: np.ndarray | None,
     cache: StageCache,
     key: Sequence[np.ndarray],
 ) -> ScoreBlocks:
@@ -183,7 +177,7 @@ def _scores(
     computed: list[ScoreBlocks] = []
 
     def compute() -> list[Lazy[Any]]:
-        computed.append(compute_scores(matrix, basis, gauge))
+        computed.append(compute_scores(matrix, basis, gauge, sums))
         return computed[0].parts
 
     parts = cache.blocks("scores", key, compute)
@@ -250,7 +244,7 @@ def score(
         block_flags = model.detector.apply(evidence)
         chosen = summary_curves.choose_examples(queries, block_flags, len(basis.mean), peaks)
         examples, suspects = _examples_and_suspects(matrix, chosen, model.order, maps)
-    per_curve = _per_curve(model, queries, depths, ranks, block_flags, examples)
+    per_curve = per_curve_of(model, queries, depths, ranks, block_flags, examples)
     return replace(per_curve, whole=suspects)
 
 
@@ -297,57 +291,3 @@ def _row_counts(scored: ScoreBlocks, depths: Depths) -> list[Lazy[np.ndarray]]:
 def _stored_counts(depth: Stripe, levels: np.ndarray, n: int) -> np.ndarray:
     counts = np.rint(depth.rows(depth.start, depth.stop)[:, levels].T * n)
     return np.ascontiguousarray(np.nan_to_num(counts, nan=-1), np.int32)
-
-
-def _per_curve(
-    model: Model,
-    scored: ScoreBlocks,
-    depths: Depths,
-    ranks: list[Lazy[np.ndarray]],
-    block_flags: list[Lazy[Flags]],
-    examples: summary_curves.Examples,
-) -> PerCurve:
-    """Turn values per slot, at levels in rising order, into the result's variables per curve."""
-    level_rank, blocks = model.directions.accepted.level_rank, scored.blocks
-
-    def from_slots(values: list[Lazy[np.ndarray]], fill: float) -> list[Lazy[np.ndarray]]:
-        return [
-            task(_to_rows, *pair, level_rank, fill) for pair in zip(blocks, values, strict=True)
-        ]
-
-    kinds = [task(_field, flags, "kind", level_rank) for flags in block_flags]
-    parts: dict[str, list[Lazy[np.ndarray]]] = {
-        "depth": [task(_depth, part, model.basis.n_used) for part in from_slots(depths.counts, -1)],
-        "depth_rank": [task(operator.getitem, part, (0, level_rank)) for part in ranks],
-        "depth_order": [task(operator.getitem, part, (1, level_rank)) for part in ranks],
-        "outlier": [task(np.not_equal, kind, 0) for kind in kinds],
-        "outlier_kind": kinds,
-        "outlyingness": [task(_field, flags, "outlyingness", level_rank) for flags in block_flags],
-        "status": [task(getattr, residuals, "status") for residuals in scored.residuals],
-        "scores": [task(Block.row_scores, block) for block in blocks],
-        "residual": [
-            task(_field, residuals, "residual", np.s_[:, 0]) for residuals in scored.residuals
-        ],
-        "residual_peak": [
-            task(_field, residuals, "residual", np.s_[:, 1]) for residuals in scored.residuals
-        ],
-    }
-    if depths.marks is not None:
-        parts["refined"] = from_slots(depths.marks, False)
-    for name in model.detector.per_curve:
-        parts[name] = [task(_field, flags, name, level_rank) for flags in block_flags]
-    return PerCurve(parts, scored.sizes, scored.tallies.sum(axis=0), examples)
-
-
-def _depth(counts: np.ndarray, n: int) -> np.ndarray:
-    depth = counts / n
-    depth[:, counts[0] < 0] = np.nan
-    return depth
-
-
-def _field(holder: Flags | BlockResiduals, name: str, where: Any) -> np.ndarray:
-    return getattr(holder, name)[where]
-
-
-def _to_rows(block: Block, values: np.ndarray, level_rank: np.ndarray, fill: float) -> np.ndarray:
-    return block.per_row(values[level_rank], fill)

@@ -14,7 +14,7 @@ from rhd_dask.detect.flags import Flags
 from rhd_dask.engine.chunking import resliced
 from rhd_dask.engine.matrix import Matrix, chosen_curves
 from rhd_dask.engine.reduction import Panel, Reduction
-from rhd_dask.engine.tasks import Lazy, compute, task
+from rhd_dask.engine.tasks import Lazy, compute, task, within_reader
 from rhd_dask.fpca.kernels.blocks import Block
 from rhd_dask.fpca.kernels.moments import envelopes
 from rhd_dask.fpca.score_blocks import ScoreBlocks
@@ -118,7 +118,11 @@ def read_summary_curves(
     *others: Reduction,
 ) -> tuple[CentralCurves, Examples, list[np.ndarray]]:
     """Read the curves once, for the medians, the envelopes, the examples and ``others``."""
-    table = functools.cache(functools.partial(resliced, memberships, scored.sizes))
+
+    @functools.cache
+    def table(sizes: tuple[int, ...]) -> list[Lazy[np.ndarray]]:
+        return [*map(within_reader, resliced(memberships, scored.sizes, sizes))]
+
     n_deepest = np.sum(compute([task(_count_deepest, part) for part in memberships]), axis=0)
     median, envelope, examples, *more = matrix.reduce(
         Reduction(

@@ -18,6 +18,7 @@ from rhd_dask.files.locations import check_output_location, filesystem, is_remot
 from rhd_dask.files.small_files import make_folder
 from rhd_dask.files.zarr_stores import checked_store, plain_store
 from rhd_dask.results.accessors import is_result
+from rhd_dask.results.chunks import write_chunks
 from rhd_dask.results.formats import check_result
 from rhd_dask.results.model_stores import MODEL, MODEL_PATH
 from rhd_dask.results.netcdf import with_own_names, write_netcdf
@@ -226,8 +227,13 @@ def write_zarr(dataset: xr.Dataset, location: str, known_as: str | None = None) 
         with writing(known_as or location):
             _put(files, location)
         return
+    plain, store = _plain(dataset), plain_store(location, read_only=False)
+    lazy = {name: own for name, own in plain.variables.items() if own.chunks is not None}
+    for name in [name for name, own in lazy.items() if own.dtype.kind not in "biuf"]:
+        lazy.pop(name).load()  # labels, which xarray must encode
     with writing(known_as or location):
-        _plain(dataset).to_zarr(plain_store(location, read_only=False), mode="w-", **options)
+        plain.to_zarr(store, mode="w-", compute=False, **options)
+        write_chunks(lazy, store)
     try:
         _require_every_chunk(location)
     except InputError as error:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rhd_dask.engine.point_tables import table_parts
 from rhd_dask.engine.reduction import Panel, Reduction
-from rhd_dask.engine.scratch import table_parts
 from rhd_dask.sequence.kernels.sums import add_to_features
 
 _MOST_TILES, _MOST_ROWS, _LEAST_SIDE = 192, 180, 4

@@ -20,6 +20,7 @@ from benchmarks.in_process import Rows
 from rhd_dask.engine import gathering, plan
 from rhd_dask.engine.resources import Resources
 from rhd_dask.io.grids import stored as reading
+from rhd_dask.model import summary_curves
 
 _BILLION, _SCALE, _BLOCKS = 10**9, 1000, 32
 
@@ -39,6 +40,7 @@ def tasks(folder: Path) -> Rows:
         large,
         block_rows=large.block_rows // _SCALE,
         stripe_bytes=stripe_bytes,
+        pass_tasks=large.pass_tasks * _BLOCKS // n_blocks,
         group=_BLOCKS,  # one group and one batch, so that those tasks are next to none
         most_in_doubt=0,
     )
@@ -50,16 +52,21 @@ def tasks(folder: Path) -> Rows:
         mock.patch.object(reading, "READ_BYTES", stripe_bytes),
         mock.patch.object(gathering, "IN_MEMORY_BYTES", 0),
         mock.patch.object(gathering, "_CHUNK_CURVES", gathering._CHUNK_CURVES // _SCALE),
+        # The share of the chunks that hold one of the 300 examples stays as it is.
+        mock.patch.object(summary_curves, "_EXAMPLE_VALUES", 50 * 300 * _BLOCKS // n_blocks),
     ):
         client.register_plugin(_Counter(), name="counter")
         result = rhd_dask.analyze(store, n_components=6)
         rhd_dask.save_result(result, folder / "out.zarr", overwrite=True)
-        per_block = client.cluster.scheduler.plugins["counter"].names.total() / _BLOCKS
+        names = client.cluster.scheduler.plugins["counter"].names
+    per_block = names.total() / _BLOCKS
     meetings = math.ceil(n_blocks / large.group) * _BILLION / large.batch_pairs
     crossed = meetings * (1.1 * 10 / 3 + 2)  # 1.1 candidates a curve; and the ranks
     total = per_block * n_blocks + crossed
     measured = f"{total:,.0f}: {per_block:.0f} for each of {n_blocks:,} blocks, and {crossed:,.0f}"
     yield "Tasks for a billion curves", measured, "40,000", total <= 40_000
+    commonest = ", ".join(f"{name} {n / _BLOCKS:.1f}" for name, n in names.most_common(30))
+    yield "... the commonest, for each block", commonest, "", None
 
 
 CASES = {"tasks": tasks}

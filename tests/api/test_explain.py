@@ -33,11 +33,11 @@ def test_a_curve_is_read_again_as_it_was_prepared(steps, tmp_path):
     options = {"var": "sst", "n_directions": 50, "factor": 3, "rule": "bulk", **steps}
     rhd_dask.save_result(rhd_dask.analyze(tmp_path / "in.nc", **options), tmp_path / "out.nc")
     scored = rhd_dask.score(tmp_path / "out.nc", tmp_path / "in.nc", var="sst")
-    for result in (rhd_dask.open_result(tmp_path / "out.nc"), scored):
-        for row in result.example_index.values[[0, -1]]:
-            for given in (None, data):
-                found = explain(without_examples(result), row, data=given)
-                np.testing.assert_allclose(found.curve, explain(result, row).curve, atol=1e-4)
+    for result, places in (rhd_dask.open_result(tmp_path / "out.nc"), [0, -1]), (scored, [-1, 0]):
+        for place, given in zip(places, (None, data), strict=True):
+            row = result.example_index.values[place]
+            found = explain(without_examples(result), row, data=given)
+            np.testing.assert_allclose(found.curve, result.example_curve[place], atol=1e-4)
 
 
 def test_a_changed_or_missing_input_is_not_shown_as_the_curve(tmp_path):

@@ -158,8 +158,7 @@ def test_with_a_closed_pipe_the_work_is_finished_and_alerts_wait(job, closed_pip
 
 
 @pytest.mark.parametrize("output", ["out", "out.nc"])
-def test_a_full_disk_names_the_path(output, rhd):
-    rhd("run", "in.npy", "-o", "first", "--factor", 3)
+def test_a_full_disk_names_the_path(output):
     limit = "import resource as r, sys; r.setrlimit(r.RLIMIT_FSIZE, (2000, 2000))\n"
     code = f"{limit}from rhd_dask.cli.main import main; sys.exit(main(sys.argv[1:]))"
     done = python("-c", code, "simulate", "500", "-o", output, "--quiet")

@@ -14,9 +14,9 @@ from support import uneven_chunks, walks
 from rhd_dask.engine.chunking import resliced
 from rhd_dask.engine.matrix import Matrix, chosen_curves
 from rhd_dask.engine.plan import make_plan
+from rhd_dask.engine.point_tables import table_parts
 from rhd_dask.engine.reduction import Reduction
 from rhd_dask.engine.resources import Resources
-from rhd_dask.engine.scratch import table_parts
 from rhd_dask.engine.tasks import compute, graph_of, literal, run_context, task
 from rhd_dask.fpca.fill_values import VALUE_RANGE
 
@@ -117,6 +117,33 @@ def test_a_reduction_of_each_curve_gets_the_totals_before_it(name, chunks, n_rea
     found = compute(parts)
     assert [len(part) for part in found] == sizes and reads == once_each(matrix, n_reads)
     np.testing.assert_allclose(np.concatenate(found), values.max(1) - values.sum(1), atol=1e-8)
+
+
+def test_a_reduction_that_waits_shares_the_next_read_or_gets_its_own():
+    values = walks(*SHAPES["wide"])
+    matrix = matrix_of(values, (40, 130))
+    rider = matrix.with_next_pass(Reduction("points", peak, np.maximum))
+    assert not reads and matrix.reduce(VALUE_RANGE) == [(values.min(), values.max())]
+    np.testing.assert_array_equal(rider.result, values.max(axis=1))
+    assert reads == once_each(matrix)
+    assert matrix.with_next_pass(VALUE_RANGE).result == (values.min(), values.max())
+    assert reads == once_each(matrix, 2)
+
+
+def test_a_reduction_may_take_its_table_from_the_first_of_its_pass():
+    values = walks(*SHAPES["wide"])
+    matrix = matrix_of(values, (40, 130))
+    means = Reduction(
+        "points",
+        lambda panel: panel.values.mean(axis=0),
+        None,
+        lambda by_stripe: [task(np.concatenate, own) for own in by_stripe],
+    )
+    products = Reduction("points", weighted_sum, np.add, None, (1,), 64, table_from=np.square)
+    parts, total = matrix.reduce(means, products)
+    assert reads == once_each(matrix)
+    np.testing.assert_allclose(np.concatenate(compute(parts)), values.mean(axis=0), atol=1e-12)
+    np.testing.assert_allclose(total, values @ values.mean(axis=0) ** 2, rtol=1e-10)
 
 
 def test_taking_curves_reads_only_the_stripes_that_hold_them():

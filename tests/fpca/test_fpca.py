@@ -9,7 +9,7 @@ from support import assert_same, planned, uneven_chunks, walks
 import rhd_dask
 from rhd_dask.engine.plan import make_plan
 from rhd_dask.engine.resources import Resources
-from rhd_dask.fpca import iterative, solvers
+from rhd_dask.fpca import iterative, tall, wide
 
 SOLVERS = {
     "qr": ((300, 20), {}),
@@ -147,9 +147,9 @@ def test_a_start_from_a_sample_finds_what_the_sample_lacks(monkeypatch):
         70
     )
     expected = brute_force.fpca(curves, np.full(400, 1 / 400))[0][:8]
-    starts, original = [], solvers.starting_vectors
+    starts, original = [], tall.starting_vectors
     monkeypatch.setattr(
-        solvers, "starting_vectors", lambda *a: starts.append(original(*a)) or starts[0]
+        tall, "starting_vectors", lambda *a: starts.append(original(*a)) or starts[0]
     )
     with planned(solver="iterative"):
         result = rhd_dask.analyze(curves, n_components=8, **QUICK)
@@ -160,9 +160,12 @@ def test_a_start_from_a_sample_finds_what_the_sample_lacks(monkeypatch):
 
 def types_multiplied(monkeypatch):
     """Take any size as large, and list the type of each block."""
-    types, product = [], solvers._product
+    types, product = [], tall.scatter_product
     monkeypatch.setattr(iterative, "_FLOAT32_VALUES", 0)
-    monkeypatch.setattr(solvers, "_product", lambda *a: types.append(a[1].dtype) or product(*a))
+    for solver in (tall, wide):
+        monkeypatch.setattr(
+            solver, "scatter_product", lambda *a: types.append(a[1].dtype) or product(*a)
+        )
     return types
 
 

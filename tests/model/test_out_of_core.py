@@ -174,7 +174,7 @@ def case(form, *more):
     return pytest.param(form, *more, marks=() if quick else pytest.mark.slow)
 
 
-@pytest.mark.parametrize("form", ["curves.zarr", "s3/files"])
+@pytest.mark.parametrize("form", ["curves.zarr", "files"])
 @pytest.mark.slow
 def test_every_command_leaves_the_values_to_the_workers(form, inputs, expected, cluster, rhd):
     location, reads = inputs(form), READS[form]
