@@ -7,10 +7,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 from rhd_dask.model.compiling import in_new_process, missing_warm_ups
 
-TYPED = ("tall", "wide", "copy", "seasons", "sketch", "gaps")
+
+def typed(*names: str) -> list[str]:
+    return [f"{name}-{dtype}" for name in names for dtype in ("float64", "float32")]
+
+
 HALVES = (
-    ["counting", "refining", "paper"],
-    [f"{name}-{dtype}" for name in (*TYPED, "bulk") for dtype in ("float64", "float32")],
+    ["counting", "refining", "paper", *typed("seasons", "sketch")],
+    typed("tall", "wide", "copy", "gaps", "bulk"),
 )
 
 if __name__ == "__main__":

@@ -11,7 +11,10 @@ def project(scores, directions):
 def counts(sample, queries, directions):
     """(queries, M) numbers of sample curves in each halfspace."""
     ours, theirs = project(sample, directions), project(queries, directions)
-    return np.stack([(ours >= row).sum(axis=0) for row in theirs])
+    if len(ours) * len(theirs) <= 10**6:
+        return np.stack([(ours >= row).sum(axis=0) for row in theirs])
+    pairs = zip(np.sort(ours.T), theirs.T, strict=True)
+    return np.stack([len(ours) - own.searchsorted(other) for own, other in pairs], axis=1)
 
 
 def ranks(values, select_cells=None):

@@ -24,6 +24,8 @@ from rhd_dask.io.grids import stored
 from rhd_dask.ops.clusters.cluster import MANY_FILES
 from rhd_dask.prepare.gap_model import FIT_BYTES
 
+pytestmark = pytest.mark.slow
+
 N, P = 4096, 128
 DATA_BYTES = 8 * N * P
 MEMORY = 32 * 2**20  # what the plan is told that a thread has; a stripe is a fortieth of it
@@ -168,14 +170,7 @@ def check(seen, location, reads):
     assert found == pytest.approx(dict.fromkeys(sizes, reads), abs=0.4)
 
 
-def case(form, *more):
-    """One case is in the quick tests."""
-    quick = form == "curves.zarr" and not any(more)
-    return pytest.param(form, *more, marks=() if quick else pytest.mark.slow)
-
-
 @pytest.mark.parametrize("form", ["curves.zarr", "files"])
-@pytest.mark.slow
 def test_every_command_leaves_the_values_to_the_workers(form, inputs, expected, cluster, rhd):
     location, reads = inputs(form), READS[form]
     joined = ["--scheduler", cluster.scheduler.address]
@@ -197,7 +192,6 @@ def test_every_command_leaves_the_values_to_the_workers(form, inputs, expected, 
 
 
 @pytest.mark.parametrize("form", READS)
-@pytest.mark.slow
 def test_every_form_is_left_to_the_workers(form, inputs, shorter_inputs, expected, cluster):
     """The commands share one reader, so a fit stands for them all."""
     with watching(cluster) as seen:
@@ -212,7 +206,6 @@ def test_every_form_is_left_to_the_workers(form, inputs, shorter_inputs, expecte
 
 
 @pytest.mark.parametrize(("form", "other"), [("files", "curves.zarr"), ("one.nc", "days.zarr")])
-@pytest.mark.slow
 def test_two_inputs_are_compared_in_one_read_of_each(form, other, inputs, cluster, tmp_path):
     changed = sample()
     changed[:, 40:50] += walks(N, 10, seed=1)
@@ -224,14 +217,13 @@ def test_two_inputs_are_compared_in_one_read_of_each(form, other, inputs, cluste
     assert np.flatnonzero(result.compared_status).tolist() == [*range(40, 50)]
 
 
-@pytest.mark.slow
 def test_no_task_holds_either_of_two_inputs(larger_inputs, cluster):
     with watching(cluster, task_bytes=2**23) as seen:
         rhd_dask.analyze(larger_inputs("files"), minus=larger_inputs("curves.zarr"), **QUICK)
     assert 0 < max(seen.peaks.values()) < 8 * 8 * N * 80 / 2
 
 
-@pytest.mark.parametrize(("form", "reads"), [("curves.zarr", 4), case("files", 2)])
+@pytest.mark.parametrize(("form", "reads"), [("curves.zarr", 4), ("files", 2)])
 def test_monitoring_reports_and_exports_leave_them_too(form, reads, inputs, cluster, rhd):
     location = inputs(form)
     with open("job.yaml", "w") as stream:
@@ -260,12 +252,12 @@ def test_a_dask_backed_array_is_left_to_the_workers(form, inputs, cluster):
 @pytest.mark.parametrize(
     ("form", "options"),
     [
-        *(case(form, {}) for form in READS if not form.startswith("s3/")),
-        case("s3/one.nc", {}),
-        case("files", {"detrend": True, "gaps": "interpolate"}),
-        case("files", {"along": "curve"}),
-        case("curves.zarr", {"by": "group"}),
-        case("days.zarr", {"along": "curve", "detrend": True}),
+        *((form, {}) for form in READS if not form.startswith("s3/")),
+        ("s3/one.nc", {}),
+        ("files", {"detrend": True, "gaps": "interpolate"}),
+        ("files", {"along": "curve"}),
+        ("curves.zarr", {"by": "group"}),
+        ("days.zarr", {"along": "curve", "detrend": True}),
     ],
 )
 def test_no_task_holds_more_than_the_plan_says(form, options, larger_inputs, cluster, monkeypatch):
@@ -284,7 +276,6 @@ def test_no_task_holds_more_than_the_plan_says(form, options, larger_inputs, clu
     assert 2**19 < max(seen.peaks.values()) <= seen.plans[-1]["task_bytes"] < 8 * 8 * N * 80
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("along", ["time", "curve"])
 def test_gaps_are_estimated_on_the_workers_in_bounded_memory(along, larger_inputs, cluster):
     """The fit takes 8,192 curves or points at most, and as much memory in every round."""
@@ -312,7 +303,6 @@ def write_one_step(whole, k, path):
             new[:] = old[k : k + 1] if old.dimensions[:1] == ("time",) else old[:]
 
 
-@pytest.mark.slow
 def test_real_months_in_a_file_each_give_the_depths_of_the_single_file(cluster, rhd, monkeypatch):
     monkeypatch.setattr(Resources, "available", lambda: Resources(2, 2**30))
     path, n_months = shared("data/cobe_atlantic.nc"), MANY_FILES + 8

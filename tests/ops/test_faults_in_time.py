@@ -71,6 +71,7 @@ def details(job):
     return [tuple(map(alert.get, names)) for alert in json.loads(job.history.attrs["alerts"])]
 
 
+@pytest.mark.slow
 def test_a_fault_that_lasts_is_one_alert_and_gets_its_end(watch):
     (line,) = send(watch, 0, 3, status=3)
     assert "time=2002-01-01 is suspect: it jumps" in line and "[broken data] See " in line

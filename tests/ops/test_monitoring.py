@@ -87,6 +87,7 @@ def changed(maps, where, value):
         (changed(day(0), (0, 2), 290), ["has values in 1 cell where the reference has land"]),
     ],
 )
+@pytest.mark.slow
 def test_a_bad_day_is_one_alert_that_says_what_when_and_where(watch, maps, words):
     watch.put("1_preliminary.nc", maps)
     (line,) = alerts(watch, "--report")
@@ -197,6 +198,7 @@ def test_a_flood_of_alerts_stays_short(watch):
     assert len(lines) == 21 and "10 more curves" in lines[-1]
 
 
+@pytest.mark.slow
 def test_a_silence_is_one_alert_and_revisions_do_not_end_it(watch, monkeypatch):
     def after(hours, status):
         monkeypatch.setattr(time, "time", lambda: start + 3600 * hours)
@@ -271,6 +273,7 @@ def test_the_history_of_cells_and_one_that_cannot_go_on(watch, rhd):
     assert "2 judged, 2 with an alert" in Path("all.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_damaged_history_is_made_again(watch):
     for k in range(3):
         watch.put(f"{k + 1}.nc", day(k))
@@ -306,6 +309,7 @@ def test_a_final_file_wins_and_the_preliminary_counts_again_without_it(watch):
     assert len(alerts(watch)) == 1 and files_read(watch) == ["1_preliminary.nc"]
 
 
+@pytest.mark.slow
 def test_another_overlap_is_refused_each_time_and_holds_up_no_other_day(watch):
     watch.put("1.nc", day(0))
     watch.run()

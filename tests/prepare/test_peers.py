@@ -363,6 +363,7 @@ def test_the_export_names_each_curves_group(rhd, faulty):
     assert (table.peer_group == "meter=" + table.meter).all()
 
 
+@pytest.mark.slow
 def test_a_monitor_alerts_once_when_a_meter_dies(job):
     series = fleet(12, 36)
     series[4, 24 * 31 : 24 * 34] = series[4, day_of(35)] = 0

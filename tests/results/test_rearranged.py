@@ -144,6 +144,7 @@ SAMPLES = {
 
 
 @pytest.mark.parametrize("name", SAMPLES)
+@pytest.mark.slow
 def test_every_example_is_found_again(name):
     data, options = SAMPLES[name]()
     result = rhd_dask.analyze(data, factor=3, n_directions=50, **options)
