@@ -47,16 +47,17 @@ def _products(
     grid: xr.DataArray, axes: Axes, area: xr.Variable | None, present: np.ndarray, warns: bool
 ) -> np.ndarray:
     """The cells' areas, times the widths along each other dimension."""
-    mask, time = xr.Variable(grid.dims, present.reshape(grid.shape)), axes.times(grid)
-    weights = mask * (1.0 if area is None else area)
-    for dim in map(str, grid.dims):
+    mask, time = present.reshape(grid.shape), axes.times(grid)
+    weights = np.ones(grid.shape) if area is None else area.set_dims(dict(grid.sizes)).values
+    for axis, dim in enumerate(map(str, grid.dims)):
         if area is None or dim not in area.dims:
-            anywhere = mask.any([other for other in grid.dims if other != dim]).values
+            others = tuple(k for k in range(grid.ndim) if k != axis)
+            anywhere = mask.any(axis=others)
             widths = _line_weights(grid, time, dim, anywhere)
             if warns:
-                _warn_of_uneven_steps(grid[dim], widths, int(anywhere.sum()))
-            weights = weights * xr.Variable([dim], widths)
-    return np.where(present, weights.values.ravel(), 0)
+                _warn_of_uneven_steps(grid, dim, widths, int(anywhere.sum()))
+            weights = weights * np.expand_dims(widths, others)
+    return np.where(present, weights.ravel(), 0)
 
 
 def warn_unweighted_cells(data: xr.DataArray, axes: Axes) -> None:
@@ -143,13 +144,13 @@ def _line_weights(
     return weights
 
 
-def _warn_of_uneven_steps(labels: xr.DataArray, weights: np.ndarray, n_points: int) -> None:
+def _warn_of_uneven_steps(grid: xr.DataArray, dim: str, weights: np.ndarray, n_points: int) -> None:
     heaviest = np.argsort(-weights)[: max(n_points // 10, 2)]
     if n_points >= 10 and (share := weights[heaviest].sum() / weights.sum()) > 0.6:
         warn_data(
             f"{len(heaviest):,} of the {n_points:,} points hold {share:.0%} of the weight, as "
-            f"the steps of {labels.name} are very uneven, most of all at "
-            f"{label_texts(labels[heaviest[:1]])[0]}. If that is not meant, narrow the range "
+            f"the steps of {dim} are very uneven, most of all at "
+            f"{label_texts(grid[dim][heaviest[:1]])[0]}. If that is not meant, narrow the range "
             "(--time-range), or pass weights."
         )
 

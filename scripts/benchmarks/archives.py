@@ -4,13 +4,16 @@ import functools
 import statistics
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import netCDF4
+import numpy as np
+from threadpoolctl import threadpool_limits
 
 from benchmarks.daily_files import daily_archive
-from benchmarks.in_process import Rows
-from benchmarks.processes import Run, run, timed
+from benchmarks.in_process import Rows, race
+from benchmarks.processes import RHD, TWO_WORKERS, Run, run, timed
 from benchmarks.rivals import CORES
 
 GLOBAL, SMALL = (720, 1440), (90, 180)
@@ -64,6 +67,24 @@ def year(folder: Path) -> Rows:
     for question, flags in QUESTIONS.items():
         name = f"365 files of 720 x 1440, {question}"
         yield from _against_one_read(name, archive, flags, 5, "")
+    yield from _floor(archive, 365)
+
+
+def _floor(archive: Path, n_days: int) -> Rows:
+    """What any run does before it has a component: start, open the files, read, and multiply."""
+    with netCDF4.Dataset(next(archive.iterdir())) as file:
+        n_cells = file["sst"][:].count()
+    panel = np.random.default_rng(0).normal(size=(2048, n_days))
+
+    def gram_matrix() -> None:
+        with threadpool_limits(1), ThreadPoolExecutor(CORES) as pool:
+            sum(pool.map(lambda _: (panel.T @ panel)[0, 0], range(n_cells // len(panel))))
+
+    dry = [*RHD, "run", archive, "-o", archive.parent / "unused.zarr", "--dry-run", *TWO_WORKERS]
+    start, gram = race(lambda: subprocess.run(dry, capture_output=True, check=True), gram_matrix)
+    read = statistics.median(one_read(archive) for _ in range(_ROUNDS))
+    text = f"start and catalogue {start:.1f} s, one read {read:.2f} s, Gram matrix {gram:.1f} s"
+    yield "... the floor", f"{text}: {(start + read + gram) / read:.1f}x", "", None
 
 
 def many_files(folder: Path) -> Rows:
