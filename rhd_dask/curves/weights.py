@@ -52,7 +52,7 @@ def _products(
     for axis, dim in enumerate(map(str, grid.dims)):
         if area is None or dim not in area.dims:
             others = tuple(k for k in range(grid.ndim) if k != axis)
-            anywhere = mask.any(axis=others)
+            anywhere = np.asarray(mask.any(axis=others))
             widths = _line_weights(grid, time, dim, anywhere)
             if warns:
                 _warn_of_uneven_steps(grid, dim, widths, int(anywhere.sum()))
