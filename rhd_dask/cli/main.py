@@ -33,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run_and_report(argv: Sequence[str] | None) -> int:
     try:
         try:
-            return _run(build_parser().parse_args(argv))
+            return _run(_parsed(argv))
         finally:
             show("", end="")  # what argparse has left in the buffer
     except KeyboardInterrupt:
@@ -44,6 +44,13 @@ def _run_and_report(argv: Sequence[str] | None) -> int:
         if not isinstance(error, InputError | JobError | OSError):
             raise
         return _fail(str(error), 1 if isinstance(error, JobError | OSError) else 2)
+
+
+def _parsed(argv: Sequence[str] | None) -> Namespace:
+    try:
+        return build_parser().parse_args(argv)
+    except BrokenPipeError:  # of the help; argparse ignores it only in later releases of 3.11
+        raise SystemExit(0) from None
 
 
 def _run(arguments: Namespace) -> int:
