@@ -28,6 +28,7 @@ dask.config.set(
 )
 os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"  # for `dask worker`
 logging.getLogger("werkzeug").setLevel(logging.WARNING)  # it logs each request to the mock of S3
+os.environ["NO_GCE_CHECK"] = "true"  # gcsfs would look for Google's metadata server
 os.fsync = os.fstat  # no test cuts the power, and a job would wait for hundreds of small files
 
 # These start first, so that the processes of a run end together.

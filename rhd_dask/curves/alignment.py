@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.axes import Axes, holds_dates
 from rhd_dask.errors import InputError
 
 _UNITS = {"kelvin": "k", "kelvins": "k", "celsius": "c", "centigrade": "c", "fahrenheit": "f"}
@@ -33,6 +33,7 @@ def align_points(
             )
         if dim in data.indexes and dim in expected.indexes:
             data = _in_stored_order(data, expected[dim], axes)
+        data = _in_order_of_names(data, expected, dim, what, remedy)
     for name, old in expected.coords.items():
         placed = name in dims or axes.is_position(name)
         if (
@@ -47,6 +48,26 @@ def align_points(
                     f"{what} lies on another grid: {name} runs {_extent(values)}, where the "
                     f"expected one runs {_extent(old.values)}. {remedy}"
                 )
+    return data
+
+
+def _in_order_of_names(
+    data: xr.DataArray, expected: xr.DataArray, dim: str, what: str, remedy: str
+) -> xr.DataArray:
+    """Where stations are named by a coordinate other than their dimension's, follow the names."""
+    for name, old in expected.coords.items():
+        is_name = name != dim and (old.dtype.kind in "SUO" or "cf_role" in old.attrs)
+        if not (is_name and name in data.coords and old.dims == data[name].dims == (dim,)):
+            continue
+        wanted, found = (pd.Index(np.char.strip(c.values.astype(str))) for c in (old, data[name]))
+        if holds_dates(old) or not wanted.is_unique or wanted.equals(found):
+            continue
+        if found.is_unique and ((order := found.get_indexer(wanted)) >= 0).all():
+            return data.isel({dim: order}).assign_coords(
+                {dim: expected[dim].variable} if dim in expected.indexes else {}
+            )
+        if "cf_role" in old.attrs or dim not in expected.indexes:
+            raise InputError(f"{what} lacks the {name} {wanted.difference(found)[0]!r}. {remedy}")
     return data
 
 
@@ -143,6 +164,7 @@ def same_values(one: np.ndarray, other: np.ndarray) -> bool:
         if "f" not in (one.dtype.kind, other.dtype.kind):
             return bool((one == other).all())
         return bool(np.allclose(one, other, rtol=0, atol=coordinate_tolerance(one), equal_nan=True))
-    if one.dtype.kind == other.dtype.kind == "M":
-        return bool((one == other).all())
+    if one.dtype.kind == other.dtype.kind == "M":  # they may be a rounding error apart
+        one, other = (own.astype("M8[us]").astype(float) / 1e6 for own in (one, other))
+        return bool((np.abs(one - other) <= min(10 * coordinate_tolerance(one), 300)).all())
     return [*map(str, one.flat)] == [*map(str, other.flat)]

@@ -9,6 +9,7 @@ from rhd_dask.curves.axes import CELL_AREA, Axes, Positions
 from rhd_dask.errors import InputError
 
 _IN_STERADIANS = {"standard_name": CELL_AREA, "units": "sr"}
+_FROM_POSITIONS = {**_IN_STERADIANS, "source": "latitude and longitude"}
 _KM2_PER_UNIT = {"sr": 6371.0**2, "m2": 1e-6, "km2": 1.0, "cm2": 1e-10}
 
 
@@ -42,6 +43,15 @@ def cell_areas(data: xr.DataArray, axes: Axes) -> xr.Variable | None:
         return _regular_areas(latitude.variable, longitude.variable)
     north, east = (c.variable for c in xr.broadcast(latitude, longitude))
     return xr.Variable(north.dims, _areas_from_centres(north.values, east.values))
+
+
+def areas_before_a_cut(data: xr.DataArray, axes: Axes) -> xr.Variable | None:
+    """Those of a curvilinear grid that gives none. They come from neighbours, which a cut parts."""
+    positions = axes.positions(data)
+    if axes.areas(data) is not None or positions is None or positions.latitude.ndim != 2:
+        return None
+    areas = cell_areas(data, axes) if min(positions.latitude.shape) > 1 else None
+    return areas if areas is None else xr.Variable(areas.dims, areas.data, _FROM_POSITIONS)
 
 
 def area_in_km2(data: xr.DataArray, axes: Axes) -> float:

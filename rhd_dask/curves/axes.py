@@ -16,8 +16,8 @@ CELL_AREA = "cell_area"
 OWN_TIMES = "own_times"  # the coordinate that readers give the times of each curve in
 Labelled = xr.DataArray | xr.Dataset
 _POSITION_UNITS = {
-    "latitude": {"degrees_north", "degree_north", "degrees_n", "degree_n"},
-    "longitude": {"degrees_east", "degree_east", "degrees_e", "degree_e"},
+    "latitude": {"degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen"},
+    "longitude": {"degrees_east", "degree_east", "degrees_e", "degree_e", "degreese", "degreee"},
 }
 _POSITION_NAMES = {
     "latitude": {"latitude", "lat", "nav_lat"},

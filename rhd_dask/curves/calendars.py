@@ -4,7 +4,11 @@ Times with a zone are kept as local clock time. The two values of a repeated hou
 folding into days or weeks interpolates a skipped hour.
 """
 
+import functools
 import re
+import zoneinfo
+from datetime import datetime
+from typing import Any
 
 import cftime
 import numpy as np
@@ -149,14 +153,23 @@ def is_hour_of_change(times: np.ndarray) -> np.ndarray:
     return found
 
 
-def possibly_repeated(times: np.ndarray) -> np.ndarray | None:
-    """Which of some sorted, distinct local times could have occurred twice.
+def possibly_repeated(times: np.ndarray) -> np.ndarray:
+    """Which of some local times a clock may have shown twice, anywhere in the world."""
+    found, hours = is_hour_of_change(times), times.astype("M8[h]")
+    at_night = ~found & ((hours.astype(int) + 2) % 24 < 6)
+    found[at_night] = [*map(_is_shown_twice, hours[at_night].tolist())]
+    return found
 
-    None if the steps are longer than an hour.
-    """
-    if len(times) < 2 or np.median(np.diff(times[:1000])) > HOUR:
-        return None
-    return is_hour_of_change(times)
+
+@functools.lru_cache(2**12)
+def _is_shown_twice(hour: datetime) -> bool:
+    late = hour.replace(minute=59)
+    return any(zone.utcoffset(late) > zone.utcoffset(late.replace(fold=1)) for zone in _zones())
+
+
+@functools.cache
+def _zones() -> list[Any]:
+    return [*map(zoneinfo.ZoneInfo, zoneinfo.available_timezones())]
 
 
 def on_local_clock(data: xr.DataArray, dim: str) -> xr.DataArray:

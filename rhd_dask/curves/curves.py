@@ -64,6 +64,7 @@ class Curves:
     order: tuple[Hashable, ...] = ()  # of the dimensions, before a step put time last
 
     minus: "Curves | None" = None  # a second input on the same grid, until a step subtracts it
+    base: Any = None  # anomalies that were fitted beyond the time range, until their step comes
     unadjusted: "Curves | None" = None  # the same curves before anomalies, trends and gaps
     at_random: "Curves | None" = None  # the same curves with random draws in their gaps
     unfilled: "Curves | None" = None  # the same new maps before their gaps were filled

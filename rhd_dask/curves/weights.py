@@ -76,7 +76,8 @@ def weights_origin(grid: xr.DataArray, axes: Axes) -> str:
     area, origins = cell_areas(grid, axes), []
     if (given := axes.areas(grid)) is not None:
         is_computed = given.attrs.get("units") == "sr"
-        origins.append(f"the cells' areas, from {'their bounds' if is_computed else 'the input'}")
+        source = given.attrs.get("source", "their bounds") if is_computed else "the input"
+        origins.append(f"the cells' areas, from {source}")
     elif area is not None:
         origins.append("the cells' areas, from latitude and longitude")
     for dim in map(str, grid.dims):

@@ -31,8 +31,20 @@ _DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _WORKER_PREFIX, _WRITE_FAILED = "The worker ", "cannot be written"
 
 
+def lacks_filter(error: Exception) -> bool:
+    """Whether the NetCDF library or HDF5 says that it has no decompressor for some values."""
+    said = "undefined filter", "required filter", "can't open directory", "can't find plugin"
+    return any(words in str(error).lower() for words in said)
+
+
 def damaged_file_error(location: str, error: Exception) -> InputError:
     """The error for a file whose content cannot be parsed."""
+    if lacks_filter(error):
+        return InputError(
+            f"{location} is compressed with a filter that is not installed here ({error}). Point "
+            "HDF5_PLUGIN_PATH to that of the package hdf5plugin, on the workers too; or, where "
+            "the file can be read, convert it: nccopy -F none -d 1 IN OUT.nc."
+        )
     return InputError(
         f"{location} cannot be read: {error}. If it is truncated or damaged, fetch it again."
     )

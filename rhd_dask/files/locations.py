@@ -21,6 +21,11 @@ import fsspec
 from rhd_dask.errors import AccessRefused, InputError, without_secrets
 
 _OPTIONS = re.compile(r"://options=([\w=-]+)@")
+_EXTRAS = {
+    **dict.fromkeys(["s3", "s3a", "http", "https"], "s3"),  # it has aiohttp
+    **dict.fromkeys(["gs", "gcs"], "gcs"),
+    **dict.fromkeys(["az", "abfs", "abfss"], "azure"),
+}
 
 
 def is_remote(location: str) -> bool:
@@ -74,10 +79,8 @@ def filesystem(location: str, asynchronous: bool = False) -> tuple[Any, str]:
         else:
             system, path = fsspec.core.url_to_fs(plain, **options)
     except (ImportError, ValueError, TypeError) as error:
-        needs_s3_extra = is_web(location) or urlsplit(location).scheme == "s3"  # it has aiohttp
-        extra = (
-            " Install the extra 's3'." if needs_s3_extra and isinstance(error, ImportError) else ""
-        )
+        name = _EXTRAS.get(urlsplit(plain).scheme) if isinstance(error, ImportError) else None
+        extra = f" Install the extra {name!r}." if name else ""
         raise InputError(f"Cannot reach {without_secrets(location)}: {error}.{extra}") from None
     system.invalidate_cache()
     return system, path

@@ -14,6 +14,7 @@ from rhd_dask.errors import InputError
 
 UNDECODED_UNITS = "undecoded_units"
 _CALENDAR_ALIASES = {"360": "360_day", "365": "noleap", "366": "all_leap"}
+_SECONDS = {"day": 86_400, "d": 86_400, "hour": 3600, "hr": 3600, "h": 3600, "minute": 60}
 
 
 class Conventions(NamedTuple):
@@ -168,9 +169,8 @@ def decoded_times(variable: xr.Variable) -> xr.Variable:
             dates = np.vectorize(_month_date, [object])(months, int(day or 1), calendar)
             units = "days since 2000-01-01"
             variable = xr.Variable(variable.dims, cftime.date2num(dates, units, calendar))
-        encoded = xr.Variable(
-            variable.dims, variable.values, {"units": units, "calendar": calendar}
-        )
+        counts, units = _without_rounding_errors(variable.values, units)
+        encoded = xr.Variable(variable.dims, counts, {"units": units, "calendar": calendar})
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about dates that only cftime can hold
             return xr.Variable(
@@ -180,6 +180,24 @@ def decoded_times(variable: xr.Variable) -> xr.Variable:
         raise ValueError(
             f"the units {units!r} in the calendar {calendar!r} give no dates"
         ) from None
+
+
+def _without_rounding_errors(counts: np.ndarray, units: str) -> tuple[np.ndarray, str]:
+    """Move times to the whole hour or minute that their type, or five decimals, just missed."""
+    unit, _, epoch = units.partition(" since ")
+    seconds = _SECONDS.get(unit.strip().lower().removesuffix("s"))
+    if counts.dtype.kind != "f" or not seconds or not np.isfinite(counts).all():
+        return counts, units
+    given = counts.astype(float) * seconds
+    tolerance = np.maximum(np.abs(np.spacing(counts)) * 0.51, 0.51e-5) * seconds
+    meant = given
+    for grain in (60, 3600):
+        nearest = np.rint(given / grain) * grain
+        meant = np.where(np.abs(nearest - given) <= tolerance, nearest, meant)
+    is_exact = (meant == given).all() and (counts * 1024 % 1 == 0).all()
+    if is_exact or len(np.unique(meant)) < len(np.unique(given)) or np.abs(given).max() > 9e12:
+        return counts, units
+    return np.rint(meant * 1e6).astype(np.int64), f"microseconds since {epoch}"
 
 
 def _month_date(months: float, day: int, calendar: str) -> Any:

@@ -28,18 +28,21 @@ NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 TABLE_SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".npy")
 _PACKED_GRIDS = (".nc.gz", ".nc.bz2")
 _FALLBACK_SUFFIXES = (".xlsx", ".zip")
+_BACKEND_SUFFIXES = (".grib", ".grb", ".grib1", ".grib2", ".grb2", ".tif", ".tiff")
 
 Info = dict[str, Any]
 """What a listing says of a file or a folder: at least its ``type``."""
 
 NETCDF_FORMS = ("netcdf3", "netcdf4")
 TABLE_FORMS = ("text", "parquet", "workbook")
+BACKEND = "backend"  # read through xarray: GRIB, or whatever the option ``engine`` is for
 PACKED_FORMS = ("zip", "gzip", "bz2", "xz")
 
 _SIGNATURE_BYTES = 264
 _SUPPORTED_SIGNATURES = {
     rb"CDF[\x01\x02\x05]": "netcdf3",
     rb"\x89HDF": "netcdf4",
+    rb"(?s)(\x01\r\r\n.{0,60})?GRIB.*[\x00-\x08]": BACKEND,  # perhaps after a bulletin's header
     rb"PAR1": "parquet",
     rb"\x93NUM": "npy",
     rb"PK(\x03\x04|\x05\x06)": "zip",
@@ -48,14 +51,13 @@ _SUPPORTED_SIGNATURES = {
     rb"\xfd7zXZ": "xz",
 }
 _UNSUPPORTED_SIGNATURES = {
-    rb"GRIB.*[\x00-\x08]": "a GRIB file. Convert it to NetCDF: cdo -f nc4 copy IN OUT.nc",
     rb"\x0e\x03\x13\x01": "an HDF4 file. Convert it to NetCDF: h4tonccf_nc4 IN OUT.nc",
     rb"\xd0\xcf\x11\xe0": "an Excel workbook of the old kind, or locked. Save it as .xlsx or CSV",
     rb".{257}ustar[\x00 ]": "a tar archive. Unpack it (tar -xf IN), and pass the folder",
     rb"\x1f\x9d": "compressed as .Z. Unpack it: gzip -d IN",
     rb"\x28\xb5\x2f\xfd": "compressed with Zstandard. Unpack it: zstd -d IN",
     rb"7z\xbc\xaf|Rar!\x1a": "a 7z or RAR archive. Unpack it, and pass the folder",
-    rb"II[*+]\x00|MM\x00[*+]": "a TIFF image. Convert it: gdal_translate -of netCDF IN OUT.nc",
+    rb"II[*+]\x00|MM\x00[*+]": "a TIFF image. Install rioxarray, and pass --engine rasterio",
     rb"MATLAB \d": "a MATLAB file. Save the matrix with writematrix, as CSV",
     rb"ARROW1\x00": "an Arrow (Feather) file. Save it as Parquet",
     rb"\x80[\x02-\x05]": "a Python pickle, which is never opened. Save it as Parquet or .npy",
@@ -145,12 +147,13 @@ def _is_zarr(system: Any, path: str) -> bool:
 
 
 def _members(system: Any, path: str, info: Info) -> dict[str, Info]:
-    """Expand a folder to the grids under it; failing that, tables; then workbooks and zips."""
+    """Expand a folder to its grids; failing that, its tables; workbooks and zips; GRIB or TIFF."""
     if info["type"] != "directory" or _is_zarr(system, path):
         return {path: info}
     grids: dict[str, Info] = {}
     tables: dict[str, Info] = {}
     last_resort: dict[str, Info] = {}
+    for_backends: dict[str, Info] = {}
     pending = [path]
     while pending:
         folder = pending.pop()
@@ -169,13 +172,18 @@ def _members(system: Any, path: str, info: Info) -> dict[str, Info]:
                 grids[name] = entry
             elif name.lower().endswith(_FALLBACK_SUFFIXES) and not _name(name).startswith("~$"):
                 last_resort[name] = entry
-    if not (grids or tables or last_resort):
-        raise InputError(f"The folder {path} is no Zarr store, and holds no NetCDF file or table.")
-    return dict(sorted((grids or tables or last_resort).items()))
+            elif name.lower().endswith(_BACKEND_SUFFIXES):
+                for_backends[name] = entry
+    if not (found := grids or tables or last_resort or for_backends):
+        raise InputError(
+            f"The folder {path} is no Zarr store, and holds no NetCDF file or table. For files of "
+            "other names, pass a glob."
+        )
+    return dict(sorted(found.items()))
 
 
 def form_of(location: str) -> str:
-    """The format: one of the ``*_FORMS``, "npy" or "zarr". Raises for a known unsupported one."""
+    """The format: one of the ``*_FORMS``, ``BACKEND``, "npy" or "zarr". Raises for some others."""
     with reading(location, (OSError,)):
         start = _first_bytes(location)
     if start is None:

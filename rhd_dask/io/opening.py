@@ -24,17 +24,23 @@ from rhd_dask.io.grids.combining import Part, stack_variables, with_time_dimensi
 from rhd_dask.io.grids.decoding import packings_of, without_invalid
 from rhd_dask.io.grids.members import selected
 from rhd_dask.io.grids.opening import with_checked_stores
+from rhd_dask.io.grids.repeats import (
+    HALO,
+    halo_of,
+    seam_repeats,
+    without_halo,
+    without_seam_repeats,
+)
 from rhd_dask.io.grids.variables import (
     choose_variables,
-    seam_repeats,
     take_variable,
     with_own_positions,
-    without_seam_repeats,
 )
 from rhd_dask.io.group_labels import with_labels, with_one_label_each
 from rhd_dask.io.reading import read
 from rhd_dask.io.tables.frames import is_frame
 from rhd_dask.io.tables.opening import read_frame
+from rhd_dask.io.tables.serial_dates import with_serial_dates
 from rhd_dask.options import InputOptions, PreparationOptions
 from rhd_dask.results.accessors import along_dims, preparation_of
 from rhd_dask.results.formats import is_read_literally
@@ -95,12 +101,12 @@ def _open_one(
     is_literal = sample is not None and is_read_literally(sample)
     conventions = Conventions(reading.time_units, is_literal)
     inputs, provenance = _locations(data), Provenance()
-    period = preparation.time_range if preparation else None
+    periods = _periods_used(preparation or PreparationOptions())
     steps = (preparation or PreparationOptions()) if sample is None else preparation_of(sample)
     reading = reading.before(steps)
     with taking_notes() as notes:
         if inputs:
-            found = read(inputs, reading, usual, conventions, period, before_catalogue)
+            found = read(inputs, reading, usual, conventions, periods, before_catalogue)
             array, storage, provenance = found.data, found.storage, found.provenance
             if as_series:
                 array = with_time_dimension(Part(array, found.axes, inputs)).array
@@ -113,9 +119,13 @@ def _open_one(
             array, storage = _from_memory(data, reading, usual, conventions)
             if as_series:
                 array = with_time_dimension(Part(array, Axes.of(array), inputs)).array
+        array = with_serial_dates(array, sample, steps, is_told=bool(reading.time_units))
         array, axes = with_decoded_times(avoid_reserved_names(array), "the data", conventions)
         if not (keeps_seam or (sample is not None and seam_repeats(sample, Axes.of(sample)))):
             array = without_seam_repeats(array, axes)
+        keeps_halo = keeps_seam if sample is None else HALO not in sample.attrs
+        if (halo := None if keeps_halo else halo_of(array, axes)) is not None:
+            array = without_halo(array, halo)
     require_values(array)
     along = tuple(avoid_reserved_name(dim) for dim in reading.along or ())
     if steps.by:
@@ -127,8 +137,15 @@ def _open_one(
         "inputs": json.dumps([*map(without_secrets, inputs)]),
         "input_options": reading.model_dump_json(exclude_defaults=True, exclude={"minus"}),
         "variables": json.dumps(_variable_names(array)),
+        **({} if halo is None else {HALO: 1}),
     }
     return Curves(array, axes, along, storage, replace(provenance, attrs=attrs, notes=notes))
+
+
+def _periods_used(options: PreparationOptions) -> dict[str, tuple[str, ...]]:
+    """The periods that the steps will keep, by their option; none if they keep every time."""
+    periods = {"time_range": options.time_range, "base_period": options.base_period}
+    return {name: ends for name, ends in periods.items() if ends} if options.time_range else {}
 
 
 def _is_one_curve(sample: xr.Dataset) -> bool:
@@ -166,7 +183,10 @@ def _from_memory(
         arrays = [array if conventions.literal else with_own_positions(array)]
     arrays = [*map(with_checked_stores, arrays)]
     storage = Storage(tuple(packing for array in arrays for packing in packings_of(array)))
-    arrays = [without_invalid(as_data_array(array, conventions.literal)) for array in arrays]
+    arrays = [
+        without_invalid(as_data_array(array, conventions.literal), reading.valid_range)
+        for array in arrays
+    ]
     arrays = [selected(array, reading.select) for array in arrays]
     return stack_variables(arrays, Axes.of(arrays[0]), reading.takes_own_times), storage
 

@@ -1,6 +1,8 @@
 """From paths, globs, folders and URLs to one lazy array."""
 
-from collections.abc import Iterator, Sequence
+import itertools
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -10,20 +12,26 @@ import xarray as xr
 
 from rhd_dask.curves.axes import Axes
 from rhd_dask.curves.curves import Curves, Provenance
-from rhd_dask.curves.notes import warn_data
+from rhd_dask.curves.notes import listed, note, warn_data
 from rhd_dask.engine.records import Packing
 from rhd_dask.engine.view import Storage
 from rhd_dask.errors import AccessFault, InputError
-from rhd_dask.files.locations import with_storage_options
+from rhd_dask.files.locations import is_web, with_storage_options
 from rhd_dask.io.dating import Conventions
-from rhd_dask.io.discovery import NETCDF_FORMS, PACKED_FORMS, TABLE_FORMS, expand, form_of
+from rhd_dask.io.discovery import BACKEND, NETCDF_FORMS, PACKED_FORMS, TABLE_FORMS, expand, form_of
+from rhd_dask.io.grids.backends import open_by_backend, with_backend_values
 from rhd_dask.io.grids.catalogue import Entry, catalogue, joined
 from rhd_dask.io.grids.combining import Part, stack_variables, times_by_file, with_time_dimension
-from rhd_dask.io.grids.decoding import packings_of
+from rhd_dask.io.grids.decoding import packings_of, without_invalid
 from rhd_dask.io.grids.members import combine_members, member_label, selected_parts
-from rhd_dask.io.grids.opening import open_grid, open_npy, with_dask_values
+from rhd_dask.io.grids.opening import (
+    open_grid,
+    open_npy,
+    with_dask_values,
+    with_places_as_coordinates,
+)
 from rhd_dask.io.grids.overlaps import Overlap, OverlapRule
-from rhd_dask.io.grids.variables import choose_variables, take_variable
+from rhd_dask.io.grids.variables import candidate_variables, choose_variables, take_variable
 from rhd_dask.io.group_labels import with_labels
 from rhd_dask.io.tables.assembly import read_tables
 from rhd_dask.io.tables.opening import table_groups
@@ -40,18 +48,22 @@ def read(
     options: InputOptions,
     usual: Sequence[str],
     conventions: Conventions,
-    period: tuple[str, ...] | None = None,
+    periods: Mapping[str, tuple[str, ...]] | None = None,
     before_catalogue: StartWorkers | None = None,
 ) -> Curves:
     """Open some paths, globs, folders or URLs.
 
     ``usual`` are the variables to take where the options name none and the files have them. Files
-    may overlap outside the ``period``.
+    may overlap outside the ``periods``.
     """
     with stage("Opening"):
-        locations = [*expand([with_storage_options(p, options.storage_options) for p in inputs])]
+        locations = [with_storage_options(path, options.storage_options) for path in inputs]
         unpacker = Unpacker(options.member)
-        files = unpacker.files(locations)
+        if options.engine:  # a service, such as OPeNDAP, answers only to its backend
+            paths = [p for own in locations for p in ([own] if is_web(own) else expand([own]))]
+            files = [InputFile(path, path, path, BACKEND) for path in dict.fromkeys(paths)]
+        else:
+            files = unpacker.files([*expand(locations)])
         _warn_of_unused_options(options, files, any_unpacked=unpacker.scratch is not None)
         origins = {file.path: file.origin for file in files}
         try:
@@ -59,9 +71,10 @@ def read(
             time = reader.time_of_first() if len(files) > 1 and not unpacker.scratch else None
             if time is not None and before_catalogue:
                 before_catalogue(len(files), 0)
-            _add_all(reader, time, options.overlap)
+            _add_all(reader, time, options)
             places = {file.path: k for k, file in enumerate(files)}
-            array, parts = _combined(reader, options, OverlapRule(options.overlap, places, period))
+            overlaps = OverlapRule(options.overlap, places, periods or {})
+            array, parts = _combined(reader, options, overlaps)
             is_held = unpacker.scratch is not None and array.nbytes <= _HELD_BYTES
             array = array.compute(scheduler="synchronous") if is_held else array
         except (InputError, AccessFault) as error:
@@ -71,7 +84,9 @@ def read(
                 error.files = tuple(origins[file] for file in error.files)
             raise
     parts = [replace(part, sources=[origins[path] for path in part.sources]) for part in parts]
-    storage = Storage(tuple(reader.packings), read_once=time is not None)
+    storage = Storage(
+        tuple(reader.packings), read_once=time is not None or files[0].form == BACKEND
+    )
     provenance = Provenance(
         times_by_file=partial(times_by_file, parts), unpacked=None if is_held else unpacker.scratch
     )
@@ -97,10 +112,13 @@ def _warn_of_unused_options(
             )
 
 
-def _add_all(reader: "_Reader", time: str | None, overlap: str) -> None:
+def _add_all(reader: "_Reader", time: str | None, options: InputOptions) -> None:
     """Open all the files, through a catalogue if ``time`` is given."""
-    groups = [] if time is None else catalogue(reader.paths, reader.names, time)
-    if time is None or overlap == "stack" or _share_their_times(groups, time, reader.has_member):
+    groups = (
+        [] if time is None else catalogue(reader.paths, reader.names, time, options.valid_range)
+    )
+    stacks = options.overlap == "stack"
+    if time is None or stacks or _share_their_times(groups, time, reader.has_member):
         groups = [[Entry(path)] for path in reader.paths]
     for k, group in enumerate(groups, 1):
         advance(k / len(groups))
@@ -109,6 +127,7 @@ def _add_all(reader: "_Reader", time: str | None, overlap: str) -> None:
                 reader.add(entry.location)
     for name in set(reader.names) - set(reader.parts):
         take_variable(reader.first, name, "The input")
+    reader.check_files_of_other_variables()
 
 
 def _combined(
@@ -126,12 +145,17 @@ def _combined(
 def _share_their_times(groups: list[list[Entry]], time: str, are_members: bool) -> bool:
     """Whether the files may be batches of curves, or several members of an ensemble."""
     first, *others = (entry.times.get(time, np.empty(0)) for group in groups for entry in group)
-    if len(first) > 1 and all(np.array_equal(first, times) for times in others):
+    if len(first) > 1 and all(t.dtype == first.dtype and np.array_equal(first, t) for t in others):
         return True
     if not (are_members and len(first)):
         return False
     alike = [own for own in (first, *others) if own.dtype == first.dtype]
     return pd.Index(np.concatenate(alike)).duplicated(keep=False).mean() > 0.5
+
+
+def _other_variables(dataset: xr.Dataset) -> list[str]:
+    """Those that a file holds, its cell areas if it has no other."""
+    return candidate_variables(dataset) or [str(k) for k, v in dataset.data_vars.items() if v.ndim]
 
 
 class _Reader:
@@ -156,33 +180,74 @@ class _Reader:
         }
         self._places: dict[str, tuple[list[str], Sequence[np.ndarray]]] = {}
         self.paths = [f.path for f in files if f.form not in TABLE_FORMS or f.path in self._tables]
-        self.first = with_labels(self._open(self.paths[0]), options)
-        self.names = choose_variables(self.first, options.var, usual, self.paths[0])
+        self._first_path, self.first = self._first_of_use(options.var or usual)
+        self.names = choose_variables(self.first, options.var, usual, self._first_path)
+        self._of_others: dict[str, tuple[list[str], set[str]]] = {}  # their variables and times
         self.has_member = member_label(self.first) is not None
         self.parts: dict[str, list[Part]] = {}
         self.packings: dict[Packing, None] = {}
 
+    def _first_of_use(self, wanted: Sequence[str]) -> tuple[str, xr.Dataset]:
+        """The first file that has a variable wanted, or any at all; failing that, the very first.
+
+        Of files whose names differ in digits alone, one is tried.
+        """
+        kinds = {re.sub(r"\d", "", path): path for path in reversed(self.paths)}
+        first = None
+        for path in [path for path in self.paths if kinds[re.sub(r"\d", "", path)] == path]:
+            dataset = with_labels(self._open(path), self._options)
+            first = first or (path, dataset)
+            if {*dataset.data_vars} & {*wanted} if wanted else candidate_variables(dataset):
+                return path, dataset
+        assert first is not None
+        return first
+
+    def check_files_of_other_variables(self) -> None:
+        """Such a file is passed over if a variable was named, and it has no time of its own."""
+        if not self._of_others:
+            return
+        parts = [*itertools.chain(*self.parts.values())]
+        held = {time[:10] for own in times_by_file(parts).values() for time in own}
+        for path, (names, times) in self._of_others.items():
+            if times and not (self._options.var or self._usual):
+                raise InputError(
+                    f"{path} has no variable {self.names[0]!r}. The files hold: "
+                    f"{listed([*self.names, *names])}. Choose with var (--var)."
+                )
+            if not times <= held:
+                raise InputError(
+                    f"{path} has no variable {self.names[0]!r}, only {listed(names)}, and no other "
+                    f"file has it for {min(times - held)}. Rename the variable there; or leave the "
+                    "file out, with a glob or, in a zip, with --member."
+                )
+        note(f"passed over {len(self._of_others):,} of the files, which hold other variables")
+
     def time_of_first(self) -> str | None:
         """The time dimension, if the first file is NetCDF and the catalogue can read the times."""
-        if self._forms[self.paths[0]] not in NETCDF_FORMS:
+        if self._forms[self._first_path] not in NETCDF_FORMS:
             return None
         if self._options.group or self._options.time_units:
             return None
-        return with_time_dimension(next(self._variables(self.paths[0], areas=False))).axes.time
+        return with_time_dimension(next(self._variables(self._first_path, areas=False))).axes.time
 
     def add(self, path: str) -> None:
+        options = self._options
         for part in self._variables(path):
             self.packings |= dict.fromkeys(packings_of(part.array))
             if (form := self._forms[path]) in (*NETCDF_FORMS, "zarr"):
-                array = with_dask_values(part.array, path, form, self._options.group)
+                array = with_dask_values(part.array, path, form, options.group, options.valid_range)
+                part = replace(part, array=array)
+            elif form == BACKEND:
+                array = without_invalid(with_backend_values(part.array, path), options.valid_range)
                 part = replace(part, array=array)
             self.parts.setdefault(str(part.array.name), []).append(part)
 
     def add_joined(self, entries: list[Entry], time: str) -> bool:
         """Add files of one signature by opening one of them; false if that does not suffice."""
         firsts = [*self._variables(entries[0].location)]
-        parts = [part for first in firsts if (part := joined(first, entries, time))]
-        if len(parts) < len(firsts):
+        valid_range = self._options.valid_range
+        parts = [part for first in firsts if (part := joined(first, entries, time, valid_range))]
+        if not firsts or len(parts) < len(firsts):
             return False
         for first, part in zip(firsts, parts, strict=True):
             name, stored = str(first.array.name), np.dtype(first.array.encoding["dtype"])
@@ -194,9 +259,15 @@ class _Reader:
     def _variables(self, path: str, areas: bool = True) -> Iterator[Part]:
         """Each variable wanted. Of several, each may have its own files."""
         options = self._options
-        dataset = self.first if path == self.paths[0] else with_labels(self._open(path), options)
+        dataset = self.first if path == self._first_path else with_labels(self._open(path), options)
         sources, places = self._places.get(path, ([path], None))
-        for name in [name for name in self.names if name in dataset.data_vars] or self.names:
+        held = [name for name in self.names if name in dataset.data_vars]
+        if not held and path != self._first_path and (others := _other_variables(dataset)):
+            array, axes = take_variable(dataset, others[0], path, self._conventions, areas=False)
+            times = times_by_file([Part(array, axes, [path])])[path]
+            self._of_others[path] = others, {time[:10] for time in times}
+            return
+        for name in held or self.names:
             wants_areas = areas and name not in self.parts
             array, axes = take_variable(dataset, name, path, self._conventions, wants_areas)
             member = member_label(dataset)
@@ -212,4 +283,6 @@ class _Reader:
         form = self._forms[path] = self._forms.get(path) or form_of(path)
         if form in (*PACKED_FORMS, *TABLE_FORMS):
             raise InputError(f"{path} is named as NetCDF, and is {form}. Unpack it, or rename it.")
+        if form == BACKEND:
+            return with_places_as_coordinates(open_by_backend(path, self._options))
         return open_npy(path) if form == "npy" else open_grid(path, form, self._options.group)

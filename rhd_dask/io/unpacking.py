@@ -10,6 +10,7 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import IO, Any, NamedTuple
 
 from dask.utils import format_bytes
@@ -18,8 +19,9 @@ from rhd_dask.curves.notes import listed, note
 from rhd_dask.engine.scratch import Scratch
 from rhd_dask.errors import InputError, without_secrets
 from rhd_dask.files.faults import reading, writing
-from rhd_dask.files.locations import filesystem
+from rhd_dask.files.locations import filesystem, is_remote
 from rhd_dask.io.discovery import (
+    BACKEND,
     PACKED_FORMS,
     TABLE_SUFFIXES,
     ZARR_METADATA,
@@ -34,6 +36,7 @@ ANY_RATIO_BYTES, MAX_RATIO = 2**30, 200
 MAX_MEMBERS = 100_000
 
 _DECOMPRESSORS: dict[str, Any] = {"gzip": gzip.open, "bz2": bz2.open, "xz": lzma.open}
+_DECOMPRESSORS[BACKEND] = nullcontext  # ecCodes reads local files only, so a remote one is copied
 _DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError)
 
 
@@ -74,7 +77,7 @@ class Unpacker:
     def _files_at(self, location: str) -> list[InputFile]:
         archive, member = zip_member(location)
         form = form_of(archive)
-        if form not in PACKED_FORMS:
+        if form not in PACKED_FORMS and not (form == BACKEND and is_remote(archive)):
             return [InputFile(archive, archive, location, form)]
         system, path = filesystem(archive)
         with reading(archive, _DAMAGE, _unpack_error), system.open(path, "rb") as stream:

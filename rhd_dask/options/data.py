@@ -119,6 +119,14 @@ class InputOptions(Options):
         "UNITS[,CALENDAR]",
         "Date the times by these units, and not the file's: 'months since 1990-01-01'.",
     )
+    valid_range: Literal["auto", "stored", "unpacked", "ignore"] = option(
+        "auto",
+        None,
+        "Whether a variable's valid range is in stored numbers, or unpacked, or wrong.",
+    )
+    engine: Name | None = option(
+        None, "NAME", "Open the input through this xarray backend, such as rasterio."
+    )
     member: str | None = option(None, "NAME", "The files in a zip, by name or pattern.")
     sheet: Name | None = option(None, "NAME", "The sheet of a workbook.")
     rows: Annotated[Period, BeforeValidator(_reject_slice), AfterValidator(_row_numbers)] | None = (
@@ -192,6 +200,12 @@ class InputOptions(Options):
     def takes_own_times(self) -> bool:
         """Whether a step will put the curves on common points, so that the input needs none."""
         return bool(self._steps and (self._steps.align or self._steps.resample))
+
+    @property
+    def needs_positions(self) -> bool:
+        """Whether a step will look for latitudes and longitudes."""
+        steps = self._steps
+        return bool(steps and (steps.box or steps.region or steps.regional_mean))
 
     @property
     def minus_paths(self) -> list[str]:

@@ -1,5 +1,6 @@
 """The steps that subtract a climatology or a trend from whole series."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -17,13 +18,13 @@ from rhd_dask.curves.calendars import (
     within,
 )
 from rhd_dask.curves.curves import Curves
-from rhd_dask.curves.notes import note
+from rhd_dask.curves.notes import note, warn_data
 from rhd_dask.engine.storing import Saved
 from rhd_dask.engine.tasks import persist_array
 from rhd_dask.errors import InputError
 from rhd_dask.prepare import series
-from rhd_dask.prepare.step import Step
-from rhd_dask.prepare.whole_series import along_time, times_of
+from rhd_dask.prepare.step import Step, fit_steps
+from rhd_dask.prepare.whole_series import along_time, time_dimension, times_of
 
 SEASON, TREND_TERM = "season", "trend_term"
 _SPAN = "span_days"  # the attribute of the seasons, where each spans several days
@@ -49,6 +50,8 @@ class Anomalies(Step):
 
     def fit(self, sample: Curves) -> tuple[Self, Curves]:
         require_dates(sample.axes, "anomalies")
+        if sample.base is not None:
+            return sample.base, sample.base.apply(replace(sample, base=None))
         time = times_of(sample)
         days = season_days(time)
         season = season_keys(time, days)
@@ -62,6 +65,7 @@ class Anomalies(Step):
                 "happened. It needs two whole years at least: pass a longer record or base period "
                 "(--base-period), or leave anomalies out."
             )
+        _warn_if_cut_short(self.base_period or ("", ""), time[base])
         if (n_lost := (counts[place] < _FEWEST_VALUES).sum()) > 0:
             note(f"times that are missing, as their climatology has one value: {n_lost:,}")
         attrs: dict[str, Any] = {"long_name": "100 * month + day"}
@@ -81,7 +85,8 @@ class Anomalies(Step):
         require_dates(curves.axes, "anomalies")
         time, climatology = times_of(curves), _at_cells(self.climatology, "climatology", curves)
         needed, place = np.unique(_places_in(climatology, time), return_inverse=True)
-        if len(needed) * climatology[..., 0].nbytes <= min(_HELD_BYTES, climatology.nbytes // 2):
+        n_bytes = len(needed) * climatology[..., 0].nbytes
+        if n_bytes <= min(_HELD_BYTES, climatology.nbytes // 2) and not curves.dry_run:
             climatology = climatology.isel({SEASON: needed})  # so that no pass reads it all again
             climatology = climatology.copy(deep=False, data=persist_array(climatology.data))
         else:
@@ -112,6 +117,38 @@ class Anomalies(Step):
 
     def load(self, result: xr.Dataset) -> Self:
         return replace(self, climatology=result.get("climatology"))
+
+
+@dataclass(frozen=True)
+class BaseBeyondRange(Step):
+    """Fit the climatology to the whole input, where the time range would cut its base period."""
+
+    time_range: tuple[str, ...]
+    base_period: tuple[str, ...]
+    steps: tuple[Step, ...]  # from the opened input to the anomalies of the base period
+
+    def fit(self, sample: Curves) -> tuple[Self, Curves]:
+        require_dates(sample.axes, "anomalies")
+        time = sample.data[time_dimension(sample)]
+        kept = within(time, self.time_range, "time_range")
+        if kept[within(time, self.base_period, "base_period")].all():
+            return self, sample
+        note("the climatology is that of the whole base period, which the time range does not hold")
+        return self, replace(sample, base=fit_steps(self.steps, sample)[0][-1])
+
+    def apply(self, curves: Curves) -> Curves:
+        return curves
+
+
+def _warn_if_cut_short(base_period: tuple[str, ...], times: xr.DataArray) -> None:
+    years = times.dt.year.values[[0, -1]]
+    first, last = (re.match(r"\d{1,4}", end) for end in base_period)
+    if (first and int(first[0]) < years[0]) or (last and int(last[0]) > years[1]):
+        warn_data(
+            f"The base period is {' to '.join(base_period)}, and the data has only {years[0]} to "
+            f"{years[1]} of it, so the climatology is of those years. Pass the other years too, or "
+            f"--base-period {years[0]},{years[1]}."
+        )
 
 
 def _window(

@@ -1,14 +1,15 @@
 """The steps that need latitude and longitude: a box of cells, and the mean over a region."""
 
+import operator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 
-from rhd_dask.curves.areas import cell_areas
-from rhd_dask.curves.axes import Axes, holds_dates
+from rhd_dask.curves.areas import areas_before_a_cut, cell_areas
+from rhd_dask.curves.axes import CELL_AREA, Axes, holds_dates
 from rhd_dask.curves.curves import Curves
 from rhd_dask.curves.notes import note, warn_data
 from rhd_dask.curves.weights import warn_unweighted_cells
@@ -16,7 +17,7 @@ from rhd_dask.engine.resources import Resources
 from rhd_dask.engine.slicing import select
 from rhd_dask.engine.storing import Saved
 from rhd_dask.engine.stripe import Stripe, Stripes
-from rhd_dask.engine.tasks import compute, literal
+from rhd_dask.engine.tasks import Lazy, compute, literal, reduce_tree, task
 from rhd_dask.engine.view import RowView, Storage
 from rhd_dask.errors import InputError
 from rhd_dask.fpca.fill_values import value_range, warn_of_fill_values
@@ -54,9 +55,19 @@ class Box(Step):
     """Keep the cells within some latitudes and longitudes."""
 
     edges: tuple[float, ...]  # south, north, west, east
+    keeps_areas: bool = True  # whether those of a curvilinear grid are taken before the cut
 
     def apply(self, curves: Curves) -> Curves:
-        return curves.with_data(_select_box(curves.data, curves.axes, self.edges))
+        data, axes = curves.data, curves.axes
+        if self.keeps_areas and (areas := areas_before_a_cut(data, axes)) is not None:
+            data, axes = data.assign_coords({CELL_AREA: areas}), replace(axes, cell_area=CELL_AREA)
+        return replace(curves.with_data(_select_box(data, axes, self.edges)), axes=axes)
+
+    def save(self) -> Saved:
+        return Saved({}, {"box_keeps_areas": int(self.keeps_areas)})
+
+    def load(self, result: xr.Dataset) -> Self:
+        return replace(self, keeps_areas=bool(result.attrs["box_keeps_areas"]))
 
 
 def _select_box(data: xr.DataArray, axes: Axes, box: tuple[float, ...]) -> xr.DataArray:
@@ -110,8 +121,8 @@ class RegionalMean(Step):
             warn_unweighted_cells(sample.data, sample.axes)
         if sample.dry_run:
             return self, maps.with_means(np.zeros(maps.series.shape))
-        means, covered, extremes = maps.means(self.least_share)
-        warn_of_fill_values(*value_range(extremes))
+        means, covered, survey = maps.means(self.least_share)
+        survey.warn()
         if not (covered < 1).any():
             return self, maps.with_means(means)
         note("cells come and go, so the regional mean is corrected for those that are missing")
@@ -212,17 +223,20 @@ class _Maps:
             data.data, n_row_axes, stripe_bytes, storage=Storage(storage.packings)
         ).stripes
 
-    def means(self, least_share: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each map's mean; the share of the region that it covers; its least and greatest value.
+    def means(self, least_share: float) -> tuple[np.ndarray, np.ndarray, "_Survey"]:
+        """Each map's mean; the share of the region that it covers; and what all the maps hold.
 
         The region is what the fullest map covers. Mean and share are NaN under ``least_share``.
         """
-        parts = compute(self._stripes.map(_totals, literal(self._weights)))
-        total, covered, *extremes = np.hstack(parts)
+        parts = self._stripes.map(_totals, literal(self._weights))
+        surveyed = reduce_tree(_Survey.joined, [task(operator.getitem, part, 1) for part in parts])
+        wanted: list[Lazy[Any]] = [surveyed, *(task(operator.getitem, part, 0) for part in parts)]
+        survey, *sums = compute(wanted)
+        total, covered = np.hstack(sums)
         total, covered = total.reshape(self.series.shape), covered.reshape(self.series.shape)
         most = covered.max(axis=-1, keepdims=True)
         covered = np.where((covered > 0) & (covered >= least_share * most), covered, np.nan)
-        return total / covered, covered / most, np.array(extremes)
+        return total / covered, covered / most, survey
 
     def cell_means(self) -> np.ndarray:
         """(series, cells, 12): the mean of each cell in each calendar month."""
@@ -247,16 +261,41 @@ class _Maps:
         return self.curves.with_data(self.series.copy(data=means).transpose(*order))
 
 
-def _totals(maps: Stripe, weights: np.ndarray) -> np.ndarray:
-    """(4, maps): the weighted sum, the weight that has values, the least value and the greatest.
+class _Survey(NamedTuple):
+    """What some maps hold, as far as their mean would hide it."""
+
+    extremes: tuple[float, float]
+    is_zero: np.ndarray  # for each cell: whether it is 0 in some map
+    is_other: np.ndarray  # whether it has another value in some map
+
+    @classmethod
+    def joined(cls, parts: list["_Survey"]) -> "_Survey":
+        extremes, *masks = zip(*parts, strict=True)
+        return cls(value_range(extremes), *map(np.logical_or.reduce, masks))
+
+    def warn(self) -> None:
+        """Rain and ice are 0 throughout in some cells too, but then at times in many others."""
+        warn_of_fill_values(*self.extremes)
+        always, at_times = (np.sum(self.is_zero & own) for own in (~self.is_other, self.is_other))
+        if always and self.is_other.any() and at_times <= always / 10:
+            warn_data(
+                f"{always:,} cells are 0 at every time, and are part of the regional mean, even "
+                "with drop_constant. If they are land, declare it: fill_values=[0] or "
+                "--fill-values=0."
+            )
+
+
+def _totals(maps: Stripe, weights: np.ndarray) -> tuple[np.ndarray, _Survey]:
+    """(2, maps): the weighted sum, and the weight that has values.
 
     Each map is summed whole and alone, so that it gives the same bits when it is scored later.
     """
-    out = []
-    for row in maps.rows(maps.start, maps.stop):
+    out, values = [], maps.rows(maps.start, maps.stop)
+    for row in values:
         valid = np.isfinite(row)
-        out.append([(row[valid] * weights[valid]).sum(), weights[valid].sum(), *value_range(row)])
-    return np.transpose(out)
+        out.append([(row[valid] * weights[valid]).sum(), weights[valid].sum()])
+    is_zero, is_other = (values == 0).any(axis=0), (np.abs(values) > 0).any(axis=0)
+    return np.transpose(out), _Survey(value_range(values), is_zero, is_other)
 
 
 def _monthly_means(cells: Stripe, runs: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import xarray as xr
 from rhd_dask.curves.curves import Curves, Workload
 from rhd_dask.errors import InputError
 from rhd_dask.options import PreparationOptions
-from rhd_dask.prepare.anomalies import Anomalies, Detrend
+from rhd_dask.prepare.anomalies import Anomalies, BaseBeyondRange, Detrend
 from rhd_dask.prepare.arranging import Arrange, RestoreOrder
 from rhd_dask.prepare.common_points import CommonPoints
 from rhd_dask.prepare.differences.step import Subtract
@@ -83,6 +83,8 @@ def shaping_steps(options: PreparationOptions) -> list[Step]:
         is_needed = bool(options.time_range or options.regional_mean)
         steps.append(TimeRange(options.time_range, is_needed, is_recorded))
     steps.append(Subtract(tuple(steps)))
+    if options.time_range and options.base_period:
+        steps.insert(0, BaseBeyondRange(options.time_range, options.base_period, _to_base(options)))
     if options.regional_mean:
         steps.append(RegionalMean())
     if is_recorded:
@@ -108,6 +110,14 @@ def shaping_steps(options: PreparationOptions) -> list[Step]:
     if options.drop_constant:
         steps.append(DropConstant())
     return steps + first_log + ([] if options.gaps == "estimate" else _transforms(options))
+
+
+def _to_base(options: PreparationOptions) -> tuple[Step, ...]:
+    """The steps up to the anomalies, for the base period. Its gaps are left as they are."""
+    changes = {"time_range": options.base_period, "base_period": None, "gaps": "omit"}
+    steps = shaping_steps(options.model_copy(update=changes))
+    last = next(k for k, step in enumerate(steps) if isinstance(step, Anomalies))
+    return (*steps[:last], Anomalies(options.base_period, options.climatology_window))
 
 
 def gap_steps(

@@ -47,7 +47,7 @@ def is_read_literally(result: xr.Dataset) -> bool:
 
 def upgraded(result: xr.Dataset) -> xr.Dataset:
     """A view of a result in the current format, to load its model from. It is never stored."""
-    attrs = {"score_fills_maps": True, **result.attrs}
+    attrs = {"score_fills_maps": True, "box_keeps_areas": False, **result.attrs}
     if attrs["format_version"] == 1:
         attrs |= _since_format_1(attrs)
     if attrs["format_version"] == 2:

@@ -42,6 +42,9 @@ _POINTERS = (
 )
 
 
+_OF_HDF5 = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4Dimid", "_NCProperties")
+
+
 def open_store(location: str) -> xr.Dataset:
     """Open the result at an absolute location, having checked its version and that it is whole."""
     name = without_secrets(location)
@@ -265,8 +268,17 @@ def plain_coordinate(coordinate: xr.Variable) -> xr.Variable:
 
 def plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     """The attributes that are plain text or numbers, and refer to no other variable."""
-    return {
-        key: value
-        for key, value in attrs.items()
-        if key not in _POINTERS and isinstance(value, str | int | float | np.number)
-    }
+    plain = {key: _plain_value(value) for key, value in attrs.items() if isinstance(key, str)}
+    kept = (key for key in plain if key not in (*_POINTERS, *_OF_HDF5) and plain[key] is not None)
+    return {key: plain[key] for key in kept}
+
+
+def _plain_value(value: Any) -> Any:
+    """In a type that both Zarr and NetCDF can store; None if there is none."""
+    if isinstance(value, bool | np.bool_):
+        return int(value)
+    if isinstance(value, str) or (isinstance(value, int) and abs(value) >= 2**63):
+        return str(value).encode(errors="replace").decode().replace("\0", "")
+    if isinstance(value, np.float16 | np.longdouble):
+        return float(value)
+    return value if isinstance(value, int | float | np.integer | np.floating) else None

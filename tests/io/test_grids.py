@@ -119,7 +119,9 @@ def test_files_in_any_order_with_jitter_and_their_own_packing(tmp_path):
         (lambda day, path: day.assign_attrs(units="degC").to_netcdf(path), "97.nc: the units"),
         (lambda day, path: day.rename("tos").to_netcdf(path), "97.nc has no variable 'sst'"),
         (
-            lambda day, path: day.convert_calendar("noleap").to_netcdf(path),
+            lambda day, path: day.assign_coords(
+                time=xr.date_range("2000-02-15", periods=1, calendar="noleap")
+            ).to_netcdf(path),
             "97.nc gives time as dates of the noleap",
         ),
     ],

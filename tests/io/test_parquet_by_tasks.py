@@ -14,7 +14,7 @@ from web_server import serving
 from rhd_dask import analyze
 from rhd_dask.curves.calendars import REPEATED_HOUR
 from rhd_dask.engine import resources
-from rhd_dask.errors import InputError, InputLost
+from rhd_dask.errors import DataWarning, InputError, InputLost
 from rhd_dask.io.opening import open_curves
 from rhd_dask.io.tables import frames, parquet, scatter, spool
 from rhd_dask.ops.clusters.cluster import Cluster, connect
@@ -67,7 +67,7 @@ def outcome(path, options):
             found = open_curves(path, InputOptions(**options))
         except InputError as error:
             return None, (type(error), str(error))
-    said = found.provenance.notes, [str(w.message) for w in caught]
+    said = found.provenance.notes, [str(w.message) for w in caught if w.category is DataWarning]
     return found.data, (*said, found.provenance.times_by_file())
 
 
@@ -168,8 +168,17 @@ def test_the_hour_that_a_clock_shows_twice_is_averaged(tmp_path, zone):
     data, (notes, *_) = read_every_way(write(frame, tmp_path / "in"))
     assert REPEATED_HOUR in notes
     np.testing.assert_array_equal(data[:, 2], (VALUES[:, 2] + VALUES[:, 3]) / 2)
-    thrice = pd.concat([frame, frame[30:31]], ignore_index=True)
+    thrice = pd.concat([frame, frame[30:31].assign(kwh=9.0)], ignore_index=True)
     assert "row 289" in read_every_way(write(thrice, tmp_path / "in"))[1][1]
+
+
+def test_exact_copies_of_rows_are_read_once(tmp_path):
+    frame = LONG.iloc[[*range(100), 99, 7, *range(100, 288), 7]].reset_index(drop=True)
+    np.testing.assert_array_equal(read_every_way(write(frame, tmp_path / "in"))[0], VALUES)
+
+
+def with_rows(frame, rows):
+    return frame.iloc[rows].assign(kwh=np.arange(len(rows)) / 4)
 
 
 def changed(column, cells):
@@ -181,8 +190,8 @@ def changed(column, cells):
 @pytest.mark.parametrize(
     ("frame", "message"),
     [
-        (LONG.iloc[[*range(288), 280, 3]], "row 289, .*repeat row 281. Remove"),
-        (SHUFFLED.iloc[[*range(100), 99, 7, *range(100, 259)]], "row 101, .*repeat row 100"),
+        (with_rows(LONG, [*range(288), 280, 3]), "row 289, .*repeat row 281. Remove"),
+        (with_rows(SHUFFLED, [*range(100), 99, 7, *range(100, 259)]), "row 101, .*repeat row 100"),
         (changed("kwh", {150: "low", 280: "high"}), "row 151, column 'kwh': 'low' is no number"),
         (changed("time", {200: "noon", 270: "noon"}), "row 201, column 'time': 'noon'"),
         (changed("meter", {130: None, 250: ""}), "row 131, column 'meter': the cell is empty"),

@@ -98,7 +98,7 @@ def test_what_unpacks_to_a_huge_size_is_refused(read, tmp_path, monkeypatch):
         (gzip.compress(bytes(range(256)) * 9)[:-20], "cannot be unpacked.*truncated"),
         (b"PK\3\4" + bytes(50), "cannot be unpacked.*truncated"),
         (gzip.compress(gzip.compress(b"id,1,2\n")), "inside an archive"),
-        (b"GRIB\0\0\0\2", "GRIB.*cdo -f nc4"),
+        (b"GRIB\0\0\0\2", "backend cfgrib"),
         (b"\x0e\3\x13\1", "HDF4.*h4tonccf"),
         (b"\xd0\xcf\x11\xe0", r"Save it as \.xlsx"),
         (b"x" * 257 + b"ustar\0", "tar -xf"),

@@ -23,7 +23,7 @@ from rhd_dask.files.faults import reading
 from rhd_dask.io.dating import centre_on_bounds, decoded_times
 from rhd_dask.io.discovery import NETCDF_FORMS, form_of
 from rhd_dask.io.grids import stored
-from rhd_dask.io.grids.combining import Part, with_time_dimension
+from rhd_dask.io.grids.combining import Part, valid_time_beside, with_time_dimension
 from rhd_dask.io.grids.decoding import ATTRIBUTES, VALIDITY, Decoding, with_decoded_values
 from rhd_dask.io.grids.netcdf import RawVariable, raw_variables
 from rhd_dask.io.grids.opening import stored_chunks
@@ -47,7 +47,9 @@ class Entry:
     times: dict[str, np.ndarray] = field(default_factory=dict)  # coordinates along time, decoded
 
 
-def catalogue(locations: Sequence[str], names: Sequence[str], time: str) -> list[list[Entry]]:
+def catalogue(
+    locations: Sequence[str], names: Sequence[str], time: str, valid_range: str
+) -> list[list[Entry]]:
     """Scan the files on the workers, and group them by signature.
 
     ``names`` are the variables wanted. ``time`` is the dimension, or scalar coordinate, along which
@@ -56,19 +58,22 @@ def catalogue(locations: Sequence[str], names: Sequence[str], time: str) -> list
     step = min(max(len(locations) // 16, 16), _FILES_PER_TASK)
     batches = [tuple(locations[k : k + step]) for k in range(0, len(locations), step)]
     groups: dict[str, list[Entry]] = {}
-    for entry in itertools.chain(*compute([task(_scan, b, tuple(names), time) for b in batches])):
+    scans = [task(_scan, batch, tuple(names), time, valid_range) for batch in batches]
+    for entry in itertools.chain(*compute(scans)):
         groups.setdefault(entry.signature or entry.location, []).append(entry)
     return list(groups.values())
 
 
-def _scan(locations: Sequence[str], names: Sequence[str], time: str) -> list[Entry]:
+def _scan(
+    locations: Sequence[str], names: Sequence[str], time: str, valid_range: str
+) -> list[Entry]:
     """Read the entries of some files. This is one task."""
     entries: list[Entry] = []
     undecoded: dict[tuple[str, Decoding, str, str], list[int]] = {}
     for location in locations:
         try:
             with reading(location):
-                entry, rules = _read_entry(location, names, time)
+                entry, rules = _read_entry(location, names, time, valid_range)
         except Exception as error:  # each library has its own errors for a damaged file
             if isinstance(error, AccessFault) and not os.path.islink(location):
                 raise
@@ -106,7 +111,7 @@ def _decode_times(raw: np.ndarray, decoding: Decoding, units: str, calendar: str
 
 
 def _read_entry(
-    location: str, names: Sequence[str], time: str
+    location: str, names: Sequence[str], time: str, valid_range: str
 ) -> tuple[Entry, dict[str, tuple[Decoding, str, str]]]:
     """A file's entry, with undecoded times; and each time's decoding, units and calendar."""
     form = form_of(location)
@@ -116,10 +121,13 @@ def _read_entry(
     signature = hashlib.sha256(form.encode())
     with raw_variables(location, form) as found:
         labels = {n for v in found.values() for n in str(v.attrs.get("coordinates", "")).split()}
+        scalars = {name: raw.attrs for name, raw in found.items() if not raw.dims}
+        if time in scalars and (valid := valid_time_beside(time, scalars)):
+            found[time] = replace(found.pop(valid), name=time)
         for name, raw in found.items():
             signature.update(repr(_description(raw, time)).encode())
             if name in names:
-                decoding = Decoding.of_values(raw.attrs, raw.dtype, True)
+                decoding = Decoding.of_values(raw.attrs, raw.dtype, True, valid_range)
                 variables[name] = NetcdfFile(location, form, raw.shape, decoding)
             elif raw.dims == (time,) or (name == time and not raw.dims):
                 if (name == time or name in labels) and raw.dtype.kind in "fiu":
@@ -129,12 +137,18 @@ def _read_entry(
                     units = str(raw.attrs.get("units", ""))
                     calendar = str(raw.attrs.get("calendar", "standard"))
                     rules[name] = Decoding.of(raw.attrs), units, calendar
-            elif (time not in raw.dims and raw.dims[:1] == (name,)) or is_position(raw):
+            elif (time not in raw.dims and _names_points(raw, labels)) or is_position(raw):
                 # WRF repeats its positions at every time.
                 values = np.unique(raw.values, axis=0) if raw.dims[:1] == (time,) else raw.values
                 text = repr((Decoding.of(raw.attrs), values.tolist() if raw.dtype.hasobject else 0))
                 signature.update(text.encode() + (b"" if raw.dtype.hasobject else values.tobytes()))
     return Entry(location, signature.hexdigest(), variables, times), rules
+
+
+def _names_points(raw: RawVariable, labels: set[str]) -> bool:
+    """Whether a variable labels a dimension, so that files in which it differs need aligning."""
+    is_label = raw.name in labels or "cf_role" in raw.attrs
+    return raw.dims[:1] == (raw.name,) or (is_label and len(raw.dims) == 1 + (raw.dtype == "S1"))
 
 
 def _description(raw: RawVariable, time: str) -> tuple[Any, ...]:
@@ -146,7 +160,7 @@ def _description(raw: RawVariable, time: str) -> tuple[Any, ...]:
     return raw.name, raw.dims, sizes, raw.dtype.str, " since " in units or units, texts, decoded_as
 
 
-def joined(first: Part, entries: Sequence[Entry], time: str) -> Part | None:
+def joined(first: Part, entries: Sequence[Entry], time: str, valid_range: str) -> Part | None:
     """The variable in all the files of one signature, given its part in the first of them.
 
     None where the catalogue lacks something that varies with time, such as moving positions.
@@ -180,7 +194,7 @@ def joined(first: Part, entries: Sequence[Entry], time: str) -> Part | None:
         parts.append(NetcdfArray(shape, dtype, name, files, axis).to_dask(stored_chunks(array)))
     whole = xr.DataArray(da.concatenate(parts, axis), coords, array.dims, name, array.attrs)
     places = np.split(np.arange(sum(lengths)), np.cumsum(lengths)[:-1])
-    whole = with_decoded_values(whole, whole.data)
+    whole.attrs = with_decoded_values(array, np.broadcast_to(0, array.shape), valid_range).attrs
     return Part(whole, first.axes, [entry.location for entry in entries], places)
 
 

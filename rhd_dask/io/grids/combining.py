@@ -1,7 +1,9 @@
 """Many files as one array, and several variables as one multivariate curve."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
 from typing import Any
 
 import dask.array as da
@@ -10,13 +12,16 @@ import pandas as pd
 import xarray as xr
 
 from rhd_dask.curves.alignment import align_points, require_same_units
-from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.axes import Axes, holds_dates
 from rhd_dask.curves.curves import VARIABLE, VARIABLE_UNITS
 from rhd_dask.curves.labels import label_kind, label_texts
+from rhd_dask.curves.notes import note
 from rhd_dask.errors import InputError
 from rhd_dask.io.dating import UNDECODED_UNITS
 from rhd_dask.io.grids.overlaps import OverlapRule
 from rhd_dask.io.group_labels import scalar_labels
+
+_GREGORIAN = ("standard", "proleptic_gregorian")
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +79,7 @@ def combine(parts: Sequence[Part], overlaps: OverlapRule) -> xr.DataArray:
     if dim not in first.indexes:
         return _concatenate(arrays, dim)
 
+    arrays = _in_one_calendar(arrays, dim)
     calendars = [_calendar(array, dim) for array in arrays]
     for part, calendar in zip(parts, calendars, strict=True):
         if calendar != calendars[0]:
@@ -97,12 +103,67 @@ def combine(parts: Sequence[Part], overlaps: OverlapRule) -> xr.DataArray:
 
 def with_time_dimension(part: Part) -> Part:
     """Make a scalar time a dimension: a file of one time step may give it so."""
-    if part.axes.time is None:
-        for name, coordinate in part.array.coords.items():
-            if not coordinate.ndim and "time" in (name, coordinate.attrs.get("standard_name")):
-                array = part.array.expand_dims(name)
-                return replace(part, array=array, axes=Axes.of(array))
+    array = part.array
+    scalars = {str(name): c.attrs for name, c in array.coords.items() if not c.ndim}
+    for name, attrs in scalars.items() if part.axes.time is None else ():
+        if "time" in (name, attrs.get("standard_name")):
+            if valid := valid_time_beside(name, scalars):
+                steps = [k for k in scalars if scalars[k].get("standard_name") == "forecast_period"]
+                array = array.assign_coords({name: array[valid].variable}).drop_vars(
+                    [valid, *steps]
+                )
+            array = array.expand_dims(name)
+            return replace(part, array=array, axes=Axes.of(array))
     return part
+
+
+def valid_time_beside(name: str, scalars: Mapping[str, Mapping[Any, Any]]) -> str | None:
+    """If a time is a forecast's start, the scalar that says which time the forecast is for."""
+    if scalars[name].get("standard_name") != "forecast_reference_time":
+        return None
+    return next((k for k, attrs in scalars.items() if attrs.get("standard_name") == "time"), None)
+
+
+def _in_one_calendar(arrays: list[xr.DataArray], dim: str) -> list[xr.DataArray]:
+    """Give the arrays dates of one type, where that leaves no doubt; else leave them.
+
+    The Gregorian calendar has several names, and NumPy's dates end in 2262. Any other calendars
+    agree on nothing finer than months.
+    """
+    times = [array[dim] for array in arrays]
+    if len({(label_kind(t), t.dtype.kind) for t in times}) < 2 or not all(map(holds_dates, times)):
+        return arrays
+    calendars = [time.values[0].calendar for time in times if time.dtype == object]
+    target = next((name for name in calendars if name in _GREGORIAN), None)
+    fields = [[date.timetuple()[:6] for date in time.to_index()] for time in times]
+    every = [*itertools.chain(*fields)]
+    if not ({*calendars} <= {*_GREGORIAN} and min(every) >= (1582, 10, 15)):
+        if len({date[:2] for date in every}) < len({*every}):
+            return arrays
+        note("the files differ in calendar, and were joined by their months")
+    is_numpy = target is None and len(calendars) < len(times)
+    make = (
+        datetime
+        if is_numpy
+        else type(
+            xr.date_range("2000", periods=1, calendar=target or calendars[0], use_cftime=True)[0]
+        )
+    )
+    try:
+        dates = [
+            np.array([make(*date) for date in own], "M8[ns]" if is_numpy else object)
+            for own in fields
+        ]
+    except ValueError:  # such as 30 February
+        return arrays
+    if is_numpy and not 1678 <= min(every)[0] <= max(every)[0] < 2262:
+        return arrays
+    return [
+        array.drop_vars(
+            [k for k, c in array.coords.items() if c.dims == (dim,) and holds_dates(c)]
+        ).assign_coords({dim: (dim, own, time.attrs)})
+        for array, time, own in zip(arrays, times, dates, strict=True)
+    ]
 
 
 def _joining_dimension(parts: Sequence[Part]) -> str:
@@ -117,7 +178,8 @@ def _joining_dimension(parts: Sequence[Part]) -> str:
     if time is None or parts[0].axes.time_coordinate is None:
         raise InputError(
             f"{parts[0].sources[0]} has no time coordinate, so the order of the files is unknown. "
-            "Join them with xarray, and pass the result."
+            "Take them in the order of their names with --overlap stack --along file; or join them "
+            "with xarray, and pass the result."
         )
     return time
 
@@ -135,11 +197,13 @@ def _concatenate(arrays: list[xr.DataArray], dim: str) -> xr.DataArray:
         return first
     coords = {}
     for name, coordinate in first.coords.items():
-        if dim not in coordinate.dims:
+        parts = [a[name].variable.to_base_variable() for a in arrays if name in a.coords]
+        along = next((part for part in parts if dim in part.dims), None)
+        if along is None:
             coords[name] = coordinate.variable
-        elif all(name in array.coords for array in arrays):
-            parts = [array[name].variable.to_base_variable() for array in arrays]
-            coords[name] = xr.Variable.concat(parts, dim)
+        elif len(parts) == len(arrays):  # a file of one step may give it as a scalar
+            sizes = ({**along.sizes, dim: array.sizes[dim]} for array in arrays)
+            coords[name] = xr.Variable.concat([*map(xr.Variable.set_dims, parts, sizes)], dim)
     coords |= scalar_labels(arrays, dim)
     join = da.concatenate if any(array.chunks for array in arrays) else np.concatenate
     values = join([array.data for array in arrays], first.dims.index(dim))

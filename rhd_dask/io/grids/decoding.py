@@ -1,12 +1,12 @@
 """Decoding a variable's stored numbers by CF: fill values, valid range, scale and offset."""
 
 import functools
+import itertools
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 from netCDF4 import default_fillvals
@@ -18,7 +18,8 @@ from rhd_dask.io.grids.xarray_internals import mask_and_scale
 
 ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 VALIDITY = ("valid_range", "valid_min", "valid_max")
-_DEFAULT_FILL = "default_fill"  # our key for NetCDF's value of unwritten cells; not in CF
+# Our own keys: NetCDF's value of unwritten cells, and a valid range in unpacked units.
+_DEFAULT_FILL, _UNPACKED = "default_fill", ("unpacked_min", "unpacked_max")
 _TABLE_SIZE = 2**16
 
 
@@ -35,14 +36,37 @@ class Decoding:
         return cls(tuple((key, a.dtype.str, a.tobytes()) for key, a in arrays.items()))
 
     @classmethod
-    def of_values(cls, attrs: Mapping[Any, Any], stored: np.dtype, is_netcdf: bool) -> "Decoding":
-        """The decoding of data, which unlike a coordinate has a valid range and a default fill."""
-        limits = [key for key in VALIDITY if np.asarray(attrs.get(key)).dtype.kind in "fiu"]
+    def of_values(
+        cls, attrs: Mapping[Any, Any], stored: np.dtype, is_netcdf: bool, valid_range: str = "auto"
+    ) -> "Decoding":
+        """The decoding of data, which unlike a coordinate has a valid range and a default fill.
+
+        Whatever types the file gave them, fill values and limits get that of the stored numbers.
+        """
+        stored = stored.newbyteorder("=")
+        meant = _meant_type(attrs, stored)
+        own = {key: _numbers(attrs[key]) for key in ("scale_factor", "add_offset") if key in attrs}
+        if stored.kind not in "fiu":
+            return cls.of(own)
+        if meant != stored:
+            own["_Unsigned"] = np.array("true" if meant.kind == "u" else "false")
+        declared = [*_numbers(attrs.get("_FillValue")), *_numbers(attrs.get("missing_value"))]
+        if declared:
+            fills = [_as_stored(value, stored, meant) for value in declared]
+            own["missing_value"] = np.array([fill for fill in fills if fill is not None], meant)
         # NetCDF gives bytes no default fill, as all their few values may be needed.
         fill = default_fillvals.get(stored.str[1:]) if is_netcdf and stored.itemsize > 1 else None
-        if fill is not None and attrs.get("_FillValue") is None and "_Unsigned" not in attrs:
-            attrs = {**attrs, _DEFAULT_FILL: np.array(fill, stored.str[1:])}
-        return cls.of(attrs, (*ATTRIBUTES, *limits, _DEFAULT_FILL))
+        if fill is not None and attrs.get("_FillValue") is None and meant == stored:
+            own[_DEFAULT_FILL] = np.array(fill, stored)
+        units = _units_of_range(attrs, meant) if valid_range == "auto" else valid_range
+        for key, unpacked, limit in zip(VALIDITY[1:], _UNPACKED, _limits(attrs), strict=True):
+            if limit is None or units == "ignore":
+                continue
+            if units != "stored":
+                own[unpacked] = np.array(limit, float)
+            elif (code := _as_stored(limit, stored, meant)) is not None:
+                own[key] = np.array(code)
+        return cls.of(own, (*own,))
 
     def dtype(self, stored: np.dtype) -> np.dtype:
         """The type of the decoded values."""
@@ -60,7 +84,7 @@ class Decoding:
         if not self.encoded:
             return raw
         if not (_is_16_bit(raw.dtype) and raw.size > 2 * _TABLE_SIZE):
-            return _mask_invalid(_apply_cf(raw, self.attrs), _validity_limits(self, raw.dtype))
+            return _decoded(self, raw)
         return look_up(_lookup_table(self, raw.dtype), raw.view(np.uint16))
 
     def packing(self, stored: np.dtype) -> Packing | None:
@@ -72,9 +96,8 @@ class Decoding:
             attrs.get("_Unsigned", ""), stored.kind == "u"
         )
         lowest = 0 if unsigned and stored.itemsize == 2 else -(2**15)
-        fill = np.ravel(
-            attrs.get("_FillValue", attrs.get("missing_value", attrs.get(_DEFAULT_FILL, lowest)))
-        )[0]
+        fills = (attrs.get(key, ()) for key in ("_FillValue", "missing_value", _DEFAULT_FILL))
+        fill = [*itertools.chain(*map(np.ravel, fills)), lowest][0]
         scale, offset = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
         if not all(
             isinstance(x, int | np.number) and np.isfinite(x) for x in (fill, scale, offset)
@@ -90,45 +113,120 @@ def packings_of(array: xr.DataArray) -> list[Packing]:
     return [packing] if packing else []
 
 
-def with_decoded_values(array: xr.DataArray, values: Any) -> xr.DataArray:
+def with_decoded_values(array: xr.DataArray, values: Any, valid_range: str) -> xr.DataArray:
     """Replace an array's values with masked ones, and drop its valid-range attributes."""
+    attrs, stored = {**array.attrs, **array.encoding}, array.encoding.get("dtype", array.dtype)
     for key in {*VALIDITY} & {*array.attrs}:
-        note(f"values beyond {key} ({array.attrs[key]}) are missing")
+        verb = "are used" if valid_range == "ignore" else "are missing"
+        note(f"values beyond {key} ({array.attrs[key]}) {verb}")
+        meant = _meant_type(attrs, np.dtype(stored))
+        if valid_range == "auto" and _units_of_range(attrs, meant) == "doubtful":
+            warn_data(
+                f"The {key} of {array.name} ({array.attrs[key]}) could be in stored numbers or in "
+                "unpacked ones, and was taken as unpacked. Say which: --valid-range stored, "
+                "unpacked or ignore."
+            )
     array = array.copy(deep=False, data=values)
     array.attrs = {key: value for key, value in array.attrs.items() if key not in VALIDITY}
     return array
 
 
-def without_invalid(array: xr.DataArray) -> xr.DataArray:
+def without_invalid(array: xr.DataArray, valid_range: str) -> xr.DataArray:
     """Apply the valid range and the default fill to an array that xarray has decoded.
 
-    The range is applied only if the array still has its encoding. Arithmetic drops the encoding but
-    keeps the attributes, so a range without an encoding may be out of date.
+    Arithmetic drops the encoding and keeps the attributes, and joining files keeps the first one's
+    encoding. So the range is applied only to values that the encoding could have given.
     """
     encoding, values = array.encoding, array.data
     stored = np.dtype(encoding.get("dtype", array.dtype)).newbyteorder("=")
     is_netcdf = "source" in encoding and "compressors" not in encoding
-    validity = _validity_limits(
-        Decoding.of_values({**array.attrs, **encoding}, stored, is_netcdf), stored
-    )
-    if validity == (None, None, None):
+    decoding = Decoding.of_values({**array.attrs, **encoding}, stored, is_netcdf, valid_range)
+    if not {*decoding.attrs} & {*VALIDITY, *_UNPACKED, _DEFAULT_FILL}:
         return array
-    if "source" in encoding or "dtype" in encoding:
-        if isinstance(values, da.Array):
-            values = values.map_blocks(
-                _mask_invalid, validity, meta=_mask_invalid(meta_of(values), validity)
-            )
-        return with_decoded_values(
-            array, values if array.chunks else _mask_invalid(values, validity)
-        )
-    if array.chunks:
+    has_range = bool({*decoding.attrs} & {*VALIDITY, *_UNPACKED})
+    is_as_stored = "source" in encoding or "dtype" in encoding
+    if array.chunks and not is_as_stored:
         note("the valid range in the attributes was not applied, as the data is not as stored")
-    elif (np.isnan(_mask_invalid(values, validity)) & ~np.isnan(values)).any():
-        warn_data(
-            "Some values lie beyond the valid_range, valid_min or valid_max in the attributes, and "
-            "were used, as the data is not as a file stored it. Mask them, or drop the attribute."
-        )
-    return array
+        return array
+    if array.chunks:
+        if has_range and "scale_factor" in encoding:
+            note("the valid range was applied only to values that the encoding's packing can give")
+        meta = _masked_again(meta_of(values), decoding, stored)
+        masked = values.map_blocks(_masked_again, decoding, stored, meta=meta)
+        return with_decoded_values(array, masked, valid_range)
+    masked = _masked_again(values, decoding, stored)
+    if has_range:
+        known, (codes, is_coded) = ~np.isnan(values), _encoded(values, decoding, stored)
+        n_beyond = np.count_nonzero(known & _is_invalid(codes, values, decoding.attrs))
+        if n_beyond and not (is_as_stored and is_coded[known].all() and 2 * n_beyond < known.sum()):
+            warn_data(
+                "Some values lie beyond the valid_range, valid_min or valid_max in the attributes, "
+                "and were used, as the data is not as a file stored it. Mask them, or pass "
+                'valid_range="ignore".'
+            )
+            return array
+    return with_decoded_values(array, masked, valid_range) if is_as_stored else array
+
+
+def _numbers(value: Any) -> np.ndarray:
+    """An attribute as numbers; none unless it holds some, perhaps as text."""
+    array = np.ravel([] if value is None else value)
+    if array.dtype.kind in "fiu":
+        return array
+    try:
+        return np.array(" ".join(array.astype(str)).replace(",", " ").split(), float)
+    except ValueError:
+        return np.empty(0)
+
+
+def _limits(attrs: Mapping[Any, Any]) -> list[Any]:
+    """The least and the greatest valid number as the file gives them, each None if it does not."""
+    if len(both := _numbers(attrs.get("valid_range"))) == 2:
+        return [*both]
+    return [next(iter(_numbers(attrs.get(key))), None) for key in VALIDITY[1:]]
+
+
+def _meant_type(attrs: Mapping[Any, Any], stored: np.dtype) -> np.dtype:
+    """The stored type, with the sign that the file means. Classic NetCDF has signed ones only."""
+    if stored.kind not in "iu":
+        return stored
+    kind = {"true": "u", "false": "i"}.get(str(attrs.get("_Unsigned")).lower())
+    low, high = _limits(attrs)
+    is_byte_range = stored.itemsize == 1 and high is not None and high.dtype.kind in "iu"
+    if kind is None and is_byte_range and 127 < high < 256 and (low is None or low >= 0):
+        kind = "u"  # the NetCDF guide's older convention
+    return np.dtype(f"{kind or stored.kind}{stored.itemsize}")
+
+
+def _as_stored(value: Any, stored: np.dtype, meant: np.dtype) -> Any:
+    """A number in the type that is ``meant``; None if that cannot hold it."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        if meant.kind == "f":
+            return value.astype(meant)
+        for dtype in (meant, stored):
+            if value.astype(dtype) == value:
+                return value.astype(dtype).view(meant)
+    return None
+
+
+def _units_of_range(attrs: Mapping[Any, Any], meant: np.dtype) -> str:
+    """Whether the valid range is in "stored" numbers, as CF says, or "unpacked", or "doubtful".
+
+    Some producers give that of packed integers as floats, in unpacked units. Whole numbers are
+    stored ones if the packing comes nowhere near them, and not if they span less than a byte's.
+    """
+    limits = [limit for limit in _limits(attrs) if limit is not None]
+    if meant.kind == "f" or all(limit.dtype.kind != "f" for limit in limits):
+        return "stored"
+    if any(_as_stored(limit, meant, meant) is None for limit in limits):
+        return "unpacked"
+    scale = next(iter(_numbers(attrs.get("scale_factor"))), 1)
+    offset = next(iter(_numbers(attrs.get("add_offset"))), 0)
+    reach = abs(float(scale)) * np.iinfo(meant).max
+    is_plain = (scale, offset) == (1, 0)
+    if is_plain or any(abs(x - offset) > 2 * reach for x in limits):
+        return "stored"
+    return "unpacked" if meant.itemsize > 1 and max(map(abs, limits)) < 128 else "doubtful"
 
 
 def _is_16_bit(dtype: np.dtype) -> bool:
@@ -137,56 +235,65 @@ def _is_16_bit(dtype: np.dtype) -> bool:
 
 @functools.lru_cache(16)
 def _lookup_table(decoding: Decoding, dtype: np.dtype) -> np.ndarray:
-    codes = np.arange(_TABLE_SIZE, dtype=np.uint16).view(dtype)
-    return _mask_invalid(_apply_cf(codes, decoding.attrs), _validity_limits(decoding, dtype))
+    return _decoded(decoding, np.arange(_TABLE_SIZE, dtype=np.uint16).view(dtype))
 
 
-@functools.lru_cache(64)
-def _validity_limits(decoding: Decoding, stored: np.dtype) -> tuple[Any, Any, Any]:
-    """The decoded minimum, maximum and default fill value, each None if there is none.
-
-    CF gives the range in stored numbers. But a float range on packed integers can only be meant in
-    unpacked units.
-    """
+def _decoded(decoding: Decoding, raw: np.ndarray) -> np.ndarray:
+    """Fill values and scaling are xarray's, so that the values have its type and its bits."""
     attrs = decoding.attrs
-    scaling: dict[str, Any] = {
-        k: attrs[k] for k in ("scale_factor", "add_offset", "_Unsigned") if k in attrs
-    }
-    scale = float(scaling.get("scale_factor", 1))
-
-    def decoded(value: Any) -> Any:
-        with np.errstate(over="ignore"):
-            return _apply_cf(np.array([value]).astype(stored), scaling)[0]
-
-    limits: list[Any] = [attrs.get("valid_min"), attrs.get("valid_max")]
-    if np.size(attrs.get("valid_range", ())) == 2:
-        limits = [*attrs["valid_range"]]
-    ends: dict[float, Any] = {-1: None, 1: None}
-    for side, limit in zip((-1, 1), limits, strict=True):
-        if limit is None or np.ndim(limit):
-            continue
-        if stored.kind in "iu" and limit.dtype.kind == "f":
-            ends[side] = float(limit) + side * abs(scale) / 4
-        elif stored.kind == "f" or "_Unsigned" in attrs or limit == limit.astype(stored):
-            ends[side * np.sign(scale)] = decoded(limit)
-    return ends[-1], ends[1], decoded(attrs[_DEFAULT_FILL]) if _DEFAULT_FILL in attrs else None
-
-
-def _mask_invalid(values: np.ndarray, validity: tuple[Any, Any, Any]) -> np.ndarray:
-    """Decoded values with NaN for the invalid ones."""
-    tests = zip((np.less, np.greater, np.equal), validity, strict=True)
-    if not (masks := [test(values, limit) for test, limit in tests if limit is not None]):
+    values = codes = raw.view(_signed_as_meant(attrs, raw.dtype))
+    by_xarray = {key: attrs[key] for key in ATTRIBUTES[:-1] if np.size(attrs.get(key, ()))}
+    if by_xarray:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about several fill values
+            variable = mask_and_scale(xr.Variable("value", codes.ravel(), by_xarray))
+            values = variable.values.reshape(raw.shape)
+    if not {*attrs} & {*VALIDITY, *_UNPACKED, _DEFAULT_FILL}:
         return values
-    invalid = functools.reduce(np.logical_or, masks)
+    return _masked(values, _is_invalid(codes, values, attrs))
+
+
+def _signed_as_meant(attrs: Mapping[str, Any], stored: np.dtype) -> np.dtype:
+    return _meant_type({"_Unsigned": attrs.get("_Unsigned")}, stored)
+
+
+def _is_invalid(codes: np.ndarray, values: np.ndarray, attrs: Mapping[str, Any]) -> np.ndarray:
+    """Which are beyond the valid range, or NetCDF's default fill."""
+    rounding = abs(float(attrs.get("scale_factor", 0))) / 4
+    tests = [
+        (np.less, codes, "valid_min", 0),
+        (np.greater, codes, "valid_max", 0),
+        (np.equal, codes, _DEFAULT_FILL, 0),
+        (np.less, values, _UNPACKED[0], -rounding),
+        (np.greater, values, _UNPACKED[1], rounding),
+    ]
+    masks = (test(own, attrs[key] + slack) for test, own, key, slack in tests if key in attrs)
+    return functools.reduce(np.logical_or, masks)
+
+
+def _masked(values: np.ndarray, invalid: np.ndarray) -> np.ndarray:
     values = values.astype(np.result_type(values.dtype, np.float32), copy=False)
     return np.where(invalid, np.nan, values) if invalid.any() else values
 
 
-def _apply_cf(raw: np.ndarray, attrs: dict[str, Any]) -> np.ndarray:
-    """Decode through xarray."""
-    if not (attrs := {key: attrs[key] for key in ATTRIBUTES if key in attrs}):
-        return raw
-    variable = xr.Variable("value", raw.ravel(), attrs)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about several fill values
-        return mask_and_scale(variable).values.reshape(raw.shape)
+def _encoded(
+    values: np.ndarray, decoding: Decoding, stored: np.dtype
+) -> tuple[np.ndarray, np.ndarray]:
+    """The stored numbers that decoded values came from, and which of them can have done so."""
+    attrs = decoding.attrs
+    scale, offset = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
+    codes = values if (scale, offset) == (1, 0) else (values.astype(float) - offset) / scale
+    precision = np.finfo(np.result_type(values.dtype, np.float32)).eps
+    tolerance = 4 * precision * (np.abs(values) + abs(offset)) / abs(scale)
+    if stored.kind == "f":
+        for limit in (attrs[key] for key in VALIDITY if key in attrs and codes is not values):
+            codes = np.where(np.abs(codes - limit) <= tolerance, limit, codes)
+        with np.errstate(over="ignore"):
+            return codes.astype(stored, copy=False), np.ones(values.shape, bool)
+    whole, info = np.rint(codes), np.iinfo(_signed_as_meant(attrs, stored))
+    return whole, (np.abs(codes - whole) <= tolerance) & (whole >= info.min) & (whole <= info.max)
+
+
+def _masked_again(values: np.ndarray, decoding: Decoding, stored: np.dtype) -> np.ndarray:
+    codes, is_coded = _encoded(values, decoding, stored)
+    return _masked(values, is_coded & _is_invalid(codes, values, decoding.attrs))

@@ -17,7 +17,7 @@ from isal import isal_zlib
 
 from rhd_dask.engine.chunking import Region
 from rhd_dask.errors import AccessFault
-from rhd_dask.files.faults import input_changed_error
+from rhd_dask.files.faults import input_changed_error, lacks_filter
 from rhd_dask.files.locations import is_remote
 from rhd_dask.io.grids.byte_ranges import (
     c_strides,
@@ -73,11 +73,13 @@ def _read_classic_region(location: str, variable: ClassicVariable, region: Regio
 
 
 @contextmanager
-def raw_variables(location: str, form: str, group: str = "") -> Iterator[dict[str, RawVariable]]:
+def raw_variables(
+    location: str, form: str, group: str = "", by_h5py: bool = False
+) -> Iterator[dict[str, RawVariable]]:
     """The variables of a file of the form "netcdf3" or "netcdf4", readable while it is open."""
     if form == "netcdf3":
         yield classic_header(location)[0]
-    elif is_remote(location):
+    elif by_h5py or is_remote(location):
         with (
             NETCDF_LOCK,
             open_stream(location) as stream,
@@ -106,10 +108,19 @@ def read_raw(
     if form == "netcdf4" and (values := _read_deflated(location, name, shape, region)) is not None:
         return values
     group, _, name = name.rpartition("/")
-    with raw_variables(location, form, group) as variables:
-        if name not in variables or variables[name].shape != shape:
-            raise input_changed_error(location, f"it has no {name} of the shape {shape}")
-        return np.asarray(variables[name].read(region))
+
+    def read(by_h5py: bool) -> np.ndarray:
+        with raw_variables(location, form, group, by_h5py) as variables:
+            if name not in variables or variables[name].shape != shape:
+                raise input_changed_error(location, f"it has no {name} of the shape {shape}")
+            return np.asarray(variables[name].read(region))
+
+    try:
+        return read(by_h5py=False)
+    except RuntimeError as error:
+        if not lacks_filter(error):
+            raise
+    return read(by_h5py=True)  # which has LZF
 
 
 def _read_deflated(location: str, name: str, shape: tuple[int, ...], region: Region) -> Any:

@@ -16,7 +16,7 @@ from rhd_dask.curves.axes import is_position
 from rhd_dask.curves.notes import listed, note
 from rhd_dask.dask_private import meta_of
 from rhd_dask.errors import InputError
-from rhd_dask.files.faults import reading
+from rhd_dask.files.faults import lacks_filter, reading
 from rhd_dask.files.locations import is_remote, is_web
 from rhd_dask.files.zarr_stores import checked_array, checked_store
 from rhd_dask.io.grids.byte_ranges import open_stream
@@ -43,7 +43,12 @@ def open_grid(location: str, form: str, group: str | None = None) -> xr.Dataset:
         dataset = _open_root(location, form) if not group else None
         if dataset is None or not candidate_variables(dataset):
             dataset = _open_group(location, form, group, dataset)
-    positions = [name for name, variable in dataset.data_vars.items() if is_position(variable)]
+    return with_places_as_coordinates(dataset)
+
+
+def with_places_as_coordinates(dataset: xr.Dataset) -> xr.Dataset:
+    """Positions and names of stations are coordinates, though the file may not declare them."""
+    positions = [k for k, v in dataset.data_vars.items() if is_position(v) or "cf_role" in v.attrs]
     if (
         dataset.attrs.get("kind") == "curves"
     ):  # `rhd ingest` stores labels named with a space as data
@@ -140,7 +145,11 @@ def _open_netcdf(location: str, form: str) -> xr.Dataset:
     if form == "netcdf3":
         variables, attrs = classic_header(location)  # which refuses a truncated file
     if not is_remote(location):
-        return xr.open_dataset(location, engine="netcdf4", cache=False, **_NO_TIMES)
+        try:
+            return xr.open_dataset(location, engine="netcdf4", cache=False, **_NO_TIMES)
+        except RuntimeError as error:
+            if not lacks_filter(error):
+                raise
     if form == "netcdf4":
         return xr.open_dataset(open_stream(location), engine="h5netcdf", cache=False, **_NO_TIMES)
     encoded = {}
@@ -153,14 +162,16 @@ def _open_netcdf(location: str, form: str) -> xr.Dataset:
 
 
 def with_dask_values(
-    array: xr.DataArray, location: str, form: str, group: str | None = None
+    array: xr.DataArray, location: str, form: str, group: str | None, valid_range: str
 ) -> xr.DataArray:
     """A variable of ``open_grid``, with its values read by Dask's tasks."""
     if form == "zarr" and array.chunks is not None:
         return array
     name = f"{group or ''}/{array.name}".strip("/")
     raw = np.dtype(array.encoding.get("dtype", array.dtype))
-    decoding = Decoding.of_values({**array.attrs, **array.encoding}, raw, form != "zarr")
+    decoding = Decoding.of_values(
+        {**array.attrs, **array.encoding}, raw, form != "zarr", valid_range
+    )
     if (
         form != "zarr"
         and raw.itemsize == 1
@@ -176,7 +187,7 @@ def with_dask_values(
     else:
         file = NetcdfFile(location, form, array.shape, decoding)
         stored = NetcdfArray(array.shape, decoding.dtype(raw), name, (file,))
-    return with_decoded_values(array, stored.to_dask(stored_chunks(array)))
+    return with_decoded_values(array, stored.to_dask(stored_chunks(array)), valid_range)
 
 
 def stored_chunks(array: xr.DataArray) -> list[int]:

@@ -31,7 +31,7 @@ class OverlapRule:
 
     prefer: str  # "first" or "last"; else an overlap is refused
     places: Mapping[str, int]  # each file's position in the order given
-    period: tuple[str, ...] | None = None  # overlaps outside this period are no error
+    periods: Mapping[str, tuple[str, ...]]  # if there are any, overlaps outside them are no error
 
     def positions_to_keep(self, labels: xr.DataArray, files: np.ndarray) -> np.ndarray:
         """The positions to keep so that each label occurs once. ``files`` has each one's source."""
@@ -41,8 +41,8 @@ class OverlapRule:
         for k in np.flatnonzero(~keep).tolist():
             duplicates.setdefault(index[k], []).append(k)
         contested, used = [], np.ones(len(index), bool)
-        if self.period and holds_dates(labels):
-            used = within(labels, self.period, "time_range")
+        if self.periods and holds_dates(labels):
+            used = np.any([within(labels, ends, name) for name, ends in self.periods.items()], 0)
         for group in duplicates.values():
             group = [k for k in group if not any(replaces(files[j], files[k]) for j in group)]
             group.sort(key=lambda k: (self.places[files[k]], k))

@@ -15,7 +15,6 @@ from rhd_dask.curves.areas import areas_from_corners, areas_from_edges
 from rhd_dask.curves.axes import (
     CELL_AREA,
     Axes,
-    Labelled,
     cell_measure_area,
     holds_dates,
     is_time_name,
@@ -209,27 +208,3 @@ def _without_time_dimension(position: xr.Variable, time: str | None) -> xr.Varia
         return position
     first, *others = (position.isel({dim: k}).compute() for k in (0, position.sizes[dim] // 2, -1))
     return first if all(first.equals(other) for other in others) else position
-
-
-def seam_repeats(data: Labelled, axes: Axes) -> dict[str, np.ndarray]:
-    """The indices of longitudes that repeat another 360 degrees further west, by dimension."""
-    positions = axes.positions(data)
-    if positions is None or positions.longitude.ndim > 1 or positions.longitude.size < 3:
-        return {}
-    if positions.longitude.dims == positions.latitude.dims:
-        return {}
-    east = positions.longitude.values.astype(float)
-    ordered, beyond = np.sort(east), np.flatnonzero(east - east.min() > 360 - 1e-3)
-    twins = ordered[np.searchsorted(ordered, east[beyond] - 360 - 1e-3)]
-    repeats = beyond[np.abs(east[beyond] - 360 - twins) < 1e-3]
-    return {str(positions.longitude.dims[0]): repeats} if len(repeats) else {}
-
-
-def without_seam_repeats(array: xr.DataArray, axes: Axes) -> xr.DataArray:
-    """Count a cell once where a grid has it at both 0 and 360 degrees east."""
-    for dim, repeats in seam_repeats(array, axes).items():
-        note(f"left out {len(repeats)} of {dim}, which repeat the longitudes 360 degrees west")
-        kept = np.setdiff1d(np.arange(array.sizes[dim]), repeats)
-        is_run = (np.diff(kept) == 1).all()
-        array = array.isel({dim: slice(kept[0], kept[-1] + 1) if is_run else kept})
-    return array

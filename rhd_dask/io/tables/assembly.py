@@ -10,7 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import xarray as xr
 
-from rhd_dask.curves.axes import OWN_TIMES
+from rhd_dask.curves.areas import cell_areas
+from rhd_dask.curves.axes import CELL_AREA, OWN_TIMES, Axes
 from rhd_dask.curves.labels import COVARIATE
 from rhd_dask.curves.notes import listed, note
 from rhd_dask.curves.weights import FOLDED
@@ -30,6 +31,7 @@ from rhd_dask.io.tables.times import TimeAxis, axis_of_columns, axis_of_header
 from rhd_dask.options import InputOptions
 
 _MAX_SLOTS_PER_ROW = 20  # a sparser long table has no common grid
+_POSITIONS = r"lat(itude)?", r"lon(g|gitude)?_?|lng"
 _TOTALS = ["total", "totals", "grand total", "sum", "average"]
 # Typographic quotes and dashes, as a word processor inserts them.
 _ASCII_PUNCTUATION = str.maketrans("\u2018\u2019\u201c\u201d\u2013\u2014", "''\"\"--")
@@ -82,12 +84,39 @@ def read_tables(
     else:
         dims = (point, curve) if layout.form == "transposed" else (curve, point)
         arrays = {"value": (dims, values[0])}
-    dataset = xr.Dataset(arrays, coords)
+    dataset = xr.Dataset(
+        arrays, _with_positions(coords, decimal) if options.needs_positions else coords
+    )
+    if axis.doubtful is not None and own_times is None:
+        dataset = dataset.isel({point: ~axis.doubtful})
     if FOLDED in axis.attrs and "02-29" in axis.values:
         note("29 February was dropped, as most years lack it")
         dataset = dataset.drop_sel({point: "02-29"})
     is_one_series = layout.form == "long" and not layout.ids
     return Assembled(dataset.squeeze(curve) if is_one_series else dataset, places)
+
+
+def _with_positions(coords: dict[str, Any], decimal: str) -> dict[str, Any]:
+    """Make numbers of the labels that are named as latitude and longitude.
+
+    Where every latitude comes with every longitude, the curves are a grid's cells, and get areas.
+    """
+    named = [name for own in _POSITIONS for name in coords if re.fullmatch(own, name, re.I)]
+    if len(named) != 2:
+        return coords
+    texts = (pa.array(coords[name][1], pa.string()) for name in named)
+    north, east = (NumberFormat(decimal).numbers(own)[0] for own in texts)
+    dim = coords[named[0]][0]
+    found = {
+        named[0]: (dim, north, {"units": "degrees_north"}),
+        named[1]: (dim, east, {"units": "degrees_east"}),
+    }
+    (lat, row), (lon, column) = (np.unique(own, return_inverse=True) for own in (north, east))
+    if len(lat) * len(lon) == len(north) and np.isfinite([north, east]).all():
+        grid = xr.DataArray(np.zeros((len(lat), len(lon))), {"lat": lat, "lon": lon})
+        if (areas := cell_areas(grid, Axes.of(grid))) is not None:
+            found[CELL_AREA] = dim, areas.values[row, column], {}
+    return coords | found
 
 
 def _time_axis(spool: Spool, decimal: str, date_order: str | None) -> TimeAxis:
@@ -148,6 +177,8 @@ class _PlacesByTable(Sequence[np.ndarray]):
 
     def __init__(self, spool: Spool, axis: TimeAxis) -> None:
         self._places, self._are_columns = axis.places, not spool.layout.times
+        if axis.doubtful is not None:
+            self._places = np.where(axis.doubtful, -1, np.cumsum(~axis.doubtful) - 1)[axis.places]
         self._held: list[list[tuple[np.ndarray, CodeSet]]] = [[] for _ in spool.tables]
         for codes, by_table in zip(spool.stamps.codes, spool.stamps_by_table, strict=True):
             for table, held in by_table.items():
@@ -161,7 +192,7 @@ class _PlacesByTable(Sequence[np.ndarray]):
             self._places if self._are_columns else self._places[codes[held.codes()]]
             for codes, held in self._held[table]
         ]
-        return np.unique(np.concatenate([np.empty(0, int), *own]))
+        return np.setdiff1d(np.concatenate([np.empty(0, int), *own]), [-1])
 
 
 def _curve_coordinates(

@@ -35,6 +35,10 @@ _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)")
 _WITH_MONTH_NAME = re.compile(
     r"(?:(\d{1,4})[-./ ]*)?([^\W\d_]{3,10})[-./ ]*(?:(\d\d?)[-,/ ]+)?(\d{4}|\d\d?)?"
 )
+_INTERVALS = "the times are intervals; each is dated by its start"
+_INTERVAL = re.compile(
+    r"(.*?\d.*?)(?: \([A-Z/]+\))?(?: +(?:-|to) +| *\u2013 *|/(?=\d{4}-))(.*\d.*)"
+)
 _DAY_SECONDS = 86_400
 
 
@@ -74,8 +78,24 @@ def month_number(text: str, english: bool = False) -> int | None:
     return (_ENGLISH_MONTHS if english else _MONTHS).get(plain.lower().rstrip("."))
 
 
+def _start_of(text: str) -> str:
+    """The start, if the text is an interval between two times; else the text."""
+    if len(text) > 100 or not (match := _INTERVAL.fullmatch(text)):
+        return text
+    end = re.sub(r" \([A-Z/]+\)$", "", match[2])
+    return match[1] if is_date(end) or is_clock(end) else text
+
+
+def _starts_of(labels: pa.StringArray) -> pa.StringArray:
+    if _start_of(first := labels[0].as_py()) == first:
+        return labels
+    note(_INTERVALS)
+    return pa.array([*map(_start_of, labels.to_pylist())])
+
+
 def is_date(text: str) -> bool:
     """Whether a cell is written as a date, in any of the usual orders, perhaps with a time."""
+    text = _start_of(text)
     day = re.sub(_CLOCK_SUFFIX + "$", "", text, count=1) if ":" in text else text
     return bool(
         _YEAR_FIRST.fullmatch(day) or _YEAR_LAST.fullmatch(day) or _parse_month_name_date(day)
@@ -84,19 +104,25 @@ def is_date(text: str) -> bool:
 
 def is_clock(text: str) -> bool:
     """Whether a cell is written as a time of day."""
-    return bool(_CLOCK.fullmatch(text))
+    return bool(_CLOCK.fullmatch(_start_of(text)))
 
 
 def read_clocks(labels: pa.StringArray) -> tuple[np.ndarray, np.ndarray]:
     """Seconds since midnight, and the offsets from UTC in seconds; those are NaN where unknown."""
-    coded = labels.dictionary_encode()
+    coded = _starts_of(labels).dictionary_encode()
     found = np.array([*map(_parse_clock, coded.dictionary.to_pylist())])[coded.indices.to_numpy()]
     require_all(~np.isnan(found[:, 0]))
-    return found[:, 0], found[:, 1]
+    seconds, offsets = found.T
+    # In 13:00-14:00, what looks like an offset is the end of an interval.
+    if len(np.unique(offsets)) > 2 and np.ptp((seconds + offsets) % _DAY_SECONDS) == 0:
+        note(_INTERVALS)
+        offsets[:] = np.nan
+    return seconds, offsets
 
 
 def read_dates(labels: pa.StringArray, order: str | None) -> Dates:
     """Parse dates, with or without a time of day. Raises ``UnreadableLabel``."""
+    labels = _starts_of(labels)
     try:
         return Dates(labels.cast(pa.timestamp("us")).to_numpy())
     except pa.ArrowInvalid:  # each day and each clock time is parsed once
@@ -160,7 +186,7 @@ def _parse_days(texts: list[str], order: str | None) -> np.ndarray:
     numeric = [match for text in texts if (match := _YEAR_LAST.fullmatch(text))]
     order = (order or _date_order(numeric)) if numeric else "ymd"
     fields = [_date_fields(text, order) for text in texts]
-    years = _with_centuries({found[0] for found in fields if found and len(found[0]) <= 2})
+    years = with_centuries({found[0] for found in fields if found and len(found[0]) <= 2})
     days = np.full(len(texts), "NaT", "M8[D]")
     for k, found in enumerate(fields):
         if found:
@@ -206,7 +232,7 @@ def _date_order(matches: list[re.Match[str]]) -> str:
     return orders[0]
 
 
-def _with_centuries(short: set[str]) -> dict[str, int]:
+def with_centuries(short: set[str]) -> dict[str, int]:
     """Years of two digits, as the shortest run of years that ends from 1969 to 2068."""
     if not short:
         return {}

@@ -98,7 +98,7 @@ def warn_of_label_columns(values: np.ndarray, names: list[object]) -> None:
 def _warn_if_rows_look_like_curves(sample: Sample, layout: TableLayout) -> None:
     down, along = smoothness(sample, layout.values)
     by_year = [sample.names[k].lower() in DATE_PARTS[0] for k in layout.times] == [True]
-    by_date = any(map(sample.is_dates, layout.times)) and len(layout.values) in (24, 48, 96)
+    by_date = any(map(sample.is_dates, layout.times)) and sample.fill_a_day(layout.values)
     by_day = by_date and not any(":" in text for text in sample.texts(layout.times[0])[:5])
     if (along > 0.5 and along > down + 0.3) or (by_year and len(layout.values) == 12) or by_day:
         warn_data(

@@ -58,13 +58,15 @@ class ArrowColumns(NamedTuple):
     texts: frozenset[str]  # the stored columns of text
 
     @classmethod
-    def of(cls, schema: pa.Schema) -> "ArrowColumns":
+    def of(cls, schema: pa.Schema, n_rows: int) -> "ArrowColumns":
         index, names = (schema.pandas_metadata or {}).get("index_columns", []), schema.names
-        # A plain count of the rows is no label, and starts anew in each part of a data set.
+        # A plain count of the rows is no label, and starts anew in each part of a data set. A range
+        # of another length than the table's is left over from before a filter or a partitioning.
         ranges = tuple(
             (str(i["name"] or ""), i["start"], i["step"])
             for i in index
             if isinstance(i, dict) and (i["name"] or i["start"] or i["step"] != 1)
+            if len(range(i["start"], i["stop"], i["step"])) == n_rows
         )
         first = [names.index(name) for name in index if name in names]
         order = (*first, *(k for k in range(len(names)) if k not in first))
@@ -95,7 +97,7 @@ class ArrowColumns(NamedTuple):
 
 
 def _arrow_table(arrow: pa.Table) -> Table:
-    columns = ArrowColumns.of(arrow.schema)
+    columns = ArrowColumns.of(arrow.schema, arrow.num_rows)
 
     def parts() -> Iterator[list[pa.Array]]:
         done = 0

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from rhd_dask.curves.notes import listed, note
 from rhd_dask.errors import InputError
 from rhd_dask.io.tables.dates import is_clock, is_date
-from rhd_dask.io.tables.headers import find_header, is_units_row
+from rhd_dask.io.tables.headers import find_header, is_units_row, row_of_names
 from rhd_dask.io.tables.numbers import as_number, is_missing, is_number, is_word
 from rhd_dask.io.tables.table import Cells, Columns, ColumnTypes, Row, Table
 from rhd_dask.options import InputOptions
@@ -64,7 +64,8 @@ def find_table(
     columns = range(filled[0], filled[-1] + 1)
 
     regular = [_slice_row(row, columns) for row in rows if len(row.cells) >= columns.stop]
-    above = _slice_row(titles[-1], range(columns.start, width + 1)) if titles else None
+    last_titles = [_slice_row(row, range(columns.start, width + 1)) for row in titles[-2:]]
+    above = row_of_names(last_titles, len(columns), options)
     header, names_line = find_header(location, above, rows[0], regular, is_aligned, options)
     body = [row for row in regular if row.line > names_line]
     holds_numbers = _which_hold_numbers(body, len(columns))

@@ -49,6 +49,19 @@ def find_header(
     return None, 0
 
 
+def row_of_names(titles: list[Row], width: int, options: InputOptions) -> Row | None:
+    """The last title; or the one before it, where both are comments and the last gives units."""
+    found = [_commented_names(row, width) for row in titles[-2:]]
+    if len(found) == 2 and found[0] and found[1]:
+        names, units = {*found[0]}, {*found[1]}
+        asked = {*(options.var or ()), *(options.time_columns or ())}
+        has_signs = [any(sign in "".join(own) for sign in "/%°") for own in (names, units)]
+        look_like_units = len(units) < len(names) == width or has_signs == [False, True]
+        if (asked - units and asked <= names) or (look_like_units and not asked & (units - names)):
+            return titles[-2]
+    return titles[-1] if titles else None
+
+
 def is_units_row(row: Row, holds_numbers: list[bool]) -> bool:
     """Whether a row below the header has words, and only words, over the columns of numbers."""
     cells = [c for c, numeric in zip(row.cells, holds_numbers, strict=True) if numeric and c]

@@ -36,6 +36,7 @@ class TableLayout:
     times: list[int]  # one column, or the parts of a date
     values: list[int]
     labels: list[int] = field(default_factory=list)  # those of ``ids`` that only serve ``by``
+    may_lack_ids: bool = False  # whether the ids were inferred, and a column of labels is unread
 
 
 def find_layout(sample: Sample, options: InputOptions, usual: Sequence[str]) -> TableLayout:
@@ -82,7 +83,12 @@ def find_layout(sample: Sample, options: InputOptions, usual: Sequence[str]) -> 
         raise sample.error("no column holds values. Check the layout (--layout) and the header.")
     labels = [k for k in by if not _names_curves(sample, k, form, ids, times)]
     ids = [*ids, *by] if options.id_columns else sorted([*ids, *by])
-    return TableLayout(form, sample.header is not None, sample.names, ids, times, values, labels)
+    unread = {*range(sample.width)} - {*ids, *times, *values}
+    may_lack_ids = options.id_columns is None and any(
+        sample.is_id(k) and not sample.is_row_numbers(k) for k in unread
+    )
+    has_header = sample.header is not None
+    return TableLayout(form, has_header, sample.names, ids, times, values, labels, may_lack_ids)
 
 
 def _names_curves(sample: Sample, k: int, form: str, ids: list[int], times: list[int]) -> bool:
@@ -179,6 +185,7 @@ def _time_columns(sample: Sample, free: list[int], form: str) -> list[int]:
         return [k for k in free if sample.names[k].lower() in names][:1]
 
     year, month, day, hour, minute = map(named, DATE_PARTS)
+    minute = minute or [k for k in free if sample.names[k] == "mm" and hour and k > hour[0]][:1]
     clock = [k for k in free if sample.is_clocks(k)][:1] or (hour and hour + minute)
     choices = []
     if year and month:

@@ -9,10 +9,10 @@ from rhd_dask.io.tables.dates import is_clock, is_date, month_number
 from rhd_dask.io.tables.numbers import is_number
 
 DATE_PARTS = (
-    {"year", "yr", "yyyy"},
+    {"year", "yr", "yyyy", "yy"},
     {"month", "mon", "mo", "mm"},
     {"day", "dy", "dd"},
-    {"hour", "hr", "hh"},
+    {"hour", "hr", "hh", "he", "hour ending", "hour_ending", "hourending"},
     {"minute", "min", "mi", "mn"},
 )
 DAY_OF_YEAR = {"doy", "dayofyear", "day_of_year", "yday", "jday"}
@@ -23,7 +23,7 @@ _ID = re.compile(
     r"|cell|patient|sensor|series|unit|individual"
 )
 _TIME_WORDS = (
-    r"t|time|times|date|datetime|timestamp|years?|yr|months?|mon|weeks?|days?|hours?|minutes?"
+    r"t|time|times|date|datetime|timestamp|years?|yr|yy|yyyy|months?|mon|weeks?|days?|hours?|minutes?"
     r"|seconds?|step|age|wavelength"
 )
 _TIME = re.compile(rf"({_TIME_WORDS})(\s*[(\[].*)?")

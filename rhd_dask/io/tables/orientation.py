@@ -31,7 +31,7 @@ def table_form(
         if is_labelled and (points.are_times or points.kind == "number"):
             return "wide"
         by_year = any(sample.names[k].lower() in DATE_PARTS[0] for k in time_like)
-        by_day = any(map(sample.is_dates, time_like)) and len(value_columns) in (24, 48, 96)
+        by_day = any(map(sample.is_dates, time_like)) and sample.fill_a_day(value_columns)
         if points.are_times or (points.kind == "number" and (by_year or by_day)):
             raise _unclear_layout_error(sample)
     if sample.header is None and not time_like and ids is None and not chosen:

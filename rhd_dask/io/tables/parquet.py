@@ -68,7 +68,7 @@ def _read_footer(path: str, name: str) -> Footer:
 
     with _opened(path, name) as stream:
         file = pq.ParquetFile(stream)
-        columns = ArrowColumns.of(file.schema_arrow)
+        columns = ArrowColumns.of(file.schema_arrow, file.metadata.num_rows)
         return Footer(columns, _row_groups(file.metadata), file.metadata.serialized_size)
 
 

@@ -1,7 +1,7 @@
 """The first rows of a table, and what each column looks like there."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -151,8 +151,19 @@ class Sample:
         return self.n_distinct(columns) == len(self.values)
 
     def are_nearly_distinct(self, columns: Sequence[int]) -> bool:
-        """Whether at least 95% of the rows differ in these columns. Clock changes repeat a few."""
-        return self.n_distinct(columns) >= 0.95 * len(self.values)
+        """Whether at least 95% of the rows differ in these columns. Clock changes repeat a few.
+
+        Rows that are equal in every column count once.
+        """
+        if (n := self.n_distinct(columns)) >= 0.95 * len(self.values):
+            return True
+        texts = map(self.texts, {*columns, *np.flatnonzero(self._n_words).tolist()})
+        return n >= 0.95 * len({*zip(map(bytes, self.values), *texts, strict=True)})
+
+    def fill_a_day(self, columns: Collection[int]) -> bool:
+        """Whether there is one for each hour, half or quarter, besides mostly empty ones."""
+        n_filled = sum(2 * self.n_numbers[k] > len(self.values) for k in columns)
+        return bool({len(columns), n_filled} & {24, 48, 96})
 
     def find(self, wanted: Sequence[str] | None) -> list[int] | None:
         """Columns by name or by number from 1, and runs of them as FIRST:LAST."""

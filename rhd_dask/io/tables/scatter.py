@@ -6,7 +6,7 @@ the segments' files; workers on several machines exchange the rows, and keep the
 
 import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -31,9 +31,10 @@ class _Rules(NamedTuple):
 
     n_columns: int
     n_points: int
-    may_repeat: np.ndarray | None  # the times that one table may hold twice
+    may_repeat: Callable[[np.ndarray], np.ndarray] | None  # the times that one table may hold twice
     table_starts: np.ndarray  # the address of each table's first row
     tables_may_overlap: bool
+    may_be_copies: bool  # not where a column that is not read might tell two equal rows apart
     twins: list[int]  # final * len(table_starts) + preliminary, for the tables that are so
 
 
@@ -42,6 +43,7 @@ class _Repeats(NamedTuple):
 
     refused: tuple[int, int] | None  # the address of the first row at fault, and of the earlier one
     averaged: bool  # whether an hour that a clock showed twice was averaged
+    copied: bool  # whether a row was an exact copy of an earlier one
 
 
 def build_array(spool: Spool, axis: TimeAxis, overlap: str) -> Any:
@@ -56,8 +58,9 @@ def build_array(spool: Spool, axis: TimeAxis, overlap: str) -> Any:
         "long": (n_columns, len(spool.ids), n_points),
     }[form]
     may_overlap = overlap in ("first", "last")
+    starts, may_copy = spool.table_starts, not spool.layout.may_lack_ids
     rules = _Rules(
-        n_columns, n_points, axis.may_repeat, spool.table_starts, may_overlap, _twins(spool)
+        n_columns, n_points, axis.may_repeat, starts, may_overlap, may_copy, _twins(spool)
     )
     is_lazy = is_large(math.prod(shape))
     if spool.by_tasks and not workers_share_scratch():
@@ -95,6 +98,8 @@ def _report(spool: Spool, repeats: Sequence[_Repeats]) -> None:
     """Raise the error for the first row that may not repeat another, if there is one."""
     if any(own.averaged for own in repeats):
         note(REPEATED_HOUR)
+    if any(own.copied for own in repeats):
+        note("rows that repeat an earlier one exactly were read once")
     if not (refused := [own.refused for own in repeats if own.refused]):
         return
     (address, earlier), columns = min(refused), spool.layout.ids + spool.layout.times
@@ -234,7 +239,8 @@ def _scatter(
     The batches are in the order of the tables, and their stamps are places on the time axis.
     """
     out[:] = np.nan
-    taken, is_averaged = np.zeros(len(out), np.int64), np.zeros(len(out), bool)
+    taken, copied = np.zeros(len(out), np.int64), False
+    twice, second = np.empty(0, np.int64), out[:0]  # the slots of a repeated hour, in rising order
     for rows in batches:
         slots = (rows.curves - first_curve) * np.int64(rules.n_points) + rows.stamps
         before = taken.take(slots)
@@ -254,16 +260,22 @@ def _scatter(
         one, other = np.searchsorted(rules.table_starts, [taken[slots], addresses], "right") - 1
         are_twins = np.isin(one * len(rules.table_starts) + other, rules.twins)
         is_allowed = (one != other) & (rules.tables_may_overlap | are_twins)
-        if rules.may_repeat is not None:
-            hour = np.flatnonzero((one == other) & rules.may_repeat[slots % rules.n_points])
-            hour = hour[_is_first(slots[hour]) & ~is_averaged[slots[hour]]]
-            is_allowed[hour] = is_averaged[slots[hour]] = True
-            pair = out[slots[hour]], values[hour]
-            out[slots[hour]] = (np.fmin(*pair) + np.fmax(*pair)) / 2
-        if len(wrong := np.flatnonzero(~is_allowed)):
+        is_copy = rules.may_be_copies & (one == other) & _are_equal(values, out[slots])
+        if rules.may_repeat and len(hour := np.flatnonzero((one == other) & ~is_copy)):
+            hour = hour[rules.may_repeat(slots[hour] % rules.n_points)]
+            twice, first = np.unique(np.append(twice, slots[hour]), return_index=True)
+            second = np.concatenate([second, values[hour]])[first]
+            is_allowed[hour] = _are_equal(values[hour], second[twice.searchsorted(slots[hour])])
+        copied |= bool(is_copy.any())
+        if len(wrong := np.flatnonzero(~is_allowed & ~is_copy)):
             k = wrong[addresses[wrong].argmin()]
-            return _Repeats((int(addresses[k]), int(taken[slots[k]])), bool(is_averaged.any()))
-    return _Repeats(None, bool(is_averaged.any()))
+            return _Repeats((int(addresses[k]), int(taken[slots[k]])), False, False)
+    out[twice] = (np.fmin(out[twice], second) + np.fmax(out[twice], second)) / 2
+    return _Repeats(None, bool(len(twice)), copied)
+
+
+def _are_equal(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return ((one == other) | (np.isnan(one) & np.isnan(other))).all(axis=1)
 
 
 def _is_first(slots: np.ndarray) -> np.ndarray:

@@ -1,14 +1,15 @@
 """The labels of a table's points as an axis: of numbers, dates, clock times or names."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from rhd_dask.curves.calendars import possibly_repeated
-from rhd_dask.curves.notes import note, warn_data
+from rhd_dask.curves.calendars import HOUR, possibly_repeated
+from rhd_dask.curves.notes import listed, note, warn_data
 from rhd_dask.curves.weights import FOLDED
 from rhd_dask.io.dating import compact_dates, dates_of
 from rhd_dask.io.tables.dates import (
@@ -20,10 +21,12 @@ from rhd_dask.io.tables.dates import (
     read_clocks,
     read_dates,
     require_all,
+    with_centuries,
     with_time_of_day,
 )
 from rhd_dask.io.tables.names import DATE_PARTS, DAY_OF_YEAR, numbers_in, without_footnote_mark
 from rhd_dask.io.tables.numbers import NumberFormat, is_number
+from rhd_dask.io.tables.serial_dates import marks_of_serial_dates
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +36,9 @@ class TimeAxis:
     values: np.ndarray
     places: np.ndarray
     attrs: dict[str, Any] = field(default_factory=dict)
-    may_repeat: np.ndarray | None = None  # the times that a clock may have shown twice
+    may_repeat: Callable[[np.ndarray], np.ndarray] | None = None
+    """From places to which of them a clock may have shown twice."""
+    doubtful: np.ndarray | None = None  # the times that are to be left out
 
     @classmethod
     def sorted(cls, times: np.ndarray, **attrs: Any) -> "TimeAxis":
@@ -98,7 +103,8 @@ def _axis_of_one_column(
     if (dates := compact_dates(values, is_named="date" in name.lower())) is not None:
         return _axis_of_dates(Dates(dates))
     is_whole = (values % 1 == 0).all() and np.abs(values).max() < 2**53
-    return TimeAxis.sorted(values.astype(np.int64) if is_whole else values)
+    values = values.astype(np.int64) if is_whole else values
+    return TimeAxis.sorted(values, **marks_of_serial_dates(values, name))
 
 
 def _numbers_in_names(labels: list[str], decimal: str) -> np.ndarray:
@@ -138,13 +144,13 @@ def _axis_of_date_parts(
     elif (compact := compact_dates(NumberFormat().numbers(parts[0])[0])) is not None:
         days, rest = compact, parts[1:]
     elif names[1].lower() in DAY_OF_YEAR | DATE_PARTS[2]:
-        years = dates_of(_integers_between(parts[0], 1000, 9999), 1, 1)
+        years = dates_of(_years(parts[0]), 1, 1)
         days, rest = years + (_integers_between(parts[1], 1, 366) - 1).astype("m8[D]"), parts[2:]
         require_all(days.astype("M8[Y]") == years.astype("M8[Y]"))
     else:
         day = _integers_between(parts[2], 1, 31) if len(parts) > 2 else 1
         days, rest = (
-            dates_of(_integers_between(parts[0], 1000, 9999), _months(parts[1]), day),
+            dates_of(_years(parts[0]), _months(parts[1]), day),
             parts[3:],
         )
         require_all(~np.isnat(days))
@@ -152,11 +158,31 @@ def _axis_of_date_parts(
         return _axis_of_dates(Dates(days))
     if is_clock(rest[0][0].as_py()):
         return _axis_of_dates(with_time_of_day(days, *read_clocks(rest[0])))
+    if len(rest) == 1 and (hours := _integers_between(rest[0], 0, 25)).max() == 25:
+        return _axis_of_numbered_hours(days, hours)
     units = zip(rest, (24, 59, 59), (3600, 60, 1), strict=False)
     seconds = np.sum(
         [_integers_between(part, 0, most) * unit for part, most, unit in units], axis=0
     )
     return _axis_of_dates(with_time_of_day(days, seconds))
+
+
+def _axis_of_numbered_hours(days: np.ndarray, hours: np.ndarray) -> TimeAxis:
+    """Hours from 1 to 24, and to 25 where the clocks go back, repeating one that is not told."""
+    require_all(hours > 0)
+    long_days = np.unique(days[hours == 25].astype("M8[D]"))
+    note("the hours are numbered from 1; each is dated by its start")
+    note(f"left out the days of 25 hours: {listed(long_days.tolist(), 3)}")
+    axis = _axis_of_dates(with_time_of_day(days, np.minimum(hours - 1, 23.5) * 3600))
+    return replace(axis, doubtful=np.isin(axis.values.astype("M8[D]"), long_days))
+
+
+def _years(labels: pa.StringArray) -> np.ndarray:
+    years = _integers_between(labels, 0, 9999)
+    if years.max() >= 100:
+        return _integers_between(labels, 1000, 9999)
+    full = with_centuries({*map(str, np.unique(years))})
+    return np.array([full.get(str(year), 0) for year in range(100)])[years]
 
 
 def _axis_of_month_and_day(months: np.ndarray, days: np.ndarray) -> TimeAxis:
@@ -173,7 +199,8 @@ def _axis_of_dates(dates: Dates) -> TimeAxis:
     if not (values[1:] > values[:-1]).all():
         values, places = np.unique(values, return_inverse=True)
     if dates.offsets is None or not dates.offsets.any():
-        return TimeAxis(values, places, may_repeat=possibly_repeated(values))
+        is_hourly = len(values) > 1 and np.median(np.diff(values[:1000])) <= HOUR
+        return TimeAxis(values, places, may_repeat=partial(_twice, values) if is_hourly else None)
     instants = dates.local - dates.offsets
     if len(np.unique(instants)) < len(values):
         note("the times are of several zones, and were aligned in UTC")
@@ -183,4 +210,9 @@ def _axis_of_dates(dates: Dates) -> TimeAxis:
     one_instant = np.empty(len(values), instants.dtype)
     one_instant[places] = instants
     may_repeat = np.bincount(places, one_instant[places] != instants, len(values)) > 0
-    return TimeAxis(values, places, may_repeat=may_repeat)
+    return TimeAxis(values, places, may_repeat=may_repeat.take)
+
+
+def _twice(times: np.ndarray, places: np.ndarray) -> np.ndarray:
+    distinct, which = np.unique(places, return_inverse=True)
+    return possibly_repeated(times[distinct])[which]
