@@ -29,6 +29,7 @@ dask.config.set(
 os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"  # for `dask worker`
 logging.getLogger("werkzeug").setLevel(logging.WARNING)  # it logs each request to the mock of S3
 os.environ["NO_GCE_CHECK"] = "true"  # gcsfs would look for Google's metadata server
+os.environ["GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT"] = "false"  # or it asks Google about each bucket
 os.fsync = os.fstat  # no test cuts the power, and a job would wait for hundreds of small files
 
 # These start first, so that the processes of a run end together.

@@ -11,6 +11,7 @@ from rhd_dask import process
 from rhd_dask.cli import signals
 from rhd_dask.cli.parser import build_parser, given
 from rhd_dask.errors import InputError, JobError, without_secrets
+from rhd_dask.files.faults import cloud_store_error
 from rhd_dask.files.file_locks import disable_hdf5_locks_if_needed
 from rhd_dask.files.streams import show
 from rhd_dask.ops.clusters import fork_server
@@ -41,9 +42,10 @@ def _run_and_report(argv: Sequence[str] | None) -> int:
     except Exception as error:
         if signals.signal_received():
             return _fail("Interrupted.", 1)
-        if not isinstance(error, InputError | JobError | OSError):
+        fault = cloud_store_error("The object store", error) or error
+        if not isinstance(fault, InputError | JobError | OSError):
             raise
-        return _fail(str(error), 1 if isinstance(error, JobError | OSError) else 2)
+        return _fail(str(fault), 1 if isinstance(fault, JobError | OSError) else 2)
 
 
 def _parsed(argv: Sequence[str] | None) -> Namespace:

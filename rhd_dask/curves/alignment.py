@@ -118,7 +118,9 @@ def _in_stored_longitudes(values: np.ndarray, stored: xr.DataArray, axes: Axes) 
 
 
 def _in_stored_order(data: xr.DataArray, stored: xr.DataArray, axes: Axes) -> xr.DataArray:
-    new = _in_stored_longitudes(data[stored.name].values, stored, axes)
+    new = data[stored.name].values
+    if not (new.dtype.kind in "fiu" and same_values(np.sort(stored.values), np.sort(new))):
+        new = _in_stored_longitudes(new, stored, axes)  # which would take 360 for 0
     if same_values(stored.values, new):
         return data
     order = np.argsort(new, kind="stable")[np.argsort(np.argsort(stored.values, kind="stable"))]

@@ -67,6 +67,29 @@ def http_status_error(location: str, status: int, answer: str) -> AccessFault:
     return AccessRefused(f"{message}. Check {remedy}.")
 
 
+def cloud_store_error(location: str, error: BaseException) -> AccessFault | None:
+    """The error for one of gcsfs or adlfs, which have kinds of their own; None for any other."""
+    library, answer = type(error).__module__.partition(".")[0], str(error).partition("\n")[0]
+    if type(error) is OSError and answer.startswith("Forbidden: "):
+        return http_status_error(location, 403, str(error).partition("\n")[2])
+    if library not in ("gcsfs", "google", "azure", "requests"):
+        return None
+    status = getattr(error, "status_code", getattr(error, "code", None))
+    if isinstance(status, int):
+        return http_status_error(location, status, answer)
+    if any(word in type(error).__name__ for word in ("Credential", "Authentication", "Refresh")):
+        return no_access_error(location, answer)
+    return connection_error(location, error)
+
+
+def no_access_error(location: str, reason: object) -> AccessRefused:
+    """The error for credentials that are missing or wrong."""
+    return AccessRefused(
+        f"{location} cannot be reached: {str(reason).rstrip('.')}. Check the credentials and "
+        "storage_options; a public bucket needs --storage-options anon=true."
+    )
+
+
 def connection_error(location: str, error: BaseException) -> AccessFailed:
     """The error for a connection that failed."""
     return AccessFailed(
@@ -138,6 +161,8 @@ def _access_fault(location: str, error: Exception) -> Exception | None:
             return cause
     if isinstance(error, InputError):
         return None
+    if fault := cloud_store_error(location, error):
+        return fault
     if type(error).__module__.startswith(_NETWORK_LIBRARIES) or isinstance(
         error, ConnectionError | TimeoutError
     ):

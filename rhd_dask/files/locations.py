@@ -18,7 +18,8 @@ from urllib.parse import urlsplit
 
 import fsspec
 
-from rhd_dask.errors import AccessRefused, InputError, without_secrets
+from rhd_dask.errors import InputError, without_secrets
+from rhd_dask.files.faults import cloud_store_error, no_access_error
 
 _OPTIONS = re.compile(r"://options=([\w=-]+)@")
 _EXTRAS = {
@@ -54,7 +55,10 @@ def split_location(location: str) -> tuple[str, dict[str, Any]]:
 
 
 def with_options_of(location: str, other: str) -> str:
-    """The URL ``other``, with the storage options of ``location``."""
+    """The URL ``other``, with the storage options of ``location``, and its Azure account."""
+    plain, options = split_location(location)
+    if account := re.match(r"(?:az|abfss?)://[^/@]+@([^/.]+)\.", plain):
+        return with_storage_options(other, {"account_name": account[1], **options})
     found = _OPTIONS.search(location)
     return other.replace("://", found[0], 1) if found else other
 
@@ -72,6 +76,8 @@ def filesystem(location: str, asynchronous: bool = False) -> tuple[Any, str]:
     plain, options = split_location(location)
     if asynchronous:
         options["asynchronous"] = True
+    if plain.startswith(("gs://", "gcs://")) and options.pop("anon", False):
+        options["token"] = "anon"  # gcsfs's word for it
     try:
         if kind := _custom_file_system(plain):
             system = kind(**{**kind._get_kwargs_from_urls(plain), **options})
@@ -103,27 +109,35 @@ def _custom_file_system(url: str) -> Any:
 
 @contextmanager
 def explaining_access_errors(location: str) -> Iterator[None]:
-    """Turn a remote store's credential, permission or option error into ``AccessRefused``."""
+    """Turn a remote store's errors, and those of its options, into ``AccessFault``."""
     try:
         yield
     except Exception as error:
+        if not is_remote(location):
+            raise
         no_credentials = "Credentials" in type(error).__name__  # botocore is optional
         bad_option = isinstance(error, TypeError) and split_location(location)[1]
-        if not is_remote(location) or not (
-            no_credentials or bad_option or isinstance(error, PermissionError)
-        ):
-            raise
-        raise AccessRefused(
-            f"{location} cannot be reached: {error}. Check the credentials and storage_options; "
-            "a public bucket needs --storage-options anon=true."
-        ) from None
+        if no_credentials or bad_option or isinstance(error, PermissionError):
+            raise no_access_error(location, error) from None
+        if fault := cloud_store_error(location, error):
+            raise fault from None
+        raise
 
 
 def lies_within(inner: str, outer: str) -> bool:
     """Whether ``inner`` is ``outer`` or lies inside it, after resolving links."""
-    inner, outer = (p if is_remote(p) else os.path.realpath(p) for p in (inner, outer))
+    inner, outer = (_in_one_spelling(p) for p in (inner, outer))
     separator = "/" if is_remote(outer) else os.sep
     return (inner + separator).startswith(outer.rstrip(separator) + separator)
+
+
+def _in_one_spelling(location: str) -> str:
+    if not is_remote(location):
+        return os.path.realpath(location)
+    scheme, _, path = split_location(location)[0].partition("://")
+    store = scheme if is_web(location) else _EXTRAS.get(scheme, scheme)
+    path = re.sub(r"^([^/@]+)@[^/]+", r"\1", path) if store == "azure" else path  # the account
+    return f"{store}://{path}"
 
 
 def check_output_location(output: str, inputs: Sequence[str]) -> None:

@@ -146,8 +146,9 @@ def plain_store(location: str, read_only: bool = True) -> Store:
     """Zarr's own store for a location, which may carry storage options."""
     if not is_remote(location):
         return LocalStore(location, read_only=read_only)
-    system, path = filesystem(location, asynchronous=True)
-    if not system.async_impl:
+    is_azure = location.startswith(("az:", "abfs"))  # adlfs cannot close an asynchronous instance
+    system, path = filesystem(location, asynchronous=not is_azure)
+    if is_azure or not system.async_impl:
         from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 
         system = AsyncFileSystemWrapper(system, asynchronous=True)

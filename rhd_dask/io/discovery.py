@@ -28,6 +28,7 @@ NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 TABLE_SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".npy")
 _PACKED_GRIDS = (".nc.gz", ".nc.bz2")
 _FALLBACK_SUFFIXES = (".xlsx", ".zip")
+_OF_ICECHUNK = ("snapshots", "manifests")
 _BACKEND_SUFFIXES = (".grib", ".grb", ".grib1", ".grib2", ".grb2", ".tif", ".tiff")
 
 Info = dict[str, Any]
@@ -174,6 +175,11 @@ def _members(system: Any, path: str, info: Info) -> dict[str, Info]:
                 last_resort[name] = entry
             elif name.lower().endswith(_BACKEND_SUFFIXES):
                 for_backends[name] = entry
+    if not (grids or tables) and all(system.exists(f"{path}/{own}") for own in _OF_ICECHUNK):
+        raise InputError(
+            f"{path} is an Icechunk repository. Open a session's store with xarray.open_zarr, and "
+            "pass the dataset to rhd_dask.analyze."
+        )
     if not (found := grids or tables or last_resort or for_backends):
         raise InputError(
             f"The folder {path} is no Zarr store, and holds no NetCDF file or table. For files of "

@@ -116,6 +116,7 @@ def _open_one(
                 data = _as_one_curve(data, reading)
             if reading.takes_own_times and is_list_of_curves(data):
                 data = padded(data, will_be_aligned=bool(steps.align))
+            data = read_frame(data, reading, usual, sample) if is_frame(data) else data
             array, storage = _from_memory(data, reading, usual, conventions)
             if as_series:
                 array = with_time_dimension(Part(array, Axes.of(array), inputs)).array
@@ -172,8 +173,7 @@ def _locations(data: object) -> list[str]:
 def _from_memory(
     data: object, reading: InputOptions, usual: Sequence[str], conventions: Conventions
 ) -> tuple[xr.DataArray, Storage]:
-    """The array of a frame, a Dataset or an array of any kind."""
-    data = read_frame(data, reading, usual) if is_frame(data) else data
+    """The array of a Dataset, or an array of any kind."""
     if isinstance(data, xr.Dataset):
         data = with_labels(data, reading)
         names = choose_variables(data, reading.var, usual, "The dataset")

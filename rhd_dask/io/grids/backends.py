@@ -51,7 +51,7 @@ def open_by_backend(location: str, options: InputOptions) -> xr.Dataset:
     with reading(location, (Exception,), explain), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            return opened()
+            return _with_degrees(opened())
         except ValueError as error:
             if type(error).__name__ != "DatasetBuildError":  # GRIB messages of several shapes
                 raise
@@ -62,6 +62,15 @@ def open_by_backend(location: str, options: InputOptions) -> xr.Dataset:
                 ) from None
         parts = [opened(filter_by_keys={"cfVarName": name}) for name in options.var]
         return xr.merge(parts, compat="override", join="exact")
+
+
+def _with_degrees(dataset: xr.Dataset) -> xr.Dataset:
+    """Give y and x their units, where CF's grid mapping says that they are positions."""
+    mappings = {variable.attrs.get("grid_mapping_name") for variable in dataset.variables.values()}
+    if mappings - {None} == {"latitude_longitude"} and {"y", "x"} <= {*dataset.indexes}:
+        dataset.y.attrs.setdefault("units", "degrees_north")
+        dataset.x.attrs.setdefault("units", "degrees_east")
+    return dataset
 
 
 def _require_backend(engine: str, location: str) -> None:

@@ -20,6 +20,8 @@ ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Uns
 VALIDITY = ("valid_range", "valid_min", "valid_max")
 # Our own keys: NetCDF's value of unwritten cells, and a valid range in unpacked units.
 _DEFAULT_FILL, _UNPACKED = "default_fill", ("unpacked_min", "unpacked_max")
+_MISSED_FILLS = "missed_fills"  # by xarray: of unsigned numbers, and of doubles with a float scale
+_MASKED_BY_US = {*VALIDITY, *_UNPACKED, _DEFAULT_FILL, _MISSED_FILLS}
 _TABLE_SIZE = 2**16
 
 
@@ -52,8 +54,10 @@ class Decoding:
             own["_Unsigned"] = np.array("true" if meant.kind == "u" else "false")
         declared = [*_numbers(attrs.get("_FillValue")), *_numbers(attrs.get("missing_value"))]
         if declared:
+            is_narrowed = stored == "f8" and any(x.dtype == "f4" for x in own.values())
             fills = [_as_stored(value, stored, meant) for value in declared]
             own["missing_value"] = np.array([fill for fill in fills if fill is not None], meant)
+            own |= {_MISSED_FILLS: own["missing_value"]} if is_narrowed or meant != stored else {}
         # NetCDF gives bytes no default fill, as all their few values may be needed.
         fill = default_fillvals.get(stored.str[1:]) if is_netcdf and stored.itemsize > 1 else None
         if fill is not None and attrs.get("_FillValue") is None and meant == stored:
@@ -141,7 +145,7 @@ def without_invalid(array: xr.DataArray, valid_range: str) -> xr.DataArray:
     stored = np.dtype(encoding.get("dtype", array.dtype)).newbyteorder("=")
     is_netcdf = "source" in encoding and "compressors" not in encoding
     decoding = Decoding.of_values({**array.attrs, **encoding}, stored, is_netcdf, valid_range)
-    if not {*decoding.attrs} & {*VALIDITY, *_UNPACKED, _DEFAULT_FILL}:
+    if not {*decoding.attrs} & _MASKED_BY_US:
         return array
     has_range = bool({*decoding.attrs} & {*VALIDITY, *_UNPACKED})
     is_as_stored = "source" in encoding or "dtype" in encoding
@@ -248,7 +252,7 @@ def _decoded(decoding: Decoding, raw: np.ndarray) -> np.ndarray:
             warnings.simplefilter("ignore")  # about several fill values
             variable = mask_and_scale(xr.Variable("value", codes.ravel(), by_xarray))
             values = variable.values.reshape(raw.shape)
-    if not {*attrs} & {*VALIDITY, *_UNPACKED, _DEFAULT_FILL}:
+    if not {*attrs} & _MASKED_BY_US:
         return values
     return _masked(values, _is_invalid(codes, values, attrs))
 
@@ -260,10 +264,11 @@ def _signed_as_meant(attrs: Mapping[str, Any], stored: np.dtype) -> np.dtype:
 def _is_invalid(codes: np.ndarray, values: np.ndarray, attrs: Mapping[str, Any]) -> np.ndarray:
     """Which are beyond the valid range, or NetCDF's default fill."""
     rounding = abs(float(attrs.get("scale_factor", 0))) / 4
-    tests = [
+    tests: list[tuple[Any, np.ndarray, str, float]] = [
         (np.less, codes, "valid_min", 0),
         (np.greater, codes, "valid_max", 0),
         (np.equal, codes, _DEFAULT_FILL, 0),
+        (np.isin, codes, _MISSED_FILLS, 0),
         (np.less, values, _UNPACKED[0], -rounding),
         (np.greater, values, _UNPACKED[1], rounding),
     ]
@@ -285,9 +290,11 @@ def _encoded(
     codes = values if (scale, offset) == (1, 0) else (values.astype(float) - offset) / scale
     precision = np.finfo(np.result_type(values.dtype, np.float32)).eps
     tolerance = 4 * precision * (np.abs(values) + abs(offset)) / abs(scale)
+    if codes is not values or (stored.itemsize > 2 and values.dtype != stored):  # so, rounded
+        marks = (attrs.get(key, ()) for key in (*VALIDITY, _DEFAULT_FILL, _MISSED_FILLS))
+        for mark in itertools.chain(*map(np.ravel, marks)):
+            codes = np.where(np.abs(codes - float(mark)) <= tolerance, mark, codes.astype(float))
     if stored.kind == "f":
-        for limit in (attrs[key] for key in VALIDITY if key in attrs and codes is not values):
-            codes = np.where(np.abs(codes - limit) <= tolerance, limit, codes)
         with np.errstate(over="ignore"):
             return codes.astype(stored, copy=False), np.ones(values.shape, bool)
     whole, info = np.rint(codes), np.iinfo(_signed_as_meant(attrs, stored))

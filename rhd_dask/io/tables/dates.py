@@ -39,6 +39,7 @@ _INTERVALS = "the times are intervals; each is dated by its start"
 _INTERVAL = re.compile(
     r"(.*?\d.*?)(?: \([A-Z/]+\))?(?: +(?:-|to) +| *\u2013 *|/(?=\d{4}-))(.*\d.*)"
 )
+_BRACKETS = re.compile(r"[(\[](.*), (.*)[)\]]")  # as pandas writes an interval
 _DAY_SECONDS = 86_400
 
 
@@ -80,7 +81,7 @@ def month_number(text: str, english: bool = False) -> int | None:
 
 def _start_of(text: str) -> str:
     """The start, if the text is an interval between two times; else the text."""
-    if len(text) > 100 or not (match := _INTERVAL.fullmatch(text)):
+    if len(text) > 100 or not (match := _BRACKETS.fullmatch(text) or _INTERVAL.fullmatch(text)):
         return text
     end = re.sub(r" \([A-Z/]+\)$", "", match[2])
     return match[1] if is_date(end) or is_clock(end) else text
@@ -105,6 +106,11 @@ def is_date(text: str) -> bool:
 def is_clock(text: str) -> bool:
     """Whether a cell is written as a time of day."""
     return bool(_CLOCK.fullmatch(_start_of(text)))
+
+
+def is_duration(text: str) -> bool:
+    """Whether a cell is a duration as pandas writes it, such as 2 days 05:00:00."""
+    return bool(re.fullmatch(r"-?\d+ days \+?\d\d:\d\d:\d\d(\.\d+)?", text))
 
 
 def read_clocks(labels: pa.StringArray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,11 +1,13 @@
 """The frames of pandas, polars, Arrow and Dask, as tables."""
 
+import json
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from rhd_dask.dask_private import meta_of
 from rhd_dask.errors import InputError
@@ -88,12 +90,28 @@ class ArrowColumns(NamedTuple):
         self, batch: pa.RecordBatch, done: int, is_partial: bool = False
     ) -> list[pa.Array]:
         """The columns of a batch that follows ``done`` rows. Any that it lacks are all null."""
-        n, columns = len(batch), batch.columns
+        n, columns = len(batch), [*map(_without_pandas_type, batch.columns, batch.schema)]
         if is_partial:
             found = dict(zip(batch.schema.names, columns, strict=True))
             columns = [found[name] if name in found else pa.nulls(n) for name in self.stored]
         counted = [pa.array(at + step * np.arange(done, done + n)) for _, at, step in self.ranges]
         return counted + [columns[k] for k in self.order]
+
+
+def _without_pandas_type(column: pa.Array, field: pa.Field) -> pa.Array:
+    """The starts of pandas' periods and intervals, which Arrow holds as counts and as pairs."""
+    kind, said = field.type, field.metadata or {}
+    if isinstance(kind, pa.ExtensionType):  # only if this process has pandas' types registered
+        name, settings, stored = kind.extension_name, kind.__arrow_ext_serialize__(), column.storage
+    else:
+        name = said.get(b"ARROW:extension:name", b"").decode(errors="replace")
+        settings, stored = said.get(b"ARROW:extension:metadata"), column
+    if name == "pandas.interval" and pa.types.is_temporal(stored.type[0].type):
+        return pc.struct_field(stored, "left")
+    if name != "pandas.period":
+        return column
+    counts = stored.fill_null(pd.NaT.value).to_numpy()
+    return _from_pandas(pd.PeriodIndex.from_ordinals(counts, freq=json.loads(settings)["freq"]))
 
 
 def _arrow_table(arrow: pa.Table) -> Table:
@@ -150,9 +168,17 @@ def frame_table(frame: Any) -> Table:
     return _frame_table([*levels, *map(str, template.columns)], len(levels), parts)
 
 
-def _from_pandas(column: pd.Series | pd.Index) -> pa.Array:
+def starts_of_spans(column: Any) -> Any:
+    """Periods, and intervals of time, as their starts. Any other column or index as it is."""
     if isinstance(column.dtype, pd.PeriodDtype):
-        column = pd.PeriodIndex(column).to_timestamp()
+        return pd.PeriodIndex(column).to_timestamp()
+    if isinstance(column.dtype, pd.IntervalDtype) and column.dtype.subtype.kind in "Mm":
+        return pd.IntervalIndex(column).left.rename(column.name)
+    return column
+
+
+def _from_pandas(column: pd.Series | pd.Index) -> pa.Array:
+    column = starts_of_spans(column)
     try:
         array = pa.array(column, from_pandas=True)
     except (pa.ArrowException, TypeError, OverflowError):  # of mixed types

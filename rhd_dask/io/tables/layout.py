@@ -242,6 +242,7 @@ def _long_columns(
     if values is None:
         values = [k for k in free if k not in ids and _is_plain_values(sample, k)]
         values = [k for k in values if not (sample.is_time(k) and sample.is_whole(k))] or values
+        values = [k for k in values if {*sample.texts(k)} - {"true", "false", ""}] or values
         if len(values) > 1:
             raise sample.error(
                 f"several columns hold values: {sample.listed(values)}. Choose with var (--var)."

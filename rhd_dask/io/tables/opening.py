@@ -15,14 +15,17 @@ from rhd_dask.io.discovery import form_of
 from rhd_dask.io.grids.overlaps import PRELIMINARY, file_labels
 from rhd_dask.io.tables import parquet
 from rhd_dask.io.tables.assembly import read_tables
+from rhd_dask.io.tables.dates import UnreadableLabel, is_date, is_duration
 from rhd_dask.io.tables.evidence import warn_of_label_columns
-from rhd_dask.io.tables.frames import as_arrow, frame_table, is_dask_frame
+from rhd_dask.io.tables.frames import as_arrow, frame_table, is_dask_frame, starts_of_spans
 from rhd_dask.io.tables.layout import find_layout
 from rhd_dask.io.tables.names import is_axis_name, is_id_name, is_time_column_name
+from rhd_dask.io.tables.numbers import is_number
 from rhd_dask.io.tables.sample import Sample
 from rhd_dask.io.tables.spool import StartWorkers
 from rhd_dask.io.tables.table import Table
 from rhd_dask.io.tables.text import text_table
+from rhd_dask.io.tables.times import axis_of_header
 from rhd_dask.io.tables.workbooks import sheet_table
 from rhd_dask.io.unpacking import InputFile
 from rhd_dask.options import InputOptions
@@ -98,11 +101,13 @@ def _partition_keys(locations: Sequence[str], header: list[str] | None) -> list[
     return [{key: own[key] for key in shared if header and key not in header} for own in found]
 
 
-def read_frame(frame: Any, options: InputOptions, usual: Sequence[str]) -> Any:
+def read_frame(
+    frame: Any, options: InputOptions, usual: Sequence[str], sample: xr.Dataset | None
+) -> Any:
     """Read a frame as the dataset that the same table in a file would give.
 
     A frame that holds only values, and comes with no option for tables, is returned as an array
-    with a curve per row.
+    with a curve per row. Its columns stay texts if those of the ``sample`` are.
     """
     lazy = is_dask_frame(frame)
     frame = frame if lazy or isinstance(frame, pd.DataFrame) else as_arrow(frame)
@@ -113,16 +118,44 @@ def read_frame(frame: Any, options: InputOptions, usual: Sequence[str]) -> Any:
     else:
         head = frame.iloc[:_SAMPLE_ROWS]
     has_index = hasattr(frame, "schema") and head.shape[1] < frame.num_columns
-    if _asks_for_table(options, head) or has_index or not _holds_only_values(head):
+    if (
+        _asks_for_table(options, head)
+        or has_index
+        or _is_long(head)
+        or not _holds_only_values(head)
+    ):
         return read_tables([frame_table(frame)], options, usual).dataset
     note("a frame of values alone")
     warn_of_label_columns(head.to_numpy(float, na_value=float("nan")), [*head.columns])
-    if not lazy:
-        return frame if isinstance(frame, pd.DataFrame) else frame.to_pandas().to_numpy(float)
-    index, columns = frame.index.compute(), head.columns
+    if not (lazy or isinstance(frame, pd.DataFrame)):
+        return frame.to_pandas().to_numpy(float)
+    index, columns = starts_of_spans(frame.index.compute() if lazy else frame.index), head.columns
     dims = frame_dims(index, columns)
+    if sample is None or dims[1] not in sample.coords or sample[dims[1]].dtype.kind not in "OUT":
+        columns = _as_times(columns, options) if dims[0] != "time" else columns
+    if not lazy:
+        return frame.set_axis(index).set_axis(columns, axis=1)
     coords = {dims[1]: columns} | ({dims[0]: index} if index.is_unique else {})
     return xr.DataArray(frame.astype(float).to_dask_array(lengths=True), coords, dims)
+
+
+def _as_times(columns: pd.Index, options: InputOptions) -> pd.Index:
+    """Names that are all numbers, dates or durations, as the header of a file would give them."""
+    names = [name for name in columns if isinstance(name, str)]
+    kinds = is_number, is_date, is_duration
+    if len(names) < len(columns) or not any(all(map(is_so, names)) for is_so in kinds):
+        return starts_of_spans(columns)
+    try:
+        axis = axis_of_header(names, options.decimal or ".", options.date_order)
+    except (UnreadableLabel, InputError):  # such as dates of an unclear order
+        return columns
+    is_distinct = len(axis.values) == len(names)
+    return pd.Index(axis.values[axis.places], name=columns.name) if is_distinct else columns
+
+
+def _is_long(head: pd.DataFrame) -> bool:
+    """Whether the index holds both the ids and the times of the values."""
+    return head.index.nlevels > 1 and (head.shape[1] == 1 or "time" in head.index.names)
 
 
 def _asks_for_table(options: InputOptions, head: pd.DataFrame) -> bool:

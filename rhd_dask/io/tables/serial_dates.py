@@ -28,9 +28,7 @@ def marks_of_serial_dates(times: np.ndarray, column: str) -> dict[str, str]:
     is_likely = _LIKELY[0] <= low and high <= _LIKELY[1]
     if (len(days) > 3 and any(ends)) or (is_likely and re.search("dat(e|um)|timestamp", name)):
         return {_MARK: "certain"}
-    steps = np.diff(np.unique(times))
-    is_daily = len(steps) > 3 and (np.median(steps) in (1, 7) or 0.01 < np.median(steps) < 1)
-    return {_MARK: "possible"} if is_likely and is_daily and name in ("", "time", "day") else {}
+    return {_MARK: "possible"} if is_likely and name in ("", "time", "day") else {}
 
 
 def with_serial_dates(

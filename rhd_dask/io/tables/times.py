@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from rhd_dask.curves.calendars import HOUR, possibly_repeated
@@ -17,6 +18,7 @@ from rhd_dask.io.tables.dates import (
     UnreadableLabel,
     is_clock,
     is_date,
+    is_duration,
     month_number,
     read_clocks,
     read_dates,
@@ -94,6 +96,10 @@ def _axis_of_one_column(
         return _axis_of_dates(read_dates(labels, date_order))
     if is_clock(first):
         return TimeAxis.sorted(read_clocks(labels)[0] / 3600, long_name="hour of the day")
+    if is_duration(first):
+        seconds = pd.to_timedelta(labels.to_pylist(), errors="coerce").total_seconds().to_numpy()
+        require_all(np.isfinite(seconds))
+        return TimeAxis.sorted(seconds if (seconds % 1).any() else seconds.astype(np.int64))
     if month_number(first):
         return TimeAxis.sorted(_months(labels))
     values = NumberFormat(decimal).numbers(labels)[0]

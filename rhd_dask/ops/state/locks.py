@@ -12,7 +12,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from rhd_dask.errors import AccessFault, JobError
+from rhd_dask.errors import InputError, JobError
 from rhd_dask.files.faults import writing
 from rhd_dask.files.file_locks import has_flock, is_dead, this_process
 from rhd_dask.files.locations import filesystem, is_remote
@@ -103,6 +103,8 @@ class _Lease:
             return False
         if self._numbers()[-1] != self._number:  # the number was an old one, cleared meanwhile
             return False
+        if is_remote(self._folder):
+            self._require_exclusive_creation()
         for number in numbers:
             with suppress(FileNotFoundError):
                 self._system.rm_file(f"{self._root}/{number}")
@@ -116,8 +118,22 @@ class _Lease:
     def release(self) -> None:
         self._done.set()
         self._heartbeat.join()
-        with suppress(OSError, AccessFault):
+        with suppress(Exception):  # the lease then runs out
             self._write(released=True)
+
+    def _require_exclusive_creation(self) -> None:
+        """Create the file again. Some stores ignore the condition, so two jobs could both win."""
+        try:
+            self._write(mode="create")
+        except FileExistsError:
+            return
+        folder = self._folder.removesuffix(f"/{_LEASES}")
+        problem = f"The store of {folder} cannot give a job's lock: it ignores conditional writes."
+        if folder.startswith(("s3://", "s3a://")):  # released jobs run on such stores
+            log.warning("%s Never start two jobs on it at once.", problem)
+            return
+        self._system.rm_file(f"{self._root}/{self._number}")
+        raise InputError(f"{problem} Write the output to a disk or to another store.")
 
     def _numbers(self) -> list[int]:
         self._system.invalidate_cache()

@@ -1,0 +1,168 @@
+"""Grids that depart from CF, or whose files disagree, as published ones do."""
+
+import h5py
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+from support import opened, prepared, sst_grid
+
+from rhd_dask import DataWarning, InputError, analyze, open_result, save_result, score
+
+QUICK = {"rule": "none", "n_directions": 40}
+CODES = np.array([[10, 100, 1200], [-700, 3000, 4500], [-999, 200, 5000]])
+
+
+def stored(path, values, **attrs):
+    with netCDF4.Dataset(path, "w", format="NETCDF3_CLASSIC") as file:
+        for dim in ("site", "time"):
+            file.createDimension(dim, 3)
+        variable = file.createVariable("v", values.dtype, ("site", "time"))
+        variable[:] = values
+        variable.setncatts(attrs)
+    return path
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:test_odd_archives")
+@pytest.mark.parametrize(
+    ("dtype", "attrs", "options", "missing"),
+    [
+        ("i2", {"missing_value": -999.0}, {}, [-999]),
+        ("i2", {"missing_value": "-999"}, {}, [-999]),
+        ("f4", {"valid_range": np.array([0, 4500], "i4")}, {}, [-700, -999, 5000]),
+        ("i2", {"scale_factor": 0.01, "valid_range": [-5.0, 40.0]}, {}, [-700, -999, 4500, 5000]),
+        ("i2", {"scale_factor": 0.01, "valid_range": [-300.0, 4500.0]}, {}, [-700, -999, 5000]),
+        (
+            "i2",
+            {"scale_factor": 0.01, "valid_max": 200.0},
+            {"valid_range": "stored"},
+            [1200, 3000, 4500, 5000],
+        ),
+        (
+            "i2",
+            {"scale_factor": 0.01, "valid_max": np.int16(40)},
+            {"valid_range": "unpacked"},
+            [4500, 5000],
+        ),
+        ("i2", {"valid_max": np.int16(40)}, {"valid_range": "ignore"}, []),
+    ],
+)
+def test_fills_and_ranges_of_another_type(tmp_path, dtype, attrs, options, missing):
+    path = stored(tmp_path / "a.nc", CODES.astype(dtype), **attrs)
+    expected = np.where(np.isin(CODES, missing), np.nan, CODES * attrs.get("scale_factor", 1))
+    np.testing.assert_allclose(opened(path, **options), expected, 1e-6)
+
+
+def test_a_double_as_the_fill_of_floats(tmp_path):
+    values = np.where(CODES == -999, -9.96921e36, CODES).astype("f4")
+    found = opened(stored(tmp_path / "a.nc", values, missing_value=-9.96921e36))
+    np.testing.assert_array_equal(found.isnull(), CODES == -999)
+
+
+def test_a_range_that_fits_both_units_is_asked_about(tmp_path):
+    path = stored(tmp_path / "a.nc", CODES.astype("i2"), scale_factor=0.1, valid_max=400.0)
+    with pytest.warns(DataWarning, match="--valid-range"):
+        opened(path)
+
+
+def test_bytes_that_only_their_range_calls_unsigned(tmp_path):
+    values = np.array([[0, 127, 128], [200, 250, 255], [1, 2, 3]], "u1")
+    path = stored(tmp_path / "a.nc", values.view("i1"), valid_range=np.array([0, 250], "i2"))
+    np.testing.assert_array_equal(opened(path), np.where(values > 250, np.nan, values))
+
+
+def test_an_outdated_encoding_masks_nothing(tmp_path):
+    limits = np.array([-1000, 5000], "i2")
+    path = stored(tmp_path / "a.nc", CODES.astype("i2"), scale_factor=0.01, valid_range=limits)
+    data = xr.load_dataset(path).v
+    data += 273.155
+    with pytest.warns(DataWarning, match="were used"):
+        np.testing.assert_array_equal(opened(data), data)
+
+
+@pytest.mark.parametrize("calendar", ["360_day", "proleptic_gregorian"])
+def test_monthly_files_that_differ_in_calendar(tmp_path, calendar):
+    data = sst_grid()
+    time = xr.date_range("2000", periods=12, freq="MS", calendar=calendar, use_cftime=True)
+    data[:12].assign_coords(time=time).to_netcdf(tmp_path / "a.nc")
+    data[12:].to_netcdf(tmp_path / "b.nc")
+    xr.testing.assert_equal(opened(tmp_path).compute(), data)
+
+
+def test_forecasts_are_dated_by_the_time_that_they_are_for(tmp_path):
+    data, start = sst_grid(4, freq="D"), {"standard_name": "forecast_reference_time"}
+    for k in range(4):
+        valid = (), data.time.values[k], {"standard_name": "time"}
+        step = data[k].assign_coords(time=((), data.time.values[0], start), valid_time=valid)
+        step.to_netcdf(tmp_path / f"{k}.nc")
+    found = opened(tmp_path)
+    np.testing.assert_array_equal(found, data)
+    np.testing.assert_array_equal(found.time, data.time)
+
+
+def test_times_that_are_a_rounding_error_off():
+    data = sst_grid(48, freq="h")
+    days = "time", (np.arange(48) / 24 + 366).astype("f4"), {"units": "days since 1998-12-31"}
+    np.testing.assert_array_equal(opened(data.assign_coords(time=days)).time, data.time)
+
+
+def test_files_of_other_variables_are_passed_over(tmp_path):
+    data = sst_grid()
+    data[0].drop_vars("time").rename("mask").to_netcdf(tmp_path / "a_mask.nc")
+    data.rename("ice").to_netcdf(tmp_path / "ice.nc")
+    data.to_netcdf(tmp_path / "sst.nc")
+    np.testing.assert_array_equal(opened(tmp_path, var="sst"), data)
+    sst_grid(30)[24:].rename("tos").to_netcdf(tmp_path / "tos.nc")
+    with pytest.raises(InputError, match=r"tos\.nc has no variable 'sst'.*2002-01-01"):
+        opened(tmp_path, var="sst")
+
+
+def test_a_filter_that_only_h5py_has(tmp_path):
+    data = sst_grid()
+    encoding = {"sst": {"compression": "lzf"}}
+    data.to_netcdf(tmp_path / "a.nc", engine="h5netcdf", encoding=encoding)
+    with h5py.File(tmp_path / "a.nc") as file:
+        assert file["sst"].compression == "lzf"
+    np.testing.assert_array_equal(opened(tmp_path / "a.nc"), data)
+
+
+@pytest.mark.parametrize("name", ["a.nc", "a.zarr"])
+def test_any_attribute_can_be_saved(tmp_path, name):
+    data = sst_grid()
+    data.lat.attrs |= {"regular": True, "huge": 2**70, "odd": "a\0b", "half": np.float16(1), 3: 4}
+    save_result(analyze(data, **QUICK), tmp_path / name)
+    assert open_result(tmp_path / name).lat.attrs["regular"] == 1
+
+
+def test_land_stored_as_zero_and_nines_get_a_warning():
+    data, years = sst_grid(48), {"regional_mean": True, "fold": "year"}
+    with pytest.warns(DataWarning, match="6 cells are 0 at every time"):
+        prepared(data.fillna(0), **years)
+    xr.testing.assert_equal(
+        prepared(data.fillna(0), fill_values=0, **years), prepared(data, **years)
+    )
+    data[3, 0, 0] = 999
+    with pytest.warns(DataWarning, match="999"):
+        analyze(data - 273 * (data < 999), **QUICK)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"along": ("lat", "lon")}, {"fold": "year"}, {"gaps": "estimate"}, {"minus": True}],
+)
+def test_a_base_period_before_the_time_range(tmp_path, options):
+    data = sst_grid(96)
+    for k in range(8):
+        data[12 * k : 12 * k + 12].to_netcdf(tmp_path / f"{k}.nc")
+    other = {"minus": sst_grid(96, seed=1)} if "minus" in options else {}
+    periods = {"anomalies": True, "base_period": "2000,2004", "time_range": "2004,2007"}
+    result = analyze(tmp_path, **QUICK, **periods, **options | other)
+    expected = (data - other.get("minus", 0))[:60].groupby("time.month").mean()
+    np.testing.assert_allclose(result.climatology, expected.transpose(..., "month"))
+    again = score(result, data[48:], **{name: own[48:] for name, own in other.items()})
+    np.testing.assert_array_equal(again.depth, result.depth)
+
+
+def test_a_base_period_that_the_data_lacks_gets_a_warning():
+    with pytest.warns(DataWarning, match="only 2000 to 2003"):
+        analyze(sst_grid(48), anomalies=True, base_period="1991,2020", **QUICK)

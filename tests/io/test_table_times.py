@@ -1,0 +1,91 @@
+"""Times and positions as spreadsheets, grid operators and buoys write them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import opened, prepared, walks
+
+from rhd_dask import DataWarning, InputError, analyze, score
+
+DAYS = pd.date_range("2023-01-09", periods=8, freq="3D")
+SERIALS = (DAYS - pd.Timestamp("1899-12-30")).days
+VALUES = walks(5, 8).round(2)
+WIDE = pd.DataFrame(VALUES, pd.Index([*"abcde"], name="site"), pd.Index(DAYS, name="date"))
+
+
+def test_serial_dates_in_a_column_of_dates(read):
+    found = read(WIDE.set_axis(SERIALS.rename("date"), axis=1).stack().rename("y").to_csv())
+    np.testing.assert_array_equal(found.date, DAYS)
+
+
+def test_serial_dates_in_a_header_are_asked_about(read):
+    text = WIDE.set_axis(SERIALS, axis=1).to_csv()
+    with pytest.warns(DataWarning, match="days since 1899-12-30"):
+        read(text)
+    np.testing.assert_array_equal(read(text, time_units="days since 1899-12-30").time, DAYS)
+
+
+@pytest.mark.parametrize(
+    "form", ["{0:%d.%m.%Y %H:%M} - {1:%d.%m.%Y %H:%M}", "{0:%Y-%m-%dT%H:%M}/{1:%Y-%m-%dT%H:%M}"]
+)
+def test_intervals_are_dated_by_their_start(read, form):
+    times = pd.date_range("2023-01-13", periods=31, freq="h")
+    rows = [f"{form.format(*times[k : k + 2])},{k}.5" for k in range(30)]
+    np.testing.assert_array_equal(read("\n".join(["time,load", *rows])).time, times[:-1])
+
+
+def test_the_day_of_25_hours_is_left_out(read):
+    days = {"2023-11-04": 24, "2023-11-05": 25, "2023-11-06": 24}
+    rows = [f"{day},{k},{k}.5" for day, n in days.items() for k in range(1, n + 1)]
+    found = read("\n".join(["date,hour,load", *rows]), var="load")
+    np.testing.assert_array_equal(found, np.tile(np.arange(1.5, 25), 2))
+    assert found.time.dt.hour.values.tolist() == [*range(24)] * 2
+
+
+def test_a_clock_change_in_any_zone(read):
+    times = pd.date_range("2022-04-02 12:00", periods=20, freq="h", tz="America/Santiago")
+    found = read(pd.Series(np.arange(20.0), times.tz_localize(None).rename("time")).to_csv())
+    assert found.values.tolist() == [*range(11), 11.5, *range(13, 20)]
+
+
+def test_a_buoy_with_a_row_of_units(read):
+    rows = [f"2023 01 09 {k:02} 50 {k}.5 7.1" for k in range(9)]
+    found = read(
+        "\n".join(["#YY MM DD hh mm WTMP WSPD", "#yr mo dy hr mn degC m/s", *rows]), var="WTMP"
+    )
+    np.testing.assert_array_equal(found, np.arange(9) + 0.5)
+    np.testing.assert_array_equal(
+        found.time, pd.date_range("2023-01-09 00:50", periods=9, freq="h")
+    )
+
+
+def test_positions_among_the_ids(tmp_path):
+    index = pd.MultiIndex.from_product([[0, 30, 60], [10, 20], DAYS], names=["lat", "lon", "time"])
+    series = pd.Series(walks(6, 8).ravel(), index, name="t")
+    series.to_csv(tmp_path / "a.csv")
+    found = prepared(tmp_path / "a.csv", {"id_columns": "lat,lon"}, box=(20, 70, 0, 15))
+    np.testing.assert_allclose(found, walks(6, 8)[[2, 4]])
+
+
+def test_an_index_that_a_filter_has_outdated(tmp_path):
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    table = pa.Table.from_pandas(pd.DataFrame(VALUES, pd.RangeIndex(100, 105, name="id")))
+    pq.write_table(table.take([0, 3, 4]), tmp_path / "a.parquet")
+    found = opened(tmp_path / "a.parquet")
+    np.testing.assert_array_equal(found, VALUES[[0, 3, 4]])
+    assert "id" not in found.coords
+
+
+def test_a_row_that_differs_from_its_twin_is_refused(read):
+    text = WIDE.stack().rename("y").to_csv()
+    np.testing.assert_array_equal(read(text + text.splitlines()[3]), VALUES)
+    with pytest.raises(InputError, match="repeat row 4"):
+        read(text + text.splitlines()[3] + "1")
+
+
+def test_a_sample_whose_columns_are_texts_still_scores_its_frame():
+    frame = pd.DataFrame(walks(30, 8), columns=DAYS.strftime("%Y-%m-%d"))
+    earlier = analyze(frame.rename_axis("curve").stack().rename_axis(["curve", "time"]).to_xarray())
+    np.testing.assert_array_equal(score(earlier, frame).depth, earlier.depth)
