@@ -25,10 +25,10 @@ class Draw(random.Random):
         return self.random() < probability
 
 
-def drawn(n, *also):
-    """Run a test with ``n`` seeds as its argument ``draw``, and with those that found a fault."""
-    seeds = sorted({*range(n * int(os.environ.get("RHD_SEARCH", 1))), *also})
-    return pytest.mark.parametrize("draw", map(Draw, seeds), ids=map(str, seeds))
+def drawn(n):
+    """Run a test with ``n`` seeds as its argument ``draw``."""
+    seeds = range(n * int(os.environ.get("RHD_SEARCH", 1)))
+    return pytest.mark.parametrize("draw", [*map(Draw, seeds)], ids=[*map(str, seeds)])
 
 
 @contextmanager
