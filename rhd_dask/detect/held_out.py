@@ -120,12 +120,13 @@ def _packed(
     """The arrays of some models, joined along their last axis; and the numbers of each model."""
     names = [name for name in _ARRAYS if models and getattr(models[0], name).size]
     arrays = {
-        f"{prefix}_{name}": np.concatenate([getattr(each, name) for each in models], axis=-1)
+        f"{prefix}_{name}": _side_by_side([getattr(each, name) for each in models])
         for name in names
     }
     numbers = [
         {
             "widths": {name: getattr(each, name).shape[-1] for name in names},
+            "heights": {name: getattr(each, name).shape[1] for name in names},
             "tested": each.tested,
             "resolution": each.resolution,
             "n_neighbours": each.n_neighbours,
@@ -133,6 +134,14 @@ def _packed(
         for each in models
     ]
     return arrays, numbers
+
+
+def _side_by_side(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """Models may differ in their number of neighbours, so the second axis is filled with zeros."""
+    if arrays[0].ndim == 3:
+        height = max(own.shape[1] for own in arrays)
+        arrays = [np.pad(own, [(0, 0), (0, height - own.shape[1]), (0, 0)]) for own in arrays]
+    return np.concatenate(arrays, axis=-1)
 
 
 def _unpacked(prefix: str, stored: Stored, numbers: Sequence[Any]) -> list[FoldModels]:
@@ -145,7 +154,8 @@ def _unpacked(prefix: str, stored: Stored, numbers: Sequence[Any]) -> list[FoldM
         n_folds, size = parts["deviations"][k].shape
         arrays: dict[str, Any] = dict.fromkeys(["scales", "spreads"], np.empty((n_folds, 0)))
         arrays["neighbours"] = np.empty((n_folds, 0, size))
-        arrays |= {name: part[k] for name, part in parts.items()}
+        heights = each.get("heights", {})
+        arrays |= {name: part[k][:, : heights.get(name)] for name, part in parts.items()}
         singles = {name: each[name] for name in ("tested", "resolution", "n_neighbours")}
         models.append(FoldModels(**arrays, **singles))
     return models

@@ -4,7 +4,7 @@ import matplotlib
 import numpy as np
 import pytest
 import xarray as xr
-from support import PER_CURVE, assert_same, planned, shared, sst_grid
+from support import PER_CURVE, assert_same, planned, shared, sst_grid, walks
 from validation import ranking
 
 import rhd_dask
@@ -90,3 +90,13 @@ def test_real_sensors():
     shared("data/fleets/hydraulic.nc")
     healthy, *steps = ranking.sensor_trial(False, 0)
     assert healthy < 0.035 and min(steps) >= 0.95
+
+
+@pytest.mark.parametrize("n", [12, 40, 150])
+def test_variables_of_a_small_sample_may_differ_in_their_ordinary_curves(n):
+    data = xr.Dataset({name: (("id", "time"), walks(n, 20, k)) for k, name in enumerate("abc")})
+    data.b[3, 5:9] += 40
+    data.c[:, 12:] = np.nan
+    result = rhd_dask.analyze(data, var="a,b,c", n_directions=50)
+    np.testing.assert_array_equal(rhd_dask.score(result, data).outlyingness, result.outlyingness)
+    assert result.outlyingness[0].argmax("id") == 3
