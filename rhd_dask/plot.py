@@ -39,12 +39,13 @@ from rhd_dask.view.drawing import (
     SUSPECT_COLOUR,
     Raster,
     analysed_name,
-    line_of,
     per_cell,
     quantity_name,
     raster_of,
+    worst_per_cell,
 )
 from rhd_dask.view.events import Events
+from rhd_dask.view.lines import line_of
 from rhd_dask.view.reasons import BASELINE_WORDS
 
 try:
@@ -69,7 +70,7 @@ __all__ = [
 
 _CYCLE = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"]
 _PIXELS = 2_000_000
-_MOST_EVENTS = 5
+_MOST_EVENTS = _MOST_NAMED = 5
 
 
 def curves(
@@ -79,33 +80,49 @@ def curves(
     quantile_level: float | None = None,
     variable: str | None = None,
 ) -> Axes:
-    """The median, the central regions, and up to 30 of the most outlying flagged curves."""
+    """The functional boxplot: the median, the central regions, and up to 30 of the most outlying
+    flagged curves, of which the first five are named. Without ``ax`` and ``variable``, each of
+    several variables gets a panel, and the first is returned."""
     result = with_examples_found(as_result(result))
-    level = level_index(result, quantile_level)
-    shown = _one_variable(result, variable).isel({LEVEL: level})
-    ax, x = _along(ax, shown["mean_curve"])
+    level, picked = level_index(result, quantile_level), pick(result, strangest(result))
+    kinds = picked["outlier_kind"].isel({LEVEL: level}).values
+    flagged, panels = np.flatnonzero(kinds)[:30], _panels(result, ax, variable)
+    for ax, name in panels:
+        shown = _one_variable(result, name).isel({LEVEL: level})
+        ax, x = _along(ax, shown["mean_curve"])
+        _central_regions(ax, x, shown)
+        for code, (kind, colour) in _kinds():
+            for number, k in enumerate(flagged[kinds[flagged] == code]):
+                label = None if number else f"outlier: {kind}"
+                ax.plot(x, shown["example_curve"][k], color=colour, lw=0.9, label=label)
+        ax.plot(x, shown["median_curve"], color=MEDIAN_COLOUR, lw=2.2, label="median")
+        _number(ax, x, shown["example_curve"].values[flagged[:_MOST_NAMED]], shown["median_curve"])
+        ax.set_ylabel(analysed_name(result, _quantity(shown)))
+    names = names_of(result, picked.isel(picked=flagged[:_MOST_NAMED]))
+    key = "\n".join(f"{k}  {_text(name[:60])}" for k, name in enumerate(names, 1))
+    first = panels[0][0]
+    first.annotate(key, (1.02, 1), xycoords="axes fraction", va="top", fontsize="small")
+    _legend(first)
+    return _with_shared_labels(panels)
+
+
+def _central_regions(ax: Axes, x: np.ndarray, shown: xr.Dataset) -> None:
     for share, alpha in zip(shown["central_share"].values[::-1], (0.13, 0.22), strict=True):
         lower, upper = (
             shown[name].sel(central_share=share) for name in ("central_lower", "central_upper")
         )
-        ax.fill_between(
-            x,
-            lower,
-            upper,
-            color=MEDIAN_COLOUR,
-            alpha=alpha,
-            lw=0,
-            label=f"deepest {share:.0%}",
-        )
-    kinds = pick(result, strangest(result))["outlier_kind"].isel({LEVEL: level}).values
-    for code, (name, colour) in _kinds():
-        for number, k in enumerate(k for k in np.flatnonzero(kinds)[:30] if kinds[k] == code):
-            label = None if number else f"outlier: {name}"
-            ax.plot(x, shown["example_curve"][k], color=colour, lw=0.9, label=label)
-    ax.plot(x, shown["median_curve"], color=MEDIAN_COLOUR, lw=2.2, label="median")
-    ax.set_ylabel(analysed_name(result, _quantity(shown)))
-    _legend(ax)
-    return ax
+        label = f"deepest {share:.0%}"
+        ax.fill_between(x, lower, upper, color=MEDIAN_COLOUR, alpha=alpha, lw=0, label=label)
+
+
+def _number(ax: Axes, x: np.ndarray, curves: np.ndarray, median: xr.DataArray) -> None:
+    """Write each curve's number where it is farthest from the median, and clear of the others."""
+    is_free = np.ones(len(x), bool)
+    for number, curve in enumerate(curves, 1):
+        k = np.nan_to_num(np.abs(curve - median.values) * (1 + 9 * is_free)).argmax()
+        is_free &= np.abs(x - x[k]) > np.ptp(x) / 30
+        box = {"boxstyle": "circle,pad=0.15", "fc": "w", "ec": "0.4", "lw": 0.5}
+        ax.text(x[k], curve[k], str(number), ha="center", va="center", size="x-small", bbox=box)
 
 
 def explanation(
@@ -119,8 +136,8 @@ def explanation(
     data: DataLike | None = None,
     cmap: str | Colormap = "RdBu_r",
 ) -> Axes:
-    """One curve against the median and its baseline, with the stretch of its departure shaded
-    and the direction that exposed it in a strip below. For a map, its difference from the baseline.
+    """One curve over the central regions and its baseline, with its departure shaded and the
+    direction that exposed it in a strip below. For a map, its difference from the baseline.
     ``variable`` is by default the one that departs. The other arguments are ``explain``'s."""
     result = as_result(result)
     why = explain(result, which, curve=curve, data=data, quantile_level=quantile_level)
@@ -146,6 +163,8 @@ def explanation(
             lower, upper = (why["median_curve"] + reach * why["group_spread"] for reach in (-2, 2))
             band: dict[str, Any] = {"color": MEDIAN_COLOUR, "alpha": 0.13, "lw": 0}
             ax.fill_between(x, lower, upper, label="2 standard deviations", **band)
+        else:
+            _central_regions(ax, x, _one_variable(result, variable))
         if not why["baseline"].equals(why["median_curve"]):
             ax.plot(x, why["baseline"], "--", color=MEDIAN_COLOUR, lw=1, label=baseline)
         if len(inside := x[why["extent"].values]):
@@ -168,7 +187,7 @@ def explanation(
         ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
         ax.set_ylabel(quantity)
         _legend(ax)
-    ax.set_title(_text(f"{why.attrs['label']}: {finding}"), pad=6 if raster else 24)
+    ax.set_title(_text(f"{why.attrs['label']}: {finding}"), pad=6 if raster else 38)
     return ax
 
 
@@ -193,9 +212,9 @@ def outlier_map(
 ) -> Axes:
     """Outlyingness on the grid, with the flagged cells marked by kind."""
     at, raster = _gridded(result, quantile_level)
-    outlyingness = per_cell(at["outlyingness"], raster, "max")
+    outlyingness, kinds = worst_per_cell(at, raster)
     ax = _map(ax, raster, outlyingness, "outlyingness", cmap=cmap, vmin=-0.1, vmax=1.2)
-    _mark(ax, raster.longitude, raster.latitude, per_cell(at["outlier_kind"], raster, "max"))
+    _mark(ax, raster.longitude, raster.latitude, kinds)
     return ax
 
 
@@ -289,8 +308,22 @@ def eigenfunctions(
     variable: str | None = None,
     cmap: str | Colormap = "RdBu_r",
 ) -> Axes:
-    """Some components, numbered from 1; by default the first four. For maps, the first of them."""
-    result = _one_variable(as_result(result), variable)
+    """Some components, numbered from 1; by default the first four. For maps, the first of them.
+    Several variables get panels, as in ``curves``."""
+    result = as_result(result)
+    panels = _panels(result, ax, variable)
+    for own, name in panels:
+        _eigenfunctions(_one_variable(result, name), own, components, cmap)
+        if len(panels) > 1:
+            own.set_title(_text(str(name)), loc="right", fontsize="small")
+    if panels[0][0].lines:
+        _legend(panels[0][0])
+    return _with_shared_labels(panels)
+
+
+def _eigenfunctions(
+    result: xr.Dataset, ax: Axes, components: ArrayLike | None, cmap: str | Colormap
+) -> None:
     numbers = result["component"].values[:4] if components is None else np.atleast_1d(components)
     if not np.isin(numbers, result["component"]).all():
         raise InputError(f"The components are numbered 1 to {result.sizes['component']}.")
@@ -301,13 +334,12 @@ def eigenfunctions(
     if raster is not None:
         values = per_cell(functions[0], raster, "max")
         limit = np.nanmax(np.abs(values))
-        return _map(ax, raster, values, labels[0], cmap=cmap, vmin=-limit, vmax=limit)
+        _map(ax, raster, values, labels[0], cmap=cmap, vmin=-limit, vmax=limit)
+        return
     ax, x = _along(ax, functions[0])
     for k, (function, label) in enumerate(zip(functions, labels, strict=True)):
         ax.plot(x, function, color=_CYCLE[k % len(_CYCLE)], label=label)
     ax.set_ylabel("eigenfunction")
-    _legend(ax)
-    return ax
 
 
 def variance(result: ResultLike, *, ax: Axes | None = None) -> Axes:
@@ -347,6 +379,26 @@ def _axes(ax: Axes | None, size: tuple[int, int] = (8, 4)) -> Axes:
     import matplotlib.pyplot as plt
 
     return plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def _panels(
+    result: xr.Dataset, ax: Axes | None, variable: str | None
+) -> list[tuple[Axes, str | None]]:
+    """The axes for each variable that is drawn."""
+    if ax is not None or variable is not None or VARIABLE not in result.dims:
+        return [(_axes(ax), variable)]
+    import matplotlib.pyplot as plt
+
+    names = label_texts(result[VARIABLE])
+    figure = plt.figure(figsize=(8, 1 + 1.5 * len(names)), layout="constrained")
+    return [*zip(figure.subplots(len(names), sharex=True, squeeze=False)[:, 0], names, strict=True)]
+
+
+def _with_shared_labels(panels: list[tuple[Axes, str | None]]) -> Axes:
+    """Keep the name of the horizontal axis on the last panel alone, and return the first."""
+    for ax, _ in panels[:-1]:
+        ax.set_xlabel("")
+    return panels[0][0]
 
 
 def _legend(ax: Axes) -> None:
@@ -398,8 +450,8 @@ def _along(ax: Axes | None, array: xr.DataArray) -> tuple[Axes, np.ndarray]:
         )
     ax, line = _axes(ax), line_of(array[array.dims[0]])
     ax.set_xlabel(_text(line.name))
-    if line.ticks:
-        ax.set_xticks([place for place, _ in line.ticks], [_text(text) for _, text in line.ticks])
+    if ticks := line.ticks(int(9 * ax.bbox.width / ax.figure.dpi)):
+        ax.set_xticks([place for place, _ in ticks], [_text(text) for _, text in ticks])
     return ax, line.positions
 
 

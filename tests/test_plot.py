@@ -1,10 +1,11 @@
 import io
 
+import matplotlib as mpl
 import numpy as np
 import pytest
 import xarray as xr
 from matplotlib.figure import Figure
-from support import IRIS, eventful_maps, sst_grid, walks
+from support import IRIS, eventful_maps, fleet, sst_grid, walks
 
 import rhd_dask
 from rhd_dask import InputError, plot
@@ -142,3 +143,36 @@ def test_the_dd_plot_has_tukeys_depths_on_one_component(ax):
     assert "fewer components" in ax.texts[0].get_text()
     with pytest.raises(InputError, match="two of them at least"):
         plot.dd(result, walks(1))
+
+
+def test_the_boxplot_names_its_outliers_and_a_chosen_curve_lies_over_the_bands(ax, cells):
+    texts = [text.get_text() for text in plot.curves(cells, ax=ax).texts]
+    assert texts[0] == "1" and texts[-1].startswith("1  lat=-30, lon=225")
+    ax.clear()
+    bands = {each.get_label(): each for each in plot.explanation(cells, ax=ax).collections}
+    heights = bands["deepest 90%"].get_paths()[0].vertices[:, 1]
+    assert heights.max() == cells.central_upper.max()
+
+
+def test_each_variable_gets_a_panel():
+    mpl.use("agg")
+    data = xr.Dataset({name: (("id", "time"), walks(30, seed=k)) for k, name in enumerate("abc")})
+    result = rhd_dask.analyze(data, var="a,b,c", n_directions=20)
+    panels = plot.curves(result).figure.axes
+    assert [own.get_ylabel() for own in panels] == ["a", "b", "c"]
+    np.testing.assert_array_equal(lines(panels[2])["median"], result.median_curve[0, 2])
+    assert len(plot.eigenfunctions(result).figure.axes) == 3
+
+
+@pytest.mark.parametrize(
+    ("options", "ticks"),
+    [
+        ({"fold": "day"}, [f"{hour:02}:00" for hour in range(0, 24, 3)]),
+        ({"fold": "week"}, ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]),
+        ({}, ["2024-01-01", "2024-01-08", "2024-01-15", "2024-01-22"]),
+    ],
+)
+def test_ticks_stand_at_round_times(options, ticks):
+    result = rhd_dask.analyze(fleet(), rule="none", n_directions=20, **options)
+    ax = plot.curves(result, ax=Figure((9, 4)).subplots())
+    assert [label.get_text() for label in ax.get_xticklabels()] == ticks

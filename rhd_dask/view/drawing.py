@@ -1,70 +1,16 @@
-"""A coordinate as the horizontal axis of a line chart.
-
-A horizontal grid as an image.
-
-The colours and captions of the pictures.
-"""
+"""A horizontal grid as an image; and the colours and captions of the pictures."""
 
 import json
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
 from rhd_dask.curves.areas import on_sphere
-from rhd_dask.curves.axes import Axes, holds_dates
-from rhd_dask.curves.labels import label_texts
-from rhd_dask.curves.weights import FOLDED
+from rhd_dask.curves.axes import Axes
 from rhd_dask.results.accessors import grid_of, preparation_of
-
-_MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
-
-
-@dataclass(frozen=True, eq=False)
-class Line:
-    """An axis: a number for each point, and the ticks unless the numbers speak for themselves."""
-
-    name: str
-    positions: np.ndarray
-    texts: list[str]
-    ticks: list[tuple[float, str]] | None
-
-
-def line_of(coordinate: xr.DataArray) -> Line:
-    """Place the points of a coordinate on an axis, with ticks that suit dates, months or names."""
-    name, texts = str(coordinate.name), label_texts(coordinate)
-    places = np.arange(coordinate.size, dtype=float)
-    if holds_dates(coordinate):
-        dates = coordinate.dt
-        years = (dates.year + (dates.dayofyear - 1 + dates.hour / 24) / dates.days_in_year).values
-        if np.ptp(years) > 3:
-            whole = range(math.ceil(years.min()), math.floor(years.max()) + 1)
-            return Line(
-                "year", years, texts, [(y, str(y)) for y in whole] if len(whole) < 12 else None
-            )
-        places = years if len(np.unique(years)) == len(years) else places
-    elif coordinate.attrs.get(FOLDED) == "week":
-        days = [text[:3] for text in texts]
-        return Line("", places, texts, [(float(days.index(d)), d) for d in dict.fromkeys(days)])
-    elif coordinate.attrs.get(FOLDED) == "year":
-        months = [_MONTHS[int(text.partition("-")[0]) - 1] for text in texts]
-        ticks = [(float(months.index(month)), month) for month in dict.fromkeys(months)]
-        return Line("", places, months if name == "month" else texts, ticks)
-    elif coordinate.dtype.kind in "fiu":
-        units = coordinate.attrs.get("units")
-        return Line(
-            f"{name} ({units})" if units else name, coordinate.values.astype(float), texts, None
-        )
-    some = np.unique(np.linspace(0, len(places) - 1, 6).round().astype(int))
-    words = [texts[k] for k in some]
-    if holds_dates(coordinate):
-        some = np.abs(places - np.linspace(places.min(), places.max(), 6)[:, None]).argmin(axis=1)
-        some = np.unique(some)
-        days = [texts[k].partition(" ")[0] for k in some]
-        words = days if len({*days}) == len(days) else [texts[k][5:] for k in some]
-    return Line(name, places, texts, [*zip(places[some].tolist(), words, strict=True)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +22,23 @@ class Raster:
     cell: np.ndarray  # (rows, columns) flat index; -1 where no cell is near
     latitude: np.ndarray  # of each cell, flat
     longitude: np.ndarray  # the same, within the extent
+    given: np.ndarray  # the longitudes as the data has them
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether many of the cells have no pixel."""
+        return bool(self.cell.size < 0.99 * len(self.latitude))
+
+    def showing(self, cells: np.ndarray) -> "Raster":
+        """With these cells in the pixels that they lie in. A later one covers an earlier one."""
+        (west, east, south, north), (rows, columns) = self.extent, self.cell.shape
+        cells = cells[np.isfinite(self.latitude[cells] + self.longitude[cells])]
+        cells = cells[~np.isin(cells, self.cell)] if not self.is_coarse else cells
+        row = ((self.latitude[cells] - south) / (north - south) * rows).astype(int)
+        column = ((self.longitude[cells] - west) / (east - west) * columns).astype(int)
+        shown = self.cell.copy()
+        shown[row.clip(0, rows - 1), column.clip(0, columns - 1)] = cells
+        return replace(self, cell=shown)
 
     def paint(self, values: np.ndarray) -> np.ndarray:
         return np.where(self.cell >= 0, np.ravel(values)[self.cell], np.nan)
@@ -91,7 +54,7 @@ def raster_of(data: xr.DataArray, axes: Axes, most_pixels: int) -> Raster | None
     latitude, longitude = (
         c.variable.set_dims(sizes).values.astype(float).ravel() for c in (north, east)
     )
-    known = np.flatnonzero(np.isfinite(latitude + longitude))
+    known, given = np.flatnonzero(np.isfinite(latitude + longitude)), longitude
     # The picture's seam goes in the widest gap between longitudes, if one stands out.
     around = np.unique(longitude[known] % 360)
     gaps = np.diff(around, append=around[0] + 360)
@@ -121,15 +84,25 @@ def raster_of(data: xr.DataArray, axes: Axes, most_pixels: int) -> Raster | None
         near = tree.query(on_sphere(*pixels), distance_upper_bound=1.2 * np.radians(steps.max()))[1]
         cell = np.append(known, -1)[near]
     low, high = corner - steps / 2, corner + spans + steps / 2
-    return Raster(list(sizes), (low[1], high[1], low[0], high[0]), cell, latitude, longitude)
+    extent = low[1], high[1], low[0], high[0]
+    return Raster(list(sizes), extent, cell, latitude, longitude, given)
 
 
 def per_cell(array: xr.DataArray, raster: Raster, how: str) -> np.ndarray:
     """One value for each cell, flat: the "min" or "max" over other dimensions, such as years."""
-    others = [dim for dim in array.dims if dim not in raster.dims]
-    ufunc = np.fmin if how == "min" else np.fmax
-    values = array.transpose(*others, *raster.dims).values
-    return ufunc.reduce(values.reshape(-1, len(raster.latitude)), axis=0)
+    return (np.fmin if how == "min" else np.fmax).reduce(_by_cell(array, raster), axis=0)
+
+
+def worst_per_cell(result: xr.Dataset, raster: Raster) -> tuple[np.ndarray, np.ndarray]:
+    """At one level: the outlyingness and kind of each cell's most outlying curve, flagged first."""
+    outlyingness, kinds = (_by_cell(result[k], raster) for k in ("outlyingness", "outlier_kind"))
+    keys = np.nan_to_num(outlyingness.clip(max=1e6), nan=-np.inf) + 2e6 * (kinds > 0)
+    worst = keys.argmax(axis=0), np.arange(keys.shape[1])
+    return outlyingness[worst], kinds[worst].astype(int)
+
+
+def _by_cell(array: xr.DataArray, raster: Raster) -> np.ndarray:
+    return array.transpose(..., *raster.dims).values.reshape(-1, len(raster.latitude))
 
 
 # From Okabe and Ito's palette, which stays distinct under colour blindness.
@@ -138,6 +111,8 @@ EVENT_COLOURS = {"above": "#D55E00", "below": "#56B4E9"}
 SUSPECT_COLOUR = "#009E73"
 MEDIAN_COLOUR = "#0072B2"
 LAND_COLOUR = "#c8c1b6"
+COLOURS = {"median": MEDIAN_COLOUR, "land": LAND_COLOUR, "suspect": SUSPECT_COLOUR}
+COLOURS |= KIND_COLOURS | EVENT_COLOURS
 
 
 def quantity_name(result: xr.Dataset, name: str | None = None, units: str | None = None) -> str:

@@ -18,7 +18,7 @@ from rhd_dask.view.differences import comparison_lines
 from rhd_dask.view.faults import Faults
 from rhd_dask.view.in_time import event_words, events_of_maps, events_text, fault_words, faults_text
 from rhd_dask.view.peers import group_lines
-from rhd_dask.view.reasons import Departure, Reasons, departure_text
+from rhd_dask.view.reasons import Reasons
 from rhd_dask.view.regions import FlaggedRegions, has_regions, size_text
 from rhd_dask.view.words import by_chance, certainty, most_central, noun_of
 
@@ -52,7 +52,8 @@ def summarize(result: xr.Dataset, most: int = 5) -> str:
     lines.append(f"Points      {n_points:,} along {extent(grid)}{dropped(result)}")
     if "weights_origin" in attrs:
         lines.append(f"Weights     {printable(attrs['weights_origin'])}")
-    central = most_central(result, top_level(result))
+    row = most_central(result, top_level(result))
+    central = [] if row is None else names_of(result, pick(result[["status"]], np.array([row])))
     lines += [
         f"Components  {attrs['n_components']}, explaining "
         f"{float(result['explained_variance_ratio'].sum()):.1%} of the variance",
@@ -128,9 +129,10 @@ def _leading_regions(result: xr.Dataset, most: int) -> Iterator[str]:
     if (n_regions := len(regions.found.peak)) == len(regions.rows):
         return
     yield f"Regions     {n_regions:,}{f'; the first {most}' if n_regions > most else ''}"
-    findings = []
-    for row in regions.table(most).itertuples():
-        departure = departure_text(Departure(row.departs_at, row.departure, row.against))
+    table, findings = regions.table(most), []
+    peaks = Reasons(result).of_examples(table["position"].to_numpy(int), top_level(result))
+    for row in table.itertuples():
+        departure = peaks[row.position].text if row.position in peaks else ""
         findings.append([row.name, size_text(row, noun_of(result)), row.kind, departure])
     yield from _listed(findings)
 

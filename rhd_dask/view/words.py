@@ -2,14 +2,13 @@
 
 import math
 
-import numpy as np
 import xarray as xr
 
 from rhd_dask.curves.axes import Axes
 from rhd_dask.depth.stability import LOW_SHARE
 from rhd_dask.results.accessors import curve_dims, preparation_of
 from rhd_dask.results.schema import LEVEL
-from rhd_dask.results.selection import names_of, pick, top_level
+from rhd_dask.results.selection import top_level
 
 
 def noun_of(result: xr.Dataset) -> str:
@@ -24,12 +23,11 @@ def noun_of(result: xr.Dataset) -> str:
     return "cells" if is_grid else "curves"
 
 
-def most_central(result: xr.Dataset, level: int) -> list[str]:
-    """The name of a sample's last curve in ``depth_order``; or nothing."""
+def most_central(result: xr.Dataset, level: int) -> int | None:
+    """The position of a sample's last curve in ``depth_order``."""
     if "depth_order" not in result or result.attrs["kind"] != "sample":
-        return []
-    order = result["depth_order"].isel({LEVEL: level})
-    return names_of(result, pick(result[["status"]], np.array([int(order.data.argmax())])))
+        return None
+    return int(result["depth_order"].isel({LEVEL: level}).data.argmax())
 
 
 def by_chance(result: xr.Dataset, level: int) -> str:

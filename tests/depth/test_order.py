@@ -87,7 +87,7 @@ def test_the_most_central_curve_is_named_and_the_table_has_the_order():
     result = rhd_dask.analyze(data, factor=3)
     assert "lat=-30, lon=135 is the most central" in rhd_dask.summary(result)
     assert rhd_dask.summary(result.chunk(lon=3)) == rhd_dask.summary(result)
-    assert b"The most central is lat=-30, lon=135." in render(result)
+    assert b'"central":11,' in render(result)
     assert rhd_dask.outliers(result).depth_order[0] == 1
 
 

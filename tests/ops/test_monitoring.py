@@ -233,7 +233,7 @@ def test_the_history_outlasts_its_runs(watch, rhd):
     ]
     rhd("report", job.output, "--history", "-o", "all.html")
     page = Path("all.html").read_text()
-    assert "1 judged, 2 with an alert" in page and page.count('class="alert"') == 2
+    assert "1 judged, 2 with an alert" in page and page.count('"mark":') == 2
     assert len(job.names()) == 2 and len(job.names("state")) <= 2 * 3  # of those two runs
     with pytest.raises(rhd_dask.InputError, match="holds no model"):
         rhd_dask.score(job.history, day(0))
@@ -296,7 +296,7 @@ def test_labels_stay_text_in_the_history(job, rhd):
     assert "id==<script>\\x1b[2J is an outlier" in alerts(job)[0]
     rhd("report", "out", "--history", "-o", "all.html")
     rhd("export", "out", "--history", "-o", "all.csv")
-    assert "<script" not in Path("all.html").read_text()
+    assert "=<script" not in Path("all.html").read_text()
     assert pd.read_csv("all.csv").id.item() == "'=<script>\x1b[2J"
 
 

@@ -1,5 +1,6 @@
 """Whatever xarray has done to a result gives the right answer or a clear error."""
 
+import re
 import shutil
 
 import numpy as np
@@ -48,6 +49,10 @@ def explanations(result):
     return [(which, explain(result, which)) for which in (None, place)]
 
 
+def largest_departures(result):
+    return re.findall(rb'"largest":"(.*?)"', render(result))[:5]
+
+
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.slow
 def test_a_rearranged_result_gives_the_same_answers(result, data, explanations, change, tmp_path):
@@ -61,7 +66,7 @@ def test_a_rearranged_result_gives_the_same_answers(result, data, explanations, 
         assert found.attrs["p_value"] == expected.attrs["p_value"]
     columns = ["name", "n_cells", "departs_at"]
     assert rhd_dask.regions(changed)[columns].equals(rhd_dask.regions(result)[columns])
-    assert b"34.211\\u00b0S, 135\\u00b0E" in render(changed).split(b'"rows":')[1][:60]
+    assert largest_departures(changed) == largest_departures(result)
     scored = rhd_dask.score(changed, data).sortby("quantile_level")
     scored = scored.sortby(["lat", "lon"])
     assert_same(scored, result, ["outlier"])

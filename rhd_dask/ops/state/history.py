@@ -24,7 +24,7 @@ from rhd_dask.results.store import open_store
 
 
 def open_history(folder: str) -> xr.Dataset:
-    """The published history, with the job's alerts as JSON in the attribute ``alerts``."""
+    """The published history. Its attributes have the ``alerts`` as JSON, and the ``job``'s name."""
     name, pointer = without_secrets(folder), read_pointer(folder)
     if pointer is None:
         raise InputError(
@@ -39,7 +39,8 @@ def open_history(folder: str) -> xr.Dataset:
     if history is None:
         result = open_store(latest_run(folder))
         history = history_of(result.isel(dict.fromkeys(curve_dims(result), slice(0))))
-    return history.assign_attrs(alerts=json.dumps(Journal.read(folder, pointer).alerts))
+    alerts = json.dumps(Journal.read(folder, pointer).alerts)
+    return history.assign_attrs(alerts=alerts, job=name.rstrip("/").rpartition("/")[2])
 
 
 def stored_history(folder: str, pointer: dict[str, Any]) -> xr.Dataset | None:

@@ -1,6 +1,11 @@
 "use strict";
-// Small SVG charts. Text is only ever set through textContent.
+// A page's data, and small SVG charts of it. Text is only ever set through textContent.
 
+const at = (id) => document.getElementById(id);
+const data = JSON.parse(at("data").textContent);
+const colours = data.colours;
+const count = (n) => n.toLocaleString("en");
+const TYPES = { u1: Uint8Array, u2: Uint16Array, u4: Uint32Array, f4: Float32Array, f8: Float64Array };
 let nFrames = 0;
 
 function add(parent, tag, attributes = {}, text = null) {
@@ -12,59 +17,90 @@ function add(parent, tag, attributes = {}, text = null) {
   return node;
 }
 
-function unpack({ low, high, top, codes }) {
-  const bytes = Uint8Array.from(atob(codes), (c) => c.charCodeAt(0));
-  const numbers = top > 255 ? new Uint16Array(bytes.buffer) : bytes;
-  return Array.from(numbers, (code) => (code ? low + ((code - 1) / top) * (high - low) : NaN));
+function emptied(id) {
+  at(id).replaceChildren();
+  return at(id);
+}
+
+const note = (parent, text) => add(parent, "p", { class: "quiet" }, text);
+
+// The numbers that packing.py has packed.
+function unpack(packed) {
+  if (!packed.values) {
+    const codes = new TYPES[packed.type](Uint8Array.from(atob(packed.bytes), (c) => c.charCodeAt(0)).buffer);
+    packed.values = "step" in packed ? Float64Array.from(codes, (code) => (code ? packed.low + (code - 1) * packed.step : NaN)) : codes;
+  }
+  return packed.values;
 }
 
 function short(value, digits = 3) {
   const size = Math.abs(value);
-  return size && (size >= 1e7 || size < 1e-4) ? value.toExponential(digits > 3 ? 2 : 1) : String(+value.toPrecision(digits));
+  return size && (size >= 1e7 || size < 1e-4) ? value.toExponential(digits - 1) : String(+value.toPrecision(digits));
 }
 
-function roundTicks(low, high, count) {
-  const rough = (high - low) / count;
+// A packed value, with no more digits than its packing has kept.
+function valueText(packed, k) {
+  const value = unpack(packed)[k], unit = 10 ** Math.ceil(Math.log10(2 * packed.step));
+  return short(unit ? Math.round(value / unit) * unit : value, 5);
+}
+
+// The item of the greatest size; undefined if none has one.
+function bestOf(items, sizeOf) {
+  let best, greatest = -Infinity;
+  for (const item of items) {
+    const size = sizeOf(item);
+    if (size > greatest) [best, greatest] = [item, size];
+  }
+  return best;
+}
+
+function roundTicks(low, high, most) {
+  const rough = (high - low) / Math.max(most, 2);
   const power = 10 ** Math.floor(Math.log10(rough));
-  const step = power * [1, 2, 5, 10].find((k) => k * power >= rough);
+  const step = power * ([1, 2, 5].find((k) => k * power >= rough) ?? 10);
   const first = Math.ceil(low / step);
-  return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, k) => {
+  return Array.from({ length: Math.min(Math.floor(high / step) - first + 1, 50) }, (_, k) => {
     const value = (first + k) * step;
-    return [value, short(value, 8)];
+    return [value, Math.abs(value) < 1e7 && Math.abs(value) >= 1e-4 ? short(value, 10) : short(value, 2)];
   });
 }
 
-function span(values, margin) {
-  const known = values.filter(Number.isFinite);
-  const low = known.reduce((a, b) => Math.min(a, b), known[0] ?? 0);
-  const high = known.reduce((a, b) => Math.max(a, b), low);
-  const pad = (high - low) * margin || (high > low ? 0 : Math.abs(low) / 100 || 1);
+// The range of some arrays, with a margin.
+function span(arrays, margin) {
+  let low = Infinity, high = -Infinity;
+  for (const values of arrays) {
+    for (const value of values) if (Number.isFinite(value)) [low, high] = [Math.min(low, value), Math.max(high, value)];
+  }
+  if (low > high) return [0, 1];
+  const pad = (high - low) * margin || Math.abs(low) / 100 || 1;
   return [low - pad, high + pad];
 }
 
-// Axes over the ranges x and y. Returns the drawing, its clipped inside, and its scales.
-function frame(parent, { width, height, x, y, xTicks, yTicks, xName, yName, label }) {
-  const left = 62, right = width - 14, top = 8, bottom = height - (xName ? 38 : 22);
-  const svg = add(parent, "svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": label });
+const MARGINS = { left: 58, right: 12, top: 8 };
+const widthOf = (parent) => Math.max(parent.clientWidth, 240);
+
+// Axes over the ranges x and y, as wide as the parent, so that text keeps its size on any screen.
+function frame(parent, { width = widthOf(parent), height, x, y, xTicks, yTicks, xName, yName, label }) {
+  const { left, top } = MARGINS, right = width - MARGINS.right, bottom = height - (xName ? 38 : 22);
+  const svg = add(parent, "svg", { width, height, role: "img", "aria-label": label });
   const toX = (v) => left + ((v - x[0]) / (x[1] - x[0])) * (right - left);
   const toY = (v) => bottom - ((v - y[0]) / (y[1] - y[0])) * (bottom - top);
   let written = -Infinity; // the right end of the last tick's text
-  for (const [value, text] of [...(xTicks ?? roundTicks(...x, width / 90))].sort((a, b) => a[0] - b[0])) {
-    const half = 3.6 * text.length, anchor = toX(value) + half > width ? "end" : "middle";
-    const start = toX(value) - (anchor === "end" ? 2 : 1) * half;
-    if (value < x[0] || value > x[1] || start < written + 4) continue;
-    written = start + 2 * half;
+  for (const [value, text] of [...(xTicks ?? roundTicks(...x, width / 80))].sort((a, b) => a[0] - b[0])) {
+    const half = 3.6 * text.length, middle = Math.max(Math.min(toX(value), width - half), half);
+    if (value < x[0] || value > x[1] || middle - half < written + 4) continue;
+    written = middle + half;
     add(svg, "line", { x1: toX(value), x2: toX(value), y1: bottom, y2: bottom + 4, stroke: "#888" });
-    add(svg, "text", { x: toX(value), y: bottom + 17, class: "tick", "text-anchor": anchor, fill: "#444" }, text);
+    add(svg, "text", { x: middle, y: bottom + 17, class: "tick", "text-anchor": "middle", fill: "#444" }, text);
   }
-  for (const [value, text] of yTicks ?? roundTicks(...y, height / 45)) {
+  for (const [value, text] of yTicks ?? roundTicks(...y, height / 40)) {
     add(svg, "line", { x1: left - 4, x2: right, y1: toY(value), y2: toY(value), stroke: "#e8e8e8" });
-    add(svg, "text", { x: left - 7, y: toY(value) + 4, "text-anchor": "end", fill: "#444" }, text);
+    add(svg, "text", { x: left - 7, y: toY(value) + 4, class: "y-tick", "text-anchor": "end", fill: "#444" }, text);
   }
-  add(svg, "rect", { x: left, y: top, width: right - left, height: bottom - top, fill: "none", stroke: "#aaa" });
-  if (xName) add(svg, "text", { x: (left + right) / 2, y: height - 4, "text-anchor": "middle" }, xName);
-  add(svg, "text", { transform: `translate(12 ${(top + bottom) / 2}) rotate(-90)`, "text-anchor": "middle" }, yName);
   const id = `frame${nFrames++}`, inner = { x: left, y: top, width: right - left, height: bottom - top };
+  add(svg, "rect", { ...inner, class: "frame", fill: "none", stroke: "#aaa" });
+  if (xName) add(svg, "text", { x: (left + right) / 2, y: height - 4, "text-anchor": "middle" }, xName);
+  if (yName) add(svg, "text", { transform: `translate(11 ${(top + bottom) / 2}) rotate(-90)`, "text-anchor": "middle" }, yName);
   add(add(svg, "clipPath", { id }), "rect", inner);
   return {
     svg, x, y, toX, toY,
@@ -76,23 +112,43 @@ function frame(parent, { width, height, x, y, xTicks, yTicks, xName, yName, labe
   };
 }
 
-// A part of an axis that has ticks of its own gets some of its points' labels instead.
-function ticksWithin(line, [low, high]) {
-  const inside = line.x.map((v, k) => [v, line.texts[k]]).filter(([v]) => v >= low && v <= high);
-  if (inside.length === line.x.length || !(line.ticks || line.name === "year")) return line.ticks;
-  return inside.filter((_, k) => k % Math.ceil(inside.length / 8) === 0);
+const rangeOf = (axis) => span([unpack(axis.x)], 0.005);
+
+// The finest of an axis' sets of ticks that fits; or, in a narrow view, its points' own labels.
+function ticksWithin(axis, [low, high], width) {
+  if (!axis.ticks) return null;
+  const inside = (ticks) => ticks.filter(([v]) => v >= low && v <= high);
+  const room = (ticks) => (width - 70) / (7.2 * (ticks[0]?.[1].length ?? 0) + 14);
+  const best = axis.ticks.map(inside).findLast((ticks) => ticks.length <= room(ticks));
+  if (best?.length > 2 || (best?.length > 1 && width < 500)) return best;
+  const own = inside(Array.from(unpack(axis.x), (v, k) => [v, axis.texts[k]]));
+  return own.filter((_, k) => k % Math.ceil(own.length / room(own)) === 0);
 }
 
-function lineChart(parent, line, values, { width, height, yName, yTicks, x = span(line.x, 0.005) }) {
-  const ranges = { x, y: span(values, 0.05) };
-  const chart = frame(parent, { width, height, ...ranges, xTicks: ticksWithin(line, x), yTicks, xName: line.name, yName, label: yName });
-  const points = (ys) => ys.map((y, k) => [line.x[k], y]).filter(([, y]) => Number.isFinite(y))
-    .map(([x, y]) => `${chart.toX(x).toFixed(1)},${chart.toY(y).toFixed(1)}`);
-  chart.line = (ys, stroke, thickness, more = {}) =>
-    add(chart.plot, "polyline", { points: points(ys).join(" "), fill: "none", stroke, "stroke-width": thickness, "stroke-linejoin": "round", ...more });
-  chart.band = (lower, upper, fill, opacity) =>
-    add(chart.plot, "polygon", { points: [...points(lower), ...points(upper).reverse()].join(" "), fill, opacity });
+// A series has a value at each mark of the axis, or at those in `marks`.
+function lineChart(parent, axis, arrays, { height, yName, label = yName, yTicks, x = rangeOf(axis), y = span(arrays, 0.05) }) {
+  const xTicks = ticksWithin(axis, x, widthOf(parent)), xs = unpack(axis.x);
+  const chart = frame(parent, { height, x, y, xTicks, yTicks, xName: axis.name, yName, label });
+  const reach = x[1] - x[0], isNear = (v) => v >= x[0] - reach && v <= x[1] + reach;
+  const points = (ys, marks) => Array.from(ys, (v, k) => [xs[marks ? marks[k] : k], v])
+    .filter(([u, v]) => Number.isFinite(v) && (marks || isNear(u)))
+    .map(([u, v]) => `${chart.toX(u).toFixed(1)},${chart.toY(v).toFixed(1)}`);
+  chart.line = (ys, marks, stroke, thickness, more = {}) =>
+    add(chart.plot, "polyline", { points: points(ys, marks).join(" "), fill: "none", stroke, "stroke-width": thickness, "stroke-linejoin": "round", ...more });
+  chart.band = (lower, upper, marks, fill, opacity) =>
+    add(chart.plot, "polygon", { points: [...points(lower, marks), ...points(upper, marks).reverse()].join(" "), fill, opacity });
+  chart.rule = (v) => add(chart.plot, "path", { d: `M0,${chart.toY(v)}h9999`, stroke: "#888", "stroke-dasharray": "4 4" });
   return chart;
+}
+
+// The place in a series of the point that is nearest to x.
+function nearestPoint(axis, x, marks = null) {
+  const xs = unpack(axis.x);
+  return bestOf((marks ?? xs).keys(), (k) => -Math.abs(xs[marks ? marks[k] : k] - x));
+}
+
+function noteRuns(parent, axis) {
+  if (axis.run > 1) note(parent, `Each point drawn is the most extreme of ${count(axis.run)} in a row.`);
 }
 
 // Entries are [colour, text], or [ramp, text before, text after].

@@ -1,6 +1,5 @@
-"""The numbers that the page draws, thinned and packed to a bounded size."""
+"""How a result's curves are drawn: as lines or as maps, in a panel for each variable."""
 
-import base64
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,116 +9,94 @@ import xarray as xr
 from rhd_dask.curves.axes import Axes
 from rhd_dask.curves.curves import VARIABLE, VARIABLE_UNITS
 from rhd_dask.curves.labels import label_texts
-from rhd_dask.view.drawing import Line, Raster, line_of, quantity_name, raster_of
+from rhd_dask.results.accessors import grid_of
+from rhd_dask.view.drawing import Raster, quantity_name, raster_of
+from rhd_dask.view.lines import line_of
+from rhd_dask.view.report.packing import Axis, exact, greatest_in_runs, quantized
 
-MOST_POINTS = 400
-MOST_CHARTS = 4
-LONGEST_LABEL = 200
-
-
-def quantized(values: np.ndarray, fine: bool = False) -> dict[str, Any]:
-    """Numbers in 8 or 16 bits each, between their least and greatest; 0 stands for missing."""
-    flat = np.ravel(values).astype(float)
-    known = np.isfinite(flat)
-    low, high = (flat[known].min(), flat[known].max()) if known.any() else (0.0, 0.0)
-    top = 2**16 - 2 if fine else 2**8 - 2
-    codes = np.zeros(len(flat), "<u2" if fine else "u1")
-    codes[known] = 1 + np.rint((flat[known] - low) / (high - low or 1) * top)
-    return {
-        "low": float(low),
-        "high": float(high),
-        "top": top,
-        "codes": base64.b64encode(codes.tobytes()).decode(),
-    }
-
-
-def buckets(size: int, most: int) -> np.ndarray:
-    """Where each of at most ``most`` even runs begins."""
-    return np.arange(0, size, -(-size // most))
-
-
-def farthest(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """Of each run the value that is farthest from zero, so that thinning loses no spike."""
-    low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
-    return np.where(high >= -low, high, low)
-
-
-def described_line(line: Line, keep: np.ndarray) -> dict[str, Any]:
-    """An axis for the page, with only the points to ``keep``."""
-    texts = [line.texts[k][:40] for k in keep]
-    return {
-        "name": line.name,
-        "x": line.positions[keep].tolist(),
-        "texts": texts,
-        "ticks": line.ticks,
-    }
-
-
-def described_raster(raster: Raster) -> dict[str, Any]:
-    """The extent and shape of a raster, for the page."""
-    return {"extent": [*map(float, raster.extent)], "shape": list(raster.cell.shape)}
+MOST_PANELS = 8
+"""A curve comes with the variable that departs, and with so many of the first ones."""
 
 
 @dataclass(frozen=True, eq=False)
-class Chart:
-    """One variable of a curve, as a line or a map."""
+class Charts:
+    """The variables share one axis, or one raster."""
 
-    title: str
-    points: np.ndarray  # its flat indices in a curve
-    line: Line
+    names: list[str]
+    titles: list[str]
+    units: list[str]
+    points: np.ndarray  # (variables, points of each): their flat indices in a curve
+    axis: Axis | None
     raster: Raster | None
+    most_marks: int  # of one example's line
 
-    @property
-    def starts(self) -> np.ndarray:
-        return buckets(len(self.points), MOST_POINTS)
+    @classmethod
+    def of(cls, result: xr.Dataset, n_examples: int, room: float) -> "Charts":
+        """``room`` scales the bytes that are spent, which are about 2 MB at 1."""
+        grid = grid_of(result)
+        index = grid.copy(data=np.arange(grid.size).reshape(grid.shape))
+        names, units, titles = [""], [str(grid.attrs.get("units", ""))], [quantity_name(result)]
+        if VARIABLE in grid.dims:
+            index, names = index.transpose(VARIABLE, ...), label_texts(grid[VARIABLE])
+            has_units = VARIABLE_UNITS in grid.coords
+            units = label_texts(grid[VARIABLE_UNITS]) if has_units else [""] * len(names)
+            titles = [quantity_name(result, *pair) for pair in zip(names, units, strict=True)]
+        one = index[0] if VARIABLE in grid.dims else index
+        share = int(1.3e6 * room / max(n_examples, 1) / min(len(names), MOST_PANELS + 1))
+        pixels = min(max(share // 5, 100), 40_000)
+        raster = raster_of(one, Axes.of(result), pixels) if one.ndim == 2 else None
+        axis = None
+        if raster is None or len(raster.dims) != 2:
+            along = (
+                one[one.dims[0]] if one.ndim == 1 else xr.DataArray(range(one.size), name="point")
+            )
+            most = max(int(20_000 * room / min(len(names), 2 * MOST_PANELS)), 400)
+            raster, axis = None, Axis(line_of(along), most)
+        points = index.values.reshape(len(names), -1)
+        return cls(names, titles, units, points, axis, raster, max(share // 7, 60))
 
-    def describe(self) -> dict[str, Any]:
-        """The chart's title and axes, for the page."""
-        if self.raster is not None:
-            return {"title": self.title, "map": described_raster(self.raster)}
-        return {"title": self.title, "line": described_line(self.line, self.starts)}
+    def variable_of(self, mask: np.ndarray) -> int:
+        """The variable that holds a flat mask of a curve's points."""
+        return int(mask[self.points].any(axis=1).argmax())
 
     def extent_of(self, mask: np.ndarray) -> list[float] | None:
-        """The least and greatest x, and on a map y, of a mask of a curve's points."""
-        own, raster = mask[self.points], self.raster
-        axes = [self.line.positions] if raster is None else [raster.longitude, raster.latitude]
+        """The least and greatest x, and on a map y, of such a mask."""
+        own = mask[self.points].any(axis=0)
+        axes = [self.axis.line.positions] if self.axis else []
+        axes += [self.raster.longitude, self.raster.latitude] if self.raster else []
         if not (own := own & np.isfinite(sum(axes))).any():
             return None
         return [float(end(values[own])) for values in axes for end in (np.min, np.max)]
 
-    def show(self, values: np.ndarray, about: np.ndarray | None = None) -> dict[str, Any]:
-        """A curve, thinned by its distance from ``about``; a map as that difference."""
-        centre = np.zeros(len(self.points)) if about is None else about[self.points]
-        gap = values[self.points] - centre
-        if self.raster is not None:
-            return quantized(self.raster.paint(gap))
-        return quantized(centre[self.starts] + farthest(gap, self.starts), fine=about is not None)
+    def field(self, variable: int, values: np.ndarray, fine: bool = True) -> dict[str, Any]:
+        """A map of values about 0. Fewer pixels than cells still show its two extremes."""
+        assert self.raster is not None
+        own = values[self.points[variable]]
+        known = np.nan_to_num(own)
+        raster = self.raster.showing(np.array([known.argmin(), known.argmax()]))
+        return quantized(raster.paint(own), fine)
+
+    def lines(
+        self, variable: int, gap: np.ndarray, most: int | None = None, **series: np.ndarray
+    ) -> dict[str, Any]:
+        """Some series at the same points: all, or those where ``gap`` is least and greatest.
+
+        ``at`` has the marks of the axis that are kept, unless all are.
+        """
+        assert self.axis is not None
+        points = self.points[variable]
+        points, packed = points[self.axis.shown(np.abs(gap[points]))], {}
+        if most is not None and len(points) > 1.4 * most:
+            length = -(-2 * len(points) // most)
+            at = np.union1d(*(greatest_in_runs(sign * gap[points], length) for sign in (1, -1)))
+            points, packed = points[at], {"at": exact(at, "u2")}
+        return packed | {k: quantized(own[points], k != "direction") for k, own in series.items()}
 
 
-def charts_of(result: xr.Dataset, axes: Axes, most_pixels: int) -> list[Chart]:
-    """A chart for each of the first variables of a curve. Their maps share ``most_pixels``."""
-    grid = result["mean_curve"]
-    index = grid.copy(data=np.arange(grid.size).reshape(grid.shape))
-    parts = [(quantity_name(result), index)]
-    if VARIABLE in grid.dims:
-        names = label_texts(grid[VARIABLE])[:MOST_CHARTS]
-        units = (
-            label_texts(grid[VARIABLE_UNITS])
-            if VARIABLE_UNITS in grid.coords
-            else [""] * len(names)
-        )
-        parts = [
-            (quantity_name(result, n, units[k]), index.isel({VARIABLE: k}))
-            for k, n in enumerate(names)
-        ]
-    variable_charts = []
-    for title, part in parts:
-        raster = raster_of(part, axes, most_pixels // len(parts)) if part.ndim == 2 else None
-        if raster is not None and len(raster.dims) == 2:
-            line = Line("", np.empty(0), [], None)
-        elif part.ndim == 1:
-            raster, line = None, line_of(part[part.dims[0]])
-        else:
-            raster, line = None, line_of(xr.DataArray(np.arange(part.size), name="point"))
-        variable_charts.append(Chart(title, part.values.ravel(), line, raster))
-    return variable_charts
+def described_raster(raster: Raster) -> dict[str, Any]:
+    """A raster's extent and shape; and the positions of its rows and columns, if it has cells."""
+    described: dict[str, Any] = {"extent": [*map(float, raster.extent)], "shape": raster.cell.shape}
+    north, east = raster.latitude[raster.cell], raster.longitude[raster.cell]
+    if not raster.is_coarse and not (np.ptp(north, axis=1).any() or np.ptp(east, axis=0).any()):
+        described |= {"north": north[:, 0].tolist(), "east": raster.given[raster.cell[0]].tolist()}
+    return described | {"isCoarse": raster.is_coarse}

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.curves import VARIABLE
 from rhd_dask.curves.notes import READING
 from rhd_dask.results.accessors import along_dims, curve_dims, flat_values, preparation_of
 from rhd_dask.results.examples import with_examples_found
@@ -14,85 +15,108 @@ from rhd_dask.results.schema import LEVEL
 from rhd_dask.results.selection import require_whole, strangest, timeline_dim, top_level
 from rhd_dask.view.advice import advice
 from rhd_dask.view.differences import comparison_sentences
-from rhd_dask.view.drawing import (
-    EVENT_COLOURS,
-    KIND_COLOURS,
-    LAND_COLOUR,
-    MEDIAN_COLOUR,
-    SUSPECT_COLOUR,
-    Raster,
-    analysed_name,
-    line_of,
-    quantity_name,
-    raster_of,
-)
+from rhd_dask.view.drawing import COLOURS, analysed_name, quantity_name, raster_of
+from rhd_dask.view.lines import line_of
 from rhd_dask.view.peers import group_lines
-from rhd_dask.view.report import charts
+from rhd_dask.view.reasons import Reasons
+from rhd_dask.view.report.catalogue import Catalogue
+from rhd_dask.view.report.charts import Charts, described_raster
+from rhd_dask.view.report.examples import Examples
 from rhd_dask.view.report.in_time import in_time
-from rhd_dask.view.report.overview import MOST_TIMES, overview
-from rhd_dask.view.report.rows import ReportRows
+from rhd_dask.view.report.overview import Overview
+from rhd_dask.view.report.packing import Axis
 from rhd_dask.view.summary import dropped, left_out
-from rhd_dask.view.words import certainty
+from rhd_dask.view.words import certainty, noun_of
 
 _MOST_LEVELS = 6
 _MOST_COMPONENTS = 4
+_MOST_RANDOM = 30
 _MAP_PIXELS = 280_000  # of the maps of all the levels together
-_EXAMPLE_PIXELS = 1_200_000  # of all the maps of the listed observations together
-_COLOURS = {"median": MEDIAN_COLOUR, "land": LAND_COLOUR, "suspect": SUSPECT_COLOUR}
-_COLOURS |= KIND_COLOURS | EVENT_COLOURS
+_MOST_TIMES = 20_000
 
 
-def content(result: xr.Dataset) -> dict[str, Any]:
-    """Everything that the page's script needs, as plain data of a bounded size."""
+def content(result: xr.Dataset, room: float) -> dict[str, Any]:
+    """Everything that the page's script needs. What is thinned shrinks with ``room``, from 1."""
     result = with_examples_found(require_whole(result))
     rising = np.argsort(result["regularization"].values)
     levels = rising[np.unique(np.linspace(0, len(rising) - 1, _MOST_LEVELS).round().astype(int))]
-    listed, axes, time = strangest(result), Axes.of(result), timeline_dim(result)
-    variable_charts = charts.charts_of(
-        result, axes, min(_EXAMPLE_PIXELS // (max(len(listed), 1) * 2), 20_000)
-    )
-    raster = raster_of(result["status"], axes, _MAP_PIXELS // len(levels))
-    timeline = None if time is None else line_of(result[time])
-    rows = ReportRows(result, levels, variable_charts, raster, timeline)
-    others, shares = rows.others(), result["explained_variance_ratio"][:_MOST_COMPONENTS]
+    charts, dim = Charts.of(result, len(strangest(result)), room), timeline_dim(result)
+    raster = raster_of(result["status"], Axes.of(result), int(_MAP_PIXELS * room) // len(levels))
+    time = None if dim is None else Axis(line_of(result[dim]), int(_MOST_TIMES * room))
+    examples = Examples(result, charts).described
+    variables = _departing_variables(result, charts, examples)
+    named = None if variables is None else (variables, ["", *charts.names])
+    overviews = [Overview(result, k).described(raster, time, named) for k in levels]
+    peaks = [row["position"] for own in overviews for row in (own["regions"] or {}).get("rows", ())]
+    peaks += [own["central"] for own in overviews if own["central"] is not None]
+    catalogue = Catalogue(result, levels, np.union1d(strangest(result), np.array(peaks, int)), room)
+    shown = {panel["variable"] for own in examples for panel in own["panels"]} | {0}
+    shares = result["explained_variance_ratio"][:_MOST_COMPONENTS]
     return {
         "title": quantity_name(result),
-        "colours": _COLOURS,
+        "noun": noun_of(result),
+        "rule": result.attrs["rule"],
+        "nSample": result.attrs["n_sample"],
+        "nUsed": result.attrs["n_used"],
+        "nComponents": result.attrs["n_components"],
+        "nLevels": len(rising),
+        "nVariables": len(charts.names),
+        "firstMonth": preparation_of(result).first_month,
+        "hasLayers": bool(raster and len(raster.dims) < len(curve_dims(result))),
+        "colours": COLOURS,
         "advice": [
             *comparison_sentences(result),
             *(f"Groups: {text}." for text in group_lines(result)),
             *advice(result),
         ],
-        "panels": [_panel(result, chart) for chart in variable_charts],
-        "components": [f"component {int(s['component'])} ({float(s):.1%})" for s in shares],
-        "map": charts.described_raster(raster) if raster else None,
-        "timeline": charts.described_line(timeline, charts.buckets(len(timeline.texts), MOST_TIMES))
-        if timeline
-        else None,
-        "inTime": in_time(result, variable_charts, timeline),
-        "levels": [overview(result, k, raster, timeline) for k in levels],
-        "rows": rows.explained(),
-        "others": others,
+        "axis": charts.axis and charts.axis.described(),
+        "raster": charts.raster and described_raster(charts.raster),
+        "panels": {k: _panel(result, charts, k) for k in sorted(shown)},
+        "components": [f"pattern {int(s['component'])} ({float(s):.1%})" for s in shares],
+        "map": raster and described_raster(raster),
+        "timeline": time and time.described(),
+        "inTime": in_time(result, charts, time),
+        "levels": overviews,
+        "examples": examples,
+        "catalogue": catalogue.described(variables),
         "leftOut": _left_out(result),
-        "sampled": _sampled(result, len(levels), len(others), variable_charts, raster),
         "settings": _settings(result),
     }
 
 
-def _panel(result: xr.Dataset, chart: charts.Chart) -> dict[str, Any]:
-    """One variable's axes and eigenfunctions; for lines also the bulk that they are drawn on."""
+def _departing_variables(
+    result: xr.Dataset, charts: Charts, examples: list[dict[str, Any]]
+) -> np.ndarray | None:
+    """For each flagged curve, 1 + the place of the variable that ``outliers`` names; else 0."""
+    if VARIABLE not in result.dims:
+        return None
+    level, codes = top_level(result), np.zeros(result["status"].size, np.int32)
+    rows = np.flatnonzero(result["outlier"].isel({LEVEL: level}).values)
+    places = {name: k for k, name in enumerate(["", *charts.names])}
+    codes[rows] = [places[name] for name in Reasons(result).decisive_variables(rows, level)]
+    for example in examples:
+        if example["position"] in rows:
+            codes[example["position"]] = 1 + example["variable"]
+    return codes
+
+
+def _panel(result: xr.Dataset, charts: Charts, k: int) -> dict[str, Any]:
+    """One variable's eigenfunctions; for lines also the bulk that the curves are drawn on."""
     functions = flat_values(result, "eigenfunction")[:_MOST_COMPONENTS]
-    panel = chart.describe() | {"functions": [*map(chart.show, functions)]}
-    panel["analysed"] = analysed_name(result, chart.title)
-    if chart.raster:
-        return panel
-    median = flat_values(result, "median_curve")[top_level(result)]
-    envelopes = [flat_values(result, name) for name in ("central_lower", "central_upper")]
+    panel = {"title": charts.titles[k], "analysed": analysed_name(result, charts.titles[k])}
+    if charts.raster:
+        return panel | {"functions": [charts.field(k, own) for own in functions]}
+    median, most = flat_values(result, "median_curve")[top_level(result)], charts.most_marks
+    lower, upper = (flat_values(result, name) for name in ("central_lower", "central_upper"))
     random = flat_values(result, "example_curve")[result["example_is_random"].values]
     return panel | {
-        "median": chart.show(median, median),
-        "bands": [[chart.show(edge[k], median) for edge in envelopes] for k in (1, 0)],
-        "random": [chart.show(curve, median) for curve in random[:30]],
+        "functions": [charts.lines(k, own, curve=own) for own in functions],
+        "median": charts.lines(k, median - np.nanmean(median[charts.points[k]]), curve=median),
+        "bands": [
+            [charts.lines(k, edge[band] - median, curve=edge[band]) for edge in (lower, upper)]
+            for band in (1, 0)
+        ],
+        "random": [charts.lines(k, own - median, most, curve=own) for own in random[:_MOST_RANDOM]],
     }
 
 
@@ -110,44 +134,11 @@ def _left_out(result: xr.Dataset) -> list[str]:
     return lines + [f"{text[0].upper()}{text[1:]}." for text in notes]
 
 
-def _sampled(
-    result: xr.Dataset,
-    n_levels: int,
-    n_others: int,
-    variable_charts: list[charts.Chart],
-    raster: Raster | None,
-) -> list[str]:
-    """Sentences on what the page shows only in part."""
-    n, listed = result.attrs["n_used"], len(strangest(result))
-    notes = {
-        f"The table lists {listed} of the {n:,}: the most outlying, with the peaks of any leading "
-        "regions. rhd export has all.": listed < n,
-        f"The search covers the {listed + n_others:,} most outlying.": listed + n_others < n,
-        "Grey lines are curves picked at random.": result["example_is_random"].values.any()
-        and not (raster or variable_charts[0].raster),
-        f"Curves are thinned to {charts.MOST_POINTS} points, keeping their extremes.": any(
-            not p.raster and len(p.points) > charts.MOST_POINTS for p in variable_charts
-        ),
-        "Maps are drawn at a lower resolution, each pixel from one cell.": any(
-            r and r.cell.size < 0.9 * len(r.latitude)
-            for r in (raster, *(p.raster for p in variable_charts))
-        ),
-        "A cell on the map shows its most outlying curve, or its least depth.": bool(
-            raster and len(raster.dims) < len(curve_dims(result))
-        ),
-        f"{n_levels} of the {result.sizes[LEVEL]} levels are shown.": n_levels
-        < result.sizes[LEVEL],
-        f"The first {len(variable_charts)} variables are shown.": len(variable_charts)
-        < result.sizes.get("variable", 1),
-        "The median, the bands and the directions are those of the highest level.": n_levels > 1,
-    }
-    return [note for note, applies in notes.items() if applies]
-
-
 def _settings(result: xr.Dataset) -> list[tuple[str, str]]:
     """The run's settings, as names and values."""
     attrs, inputs = result.attrs, json.loads(result.attrs["inputs"])
     steps = preparation_of(result).model_dump(mode="json", exclude_defaults=True)
+    steps = {k: ",".join(map(str, v)) if isinstance(v, list) else v for k, v in steps.items()}
 
     def each(name: str) -> str:
         return ", ".join(f"{value:.4g}" for value in result[name].values)

@@ -7,6 +7,8 @@ const RAMPS = { // those of rhd_dask.plot: Blues, viridis_r and RdBu_r
 };
 
 const rgbOf = (hex) => [1, 3, 5].map((k) => parseInt(hex.slice(k, k + 2), 16));
+const degrees = (value, sides, decimals) => `${+Math.abs(value).toFixed(decimals)}°${sides[+(value < 0)]}`;
+const positionText = (north, east, decimals = 3) => `${degrees(north, "NS", decimals)}, ${degrees(east, "EW", decimals)}`;
 
 function rampColour(ramp, share) {
   const place = Math.min(Math.max(share, 0), 1) * (ramp.length - 1);
@@ -14,13 +16,13 @@ function rampColour(ramp, share) {
   return ramp[k].map((c, i) => c + (place - k) * (ramp[k + 1][i] - c));
 }
 
-// colourAt(k) gives red, green and blue of pixel k, counted from the south-west.
+// colourAt(k) gives red, green and blue of pixel k, counted from the south-west; nothing for land.
 function picture({ shape: [rows, columns] }, colourAt) {
   const canvas = Object.assign(document.createElement("canvas"), { width: columns, height: rows });
-  const image = new ImageData(columns, rows);
+  const image = new ImageData(columns, rows), land = rgbOf(colours.land);
   image.data.fill(255);
   for (let k = 0; k < rows * columns; k++) {
-    image.data.set(colourAt(k), 4 * ((rows - 1 - Math.floor(k / columns)) * columns + (k % columns)));
+    image.data.set(colourAt(k) || land, 4 * ((rows - 1 - Math.floor(k / columns)) * columns + (k % columns)));
   }
   canvas.getContext("2d").putImageData(image, 0, 0);
   return canvas.toDataURL();
@@ -28,27 +30,39 @@ function picture({ shape: [rows, columns] }, colourAt) {
 
 const rangesOf = ({ extent }) => [extent.slice(0, 2), extent.slice(2)];
 
-// textAt(k) gives the words for pixel k.
-function mapChart(parent, map, href, textAt, { width, tallest, label, view = rangesOf(map) }) {
+// The pixel at a place, and the position that it stands for.
+function pixelAt(map, x, y) {
   const [west, east, south, north] = map.extent, [rows, columns] = map.shape;
-  const natural = ((width - 76) * (north - south)) / (east - west);
-  const height = Math.min(Math.max(natural, width / 7), tallest) + 46;
-  const chart = frame(parent, { width, height, x: view[0], y: view[1], xName: "longitude (°E)", yName: "latitude (°N)", label });
+  const row = Math.min(Math.floor(((y - south) / (north - south)) * rows), rows - 1);
+  const column = Math.min(Math.floor(((x - west) / (east - west)) * columns), columns - 1);
+  return [row * columns + column, map.north ? positionText(map.north[row], map.east[column]) : `Near ${positionText(y, x, 1)}`];
+}
+
+// A map keeps its proportions, unless it would be too flat to read.
+function mapChart(parent, map, href, { tallest, label, view = rangesOf(map) }) {
+  const [west, east, south, north] = map.extent, sides = MARGINS.left + MARGINS.right, room = widthOf(parent) - sides;
+  const shape = (north - south) / (east - west), height = Math.min(Math.max(room * shape, room / 7, 110), tallest);
+  const width = Math.min(room, Math.max(height / shape, 200)) + sides;
+  const chart = frame(parent, { width, height: height + 46, x: view[0], y: view[1], xName: "longitude (°E)", yName: "latitude (°N)", label });
   add(chart.plot, "image", { ...chart.box(map.extent), href, preserveAspectRatio: "none" });
-  hover(chart, (x, y) => {
-    const row = Math.min(Math.floor(((y - south) / (north - south)) * rows), rows - 1);
-    const column = Math.min(Math.floor(((x - west) / (east - west)) * columns), columns - 1);
-    return `${Math.abs(y).toFixed(1)}°${y < 0 ? "S" : "N"}, ${Math.abs(x).toFixed(1)}°${x < 0 ? "W" : "E"}: ${textAt(row * columns + column)}`;
-  });
   return chart;
 }
 
 // A map of values about 0. `extent`, if given, is outlined.
-function signedMap(parent, map, values, label, land, extent = null) {
-  const pixels = unpack(values), reach = Math.max(-values.low, values.high) || 1;
-  const href = picture(map, (k) => (Number.isNaN(pixels[k]) ? rgbOf(land) : rampColour(RAMPS.signed, 0.5 + pixels[k] / reach / 2)));
-  const textAt = (k) => (Number.isNaN(pixels[k]) ? "no value" : short(pixels[k], 2));
-  const chart = mapChart(parent, map, href, textAt, { width: 574, tallest: 230, label });
-  if (extent) add(chart.plot, "rect", { ...chart.box(extent, 6), class: "departure", fill: "none", stroke: "#000", "stroke-width": 2 });
-  key(parent, [[RAMPS.signed, `${label}: −${short(reach, 2)}`, `+${short(reach, 2)}`]]);
+function signedMap(parent, packed, label, extent = null) {
+  const map = data.raster, pixels = unpack(packed), [low, high] = span([pixels], 1e-12), reach = Math.max(-low, high);
+  add(parent, "h3", {}, label);
+  const href = picture(map, (k) => !Number.isNaN(pixels[k]) && rampColour(RAMPS.signed, 0.5 + pixels[k] / reach / 2));
+  const chart = mapChart(parent, map, href, { tallest: 230, label });
+  hover(chart, (x, y) => {
+    const [k, name] = pixelAt(map, x, y);
+    return `${name}: ${Number.isNaN(pixels[k]) ? "no value" : valueText(packed, k)}`;
+  });
+  const cell = (chart.box(map.extent).width / map.shape[1]) / 2;
+  if (extent) add(chart.plot, "rect", { ...chart.box(extent, Math.max(cell, 3)), class: "departure", fill: "none", stroke: "#000", "stroke-width": 2 });
+  key(parent, [[RAMPS.signed, `−${short(reach)}`, `+${short(reach)}`]]);
+}
+
+function noteCoarse(parent, map, kept) {
+  if (map.isCoarse) note(parent, `Drawn at ${map.shape.join(" x ")} pixels, each from one cell; ${kept}.`);
 }

@@ -1,74 +1,118 @@
-// What a pointer does to a chart: values on hover, and a view to zoom and to drag.
+// What a mouse, a finger or a key does to a chart: tell values, choose, zoom and move.
 
 const views = {};
+const within = (v, [low, high]) => v >= low && v <= high;
 
-// The data's coordinates under a pointer.
-function pointed(chart, event) {
-  const point = new DOMPoint(event.clientX, event.clientY).matrixTransform(chart.svg.getScreenCTM().inverse());
-  return [chart.fromX(point.x), chart.fromY(point.y)];
+// The data's coordinates at a place on the screen.
+function pointed(chart, { clientX, clientY }) {
+  const { left, top } = chart.svg.getBoundingClientRect();
+  return [chart.fromX(clientX - left), chart.fromY(clientY - top)];
 }
 
-// textAt(x, y) gives the words, or nothing.
+function showTip(text, { clientX, clientY, pointerType }) {
+  const tip = at("tip");
+  tip.textContent = text || "";
+  tip.hidden = !text;
+  tip.style.left = "0";
+  tip.style.left = `${Math.max(Math.min(clientX + 14, innerWidth - tip.offsetWidth - 20), 0)}px`;
+  tip.style.top = `${pointerType === "touch" ? clientY - tip.offsetHeight - 24 : clientY + 16}px`;
+}
+addEventListener("scroll", () => (at("tip").hidden = true));
+
+// textAt(x, y) gives the words, or nothing. They show under a mouse, and after a tap.
 function hover(chart, textAt) {
-  const tip = document.getElementById("tip");
-  chart.svg.addEventListener("pointermove", (event) => {
-    const [x, y] = pointed(chart, event), inside = (v, [low, high]) => v >= low && v <= high;
-    tip.textContent = (inside(x, chart.x) && inside(y, chart.y) && textAt(x, y)) || "";
-    tip.hidden = !tip.textContent;
-    tip.style.left = `${Math.max(Math.min(event.clientX + 14, innerWidth - tip.offsetWidth - 20), 0)}px`;
-    tip.style.top = `${event.clientY + 16}px`;
-  });
-  chart.svg.addEventListener("pointerleave", () => (tip.hidden = true));
+  const show = (event) => {
+    const [x, y] = pointed(chart, event);
+    showTip(within(x, chart.x) && within(y, chart.y) && textAt(x, y), event);
+  };
+  for (const type of ["pointermove", "pointerdown"]) chart.svg.addEventListener(type, show);
+  chart.svg.addEventListener("pointerleave", (event) => event.pointerType === "touch" || showTip("", event));
 }
 
-// Series are [name, values].
-function hoverOnLines(chart, line, series) {
-  hover(chart, (x) => {
-    const k = line.x.reduce((best, v, i) => (Math.abs(v - x) < Math.abs(line.x[best] - x) ? i : best), 0);
-    const known = series.filter(([, values]) => Number.isFinite(values[k]));
-    return `${line.texts[k]}: ${known.map(([name, values]) => `${name} ${short(values[k], 4)}`).join(", ")}`;
-  });
+// Draw again, and give the focus back to what had it.
+function redrawing(draw) {
+  const name = document.activeElement?.dataset.keep;
+  draw();
+  if (name) document.querySelector(`[data-keep="${name}"]`)?.focus({ preventScroll: true });
 }
 
-// A range that is `scale` times as long about `centre`, moved to lie within `whole`.
-function scaled([low, high], centre, scale, whole) {
-  const full = whole[1] - whole[0], length = Math.min(Math.max((high - low) * scale, full / 256), full);
-  const start = Math.min(Math.max(centre - ((centre - low) / (high - low)) * length, whole[0]), whole[1] - length);
-  return [start, start + length];
+function onNewWidth(draw) {
+  let width = document.body.clientWidth;
+  new ResizeObserver(() => {
+    if (width !== (width = document.body.clientWidth)) requestAnimationFrame(() => redrawing(draw));
+  }).observe(document.body);
+}
+
+// A range of that length which begins at `start`, moved to lie within `whole`.
+function placed(start, length, whole) {
+  const first = Math.max(Math.min(start, whole[1] - length), whole[0]);
+  return [first, first + length];
 }
 
 // `whole` has the range of x, and of y if that zooms too. draw(parent, view) returns the chart.
-// focus() gives the place that the buttons zoom in on. A view lasts under its name.
-function zoomable(parent, name, whole, draw, focus) {
-  const tools = add(parent, "div", { class: "tools" }), box = add(parent, "div", { class: "zoomable" });
-  let chart, grip = null;
-  const view = () => views[name] ?? whole;
-  const show = (ranges) => {
-    views[name] = ranges;
+// The view lasts under its name, and follows `focus`, the place of what is chosen. pick(x, y, chart)
+// takes a click or a tap, and step(right, up) an arrow key; without it the keys move the view.
+function zoomable(parent, name, whole, draw, { focus = null, pick, step, closest = 256 } = {}) {
+  const tools = add(parent, "div", { class: "tools" });
+  const box = add(parent, "div", { class: "zoomable", tabindex: 0, "data-keep": name, role: "group", "aria-label": "Chart: use the arrow keys, + and -" });
+  const own = (views[name] ??= { ranges: whole, focus: String(focus) }), pointers = new Map();
+  const lengthOf = ([low, high]) => high - low;
+  let chart, hasMoved = false;
+
+  function show(ranges) {
+    own.ranges = ranges;
+    box.classList.toggle("zoomed", lengthOf(ranges[0]) < 0.999 * lengthOf(whole[0]));
     box.replaceChildren();
-    chart = draw(box, view());
-  };
-  const zoom = (scale, centre) => show(view().map((range, k) => scaled(range, centre[k], scale, whole[k])));
-  const middle = () => view().map(([low, high], k) => {
-    const wanted = focus?.()?.[k];
-    return wanted >= low && wanted <= high ? wanted : (low + high) / 2;
-  });
+    chart = draw(box, ranges);
+  }
+  const move = (shifts) => show(own.ranges.map((range, k) => placed(range[0] + shifts[k], lengthOf(range), whole[k])));
+  const zoom = (scale, centre) => show(own.ranges.map((range, k) => {
+    const length = Math.min(Math.max(lengthOf(range) * scale, lengthOf(whole[k]) / closest), lengthOf(whole[k]));
+    return placed(centre[k] - ((centre[k] - range[0]) / lengthOf(range)) * length, length, whole[k]);
+  }));
+  const middle = () => own.ranges.map((range, k) => (focus && within(focus[k], range) ? focus[k] : (range[0] + range[1]) / 2));
+
   const buttons = { "Zoom in": () => zoom(0.5, middle()), "Zoom out": () => zoom(2, middle()), "Show all": () => show(whole) };
   for (const [text, act] of Object.entries(buttons)) add(tools, "button", {}, text).addEventListener("click", act);
-  add(tools, "span", { class: "quiet" }, "Ctrl and the wheel zoom; drag to move.");
+  add(tools, "span", { class: "quiet" }, "Pinch, or Ctrl and the wheel, to zoom; drag to move.");
   box.addEventListener("wheel", (event) => {
     if (!event.ctrlKey && !event.metaKey) return;
     event.preventDefault();
     zoom(event.deltaY < 0 ? 0.8 : 1.25, pointed(chart, event));
   }, { passive: false });
-  box.addEventListener("dblclick", (event) => zoom(0.5, pointed(chart, event)));
-  box.addEventListener("pointerdown", (event) => (grip = { place: pointed(chart, event), x: event.clientX, y: event.clientY }));
-  box.addEventListener("pointermove", (event) => {
-    if (!event.buttons) grip = null;
-    if (!grip || Math.hypot(event.clientX - grip.x, event.clientY - grip.y) < 4) return;
-    const shift = pointed(chart, event).map((v, k) => grip.place[k] - v);
-    show(view().map(([low, high], k) => scaled([low + shift[k], high + shift[k]], low + shift[k], 1, whole[k])));
+  box.addEventListener("keydown", (event) => {
+    const arrow = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowDown: [0, -1], ArrowUp: [0, 1] }[event.key];
+    const scale = { "+": 0.5, "=": 0.5, "-": 2 }[event.key];
+    if (event.ctrlKey || event.metaKey || event.altKey || !(scale || arrow?.slice(0, whole.length).some(Boolean))) return;
+    event.preventDefault();
+    if (scale) zoom(scale, middle());
+    else if (step) step(...arrow);
+    else move(own.ranges.map((range, k) => (arrow[k] * lengthOf(range)) / 4));
   });
-  show(view());
+
+  // The box captures the pointer, since the drawing under it is replaced as it moves.
+  box.addEventListener("pointerdown", (event) => {
+    if (!pointers.size) hasMoved = false;
+    pointers.set(event.pointerId, event);
+    box.setPointerCapture(event.pointerId);
+  });
+  box.addEventListener("pointermove", (event) => {
+    const before = pointers.get(event.pointerId), other = [...pointers.values()].find((each) => each !== before);
+    const apart = (a, b) => Math.hypot(a.clientX - b.clientX, a.clientY - b.clientY);
+    if (!before || (!hasMoved && apart(before, event) < 5)) return;
+    hasMoved = at("tip").hidden = true;
+    pointers.set(event.pointerId, event);
+    if (other) zoom(apart(before, other) / (apart(event, other) || 1), pointed(chart, other));
+    else move(pointed(chart, before).map((v, k) => v - pointed(chart, event)[k]));
+  });
+  box.addEventListener("pointercancel", (event) => pointers.delete(event.pointerId));
+  box.addEventListener("pointerup", (event) => {
+    const [x, y] = pointed(chart, event);
+    if (pointers.delete(event.pointerId) && !hasMoved && within(x, chart.x) && within(y, chart.y)) pick?.(x, y, chart);
+  });
+
+  const isLost = focus && own.focus !== String(focus) && own.ranges.some((range, k) => !within(focus[k], range));
+  own.focus = String(focus);
+  show(isLost ? own.ranges.map((range, k) => placed(focus[k] - lengthOf(range) / 2, lengthOf(range), whole[k])) : own.ranges);
   return tools;
 }
