@@ -450,7 +450,7 @@ def _along(ax: Axes | None, array: xr.DataArray) -> tuple[Axes, np.ndarray]:
         )
     ax, line = _axes(ax), line_of(array[array.dims[0]])
     ax.set_xlabel(_text(line.name))
-    if ticks := line.ticks(int(9 * ax.bbox.width / ax.figure.dpi)):
+    if ticks := line.ticks(int(10 * ax.bbox.width / ax.figure.dpi)):
         ax.set_xticks([place for place, _ in ticks], [_text(text) for _, text in ticks])
     return ax, line.positions
 

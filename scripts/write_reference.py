@@ -12,20 +12,27 @@ from rhd_dask import estimator, plot
 from rhd_dask.cli.parser import build_parser
 from rhd_dask.ops.jobs.config import SECTIONS
 from rhd_dask.options import Options, SimulationOptions
+from rhd_dask.results.schema import COMPARISON_VARIABLES, VARIABLES, Spec
 
 PAGE = Path(__file__).parents[1] / "docs/reference.md"
 GROUPS = {**SECTIONS, "simulation": SimulationOptions}
 OPTIONS = {name for group in GROUPS.values() for name in group.model_fields}
 INTRODUCTION = """# Reference
 
-Functions, commands, flags and config keys. `help()` on a function describes its arguments and
-what it returns. This page is generated from the code."""
+Functions, commands, flags, config keys and variables. `help()` on a function
+describes its arguments and what it returns. This page is generated from the code."""
 ON_OPTIONS = """## Options
 
 An option has one name as a Python keyword and as a key in its section of a
 [config file](operations.md#the-config-file). `analyze` takes those of `input`, `preparation` and
 `method`; the sections `input` and `output` also have `path`. A flag is mostly that name with
 hyphens. Mind that `--directions` is `n_directions`, since `directions=` takes an array."""
+
+ON_VARIABLES = """## Variables
+
+Those of [a result](results.md); each option and rule adds its own. *Curves* stands for the input's
+dimensions that enumerate curves, *along* for those that a curve runs along, and *cells* for those
+other than time. `climatology` and `trend` lie on the cells."""
 
 
 def table(title: str, header: list[str], rows: list[list[str]]) -> str:
@@ -85,6 +92,15 @@ def options(section: str, group: type[Options]) -> str:
     return table(title, ["Name", "Flag", "Default", "Meaning"], rows)
 
 
+def variables(title: str, declared: dict[str, Spec]) -> str:
+    rows = []
+    for name, spec in declared.items():
+        flags = enumerate(spec.attrs.get("flag_meanings", "").split())
+        meaning = ": ".join(filter(None, [spec.long_name, ", ".join(f"{k} {w}" for k, w in flags)]))
+        rows.append([f"`{name}`", re.sub("[<>]", "*", ", ".join(spec.dims)), meaning])
+    return table(title, ["Variable", "Dimensions", "Meaning"], rows)
+
+
 def page() -> str:
     parts = [
         INTRODUCTION,
@@ -94,6 +110,9 @@ def page() -> str:
         *commands(),
         ON_OPTIONS,
         *(options(section, group) for section, group in GROUPS.items()),
+        ON_VARIABLES,
+        variables("Findings and the fitted model", VARIABLES),
+        variables("With `minus`", COMPARISON_VARIABLES),
     ]
     return "\n\n".join(parts) + "\n"
 

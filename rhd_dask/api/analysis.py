@@ -37,7 +37,8 @@ def analyze(
 
     The depth of a curve x is the least, over the accepted directions a, of the share of curves
     whose projection on a is at least that of x (Yeon, Dai and Lopez-Pintado 2025, Algorithm 1).
-    The active Dask client is used, or else this process's threads. No task holds all the curves.
+    The active Dask client is used, or else this process's threads.
+    Data of over 4 million values is never held whole by one task.
 
     >>> import numpy as np, rhd_dask
     >>> curves = np.random.default_rng(0).normal(size=(200, 30)).cumsum(axis=1)

@@ -1,6 +1,7 @@
 """Which coordinates are time, positions and cell areas: by CF, and else by their usual names.
 
-An input is described once, when it is opened, and its ``Axes`` are passed down with it.
+An input is described when it is opened, and the steps get its ``Axes`` with it. A result is
+described again wherever it is read.
 cf-xarray is not used: it needs the attributes, which arrays built by hand lack, and it takes
 NEMO's dummy index for time.
 """

@@ -18,7 +18,7 @@ from rhd_dask.engine.kernels.vectors import aligned, padded
 
 FEWEST_POINTS = 4  # for a slope and a bend
 
-# docs/method.md, "The constants", gives the source of each.
+# detect/__init__.py, "The constants", gives the source of each.
 _AXES = 12  # along which neighbours are sought
 _REFERENCE = 128  # training curves among which they are sought
 _NEIGHBOURS = 3

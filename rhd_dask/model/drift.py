@@ -1,4 +1,17 @@
-"""The rank test for drift, from the result of a sample and that of a scored batch."""
+"""The rank test for drift, from the result of a sample and that of a scored batch.
+
+``alternative="two-sided"`` also tells a batch that is too narrow, such as an ensemble's mean passed
+as a run. Depths cannot tell that, since any new curve has smaller scores on components that were
+fitted without it. So it adds Levene's test on the whole distances from the sample's mean, and
+doubles the lesser p-value.
+
+Consecutive days are alike, so a batch of them varies more than the test assumes; and the fit lies
+closer to its own days than to later ones. For curves along dates, or whose neighbours have
+correlated depths, it takes a serial form. That measures the statistic's variance on the sample's
+own stretches of the batch's length, and orders dated curves by their held-out ``p_value``, which
+also sees beyond the components. A series without dates or under the paper's rule is still ordered
+by depth, and is rejected too often if its record is short.
+"""
 
 from typing import Any
 

@@ -1,4 +1,21 @@
-"""The step of ``align`` and ``resample``: curves as they were recorded, put on common points."""
+"""The step of ``align`` and ``resample``: curves as they were recorded, put on common points.
+
+A curve runs from its first value to its last, in any of its variables. With ``align``, the result's
+``recorded_length`` is that time plus one step, in seconds if the times are dates.
+
+- ``align="start"``, ``"end"``: The usual step apart, from 0 or up to 0, and enough for 90% of the
+  sample's curves. A shorter curve holds its value at the other end. A longer one is cut there, and
+  what is cut is not judged. The summary counts both.
+- ``align="stretch"``: As many, from 0 to 1. As under ``resample``.
+- ``resample=N``: N, evenly over all the times; with ``align``, over the aligned ones. The mean over
+  each point's cell where readings are denser than the points, which limits aliasing. Else a
+  straight line between readings.
+
+With ``align`` alone, a missing reading stays a gap, for ``gaps`` to deal with. ``resample`` bridges
+a hole, and holds an end, for up to ten of the curve's mean steps; a longer hole is a gap. With
+``gaps="estimate"`` it bridges nothing, and every cell without a reading is estimated. A curve then
+needs readings in a fifth of the cells.
+"""
 
 import json
 import math

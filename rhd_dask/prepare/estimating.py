@@ -1,4 +1,16 @@
-"""The step of ``gaps="estimate"``: each curve's gaps are filled from the values that it has."""
+"""The step of ``gaps="estimate"``: each curve's gaps are filled from the values that it has.
+
+1. A factor model, with up to 20 factors and a noise of its own at each point, is fitted by EM to
+   the observed values of up to 8,192 curves, and 2 million values. Every other point is regressed
+   on its factors.
+2. A curve gets its factors from its own values. A gap is filled with what those give, plus what the
+   residuals of its neighbours suggest. Observed values stay as they are.
+3. Components, scores and depths are those of the filled curves, and ``share_observed`` says how
+   much of each is real.
+
+Estimates are smoother than the truth, and err where the model does. So the bulk rule's limits are
+set on a copy in which the gaps are filled by random draws, and complete curves are given gaps too.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self

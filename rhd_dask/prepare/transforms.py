@@ -1,6 +1,17 @@
 """The steps of ``transform``: logarithms, standardized curves and derivatives.
 
 None changes the points. Each variable of a curve is transformed by itself.
+
+- ``log``: The natural logarithm. Under a floor c it goes on as its tangent, so that 0 becomes
+  log(c) - 1; under -c it is mirrored. If the sample is all positive, c lies just under its least
+  value. Else about 1% of the sizes other than 0 lie under c, and the summary gives c and the
+  counts. New curves get the same c.
+- ``standardize``: Mean 0 and standard deviation 1, over the points that a curve has, each counted
+  once. A constant curve becomes 0. With ``fold``, each period is a curve. A map is standardized as
+  a whole.
+- ``derivative``: The slope at each point, as ``numpy.gradient`` gives it on any grid: per unit of
+  the axis, per day for dates, or per step of a folded period. One-sided at the ends and beside a
+  gap. Maps are refused.
 """
 
 import json

@@ -15,7 +15,7 @@ from rhd_dask.sequence.sketch import Tiling
 
 FEWEST_MAPS = 24
 
-# docs/quality.md gives the source of each.
+# __init__.py gives the source of each.
 _CHANCE = 1e-4  # that a sound pair exceeds the limit of one test
 _OFFSETS = 1, 2, 4, 8, 16, 64, 256  # between the maps of the pairs that limits are learnt from
 _PAIRS_AT_LONGER_LAGS = 2048

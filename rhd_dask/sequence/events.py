@@ -1,4 +1,4 @@
-"""Lasting departures in the scores of consecutive maps. ``docs/events.md`` gives the method."""
+"""Lasting departures in the scores of consecutive maps. ``__init__.py`` gives the method."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

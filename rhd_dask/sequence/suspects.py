@@ -17,7 +17,7 @@ from rhd_dask.sequence.repeats import repeats
 
 
 class Blame(NamedTuple):
-    """The constants of the search. They are stored with the model; docs/quality.md has each."""
+    """The constants of the search. They are stored with the model; ``__init__.py`` has each."""
 
     clear: float = 1.5  # times the limit, from which a break is no longer taken for weather
     clear_locally: float = 2  # the same for one tile or row, where an eddy or ice can jump

@@ -1,4 +1,4 @@
-"""Print the table of docs/performance.md."""
+"""Print the figures of docs/performance.md, and more, each beside its target."""
 
 import argparse
 import functools

@@ -1,4 +1,4 @@
-"""Print the tables of docs/validation.md, and draw its figures."""
+"""Print the studies that docs/validation.md sums up, and draw its figure."""
 
 import argparse
 from concurrent.futures import ProcessPoolExecutor

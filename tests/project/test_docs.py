@@ -11,7 +11,6 @@ from support import OSTIA, ROOT
 
 import rhd_dask
 from rhd_dask.ops.jobs.config import load_job
-from rhd_dask.results.schema import COMPARISON_VARIABLES, VARIABLES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -48,8 +47,3 @@ def test_every_table_has_a_title(page):
 def test_the_reference_and_the_citation_follow_the_code():
     assert write_reference.PAGE.read_text() == write_reference.page(), "run write_reference.py"
     assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == rhd_dask.__version__
-
-
-def test_every_variable_is_documented():
-    text = (ROOT / "docs/results.md").read_text()
-    assert [name for name in VARIABLES | COMPARISON_VARIABLES if f"`{name}`" not in text] == []

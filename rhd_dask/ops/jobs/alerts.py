@@ -26,7 +26,7 @@ _ALERT_PREFIX = "rhd: alert: "
 
 @dataclass(frozen=True)
 class Alert:
-    """One finding. Its fields are stored for programs, as ``docs/operations.md`` lists them."""
+    """One finding. Its fields are stored for programs, as ``docs/quality.md`` lists them."""
 
     kind: str
     sentence: str

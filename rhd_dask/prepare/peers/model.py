@@ -26,7 +26,7 @@ FEWEST = 4
 _MEMBERS = (64, 1024)  # the most of a group that are read: where groups are many, and few
 _GROUP_VALUES = 2**22  # the most values of one, unless that leaves it under 16 members
 
-# docs/method.md, "The constants", gives the source of each.
+# detect/__init__.py, "The constants", gives the source of each.
 _APART = 5.0  # times the median member's departure, beyond which a member is set aside
 _UNSURE = 10  # members at which that limit is doubled: the median of few is often far too small
 _MOST_ASIDE = 0.1  # of a group; more such members are a second habit

@@ -13,7 +13,7 @@ import numpy as np
 
 _ROUNDING = 1e-9  # of a mean: a smaller spread is none
 
-# docs/method.md, "The constants", gives the source of each.
+# detect/__init__.py, "The constants", gives the source of each.
 _OWN_PROFILE = 0.75  # the most say that a group has in how its variance runs along the curve
 _HALF_SAY = 8  # degrees of freedom at which it has half of that
 _MOST_SHRUNK = 2.0  # standard errors by which the other groups may move a variance
