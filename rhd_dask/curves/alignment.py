@@ -55,8 +55,12 @@ def _in_order_of_names(
     data: xr.DataArray, expected: xr.DataArray, dim: str, what: str, remedy: str
 ) -> xr.DataArray:
     """Where stations are named by a coordinate other than their dimension's, follow the names."""
+    index = expected.indexes.get(dim)
+    counts = index is None or (index.dtype.kind in "fiu" and (np.diff(index) == 1).all())
     for name, old in expected.coords.items():
-        is_name = name != dim and (old.dtype.kind in "SUO" or "cf_role" in old.attrs)
+        is_name = name != dim and (
+            old.dtype.kind in ("SUOiu" if counts else "SUO") or "cf_role" in old.attrs
+        )
         if not (is_name and name in data.coords and old.dims == data[name].dims == (dim,)):
             continue
         wanted, found = (pd.Index(np.char.strip(c.values.astype(str))) for c in (old, data[name]))
@@ -66,7 +70,9 @@ def _in_order_of_names(
             return data.isel({dim: order}).assign_coords(
                 {dim: expected[dim].variable} if dim in expected.indexes else {}
             )
-        if "cf_role" in old.attrs or dim not in expected.indexes:
+        is_text = old.dtype.kind in "SUO"
+        have_moved = counts and is_text and (found.isin(wanted) & (found != wanted)).any()
+        if "cf_role" in old.attrs or have_moved or (is_text and dim not in expected.indexes):
             raise InputError(f"{what} lacks the {name} {wanted.difference(found)[0]!r}. {remedy}")
     return data
 

@@ -145,12 +145,18 @@ def _combined(
 def _share_their_times(groups: list[list[Entry]], time: str, are_members: bool) -> bool:
     """Whether the files may be batches of curves, or several members of an ensemble."""
     first, *others = (entry.times.get(time, np.empty(0)) for group in groups for entry in group)
-    if len(first) > 1 and all(t.dtype == first.dtype and np.array_equal(first, t) for t in others):
+    if len(first) > 1 and all(_are_equal(first, own) for own in others):
         return True
     if not (are_members and len(first)):
         return False
     alike = [own for own in (first, *others) if own.dtype == first.dtype]
-    return pd.Index(np.concatenate(alike)).duplicated(keep=False).mean() > 0.5
+    return pd.Index(np.concatenate(alike).astype(str)).duplicated(keep=False).mean() > 0.5
+
+
+def _are_equal(times: np.ndarray, other: np.ndarray) -> bool:
+    """Dates of two calendars cannot be compared."""
+    is_alike = times.shape == other.shape and type(times[0]) is type(other[0])
+    return is_alike and bool((times == other).all())
 
 
 def _other_variables(dataset: xr.Dataset) -> list[str]:
@@ -190,11 +196,13 @@ class _Reader:
     def _first_of_use(self, wanted: Sequence[str]) -> tuple[str, xr.Dataset]:
         """The first file that has a variable wanted, or any at all; failing that, the very first.
 
-        Of files whose names differ in digits alone, one is tried.
+        Of files whose names differ in digits alone, one is tried first, and then a few more.
         """
         kinds = {re.sub(r"\d", "", path): path for path in reversed(self.paths)}
         first = None
-        for path in [path for path in self.paths if kinds[re.sub(r"\d", "", path)] == path]:
+        for path in dict.fromkeys(
+            [*filter({*kinds.values()}.__contains__, self.paths), *self.paths[:20]]
+        ):
             dataset = with_labels(self._open(path), self._options)
             first = first or (path, dataset)
             if {*dataset.data_vars} & {*wanted} if wanted else candidate_variables(dataset):
@@ -203,18 +211,25 @@ class _Reader:
         return first
 
     def check_files_of_other_variables(self) -> None:
-        """Such a file is passed over if a variable was named, and it has no time of its own."""
+        """Such a file is passed over if a variable was named, and its own runs beside that one."""
         if not self._of_others:
             return
         parts = [*itertools.chain(*self.parts.values())]
         held = {time[:10] for own in times_by_file(parts).values() for time in own}
+        months = {time[:7] for time in held}  # monthly data may be stamped on any day
+        beside = {
+            name
+            for names, times in self._of_others.values()
+            if {time[:7] for time in times} & months and (times & held or len(months) == len(held))
+            for name in names
+        }
         for path, (names, times) in self._of_others.items():
             if times and not (self._options.var or self._usual):
                 raise InputError(
                     f"{path} has no variable {self.names[0]!r}. The files hold: "
                     f"{listed([*self.names, *names])}. Choose with var (--var)."
                 )
-            if not times <= held:
+            if not (times <= held or beside & {*names}):
                 raise InputError(
                     f"{path} has no variable {self.names[0]!r}, only {listed(names)}, and no other "
                     f"file has it for {min(times - held)}. Rename the variable there; or leave the "

@@ -19,7 +19,8 @@ def noun_of(result: xr.Dataset) -> str:
     if unit := preparation_of(result).fold:
         kind = {"year": "yearly", "week": "weekly", "day": "daily"}[unit]
         return f"{unit}s" if len(curve_dims(result)) == 1 else f"{kind} curves"
-    is_grid = {*curve_dims(result)} == {*axes.horizontal_dims(result["status"])}
+    is_grid = len(curve_dims(result)) == 2 or axes.areas(result) is not None
+    is_grid &= {*curve_dims(result)} == {*axes.horizontal_dims(result["status"])}
     return "cells" if is_grid else "curves"
 
 

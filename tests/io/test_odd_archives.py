@@ -166,3 +166,47 @@ def test_a_base_period_before_the_time_range(tmp_path, options):
 def test_a_base_period_that_the_data_lacks_gets_a_warning():
     with pytest.warns(DataWarning, match="only 2000 to 2003"):
         analyze(sst_grid(48), anomalies=True, base_period="1991,2020", **QUICK)
+
+
+@pytest.mark.parametrize(
+    ("attrs", "missing"),
+    [
+        ({"valid_min": np.int16(100), "valid_max": np.float32(35.5)}, [10, -700, -999, 4500, 5000]),
+        ({"valid_min": -800.0, "valid_max": 1e20}, [-999]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::UserWarning:test_odd_archives")
+def test_limits_of_two_kinds(tmp_path, attrs, missing):
+    found = opened(stored(tmp_path / "a.nc", CODES.astype("i2"), scale_factor=0.01, **attrs))
+    np.testing.assert_array_equal(found.isnull(), np.isin(CODES, missing))
+
+
+def test_flags_beyond_the_range_may_be_most_of_a_file(tmp_path):
+    path = stored(tmp_path / "a.nc", CODES.astype("i2"), valid_range=np.array([0, 100], "i2"))
+    xr.testing.assert_equal(opened(xr.load_dataset(path)), opened(path).compute())
+
+
+def test_files_of_equal_length_in_two_calendars(tmp_path):
+    for k, calendar in enumerate(["noleap", "360_day"]):
+        time = xr.date_range(f"200{k}", periods=12, freq="MS", calendar=calendar)
+        sst_grid(12).assign_coords(time=time).to_netcdf(tmp_path / f"{k}.nc")
+    assert opened(tmp_path).time.dt.month.values.tolist() == [*range(1, 13)] * 2
+
+
+def test_a_variable_beside_one_that_runs_longer(tmp_path):
+    sst_grid(30).rename("tp").to_netcdf(tmp_path / "data_0.nc")
+    sst_grid().to_netcdf(tmp_path / "data_1.nc")
+    np.testing.assert_array_equal(opened(tmp_path, var="sst"), sst_grid())
+
+
+def test_stations_are_joined_by_their_numbers_and_never_by_position(tmp_path):
+    coords = {"sid": ("station", [101, 102, 103]), "time": xr.date_range("2000", periods=6)}
+    data = xr.DataArray(np.arange(18.0).reshape(3, 6), coords, ("station", "time"), "flow")
+    data[:, :3].to_netcdf(tmp_path / "a.nc")
+    data[[2, 0, 1], 3:].to_netcdf(tmp_path / "b.nc")
+    np.testing.assert_array_equal(opened(tmp_path), data)
+    for name, steps, names in (("a", slice(3), "xyz"), ("b", slice(3, 6), "xzw")):
+        labels = {"station": [0, 1, 2], "sid": ("station", [*names])}
+        data[:, steps].assign_coords(labels).to_netcdf(tmp_path / f"{name}.nc")
+    with pytest.raises(InputError, match="lacks the sid 'y'"):
+        opened(tmp_path)

@@ -89,3 +89,31 @@ def test_a_sample_whose_columns_are_texts_still_scores_its_frame():
     frame = pd.DataFrame(walks(30, 8), columns=DAYS.strftime("%Y-%m-%d"))
     earlier = analyze(frame.rename_axis("curve").stack().rename_axis(["curve", "time"]).to_xarray())
     np.testing.assert_array_equal(score(earlier, frame).depth, earlier.depth)
+
+
+@pytest.mark.parametrize(
+    "above", ["# Buoy 41001 data\n# date u(m/s) v", "#date u(m/s) v\n#- degC psu", "date u(m/s) v"]
+)
+def test_the_names_are_told_from_a_title_and_from_units(read, above):
+    found = read("\n".join([above, *(f"{day:%F} 0.{day.day} 1.5" for day in DAYS)]))
+    assert "u(m/s)" in found[next(dim for dim in found.dims if dim != "date")].values
+
+
+def test_helium_is_no_hour(read):
+    table = pd.DataFrame({"He": [*range(1, 9)], "Ne": VALUES[0], "Ar": VALUES[1]}, WIDE.columns)
+    assert sorted(read(table.to_csv()).shape) == [3, 8]
+
+
+@pytest.mark.filterwarnings("ignore:The times from")
+@pytest.mark.parametrize(("name", "first"), [("timestamp_ms", 40_000), ("date", 22_000)])
+def test_other_counts_stay_numbers(read, name, first):
+    times = pd.Index(first + 40 * np.arange(8), name=name)
+    found = read(WIDE.set_axis(times, axis=1).stack().rename("y").to_csv(), time_columns=name)
+    np.testing.assert_array_equal(found[name], times)
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d - %H:%M", "%Y-%m-%dT%H:%MZ/PT1H"])
+def test_a_dash_before_the_clock_and_a_period_after_it(read, form):
+    times = pd.date_range("2023-06-01", periods=30, freq="h")
+    found = read(pd.Series(np.arange(30) + 0.5, times.strftime(form).rename("time")).to_csv())
+    np.testing.assert_array_equal(found.time, times)

@@ -163,6 +163,10 @@ def test_a_table_has_all_its_rows_and_curves_and_can_be_searched(show):
     page = show(rhd_dask.analyze(walks(1500)))
     page.get_by_label("Search by label").fill("CURVE=149")
     assert sorted(column(page, 1)) == [f"curve=149{k}" for k in ["", *range(10)]]
+    for text in ("curve 14", "curve = 14", "14"):
+        page.fill("#search", text)
+        page.press("#search", "Enter")
+        assert page.inner_text("#chosen-label") == column(page, 1)[0] == "curve=14"
 
 
 def test_a_curve_is_drawn_against_its_own_group_in_the_datas_units(show):

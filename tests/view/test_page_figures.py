@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from playwright.sync_api import expect
 from support import IRIS, OSTIA, day_of, eventful_maps, fleet, shared, sst_grid, walks
 
 import rhd_dask
@@ -93,6 +94,11 @@ def test_any_day_is_found_and_all_are_sorted(show, maps):
         (row,) = found(page, day)
         assert row[0] == day and ("suspect" in row[1]) == (day == suspect)
         assert_row(row, top.sel(time=day))
+    for text in ("1985-7-4", "4 July 1985", "Jul 4, 1985", "04.07.1985", "1985/07/04T12:00"):
+        assert [row[0] for row in found(page, text)] == ["1985-07-04"], text
+    for text in ("1985-13-45", "1985 xyz"):
+        assert not found(page, text) and "Nothing has all" in page.inner_text("#remark")
+    assert len(found(page, "flagged")) == top.outlier.sum()
     assert len(found(page, "suspect")) == top.suspect.sum()
     assert not found(page, "2031-01-01") and "outside the record" in page.inner_text("#remark")
     found(page, "198")
@@ -193,14 +199,15 @@ def cells():
 
 
 def test_a_cell_is_found_by_its_position_at_each_level(show, cells):
-    page = show(cells)
+    page, odd = show(cells), ["-2.3S 277.5E", "2,3S 277,5E", "(-2.3, 277.5)", "S2.3 W82.5"]
     for level in (0.95, 0.5):
         page.get_by_label(f"u = {level}").check()
         own = cells.sel(quantile_level=level).sel(latitude=-2.3, longitude=277.5, method="nearest")
-        for text in ("2.222°S, 277.5°E", "2.3S 82.5W", "-2.3, 277.5", "lon=277.5 lat=-2.3"):
+        for text in ("2.222°S, 277.5°E", "2.3S 82.5W", "-2.3, 277.5", "lon=277.5 lat=-2.3", *odd):
             (row,) = found(page, text)
             assert row[0] == "2.222°S, 277.5°E"
             assert_row(row, own)
+    assert found(page, "50N 180E") and "outside the grid" in page.inner_text("#remark")
     nearest, land = found(page, "0N 12E")
     assert land[:2] == ["0°N, 11.667°E", "left out: no values"] and " km " in page.inner_text(
         "#remark"
@@ -235,6 +242,9 @@ def test_the_address_keeps_the_choice_and_keys_make_one(show, cells):
     for key in ("ArrowDown", "ArrowDown", "Enter"):
         page.keyboard.press(key)
     label = rows(page)[2][0]
+    page.locator("#rows tr").nth(5).click()
+    page.go_back()
+    expect(page.locator("#chosen-label")).to_have_text(label)
     page.reload()
     assert page.inner_text("#chosen-label") == label and page.get_by_label("u = 0.5").is_checked()
     page.goto(page.url.partition("#")[0] + "#find=0N 180E")
@@ -276,7 +286,7 @@ def test_a_phone(show, cells):
 
 
 def test_what_a_large_page_lacks_is_said_at_its_place(show, monkeypatch):
-    monkeypatch.setattr(catalogue, "_BYTES", 9000)
+    monkeypatch.setattr(catalogue, "_BYTES", 6000)
     monkeypatch.setattr(content, "_MAP_PIXELS", 500)
     monkeypatch.setattr(content, "_MOST_TIMES", 300)
     result = rhd_dask.analyze(sst_grid(12, 40, 60), n_directions=50).isel(quantile_level=0)

@@ -53,6 +53,8 @@ class Decoding:
         if meant != stored:
             own["_Unsigned"] = np.array("true" if meant.kind == "u" else "false")
         declared = [*_numbers(attrs.get("_FillValue")), *_numbers(attrs.get("missing_value"))]
+        if stored == "f8":  # a float such as 1e20 stands for the double that is written so
+            declared += [np.float64(str(x)) for x in declared if x.dtype == "f4"]
         if declared:
             is_narrowed = stored == "f8" and any(x.dtype == "f4" for x in own.values())
             fills = [_as_stored(value, stored, meant) for value in declared]
@@ -62,10 +64,11 @@ class Decoding:
         fill = default_fillvals.get(stored.str[1:]) if is_netcdf and stored.itemsize > 1 else None
         if fill is not None and attrs.get("_FillValue") is None and meant == stored:
             own[_DEFAULT_FILL] = np.array(fill, stored)
-        units = _units_of_range(attrs, meant) if valid_range == "auto" else valid_range
         for key, unpacked, limit in zip(VALIDITY[1:], _UNPACKED, _limits(attrs), strict=True):
-            if limit is None or units == "ignore":
+            if limit is None or valid_range == "ignore":
                 continue
+            units = _units_of_range(attrs, meant) if limit.dtype.kind == "f" else "stored"
+            units = units if valid_range == "auto" else valid_range
             if units != "stored":
                 own[unpacked] = np.array(limit, float)
             elif (code := _as_stored(limit, stored, meant)) is not None:
@@ -162,7 +165,7 @@ def without_invalid(array: xr.DataArray, valid_range: str) -> xr.DataArray:
     if has_range:
         known, (codes, is_coded) = ~np.isnan(values), _encoded(values, decoding, stored)
         n_beyond = np.count_nonzero(known & _is_invalid(codes, values, decoding.attrs))
-        if n_beyond and not (is_as_stored and is_coded[known].all() and 2 * n_beyond < known.sum()):
+        if n_beyond and not (is_as_stored and is_coded[known].all() and n_beyond < known.sum()):
             warn_data(
                 "Some values lie beyond the valid_range, valid_min or valid_max in the attributes, "
                 "and were used, as the data is not as a file stored it. Mask them, or pass "
@@ -196,9 +199,10 @@ def _meant_type(attrs: Mapping[Any, Any], stored: np.dtype) -> np.dtype:
         return stored
     kind = {"true": "u", "false": "i"}.get(str(attrs.get("_Unsigned")).lower())
     low, high = _limits(attrs)
-    is_byte_range = stored.itemsize == 1 and high is not None and high.dtype.kind in "iu"
-    if kind is None and is_byte_range and 127 < high < 256 and (low is None or low >= 0):
-        kind = "u"  # the NetCDF guide's older convention
+    if kind is None and low is not None and high is not None and stored.itemsize <= 2:
+        is_stored = high.dtype.kind in "iu" or "scale_factor" not in attrs
+        if is_stored and low >= 0 and 256**stored.itemsize / 2 <= high < 256**stored.itemsize:
+            kind = "u"  # the NetCDF guide's older convention
     return np.dtype(f"{kind or stored.kind}{stored.itemsize}")
 
 
@@ -219,8 +223,8 @@ def _units_of_range(attrs: Mapping[Any, Any], meant: np.dtype) -> str:
     Some producers give that of packed integers as floats, in unpacked units. Whole numbers are
     stored ones if the packing comes nowhere near them, and not if they span less than a byte's.
     """
-    limits = [limit for limit in _limits(attrs) if limit is not None]
-    if meant.kind == "f" or all(limit.dtype.kind != "f" for limit in limits):
+    limits = [x for x in _limits(attrs) if x is not None and x.dtype.kind == "f" and abs(x) < 1e19]
+    if meant.kind == "f" or not limits:
         return "stored"
     if any(_as_stored(limit, meant, meant) is None for limit in limits):
         return "unpacked"

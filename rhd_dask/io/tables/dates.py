@@ -25,7 +25,7 @@ _OTHER_LANGUAGES = (
     "januari februari maart april mei juni juli augustus september oktober november december",
     "januar februar mrt april maj juni juli augusti september oktober november desember",
 )
-_CLOCK_SUFFIX = r"(?:,?[T_ ] *(?P<clock>\d{1,2}:\d\d.*))?"
+_CLOCK_SUFFIX = r"(?:(?:,?[T_ ]| -) *(?P<clock>\d{1,2}:\d\d.*))?"
 _CLOCK = re.compile(
     r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? *(?:([AaPp])\.?[Mm]\.?)? *([A-Z]{1,5})?"
     r" *(?:([+-])(\d\d?):?(\d\d)?)?"
@@ -37,7 +37,7 @@ _WITH_MONTH_NAME = re.compile(
 )
 _INTERVALS = "the times are intervals; each is dated by its start"
 _INTERVAL = re.compile(
-    r"(.*?\d.*?)(?: \([A-Z/]+\))?(?: +(?:-|to) +| *\u2013 *|/(?=\d{4}-))(.*\d.*)"
+    r"(.*?\d.*?)(?: \([A-Z/]+\))?(?: +(?:-|to) +| *\u2013 *|/(?=\d{4}-|P))(.*\d.*)"
 )
 _BRACKETS = re.compile(r"[(\[](.*), (.*)[)\]]")  # as pandas writes an interval
 _DAY_SECONDS = 86_400
@@ -84,7 +84,8 @@ def _start_of(text: str) -> str:
     if len(text) > 100 or not (match := _BRACKETS.fullmatch(text) or _INTERVAL.fullmatch(text)):
         return text
     end = re.sub(r" \([A-Z/]+\)$", "", match[2])
-    return match[1] if is_date(end) or is_clock(end) else text
+    is_period = re.fullmatch(r"PT?\d+[A-Z]", end)
+    return match[1] if is_date(end) or (is_clock(end) and ":" in match[1]) or is_period else text
 
 
 def _starts_of(labels: pa.StringArray) -> pa.StringArray:

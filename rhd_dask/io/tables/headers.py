@@ -57,6 +57,9 @@ def row_of_names(titles: list[Row], width: int, options: InputOptions) -> Row | 
         asked = {*(options.var or ()), *(options.time_columns or ())}
         has_signs = [any(sign in "".join(own) for sign in "/%°") for own in (names, units)]
         look_like_units = len(units) < len(names) == width or has_signs == [False, True]
+        has_keys = [any(map(is_time_column_name, own)) for own in (names, units)]
+        if has_keys[0] != has_keys[1]:  # a title, like a row of units, names no time
+            look_like_units = has_keys[0]
         if (asked - units and asked <= names) or (look_like_units and not asked & (units - names)):
             return titles[-2]
     return titles[-1] if titles else None

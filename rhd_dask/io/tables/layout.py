@@ -185,6 +185,7 @@ def _time_columns(sample: Sample, free: list[int], form: str) -> list[int]:
         return [k for k in free if sample.names[k].lower() in names][:1]
 
     year, month, day, hour, minute = map(named, DATE_PARTS)
+    hour = hour or [k for k in named({"he"}) if _counts_hours(sample.values[:, k])]  # hour ending
     minute = minute or [k for k in free if sample.names[k] == "mm" and hour and k > hour[0]][:1]
     clock = [k for k in free if sample.is_clocks(k)][:1] or (hour and hour + minute)
     choices = []
@@ -213,6 +214,10 @@ def _time_columns(sample: Sample, free: list[int], form: str) -> list[int]:
         f"it is not clear which of the columns {sample.listed(time_like or free)} holds the time. "
         "Name it with --time-columns."
     )
+
+
+def _counts_hours(values: np.ndarray) -> bool:
+    return {*range(1, 24)} <= {*values} <= {*range(1, 26)} and np.median(np.diff(values)) in (0, 1)
 
 
 def _is_day_of(sample: Sample, k: int, other: int) -> bool:

@@ -12,7 +12,7 @@ DATE_PARTS = (
     {"year", "yr", "yyyy", "yy"},
     {"month", "mon", "mo", "mm"},
     {"day", "dy", "dd"},
-    {"hour", "hr", "hh", "he", "hour ending", "hour_ending", "hourending"},
+    {"hour", "hr", "hh", "hour ending", "hour_ending", "hourending"},
     {"minute", "min", "mi", "mn"},
 )
 DAY_OF_YEAR = {"doy", "dayofyear", "day_of_year", "yday", "jday"}

@@ -132,17 +132,21 @@ def read_frame(
     index, columns = starts_of_spans(frame.index.compute() if lazy else frame.index), head.columns
     dims = frame_dims(index, columns)
     if sample is None or dims[1] not in sample.coords or sample[dims[1]].dtype.kind not in "OUT":
-        columns = _as_times(columns, options) if dims[0] != "time" else columns
+        is_known = sample is not None and dims[1] in sample.coords
+        columns = _as_times(columns, options, is_known) if dims[0] != "time" else columns
     if not lazy:
         return frame.set_axis(index).set_axis(columns, axis=1)
     coords = {dims[1]: columns} | ({dims[0]: index} if index.is_unique else {})
     return xr.DataArray(frame.astype(float).to_dask_array(lengths=True), coords, dims)
 
 
-def _as_times(columns: pd.Index, options: InputOptions) -> pd.Index:
-    """Names that are all numbers, dates or durations, as the header of a file would give them."""
+def _as_times(columns: pd.Index, options: InputOptions, are_times: bool) -> pd.Index:
+    """Names that are all numbers, dates or durations, as the header of a file would give them.
+
+    ``are_times`` says that they are so by any spelling, such as t1 or 06:00.
+    """
     names = [name for name in columns if isinstance(name, str)]
-    kinds = is_number, is_date, is_duration
+    kinds = [bool] if are_times else [is_number, is_date, is_duration]
     if len(names) < len(columns) or not any(all(map(is_so, names)) for is_so in kinds):
         return starts_of_spans(columns)
     try:

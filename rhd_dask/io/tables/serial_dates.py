@@ -15,6 +15,7 @@ from rhd_dask.options import PreparationOptions
 _MARK = "serial_dates"
 _EPOCH = np.datetime64("1899-12-30", "us")
 _POSSIBLE, _LIKELY = (367, 73_050), (20_000, 55_000)  # 1901 to 2099, and 1954 to 2050
+_BEYOND_OTHER_EPOCHS = 27_000  # SAS and Stata count days from 1960, and R from 1970
 
 
 def marks_of_serial_dates(times: np.ndarray, column: str) -> dict[str, str]:
@@ -26,9 +27,13 @@ def marks_of_serial_dates(times: np.ndarray, column: str) -> dict[str, str]:
     months = np.unique([days.astype("M8[M]"), (days + np.timedelta64(1, "D")).astype("M8[M]")])
     ends = (np.isin(days + np.timedelta64(k, "D"), months).all() for k in (0, 1))
     is_likely = _LIKELY[0] <= low and high <= _LIKELY[1]
-    if (len(days) > 3 and any(ends)) or (is_likely and re.search("dat(e|um)|timestamp", name)):
-        return {_MARK: "certain"}
-    return {_MARK: "possible"} if is_likely and name in ("", "time", "day") else {}
+    words = {*re.findall("[a-z]+", re.sub("([a-z])([A-Z])", r"\1 \2", column).lower())}
+    are_minutes = (times % 1).any() and np.abs((times * 1440 + 0.5) % 1 - 0.5).max() < 0.1
+    is_named = words & {"date", "datum", "datetime"} or (words == {"timestamp"} and are_minutes)
+    if (len(days) > 3 and any(ends)) or (is_likely and is_named):
+        return {_MARK: "certain" if high > _BEYOND_OTHER_EPOCHS else "possible"}
+    could_be = words <= {"time", "timestamp", "day", "week", "month"}
+    return {_MARK: "possible"} if is_likely and could_be else {}
 
 
 def with_serial_dates(
@@ -60,4 +65,10 @@ def with_serial_dates(
 
 
 def _dates(serials: np.ndarray) -> np.ndarray:
-    return _EPOCH + np.rint(serials * 86_400.0).astype("m8[s]")
+    """Four decimals miss a whole minute by up to 4.3 s."""
+    seconds = serials * 86_400.0
+    minutes = np.rint(seconds / 60) * 60
+    is_rounded = np.abs(minutes - seconds).max() < 4.4 and len({*minutes.flat}) == len(
+        {*seconds.flat}
+    )
+    return _EPOCH + (minutes if is_rounded else np.rint(seconds)).astype("m8[s]")

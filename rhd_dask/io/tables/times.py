@@ -150,13 +150,13 @@ def _axis_of_date_parts(
     elif (compact := compact_dates(NumberFormat().numbers(parts[0])[0])) is not None:
         days, rest = compact, parts[1:]
     elif names[1].lower() in DAY_OF_YEAR | DATE_PARTS[2]:
-        years = dates_of(_years(parts[0]), 1, 1)
+        years = dates_of(_years(parts[0], names[0]), 1, 1)
         days, rest = years + (_integers_between(parts[1], 1, 366) - 1).astype("m8[D]"), parts[2:]
         require_all(days.astype("M8[Y]") == years.astype("M8[Y]"))
     else:
         day = _integers_between(parts[2], 1, 31) if len(parts) > 2 else 1
         days, rest = (
-            dates_of(_years(parts[0]), _months(parts[1]), day),
+            dates_of(_years(parts[0], names[0]), _months(parts[1]), day),
             parts[3:],
         )
         require_all(~np.isnat(days))
@@ -183,9 +183,9 @@ def _axis_of_numbered_hours(days: np.ndarray, hours: np.ndarray) -> TimeAxis:
     return replace(axis, doubtful=np.isin(axis.values.astype("M8[D]"), long_days))
 
 
-def _years(labels: pa.StringArray) -> np.ndarray:
+def _years(labels: pa.StringArray, name: str) -> np.ndarray:
     years = _integers_between(labels, 0, 9999)
-    if years.max() >= 100:
+    if years.max() >= 100 or name.lower() != "yy":  # a model counts its years from 1
         return _integers_between(labels, 1000, 9999)
     full = with_centuries({*map(str, np.unique(years))})
     return np.array([full.get(str(year), 0) for year in range(100)])[years]

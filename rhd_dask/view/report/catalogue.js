@@ -3,6 +3,7 @@
 const catalogue = data.catalogue, listed = unpack(catalogue.positions);
 const rowOf = new Map(Array.from(listed, (position, row) => [position, row]));
 const examples = new Map(data.examples.map((example) => [example.position, example]));
+const MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
 const KINDS = ["", "magnitude", "shape", "residual"];
 const NAMES = { magnitude: "magnitude", shape: "shape", residual: "new pattern", "": "not flagged" };
 const LEFT_OUT = ["", "no values", "it has gaps", "it is constant", "it was judged before"];

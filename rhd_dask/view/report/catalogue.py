@@ -23,7 +23,7 @@ from rhd_dask.view.lines import year_text
 from rhd_dask.view.report.packing import LONGEST_LABEL, exact
 
 _FIGURES = {"outlyingness": "f4", "depth": "f4", "depth_rank": "u4", "outlier_kind": "u1"}
-_BYTES, _MOST_LABELS = 1_000_000, 30_000
+_BYTES, _MOST_LABELS = 1_700_000, 30_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,9 @@ class Catalogue:
     def rows(self) -> np.ndarray:
         """The rising positions of the curves that get figures."""
         by_row = [own for own in self._labels if self._is_by_row(own)]
-        row_bytes = 13 * len(self.levels) + 17
+        has_places = Axes.of(self._each).positions(self._each) and not self._is_regular
+        row_bytes = 13 * len(self.levels) + (13 if has_places else 7)
+        row_bytes += 4 * ("peer_group" in self.result)
         row_bytes += sum(len(label_texts(own[:1])[0][:LONGEST_LABEL]) + 3 for own in by_row)
         most = max(int(_BYTES * self.room / row_bytes), len(self.wanted))
         rows = np.flatnonzero(self.flat("status") != Status.ALL_MISSING)

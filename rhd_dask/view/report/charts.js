@@ -35,7 +35,7 @@ function unpack(packed) {
 
 function short(value, digits = 3) {
   const size = Math.abs(value);
-  return size && (size >= 1e7 || size < 1e-4) ? value.toExponential(digits - 1) : String(+value.toPrecision(digits));
+  return size && (size >= 1e7 || size < 1e-6) ? value.toExponential(digits - 1) : String(+value.toPrecision(digits));
 }
 
 // A packed value, with no more digits than its packing has kept.

@@ -1,6 +1,5 @@
 // The chosen curve: its verdict, why it got that, and its values against the rest.
 
-const MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
 const ORDINARY_DEPTH = 0.05; // a flagged curve with more than this share under it gets a word on that
 
 // A point of a folded year gets its calendar year.

@@ -43,7 +43,8 @@ function mapChart(parent, map, href, { tallest, label, view = rangesOf(map) }) {
   const [west, east, south, north] = map.extent, sides = MARGINS.left + MARGINS.right, room = widthOf(parent) - sides;
   const shape = (north - south) / (east - west), height = Math.min(Math.max(room * shape, room / 7, 110), tallest);
   const width = Math.min(room, Math.max(height / shape, 200)) + sides;
-  const chart = frame(parent, { width, height: height + 46, x: view[0], y: view[1], xName: "longitude (°E)", yName: "latitude (°N)", label });
+  const xTicks = roundTicks(...view[0], width / 80).map(([v]) => [v, short(v > 360 ? v - 360 : v, 8)]);
+  const chart = frame(parent, { width, height: height + 46, x: view[0], y: view[1], xTicks, xName: "longitude (°E)", yName: "latitude (°N)", label });
   add(chart.plot, "image", { ...chart.box(map.extent), href, preserveAspectRatio: "none" });
   return chart;
 }

@@ -32,6 +32,9 @@ function curveOnMap(x, y) {
   return isNear ? bestOf(curves, strangeness) : undefined;
 }
 
+// What the map's colour tells of a cell that has no figures on the page.
+const shadeText = (code, shades) => (code > shades ? NAMES[KINDS[code - shades]] : `not flagged; outlyingness about ${(((code - 1) / (shades - 1)) * 1.2).toFixed(2)}`);
+
 function mapPicture({ codes, shades, depth }, deepest) {
   if (state.colouring === "depth") return picture(data.map, (k) => unpack(depth)[k] >= 0 && rampColour(RAMPS.depth, unpack(depth)[k] / deepest));
   return picture(data.map, (k) => {
@@ -63,7 +66,7 @@ function drawMap(parent, layers) {
     ];
     hover(chart, (x, y) => {
       const position = curveAt(x, y, chart), [pixel, name] = pixelAt(data.map, x, y);
-      if (position === undefined) return `${name}: ${unpack(layers.codes)[pixel] ? "no figures on this page" : "land, or left out"}`;
+      if (position === undefined) return `${name}: ${unpack(layers.codes)[pixel] ? shadeText(unpack(layers.codes)[pixel], layers.shades) : "no values, or left out"}`;
       const isAlsoChosen = position !== state.chosen && String(placeOf(position)) === String(chosen && placeOf(state.chosen));
       return isAlsoChosen ? `${summaryOf(state.chosen)}\n${summaryOf(position)}` : summaryOf(position);
     });
@@ -78,7 +81,7 @@ function drawMap(parent, layers) {
   }
   const ramp = state.colouring === "depth" ?
     [RAMPS.depth, "depth: 0, strange", `${short(deepest, 2)}, typical`] : [RAMPS.outlyingness, "outlyingness: 0, typical", "1.2; the threshold is 1"];
-  key(parent, [ramp, ...kindKeys(flagged().map((position) => kindOf(position))), [colours.land, "land or left out"]]);
+  key(parent, [ramp, ...kindKeys(flagged().map((position) => kindOf(position))), [colours.land, "no values, or left out"]]);
   if (data.hasLayers) note(parent, "Each cell has several curves, and shows the most outlying or the least deep. Search for its position to list them all.");
   noteCoarse(parent, data.map, "a flagged cell takes the place of its neighbours");
 }

@@ -40,7 +40,8 @@ function drawTable() {
   at("remark").textContent = remark;
   [...at("columns").children].forEach((head, k) =>
     head.setAttribute("aria-sort", k !== state.column ? "none" : state.rising ? "ascending" : "descending"));
-  for (const position of sorted(positions).slice(0, state.nRows)) {
+  const isTyped = at("search").value.trim() && state.column === 2 ? beingTyped() : () => false, rows = sorted(positions);
+  for (const position of [...rows.filter(isTyped), ...rows.filter((own) => !isTyped(own))].slice(0, state.nRows)) {
     const line = curveLine(body, position, COLUMNS.map(([, text]) => text(position)));
     if (kindOf(position)) swatch(line.children[1], colourOf(position));
     else line.classList.add("unflagged");
@@ -112,6 +113,7 @@ function draw() {
   at("finding").textContent = level.finding;
   document.title = data.inTime?.finding ?? level.finding;
   at("detail").textContent = level.detail + (level.central === null ? "" : ` The most central is ${labelOf(level.central)}.`);
+  at("deepest").textContent = level.central === null ? "up to 0.5" : short(figure("depth", level.central), 2);
   at("levels").querySelectorAll("input").forEach((input, k) => (input.checked = k === state.level));
   drawRegions();
   drawCounts("group", level.groups);
@@ -134,7 +136,7 @@ data.levels.forEach((level, k) => radio(at("levels"), "level", `u = ${level.u}`,
   draw();
 }));
 note(at("levels"), `${data.levels.length < data.nLevels ? `These are ${data.levels.length} of the ${data.nLevels} levels. ` : ""}The median, the bands and the reasons are those of the highest.`);
-at("search").placeholder = `Find by ${data.map ? "position, such as 2.5S 277E; by " : ""}${catalogue.labels.some(({ kind }) => kind === "date" || kind === "year") ? "date or " : ""}label`;
+at("search").placeholder = `Find by ${data.map ? "position, such as 2.5S 277E; by " : ""}${timePart ? "date or " : ""}label`;
 at("search").addEventListener("input", () => {
   state.nRows = PAGE_ROWS;
   drawTable();

@@ -19,7 +19,9 @@ function readAddress() {
 function writeAddress() {
   const event = data.inTime?.events.indexOf(state.event) ?? -1;
   const fields = [["curve", state.chosen], ["u", data.levels.length > 1 ? currentLevel().u : null], ["event", event > 0 ? event + 1 : null]];
-  history.replaceState(null, "", `#${new URLSearchParams(fields.filter(([, value]) => value !== null))}`);
+  const hash = `#${new URLSearchParams(fields.filter(([, value]) => value !== null))}`;
+  // A walk with the arrow keys is one step for the button Back.
+  if (hash !== location.hash) history[window.event?.type === "keydown" && location.hash ? "replaceState" : "pushState"](null, "", hash);
 }
 
 function choose(position) {

@@ -5,9 +5,9 @@ const lifted = (value) => (value > 1 ? 1 + Math.log10(value) : value);
 
 function liftedTicks(top, height) {
   const ticks = [[0, "0"]], steps = Array.from({ length: Math.ceil(top) }, (_, k) => [1, 2, 5].map((n) => n * 10 ** k));
-  for (const value of [0.5, ...steps.flat()]) {
-    const hasRoom = ((lifted(value) - ticks.at(-1)[0]) / top) * height > 15 && (value > 0.5 || top < height / 32);
-    if (lifted(value) <= top && (hasRoom || value === 1)) ticks.push([lifted(value), short(value, 1)]);
+  for (const value of [0.5, 1, ...(top < 1.6 ? [1.2, 1.5, 2, 3] : steps.flat().slice(1))]) {
+    const hasRoom = ((lifted(value) - ticks.at(-1)[0]) / top) * height > 12 && (value > 0.5 || top < height / 32);
+    if (lifted(value) <= top && (hasRoom || value === 1)) ticks.push([lifted(value), short(value, 2)]);
   }
   return ticks;
 }
@@ -41,5 +41,5 @@ function drawOutlyingness(parent, axis, values, { marks, chosen, textAt, pick, o
     step: (right) => pick(Math.min(Math.max((chosen ?? 0) + right * direction, 0), xs.length - 1)),
   });
   noteRuns(parent, axis);
-  if (top > 1.3) note(parent, "Above the threshold the scale is logarithmic.");
+  if (values.some((value) => value > 1)) note(parent, "Above the threshold the scale is logarithmic.");
 }
