@@ -56,7 +56,7 @@ def by_xarray(data, options):
     if "monthly" in options:
         data = data.resample(time="MS").mean()
     if "gaps" in options and not {"anomalies", "detrend"} & {*options}:
-        data = data.interpolate_na("time", use_coordinate=False)
+        data = data.interpolate_na("time", use_coordinate="fold" not in options)
     if "log" in options.get("transform", ()):
         data = np.log(data)
     data = data.assign_coords(season=100 * data.time.dt.month + data.time.dt.day)
@@ -68,7 +68,7 @@ def by_xarray(data, options):
     if "detrend" in options:
         data = data - xr.polyval(data.time, data.polyfit("time", 1).polyfit_coefficients)
     if "gaps" in options:
-        data = data.interpolate_na("time", use_coordinate=False)
+        data = data.interpolate_na("time", use_coordinate="fold" not in options)
     data = data.transpose(..., "time")
     values = data.values
     if "fold" in options:
