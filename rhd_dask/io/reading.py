@@ -216,11 +216,12 @@ class _Reader:
             return
         parts = [*itertools.chain(*self.parts.values())]
         held = {time[:10] for own in times_by_file(parts).values() for time in own}
-        months = {time[:7] for time in held}  # monthly data may be stamped on any day
+        months = {time[:7] for time in held}
+        is_monthly = len(months) == len(held) > 2  # and so may be stamped on any day
         beside = {
             name
             for names, times in self._of_others.values()
-            if {time[:7] for time in times} & months and (times & held or len(months) == len(held))
+            if times & held or (is_monthly and {time[:7] for time in times} & months)
             for name in names
         }
         for path, (names, times) in self._of_others.items():

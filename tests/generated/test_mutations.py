@@ -127,4 +127,4 @@ def test_text(draw, tmp_path):
         if cells.get(key) == before[key]:
             assert read.get(key) == float(before[key]), (key, content)
         elif not np.isnan(read.get(key, np.nan)):
-            assert read[key] == float(cells[key].replace(" ", "")), (key, content)
+            assert read[key] == float(cells.get(key, before[key]).replace(" ", "")), (key, content)
