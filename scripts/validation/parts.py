@@ -11,7 +11,7 @@ from unittest import mock
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from rhd_dask.detect import calibration, fold_models, held_out
+from rhd_dask.detect import calibration, fold_models, training
 from rhd_dask.detect.outlier_tests import TESTS
 from validation import detection, ranking
 from validation.generators import clean_curves, fdaoutlier_model
@@ -39,7 +39,7 @@ PARTS = {
         for name in ("magnitude", "fence", "ellipsoid", "residual", "local", "texture", "distance")
     },
     "The powers": _with_equal_powers,
-    "Each variable's models": lambda: mock.patch.object(held_out, "_MOST_VARIABLES", 1),
+    "Each variable's models": lambda: mock.patch.object(training, "_MOST_VARIABLES", 1),
     "Their heavier tails": lambda: mock.patch.object(calibration, "_VARIABLE_WEIGHT", np.inf),
     "Trimming the training curves": lambda: mock.patch.object(
         fold_models, "_ordinary", lambda curves, *_: np.ones(len(curves), bool)

@@ -89,3 +89,11 @@ def test_planted_faults_in_real_days_are_suspect_and_sound_days_are_not():
     after, other, _ = (shares.pop(name) for name in [*shares][-3:])
     assert shares["All faults"] >= 0.97 and min(shares.values()) >= 0.85
     assert after <= 0.05 and other <= 0.01
+
+
+def test_each_part_that_a_study_takes_out_is_there():
+    from validation import parts
+
+    for name, taken_out in parts.PARTS.items():
+        with taken_out() as change:
+            assert (change is None) == (name == "Nothing")
