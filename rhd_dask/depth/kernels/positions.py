@@ -146,18 +146,24 @@ def approximate(
     # Four consecutive octets fetch one group of the next leaf between them.
     ahead = code.row(group, n_components, builder.mul(n_components, number(LEAF // LANES)))
     first_step = builder.mul(builder.and_(code.scalar(octet), number(3)), n_components)
-    totals = [alloca_once_value(builder, term(n_components, k)) for k in range(OCTET)]
-    with for_range(builder, n_components) as loop:
-        row = code.load(rounded, code.row(group, n_components, loop.index))
-        step = builder.mul(builder.add(first_step, loop.index), number(LANES // 4))
-        code.prefetch(rounded, builder.add(ahead, step))
-        for k, total in enumerate(totals):
-            operands = row, term(loop.index, k), builder.load(total)
-            builder.store(code.call(f"llvm.fmuladd.v{LANES}f32", row.type, *operands), total)
     width = builder.extract_value(code.array(out).shape, 1)
-    for k, total in enumerate(totals):
-        index = builder.add(builder.mul(width, number(k)), code.scalar(at))
-        code.store(out, index, builder.load(total))
+    together = min(max(code.vectors_in_registers(types.float32) // 2, 1), OCTET)
+    for first in range(0, OCTET, together):
+        totals = {
+            k: alloca_once_value(builder, term(n_components, k))
+            for k in range(first, first + together)
+        }
+        with for_range(builder, n_components) as loop:
+            row = code.load(rounded, code.row(group, n_components, loop.index))
+            if first == 0:
+                step = builder.mul(builder.add(first_step, loop.index), number(LANES // 4))
+                code.prefetch(rounded, builder.add(ahead, step))
+            for k, total in totals.items():
+                operands = row, term(loop.index, k), builder.load(total)
+                builder.store(code.call(f"llvm.fmuladd.v{LANES}f32", row.type, *operands), total)
+        for k, total in totals.items():
+            index = builder.add(builder.mul(width, number(k)), code.scalar(at))
+            code.store(out, index, builder.load(total))
 
 
 @operation(lambda position, _: Vector(types.int32) if isinstance(position, Vector) else types.int32)

@@ -7,7 +7,12 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
-from rhd_dask.engine.kernels.numba_private import get_or_insert_function, unpack_tuple, voidptr_t
+from rhd_dask.engine.kernels.numba_private import (
+    get_or_insert_function,
+    target_features,
+    unpack_tuple,
+    voidptr_t,
+)
 
 LANES = 32
 """Numbers in a vector."""
@@ -59,6 +64,12 @@ class Code:
 
     def __init__(self, context: Any, builder: Any) -> None:
         self.context, self.builder = context, builder
+
+    def vectors_in_registers(self, dtype: Any) -> int:
+        """How many vectors of that type the processor's registers hold. Any more go to memory."""
+        features = target_features(self.context)
+        n_bytes = 32 * 64 if "+avx512f" in features else 16 * 32  # AVX2 and NEON have as many
+        return n_bytes // (LANES * dtype.bitwidth // 8)
 
     def scalar(self, operand: Operand, dtype: Any = types.intp) -> Any:
         return self.context.cast(self.builder, operand[1], operand[0], dtype)
