@@ -16,9 +16,9 @@ from rhd_dask.engine.kernels.vectors import (
     absolute,
     aligned,
     broadcast,
+    fmin,
     load,
     maximum,
-    minimum,
     sqrt,
     store,
     to_float32,
@@ -136,7 +136,7 @@ def _nearest(model: FoldArrays, buffers: Buffers, out: np.ndarray) -> None:
             squares = squares + gap * gap
         for place in range(len(nearest)):
             held = load(nearest, place * LANES)
-            store(nearest, place * LANES, minimum(squares, held))
+            store(nearest, place * LANES, fmin(held, squares))
             squares = maximum(squares, held)
     for lane in range(LANES):
         out[NEAREST, lane] = np.sqrt(nearest[len(nearest) - 1, lane])

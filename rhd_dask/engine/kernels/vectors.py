@@ -132,6 +132,22 @@ def minimum(code: Code, values: Operand, other: Operand) -> Any:
     return code.builder.select(code.builder.fcmp_ordered("<", values[1], right), values[1], right)
 
 
+def _without_choice(name: str, docstring: str) -> Any:
+    def emit(code: Code, one: Operand, other: Operand) -> Any:
+        kind = one[1].type
+        suffix = f"v{LANES}f{one[0].dtype.bitwidth}" if isinstance(one[0], Vector) else None
+        return code.call(f"llvm.{name}.{suffix or kind.intrinsic_name}", kind, one[1], other[1])
+
+    emit.__name__, emit.__doc__ = name, docstring
+    return operation(lambda one, other: one if one == other else None)(emit)
+
+
+# For ``a[k] = fmin(a[k], x)``, in this order. LLVM makes a masked store of a choice between the two,
+# which takes several times as long on AMD's processors.
+fmin = _without_choice("minnum", "As ``np.fmin``, of two floats or vectors of one type.")
+fmax = _without_choice("maxnum", "As ``np.fmax``, of two floats or vectors of one type.")
+
+
 @operation(lambda values, *_: values)
 def multiply_add(code: Code, values: Operand, factor: Operand, term: Operand) -> Any:
     """``values * factor + term`` in float32, fused where that is faster. For approximations."""

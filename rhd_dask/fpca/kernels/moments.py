@@ -8,6 +8,7 @@ import numba
 import numpy as np
 
 from rhd_dask.engine.kernels.jit import helper, kernel
+from rhd_dask.engine.kernels.vectors import fmax, fmin
 
 _SUMS = 32
 
@@ -25,8 +26,8 @@ def extremes(panel: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, int
         for k in range(p):
             value = np.float64(panel[i, k])
             finite = abs(value) < np.inf
-            low[k] = value if finite & (value < low[k]) else low[k]
-            high[k] = value if finite & (value > high[k]) else high[k]
+            low[k] = fmin(low[k], value if finite else np.inf)
+            high[k] = fmax(high[k], value if finite else -np.inf)
             n_finite += int(finite)
         filled[i] = n_finite
         if n_finite < p:
@@ -73,9 +74,8 @@ def envelopes(curves: np.ndarray, band: np.ndarray, n_bands: int) -> np.ndarray:
         if band[i]:
             b = np.uint64(band[i] - 1)
             for k in range(curves.shape[1]):
-                value = curves[i, k]
-                out[0, b, k] = value if value < out[0, b, k] else out[0, b, k]
-                out[1, b, k] = value if value > out[1, b, k] else out[1, b, k]
+                out[0, b, k] = fmin(out[0, b, k], curves[i, k])
+                out[1, b, k] = fmax(out[1, b, k], curves[i, k])
     return out
 
 

@@ -22,6 +22,7 @@ from rhd_dask.engine.kernels.vectors import (
     absolute,
     aligned,
     broadcast,
+    fmax,
     load,
     maximum,
     padded,
@@ -207,6 +208,5 @@ def partial_residuals(panel: np.ndarray, table: np.ndarray, scores: np.ndarray) 
             for i in range(size):
                 gap = (values[i] - mean) - fitted[i]
                 squares[i] += weight * gap * gap
-                height = abs(gap) * scale
-                peak[i] = height if height > peak[i] else peak[i]
+                peak[i] = fmax(peak[i], abs(gap) * scale)
     return out
