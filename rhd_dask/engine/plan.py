@@ -33,6 +33,9 @@ SMALL_ROWS = 32_768
 """Blocks of curves are not cut finer than this for the sake of more tasks."""
 
 _FLOAT = 8  # bytes
+# Arrays of a curve's size on the client, besides the eigenfunctions: the mean, weights, bands and
+# examples, and their copies on the way there. Measured on maps of 6.5 million cells.
+_CLIENT_CURVES = 26
 _INDEX_BYTES = 64  # per curve of a block, besides its scores
 _PAIR_BYTES = 64  # per candidate, while its batch is indexed
 _THRESHOLD_BYTES = 32  # per candidate, while its batch is counted against a group of blocks
@@ -57,6 +60,7 @@ class Plan:
     subsample_size: int  # curves from which bins and brackets are laid out
     threads: int
     task_bytes: int  # the most that one task is expected to hold
+    client_bytes: int = 0  # the most that the client holds for the points of the curves
     most_directions: int = MOST_DIRECTIONS  # that the workers have room to count on
 
     def groups(self, blocks: Sequence[T]) -> list[list[T]]:
@@ -142,6 +146,7 @@ def make_plan(
         most_in_doubt=min(n / 200, 5000),
         subsample_size=2048,
         threads=threads,
+        client_bytes=_FLOAT * p * (n_components + _CLIENT_CURVES),
         most_directions=overall[0] // bytes_per_direction,
         # The bulk rule's fit is a single task, so it may take the share of other threads.
         task_bytes=max(

@@ -1,6 +1,6 @@
 """The interface through which the costly stages are kept from one run to the next."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -18,16 +18,19 @@ CACHED_CLASSES = (Basis, Block, BlockResiduals)
 class StageCache(Protocol):
     """A cache of stage results, for one set of curves with one inner product."""
 
-    def basis(self, truncation: Truncation, fit: Callable[[], Basis]) -> Basis:
-        """A stored basis that serves this truncation; else what ``fit`` gives."""
+    def find_basis(self, truncation: Truncation) -> Basis | None:
+        """A stored basis that serves this truncation."""
 
-    def blocks(
-        self, name: str, depends_on: Sequence[np.ndarray], run: Callable[[], list[Lazy[Any]]]
-    ) -> list[Lazy[Any]]:
-        """The stored values of a stage, on the workers; else what ``run`` gives.
+    def save_basis(self, truncation: Truncation, basis: Basis) -> None:
+        """Store a basis that was fitted with this truncation."""
 
-        The values are arrays, or of ``CACHED_CLASSES``.
-        """
+    def find_blocks(self, name: str, depends_on: Sequence[np.ndarray]) -> list[Lazy[Any]]:
+        """The stored values of a stage, on the workers; empty if there are none."""
+
+    def save_blocks(
+        self, name: str, depends_on: Sequence[np.ndarray], parts: list[Lazy[Any]]
+    ) -> None:
+        """Store the values of a stage, which are arrays or of ``CACHED_CLASSES``."""
 
     def discard(self) -> None:
         """Forget what this run was given or has stored: its stages did not see the same curves."""
@@ -36,13 +39,19 @@ class StageCache(Protocol):
 class NoCache:
     """A ``StageCache`` that stores nothing."""
 
-    def basis(self, truncation: Truncation, fit: Callable[[], Basis]) -> Basis:
-        return fit()
+    def find_basis(self, truncation: Truncation) -> Basis | None:
+        return None
 
-    def blocks(
-        self, name: str, depends_on: Sequence[np.ndarray], run: Callable[[], list[Lazy[Any]]]
-    ) -> list[Lazy[Any]]:
-        return run()
+    def save_basis(self, truncation: Truncation, basis: Basis) -> None:
+        pass
+
+    def find_blocks(self, name: str, depends_on: Sequence[np.ndarray]) -> list[Lazy[Any]]:
+        return []
+
+    def save_blocks(
+        self, name: str, depends_on: Sequence[np.ndarray], parts: list[Lazy[Any]]
+    ) -> None:
+        pass
 
     def discard(self) -> None:
         pass

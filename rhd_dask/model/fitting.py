@@ -31,7 +31,7 @@ from rhd_dask.model.compiling import compile_ahead
 from rhd_dask.model.consecutive import MapsInTime
 from rhd_dask.model.labelling import label, label_comparison
 from rhd_dask.model.model import Model
-from rhd_dask.model.planning import Analysis, warm_ups_for
+from rhd_dask.model.planning import Analysis, warm_ups_for, warn_of_client_memory
 from rhd_dask.model.structure import region_peaks, sample_structure
 from rhd_dask.options import MethodOptions
 from rhd_dask.prepare.step import fit_steps
@@ -46,6 +46,7 @@ def fit_sample(
     options, method, workload = analysis.preparation, analysis.method, analysis.workload
     steps, curves = analysis.steps, analysis.preview
     with run_context(analysis.opened.data.size * max(workload.n_directions // 1000, 1)):
+        warn_of_client_memory(workload.matrix(curves).plan)
         compile_ahead(warm_ups_for(analysis, workload.matrix(curves)))
         if curves.dry_run:
             with stage("Preparation") if options.model_fields_set else nullcontext():

@@ -1,9 +1,7 @@
 """The stages in order: fitting a sample, and scoring new curves against it."""
 
 import warnings
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -26,14 +24,14 @@ from rhd_dask.engine.plan import Plan
 from rhd_dask.engine.stripe import Stripe, Stripes
 from rhd_dask.engine.tasks import Lazy, persist, task
 from rhd_dask.errors import DataWarning, InputError, InputLost
-from rhd_dask.fpca.basis import Basis, Weighing, fit_basis
+from rhd_dask.fpca.basis import Weighing, fit_basis
 from rhd_dask.fpca.kernels.blocks import Block
 from rhd_dask.fpca.score_blocks import (
     ScoreBlocks,
     compute_scores,
     restore_scores,
 )
-from rhd_dask.fpca.scoring import Gauge, oriented_for
+from rhd_dask.fpca.scoring import oriented_for
 from rhd_dask.fpca.spectrum import Truncation
 from rhd_dask.log import stage
 from rhd_dask.model import summary_curves
@@ -71,7 +69,10 @@ def fit(
     pilot = None if at_random else expected.pilot(matrix, structure, options)
     with stage("FPCA"):
         truncation = Truncation(n_components, options.variance_fraction)
-        basis, sums = _basis(matrix, weighing, truncation, cache)
+        basis, sums = cache.find_basis(truncation), None
+        if basis is None:
+            basis, sums = fit_basis(matrix, weighing, truncation)
+            cache.save_basis(truncation, basis)
     matrix, at_random = oriented_for(matrix, basis), at_random and oriented_for(at_random, basis)
     rule = RULES[choose_rule(options, basis.n_used)]
     warn_of_unused_options(options, rule, given is not None)
@@ -89,7 +90,11 @@ def fit(
         start = pilot.start(basis) if pilot and rule is expected else None
         del pilot  # and with it the curves that a worker has kept
         gauge = start.trained.measure if start and start.trained else None
-        scored = _scores(matrix, basis, gauge, sums, cache, scores_key)
+        if stored := cache.find_blocks("scores", scores_key):  # without the gauge's measurements
+            scored = ScoreBlocks.of(stored)
+        else:
+            scored = compute_scores(matrix, basis, gauge, sums)
+            cache.save_blocks("scores", scores_key, scored.parts)
     if scored.n_used != basis.n_used:
         cache.discard()
         raise InputLost(
@@ -98,18 +103,17 @@ def fit(
         )
     with stage("Counting"):
         counts_key = *scores_key, accepted.vectors, accepted.level
-        counts = cache.blocks(
-            "counts", counts_key, lambda: least_counts(scored, None, accepted, plan)
-        )
+        if not (counts := cache.find_blocks("counts", counts_key)):
+            counts = least_counts(scored, None, accepted, plan)
+            cache.save_blocks("counts", counts_key, counts)
     depths = Depths(counts, None)
     if options.refine:
         with stage("Refining"):
             bands = choose_bands(scored, directions, lambda: counts)
-            refined = cache.blocks(
-                "refined",
-                (*counts_key, np.array(directions.lambdas)),
-                lambda: refine_counts(scored, None, counts, bands, plan),
-            )
+            refined_key = *counts_key, np.array(directions.lambdas)
+            if not (refined := cache.find_blocks("refined", refined_key)):
+                refined = refine_counts(scored, None, counts, bands, plan)
+                cache.save_blocks("refined", refined_key, refined)
             depths = Depths(refined, refined_marks(counts, bands))
     with stage("Ranks"):
         extent, median = count_range(depths.counts), score_median(scored)
@@ -149,39 +153,6 @@ def fit(
     )
     per_curve = per_curve_of(model, scored, depths, ranks, block_flags, examples)
     return model, replace(per_curve, whole=suspects)
-
-
-def _basis(
-    matrix: Matrix, weighing: Weighing, truncation: Truncation, cache: StageCache
-) -> tuple[Basis, np.ndarray | None]:
-    """The cache holds the basis alone, so one that it gives comes without the scores' sums."""
-    fitted: list[tuple[Basis, np.ndarray | None]] = []
-
-    def compute() -> Basis:
-        fitted.append(fit_basis(matrix, weighing, truncation))
-        return fitted[0][0]
-
-    basis = cache.basis(truncation, compute)
-    return basis, fitted[0][1] if fitted else None
-
-
-def _scores(
-    matrix: Matrix,
-    basis: Basis,
-    gauge: Lazy[Gauge] | None,
-    sums: np.ndarray | None,
-    cache: StageCache,
-    key: Sequence[np.ndarray],
-) -> ScoreBlocks:
-    """The cache holds the scores alone, so those that it gives come without measurements."""
-    computed: list[ScoreBlocks] = []
-
-    def compute() -> list[Lazy[Any]]:
-        computed.append(compute_scores(matrix, basis, gauge, sums))
-        return computed[0].parts
-
-    parts = cache.blocks("scores", key, compute)
-    return computed[0] if computed else ScoreBlocks.of(parts)
 
 
 def _median_candidates(

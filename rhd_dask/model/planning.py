@@ -10,12 +10,14 @@ from rhd_dask.curves.shaping import warn_pooled_levels
 from rhd_dask.depth.directions import planned_directions
 from rhd_dask.detect.rules import choose_rule
 from rhd_dask.engine.matrix import Matrix
+from rhd_dask.engine.plan import Plan
 from rhd_dask.engine.records import float_type
 from rhd_dask.engine.regroup import most_scratch_bytes, require_room
 from rhd_dask.engine.scratch import free_space
 from rhd_dask.engine.tasks import run_context
 from rhd_dask.engine.view import RowView
 from rhd_dask.errors import InputError
+from rhd_dask.log import log
 from rhd_dask.options import (
     MethodOptions,
     PreparationOptions,
@@ -23,6 +25,8 @@ from rhd_dask.options import (
 from rhd_dask.prepare.new_maps import is_map
 from rhd_dask.prepare.step import Step, fit_steps
 from rhd_dask.prepare.steps import gap_steps, shaping_steps
+
+_ANY_CLIENT_BYTES = 2**28  # so little is not worth the import that finds the limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +87,21 @@ def scratch_needed(prepared: Curves, matrix: Matrix, sees_disks: bool) -> str:
     if views[0].striping:
         require_room(views[0].array, views[0].striping)
     return f"{text}; {format_bytes(free)} free in {where}"
+
+
+def warn_of_client_memory(plan: Plan) -> None:
+    """Warn before anything is read. It is no refusal, since fewer components may be kept."""
+    if plan.client_bytes < _ANY_CLIENT_BYTES:
+        return
+    from distributed.system import MEMORY_LIMIT  # of the machine, container or batch job
+
+    if plan.client_bytes > MEMORY_LIMIT:
+        log.warning(
+            "The result of curves so long may take %s in this process, which can have %s. Ask for "
+            "fewer components, choose a box, or start the run on a larger machine.",
+            format_bytes(plan.client_bytes),
+            format_bytes(MEMORY_LIMIT),
+        )
 
 
 def warm_ups_for(analysis: Analysis, matrix: Matrix) -> list[str]:

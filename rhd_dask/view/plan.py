@@ -23,6 +23,9 @@ def describe_plan(analysis: Analysis, resources: Resources, *, sees_disks: bool)
     n_blocks, n_spans = math.ceil(n / plan.block_rows), len(plan.spans(n_directions))
     task_bytes = max(plan.task_bytes, FIT_BYTES if analysis.preparation.gaps == "estimate" else 0)
     side = "points" if plan.transposed else "curves"
+    on_client = (
+        f"; up to {format_bytes(plan.client_bytes)} on the client" if plan.transposed else ""
+    )
     read = "".join(f"{line}\n" for line in reading_lines(curves.provenance.notes))
     return (
         f"{read}Curves      {n:,} ({', '.join(curves.dims)}) of {p:,} points "
@@ -34,6 +37,7 @@ def describe_plan(analysis: Analysis, resources: Resources, *, sees_disks: bool)
         f"Tiles       {n_spans} x {n_blocks}, each up to {math.ceil(n_directions / n_spans):,} "
         f"directions x {math.ceil(n / n_blocks):,} curves\n"
         f"Memory      up to {format_bytes(task_bytes)} per task, of "
-        f"{format_bytes(resources.memory_per_thread)} for each of {resources.threads} threads\n"
+        f"{format_bytes(resources.memory_per_thread)} for each of {resources.threads} threads"
+        f"{on_client}\n"
         f"Scratch     {scratch_needed(analysis.preview, matrix, sees_disks)}"
     )

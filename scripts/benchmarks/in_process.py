@@ -166,6 +166,13 @@ def rough(_: Path) -> Rows:
     root = np.linalg.cholesky(np.exp(-np.abs(points[:, None] - points) / 0.1))
     curves = np.random.default_rng(0).normal(size=(MILLION, 50)) @ root.T
     yield from _against_baseline("Rough curves", curves, {"bulk": 7, "none": 12})
+    scores, directions = curves[:, :20].astype("f4"), np.ones((1000, 20), "f4")
+    fpca, sweep = race(
+        functools.partial(rivals.fpca_alone, curves, 20),
+        functools.partial(rivals.projection_alone, scores, directions),
+    )
+    text = f"FPCA by NumPy {fpca:.2f} s, a sweep by BLAS in float32 {sweep:.2f} s"
+    yield "... the floor, with four sweeps", f"{text}: {fpca + 4 * sweep:.2f} s", "", None
 
 
 def wild_value(_: Path) -> Rows:

@@ -35,17 +35,23 @@ def baseline_counts(scores: np.ndarray, directions: np.ndarray) -> np.ndarray:
     return np.minimum.reduce(_on_all_cores(work, directions))
 
 
-def baseline_depth(curves: np.ndarray, n_components: int, n_directions: int) -> np.ndarray:
-    """NumPy's quickest FPCA (eigenvectors of the covariance), then the baseline. No flags."""
+def fpca_alone(curves: np.ndarray, n_components: int) -> tuple[np.ndarray, np.ndarray]:
+    """NumPy's quickest FPCA, from the covariance: the eigenvalues and the scores."""
     centred = curves - curves.mean(axis=0)
     values, vectors = np.linalg.eigh(centred.T @ centred / (len(curves) - 1))
     values, vectors = values[::-1][:n_components], vectors[:, ::-1][:, :n_components]
     vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), range(n_components)])
+    return values, centred @ vectors
+
+
+def baseline_depth(curves: np.ndarray, n_components: int, n_directions: int) -> np.ndarray:
+    """That FPCA, then the baseline's counts. No flags."""
+    values, scores = fpca_alone(curves, n_components)
     z = np.random.default_rng(0).standard_normal((n_directions, n_components)) * np.sqrt(values)
     z /= np.linalg.norm(z, axis=1, keepdims=True)
     norms = np.sqrt((z**2 / values).sum(axis=1))
     accepted = z[norms <= np.quantile(norms, 0.95, method="hazen")]
-    return baseline_counts(centred @ vectors, accepted) / len(curves)
+    return baseline_counts(scores, accepted) / len(curves)
 
 
 def projection_alone(scores: np.ndarray, directions: np.ndarray) -> None:
@@ -53,7 +59,7 @@ def projection_alone(scores: np.ndarray, directions: np.ndarray) -> None:
     columns = np.ascontiguousarray(directions.T)
 
     def work(part: np.ndarray) -> None:
-        out = np.empty((128, len(directions)))
+        out = np.empty((128, len(directions)), part.dtype)
         for first in range(0, len(part), len(out)):
             rows = part[first : first + len(out)]
             np.matmul(rows, columns, out=out[: len(rows)])

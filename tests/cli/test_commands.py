@@ -138,3 +138,12 @@ def test_an_interrupted_command_exits_1_and_writes_nothing(rhd, tmp_path, monkey
     monkeypatch.setattr("rhd_dask.model.pipeline.compute_scores", interrupt)
     assert rhd("run", OSTIA, "-o", "out", status=1).err.endswith("rhd: error: Interrupted.\n")
     assert not list(tmp_path.iterdir())
+
+
+def test_maps_that_the_client_may_not_hold_are_warned_of(rhd, monkeypatch):
+    maps = ["run", OSTIA, "-o", "out.zarr", "--along", "latitude,longitude", "--rule", "none"]
+    assert "up to 2.73 MiB on the client" in rhd(*maps, "--dry-run").out  # 46 maps in float64
+    monkeypatch.setattr("rhd_dask.model.planning._ANY_CLIENT_BYTES", 0)
+    assert "in this process" not in rhd(*maps).err
+    monkeypatch.setattr("distributed.system.MEMORY_LIMIT", 2**21)
+    assert "2.73 MiB in this process, which can have 2.00 MiB" in rhd(*maps, "--overwrite").err

@@ -142,8 +142,8 @@ def _without_choice(name: str, docstring: str) -> Any:
     return operation(lambda one, other: one if one == other else None)(emit)
 
 
-# For ``a[k] = fmin(a[k], x)``, in this order. LLVM makes a masked store of a choice between the two,
-# which takes several times as long on AMD's processors.
+# For ``a[k] = fmin(a[k], x)``, in this order. LLVM makes a masked store of a choice between the
+# two, which takes several times as long on AMD's processors.
 fmin = _without_choice("minnum", "As ``np.fmin``, of two floats or vectors of one type.")
 fmax = _without_choice("maxnum", "As ``np.fmax``, of two floats or vectors of one type.")
 

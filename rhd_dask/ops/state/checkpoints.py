@@ -54,8 +54,8 @@ class Checkpoints:
         self.reused: list[str] = []
         self._remove(lambda manifest: manifest.get("curves") != curves)
 
-    def basis(self, truncation: Truncation, fit: Callable[[], Basis]) -> Basis:
-        """A stored basis with enough components, truncated; otherwise fit and save a new one."""
+    def find_basis(self, truncation: Truncation) -> Basis | None:
+        """A stored basis with enough components, truncated."""
         asked = list(dataclasses.astuple(truncation))
 
         def is_usable(manifest: dict[str, Any]) -> bool:
@@ -69,21 +69,24 @@ class Checkpoints:
                 name: getattr(basis, name)[:size] for name in ("eigenvalues", "eigenfunctions")
             }
             return dataclasses.replace(basis, **leading)
-        basis = fit()
-        metadata = {"eigenvalues": basis.eigenvalues.tolist(), "total": basis.total_variance}
-        self._save("fpca", self._curves, [literal(basis)], {"asked": asked, **metadata})
-        return basis
+        return None
 
-    def blocks(
-        self, name: str, depends_on: Sequence[np.ndarray], run: Callable[[], list[Lazy[Any]]]
-    ) -> list[Lazy[Any]]:
-        """A stage's stored blocks if ``depends_on`` is the same; otherwise run it and save them."""
-        key = digest(self._curves, [(a.shape, _checksum(a.tobytes())) for a in depends_on])
-        if found := self._find(name, key, lambda _: True):
-            return found
-        parts = run()
-        self._save(name, key, parts, {})
-        return parts
+    def save_basis(self, truncation: Truncation, basis: Basis) -> None:
+        metadata = {"eigenvalues": basis.eigenvalues.tolist(), "total": basis.total_variance}
+        asked = list(dataclasses.astuple(truncation))
+        self._save("fpca", self._curves, [literal(basis)], {"asked": asked, **metadata})
+
+    def find_blocks(self, name: str, depends_on: Sequence[np.ndarray]) -> list[Lazy[Any]]:
+        """A stage's stored blocks, if ``depends_on`` is the same."""
+        return self._find(name, self._key(depends_on), lambda _: True)
+
+    def save_blocks(
+        self, name: str, depends_on: Sequence[np.ndarray], parts: list[Lazy[Any]]
+    ) -> None:
+        self._save(name, self._key(depends_on), parts, {})
+
+    def _key(self, depends_on: Sequence[np.ndarray]) -> str:
+        return digest(self._curves, [(a.shape, _checksum(a.tobytes())) for a in depends_on])
 
     def discard(self) -> None:
         """Remove the checkpoints that this run read or wrote."""
