@@ -17,7 +17,6 @@ from rhd_dask.api.results import as_result, as_sample
 from rhd_dask.curves.axes import Axes as InputAxes
 from rhd_dask.curves.curves import VARIABLE, VARIABLE_UNITS
 from rhd_dask.curves.labels import label_texts
-from rhd_dask.detect.flags import OutlierKind
 from rhd_dask.errors import InputError
 from rhd_dask.model.mutual_depths import mutual_depths
 from rhd_dask.results.accessors import curve_dims
@@ -34,7 +33,6 @@ from rhd_dask.results.selection import (
 from rhd_dask.view.drawing import (
     EVENT_COLOURS,
     KIND_COLOURS,
-    LAND_COLOUR,
     MEDIAN_COLOUR,
     SUSPECT_COLOUR,
     Raster,
@@ -45,13 +43,23 @@ from rhd_dask.view.drawing import (
     worst_per_cell,
 )
 from rhd_dask.view.events import Events
-from rhd_dask.view.lines import line_of
 from rhd_dask.view.reasons import BASELINE_WORDS
 
 try:
-    import matplotlib as mpl
     from matplotlib.axes import Axes
     from matplotlib.colors import Colormap
+
+    from rhd_dask.view.figures import (
+        add_legend,
+        axes_or_new,
+        draw_map,
+        kind_styles,
+        line_axes,
+        mark_flagged,
+        plain_text,
+        variable_panels,
+        with_shared_labels,
+    )
 except ImportError:
     raise ImportError("rhd_dask.plot needs matplotlib. Install the extra 'plot'.") from None
 
@@ -86,12 +94,12 @@ def curves(
     result = with_examples_found(as_result(result))
     level, picked = level_index(result, quantile_level), pick(result, strangest(result))
     kinds = picked["outlier_kind"].isel({LEVEL: level}).values
-    flagged, panels = np.flatnonzero(kinds)[:30], _panels(result, ax, variable)
+    flagged, panels = np.flatnonzero(kinds)[:30], variable_panels(result, ax, variable)
     for ax, name in panels:
         shown = _one_variable(result, name).isel({LEVEL: level})
-        ax, x = _along(ax, shown["mean_curve"])
+        ax, x = line_axes(ax, shown["mean_curve"])
         _central_regions(ax, x, shown)
-        for code, (kind, colour) in _kinds():
+        for code, (kind, colour) in kind_styles():
             for number, k in enumerate(flagged[kinds[flagged] == code]):
                 label = None if number else f"outlier: {kind}"
                 ax.plot(x, shown["example_curve"][k], color=colour, lw=0.9, label=label)
@@ -99,11 +107,11 @@ def curves(
         _number(ax, x, shown["example_curve"].values[flagged[:_MOST_NAMED]], shown["median_curve"])
         ax.set_ylabel(analysed_name(result, _quantity(shown)))
     names = names_of(result, picked.isel(picked=flagged[:_MOST_NAMED]))
-    key = "\n".join(f"{k}  {_text(name[:60])}" for k, name in enumerate(names, 1))
+    key = "\n".join(f"{k}  {plain_text(name[:60])}" for k, name in enumerate(names, 1))
     first = panels[0][0]
     first.annotate(key, (1.02, 1), xycoords="axes fraction", va="top", fontsize="small")
-    _legend(first)
-    return _with_shared_labels(panels)
+    add_legend(first)
+    return with_shared_labels(panels)
 
 
 def _central_regions(ax: Axes, x: np.ndarray, shown: xr.Dataset) -> None:
@@ -151,13 +159,13 @@ def explanation(
     if raster is not None:
         gap = per_cell(why["curve"] - why["baseline"], raster, "max")
         limit = np.nanmax(np.abs(gap))
-        ax = _map(
+        ax = draw_map(
             ax, raster, gap, f"{quantity}, less {baseline}", cmap=cmap, vmin=-limit, vmax=limit
         )
     else:
-        ax, x = _along(ax, why["curve"])
+        ax, x = line_axes(ax, why["curve"])
         colour = KIND_COLOURS[why.attrs["kind"]]
-        centre = _text(f"mean of {why.attrs['group']}") if "group" in why.attrs else "median"
+        centre = plain_text(f"mean of {why.attrs['group']}") if "group" in why.attrs else "median"
         ax.plot(x, why["median_curve"], color=MEDIAN_COLOUR, lw=2, label=centre)
         if "group_spread" in why:
             lower, upper = (why["median_curve"] + reach * why["group_spread"] for reach in (-2, 2))
@@ -186,8 +194,8 @@ def explanation(
         )
         ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
         ax.set_ylabel(quantity)
-        _legend(ax)
-    ax.set_title(_text(f"{why.attrs['label']}: {finding}"), pad=6 if raster else 38)
+        add_legend(ax)
+    ax.set_title(plain_text(f"{why.attrs['label']}: {finding}"), pad=6 if raster else 38)
     return ax
 
 
@@ -200,7 +208,7 @@ def depth_map(
 ) -> Axes:
     """Depth on the grid, with land in grey. Over further dimensions, such as years, the least."""
     at, raster = _gridded(result, quantile_level)
-    return _map(ax, raster, per_cell(at["depth"], raster, "min"), "depth", cmap=cmap, vmin=0)
+    return draw_map(ax, raster, per_cell(at["depth"], raster, "min"), "depth", cmap=cmap, vmin=0)
 
 
 def outlier_map(
@@ -213,8 +221,8 @@ def outlier_map(
     """Outlyingness on the grid, with the flagged cells marked by kind."""
     at, raster = _gridded(result, quantile_level)
     outlyingness, kinds = worst_per_cell(at, raster)
-    ax = _map(ax, raster, outlyingness, "outlyingness", cmap=cmap, vmin=-0.1, vmax=1.2)
-    _mark(ax, raster.longitude, raster.latitude, kinds)
+    ax = draw_map(ax, raster, outlyingness, "outlyingness", cmap=cmap, vmin=-0.1, vmax=1.2)
+    mark_flagged(ax, raster.longitude, raster.latitude, kinds)
     return ax
 
 
@@ -224,9 +232,9 @@ def depth_over_time(
     """The depth of each map, or year, with the outliers marked."""
     result = _in_time(result)
     at = result.isel({LEVEL: level_index(result, quantile_level)})
-    ax, x = _along(ax, at["depth"])
+    ax, x = line_axes(ax, at["depth"])
     ax.plot(x, at["depth"], color=MEDIAN_COLOUR, lw=1.2)
-    _mark(ax, x, at["depth"].values, at["outlier_kind"].values)
+    mark_flagged(ax, x, at["depth"].values, at["outlier_kind"].values)
     ax.set_ylabel("depth")
     return ax
 
@@ -249,7 +257,7 @@ def timeline(
     if y == "departure":
         values = events.by_row(events.grid.whole(_variable_index(result, variable)))
         label = f"mean departure of {_quantity(_one_variable(result, variable))}"
-    ax, x = _along(ax, at["depth"])
+    ax, x = line_axes(ax, at["depth"])
     rows = events.chronology.rows
     ax.plot(x[rows], values[rows], color="0.25", lw=0.6 if len(x) > 1000 else 1.2)
     ax.axhline(int(y == "outlyingness"), color="0.5", lw=0.8, ls="--")
@@ -265,11 +273,11 @@ def timeline(
     if len(suspect := x[rows[events.chronology.is_suspect]]):
         ax.vlines(suspect, 0, 0.04, SUSPECT_COLOUR, transform=foot, lw=1, label="suspect")
     if y == "outlyingness":
-        _mark(ax, x, values, at["outlier_kind"].values)
+        mark_flagged(ax, x, values, at["outlier_kind"].values)
     ax.margins(y=0.1)
     ax.set_ylabel(label)
     if ax.get_legend_handles_labels()[0]:
-        _legend(ax)
+        add_legend(ax)
     return ax
 
 
@@ -285,7 +293,7 @@ def dd(
     each are used, on the result's components; a curve is left out of its own sample."""
     result = as_sample(result)
     u = float(result[LEVEL][level_index(result, quantile_level)])
-    depths, ax = mutual_depths(result, scored_against(result, new_data), u), _axes(ax, (5, 5))
+    depths, ax = mutual_depths(result, scored_against(result, new_data), u), axes_or_new(ax, (5, 5))
     for own, name, colour, marker in zip(depths, ("sample", "new"), _CYCLE, "o^", strict=False):
         size = 22 if len(own) < 300 else 6
         ax.scatter(own[:, 0], own[:, 1], size, colour, marker=marker, alpha=0.6, lw=0, label=name)
@@ -296,7 +304,7 @@ def dd(
     ax.axline((0, 0), slope=1, color="0.5", lw=0.8, ls="--")
     ax.set(xlabel="depth in the sample", ylabel="depth among the new curves", aspect="equal")
     ax.set(xlim=(-0.03 * reach, 1.05 * reach), ylim=(-0.03 * reach, 1.05 * reach))
-    _legend(ax)
+    add_legend(ax)
     return ax
 
 
@@ -311,14 +319,14 @@ def eigenfunctions(
     """Some components, numbered from 1; by default the first four. For maps, the first of them.
     Several variables get panels, as in ``curves``."""
     result = as_result(result)
-    panels = _panels(result, ax, variable)
+    panels = variable_panels(result, ax, variable)
     for own, name in panels:
         _eigenfunctions(_one_variable(result, name), own, components, cmap)
         if len(panels) > 1:
-            own.set_title(_text(str(name)), loc="right", fontsize="small")
+            own.set_title(plain_text(str(name)), loc="right", fontsize="small")
     if panels[0][0].lines:
-        _legend(panels[0][0])
-    return _with_shared_labels(panels)
+        add_legend(panels[0][0])
+    return with_shared_labels(panels)
 
 
 def _eigenfunctions(
@@ -334,9 +342,9 @@ def _eigenfunctions(
     if raster is not None:
         values = per_cell(functions[0], raster, "max")
         limit = np.nanmax(np.abs(values))
-        _map(ax, raster, values, labels[0], cmap=cmap, vmin=-limit, vmax=limit)
+        draw_map(ax, raster, values, labels[0], cmap=cmap, vmin=-limit, vmax=limit)
         return
-    ax, x = _along(ax, functions[0])
+    ax, x = line_axes(ax, functions[0])
     for k, (function, label) in enumerate(zip(functions, labels, strict=True)):
         ax.plot(x, function, color=_CYCLE[k % len(_CYCLE)], label=label)
     ax.set_ylabel("eigenfunction")
@@ -345,12 +353,12 @@ def _eigenfunctions(
 def variance(result: ResultLike, *, ax: Axes | None = None) -> Axes:
     """The variance that each component explains, and the running total."""
     shares = 100 * as_result(result)["explained_variance_ratio"]
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     ax.bar(shares["component"], shares, color=_CYCLE[0], label="each")
     ax.plot(shares["component"], shares.cumsum(), "o-", color=_CYCLE[1], label="together")
     ax.set(xlabel="component", ylabel="variance explained (%)", ylim=(0, 102))
     ax.set_xticks(shares["component"][:: len(shares) // 21 + 1])
-    _legend(ax)
+    add_legend(ax)
     return ax
 
 
@@ -363,53 +371,16 @@ def rank_by_level(result: ResultLike, *, ax: Axes | None = None) -> Axes:
             "This plot needs several levels, such as quantile_levels=[0.5, 0.9, 0.95]."
         )
     picked = pick(result, strangest(result)[:12]).sortby(LEVEL)
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     for k, name in enumerate(names_of(result, picked)):
         ranks = picked["depth_rank"].isel(picked=k) / result.attrs["n_sample"]
         style = "o-" if k < len(_CYCLE) else "s--"
-        ax.plot(picked[LEVEL], ranks, style, color=_CYCLE[k % len(_CYCLE)], ms=4, label=_text(name))
+        ax.plot(
+            picked[LEVEL], ranks, style, color=_CYCLE[k % len(_CYCLE)], ms=4, label=plain_text(name)
+        )
     ax.set(xlabel="quantile level u", ylabel="rank / n (low is strange)", ylim=(-0.03, 1.03))
     ax.legend(fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax
-
-
-def _axes(ax: Axes | None, size: tuple[int, int] = (8, 4)) -> Axes:
-    if ax is not None:
-        return ax
-    import matplotlib.pyplot as plt
-
-    return plt.subplots(figsize=size, layout="constrained")[1]
-
-
-def _panels(
-    result: xr.Dataset, ax: Axes | None, variable: str | None
-) -> list[tuple[Axes, str | None]]:
-    """The axes for each variable that is drawn."""
-    if ax is not None or variable is not None or VARIABLE not in result.dims:
-        return [(_axes(ax), variable)]
-    import matplotlib.pyplot as plt
-
-    names = label_texts(result[VARIABLE])
-    figure = plt.figure(figsize=(8, 1 + 1.5 * len(names)), layout="constrained")
-    return [*zip(figure.subplots(len(names), sharex=True, squeeze=False)[:, 0], names, strict=True)]
-
-
-def _with_shared_labels(panels: list[tuple[Axes, str | None]]) -> Axes:
-    """Keep the name of the horizontal axis on the last panel alone, and return the first."""
-    for ax, _ in panels[:-1]:
-        ax.set_xlabel("")
-    return panels[0][0]
-
-
-def _legend(ax: Axes) -> None:
-    """Above the axes, where it covers nothing."""
-    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
-    ax.legend(fontsize="small", ncols=4, frameon=False, **place)
-
-
-def _text(text: str) -> str:
-    """Users' text, which matplotlib must not read as mathematics."""
-    return text.replace("$", r"\$")
 
 
 def _one_variable(data: xr.Dataset, variable: str | None) -> xr.Dataset:
@@ -437,22 +408,10 @@ def _in_time(result: ResultLike) -> xr.Dataset:
 
 def _quantity(result: xr.Dataset) -> str:
     if VARIABLE_UNITS in result.coords:
-        return _text(quantity_name(result, result[VARIABLE].item(), result[VARIABLE_UNITS].item()))
-    return _text(quantity_name(result))
-
-
-def _along(ax: Axes | None, array: xr.DataArray) -> tuple[Axes, np.ndarray]:
-    """Set up the horizontal axis for a one-dimensional array; return the axes and its positions."""
-    if array.ndim != 1:
-        raise InputError(
-            f"These curves run along {', '.join(map(str, array.dims))}. Use depth_over_time or "
-            "explanation."
+        return plain_text(
+            quantity_name(result, result[VARIABLE].item(), result[VARIABLE_UNITS].item())
         )
-    ax, line = _axes(ax), line_of(array[array.dims[0]])
-    ax.set_xlabel(_text(line.name))
-    if ticks := line.ticks(int(10 * ax.bbox.width / ax.figure.dpi)):
-        ax.set_xticks([place for place, _ in ticks], [_text(text) for _, text in ticks])
-    return ax, line.positions
+    return plain_text(quantity_name(result))
 
 
 def _raster_of_map(curve: xr.DataArray) -> Raster | None:
@@ -470,53 +429,3 @@ def _gridded(result: ResultLike, quantile_level: float | None) -> tuple[xr.Datas
             "longitude. Use curves or depth_over_time."
         )
     return result.isel({LEVEL: level_index(result, quantile_level)}), raster
-
-
-def _map(
-    ax: Axes | None,
-    raster: Raster,
-    values: np.ndarray,
-    label: str,
-    cmap: str | Colormap,
-    **limits: Any,
-) -> Axes:
-    """Draw one value per cell, with land in grey and a colour bar."""
-    if isinstance(cmap, str) and cmap not in mpl.colormaps:
-        raise InputError(f"There is no colour map {cmap!r}. Name one of matplotlib.colormaps.")
-    ax, colours = _axes(ax), mpl.colormaps.get_cmap(cmap).with_extremes(bad=LAND_COLOUR)
-    image = ax.imshow(
-        raster.paint(values),
-        colours,
-        origin="lower",
-        extent=raster.extent,
-        aspect="auto",
-        interpolation="nearest",
-        **limits,
-    )
-    ax.figure.colorbar(image, ax=ax, label=label)
-    ax.set(xlabel="longitude (°E)", ylabel="latitude (°N)")
-    return ax
-
-
-def _kinds() -> list[tuple[OutlierKind, tuple[str, str]]]:
-    return [(OutlierKind[name.upper()], (name, colour)) for name, colour in KIND_COLOURS.items()]
-
-
-def _mark(ax: Axes, x: np.ndarray, y: np.ndarray, kinds: np.ndarray) -> None:
-    """Mark the flagged points by kind."""
-    for (code, (name, colour)), marker in zip(_kinds(), "osD", strict=True):
-        if (here := kinds == code).any():
-            size = 22 if here.sum() < 500 else 3
-            ax.scatter(
-                x[here],
-                y[here],
-                size,
-                colour,
-                marker=marker,
-                edgecolors="k",
-                linewidths=size / 50,
-                label=f"outlier: {name}",
-                zorder=3,
-            )
-    if kinds.any():
-        _legend(ax)

@@ -1,5 +1,6 @@
 """The labels of curves and points, as text."""
 
+import re
 from collections.abc import Sequence
 from typing import TypeVar
 
@@ -11,6 +12,15 @@ from rhd_dask.curves.axes import holds_dates
 
 T_Xarray = TypeVar("T_Xarray", xr.DataArray, xr.Dataset)
 COVARIATE = "covariate"  # marks a coordinate that describes the curves, and does not name them
+_ID = re.compile(
+    r"(.*[\W_])?(id|ids|name|code|key|label)|curve|subject|station|site|country|entity|sample"
+    r"|cell|patient|sensor|series|unit|individual"
+)
+
+
+def is_name_of_ids(name: str) -> bool:
+    """Whether a column or a variable of that name would say which curve is which."""
+    return bool(_ID.fullmatch(name.lower()) or re.search("[a-z]I[dD]$", name))
 
 
 def with_positions(data: T_Xarray, dims: Sequence[str]) -> T_Xarray:
@@ -39,6 +49,17 @@ def label_kind(coordinate: xr.DataArray) -> str:
         return f"dates of the {index.calendar} calendar"
     kinds = {"M": "dates of the standard calendar", "O": "text", "U": "text", "T": "text"}
     return kinds.get(coordinate.dtype.kind, "numbers")
+
+
+def clock_text(seconds: int) -> str:
+    """A time of day, as 06:30 or 06:30:15."""
+    return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}".removesuffix(":00")
+
+
+def clock_seconds(text: str) -> int:
+    """The inverse of ``clock_text``; 0 for a text that is no time."""
+    parts = text.split(":") if ":" in text else []
+    return sum(int(part) * unit for part, unit in zip(parts, (3600, 60, 1), strict=False))
 
 
 def position_text(latitude: float, longitude: float, decimals: int = 3) -> str:

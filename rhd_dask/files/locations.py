@@ -22,11 +22,12 @@ from rhd_dask.errors import InputError, without_secrets
 from rhd_dask.files.faults import cloud_store_error, no_access_error
 
 _OPTIONS = re.compile(r"://options=([\w=-]+)@")
-_EXTRAS = {
-    **dict.fromkeys(["s3", "s3a", "http", "https"], "s3"),  # it has aiohttp
+_STORES = {  # by the schemes that name them
+    **dict.fromkeys(["s3", "s3a"], "s3"),
     **dict.fromkeys(["gs", "gcs"], "gcs"),
     **dict.fromkeys(["az", "abfs", "abfss"], "azure"),
 }
+_EXTRAS = _STORES | {"http": "s3", "https": "s3"}  # that extra has aiohttp
 
 
 def is_remote(location: str) -> bool:
@@ -135,7 +136,7 @@ def _in_one_spelling(location: str) -> str:
     if not is_remote(location):
         return os.path.realpath(location)
     scheme, _, path = split_location(location)[0].partition("://")
-    store = scheme if is_web(location) else _EXTRAS.get(scheme, scheme)
+    store = _STORES.get(scheme, scheme)
     path = re.sub(r"^([^/@]+)@[^/]+", r"\1", path) if store == "azure" else path  # the account
     return f"{store}://{path}"
 

@@ -20,7 +20,7 @@ from rhd_dask.curves.calendars import (
     seasons,
 )
 from rhd_dask.curves.curves import VARIABLE, Curves
-from rhd_dask.curves.labels import label_texts
+from rhd_dask.curves.labels import clock_seconds, clock_text, label_texts
 from rhd_dask.curves.notes import listed, note, warn_data
 from rhd_dask.curves.weights import FOLDED
 from rhd_dask.errors import InputError
@@ -265,7 +265,7 @@ def _usual_slots(offsets: np.ndarray, unit: str) -> np.ndarray:
 def _labels(slots: np.ndarray, unit: str) -> list[str]:
     """Such as 06:30, Mon, or Mon 06:30."""
     days, seconds = np.divmod(slots, _DAY)
-    clocks = [f"{s // 3600:02}:{s // 60 % 60:02}:{s % 60:02}".removesuffix(":00") for s in seconds]
+    clocks = [*map(clock_text, seconds)]
     if unit == "day":
         return clocks
     if not seconds.any():
@@ -275,8 +275,7 @@ def _labels(slots: np.ndarray, unit: str) -> list[str]:
 
 def _seconds_of(label: str) -> int:
     day, clock = (label[:3], label[4:]) if label[:3] in _WEEKDAYS else ("Mon", label)
-    parts = zip(filter(None, clock.split(":")), (3600, 60, 1), strict=False)
-    return _WEEKDAYS.index(day) * _DAY + sum(int(count) * unit for count, unit in parts)
+    return _WEEKDAYS.index(day) * _DAY + clock_seconds(clock)
 
 
 def _dates(seconds: np.ndarray, like: xr.DataArray, name: str) -> xr.DataArray:

@@ -13,3 +13,8 @@ class SuspectReason(enum.IntEnum):
     TOO_SMOOTH = 4
     TOO_ROUGH = 5
     LOST_COVERAGE = 6
+
+    @property
+    def words(self) -> str:
+        """As a reader is told it; empty for no reason."""
+        return self.name.lower().replace("_", " ") if self else ""

@@ -93,10 +93,15 @@ def per_cell(array: xr.DataArray, raster: Raster, how: str) -> np.ndarray:
     return (np.fmin if how == "min" else np.fmax).reduce(_by_cell(array, raster), axis=0)
 
 
+def strangeness(outlyingness: np.ndarray, flagged: np.ndarray) -> np.ndarray:
+    """A key that is highest for flagged curves, then goes by outlyingness; -inf without one."""
+    return np.where(np.isnan(outlyingness), -np.inf, outlyingness.clip(max=1e6)) + 2e6 * flagged
+
+
 def worst_per_cell(result: xr.Dataset, raster: Raster) -> tuple[np.ndarray, np.ndarray]:
     """At one level: the outlyingness and kind of each cell's most outlying curve, flagged first."""
     outlyingness, kinds = (_by_cell(result[k], raster) for k in ("outlyingness", "outlier_kind"))
-    keys = np.nan_to_num(outlyingness.clip(max=1e6), nan=-np.inf) + 2e6 * (kinds > 0)
+    keys = strangeness(outlyingness, kinds > 0)
     worst = keys.argmax(axis=0), np.arange(keys.shape[1])
     return outlyingness[worst], kinds[worst].astype(int)
 

@@ -98,7 +98,7 @@ def fault_words(faults: Faults, most: int) -> list[FaultWords]:
         when = " to ".join(dict.fromkeys(label_texts(own[times.name][[0, -1]])))
         labels = [f"{dim}={label_texts(own[dim][:1])[0]}" for dim in series]
         codes = dict.fromkeys(np.asarray(own["suspect_reason"]).tolist())
-        reasons = ", ".join(SuspectReason(code).name.lower().replace("_", " ") for code in codes)
+        reasons = ", ".join(SuspectReason(code).words for code in codes)
         state = "" if is_over else "not over by the last map"
         words.append(FaultWords(", ".join([*labels, when]), _maps(len(rows)), reasons, state))
     return words

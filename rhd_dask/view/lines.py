@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from rhd_dask.curves.axes import holds_dates
-from rhd_dask.curves.labels import label_texts
+from rhd_dask.curves.labels import clock_seconds, clock_text, label_texts
 from rhd_dask.curves.weights import FOLDED
 
 Ticks = list[tuple[float, str]]
@@ -52,7 +52,7 @@ def line_of(coordinate: xr.DataArray) -> Line:
     if unit in ("day", "week"):
         days = [text[:3] for text in texts] if unit == "week" else []
         firsts = [(float(days.index(day)), day) for day in dict.fromkeys(days)]
-        seconds = np.array([_seconds_of(text.rpartition(" ")[2]) for text in texts])
+        seconds = np.array([clock_seconds(text.rpartition(" ")[2]) for text in texts])
         sets = [firsts, *_on_the_clock(places, seconds, texts)]
         return Line("time of day" if unit == "day" else "", places, texts, _useful(sets))
     if coordinate.dtype.kind not in "fiu":
@@ -60,9 +60,7 @@ def line_of(coordinate: xr.DataArray) -> Line:
     places, units = coordinate.values.astype(float), coordinate.attrs.get("units")
     if coordinate.attrs.get("long_name") == "hour of the day":
         seconds = np.rint(places * 3600).astype(int) % 86_400
-        texts = [
-            f"{s // 3600:02}:{s // 60 % 60:02}:{s % 60:02}".removesuffix(":00") for s in seconds
-        ]
+        texts = [*map(clock_text, seconds)]
         return Line("time of day", places, texts, _useful(_on_the_clock(places, seconds, texts)))
     return Line(f"{name} ({units})" if units else name, places, texts)
 
@@ -92,12 +90,6 @@ def _line_of_dates(coordinate: xr.DataArray, texts: list[str]) -> Line:
     if usual < 0.6:
         sets += _on_the_clock(places, seconds, [text[11:] or text[:10] for text in texts])
     return Line("", places, texts, _useful(sets))
-
-
-def _seconds_of(clock: str) -> int:
-    """Of a time such as 06:30; 0 for any other text."""
-    parts = clock.split(":") if ":" in clock else []
-    return sum(int(part) * unit for part, unit in zip(parts, (3600, 60, 1), strict=False))
 
 
 def _on_the_clock(places: np.ndarray, seconds: np.ndarray, texts: list[str]) -> list[Ticks]:

@@ -136,7 +136,7 @@ class Reasons:
     def departures(self, rows: np.ndarray, level: int) -> list[Departure]:
         """The departure of each curve in those rows; empty for one that is no example."""
         found = self.of_examples(rows, level)
-        return [found[row].departure if row in found else _UNKNOWN for row in rows]
+        return [departure_of(found, row) for row in rows]
 
     def compare(
         self, rows: np.ndarray, curves: list[np.ndarray], reasons: list[Explanation], level: int
@@ -274,3 +274,8 @@ def departure_text(departure: Departure) -> str:
         return ""
     baseline = BASELINE_WORDS[str(departure.against)]
     return f"{number_text(departure.size, '+')} against {baseline} at {departure.place}"
+
+
+def departure_of(compared: dict[int, Comparison], row: int) -> Departure:
+    """That of a row; empty if it is not among those compared."""
+    return compared[row].departure if row in compared else _UNKNOWN

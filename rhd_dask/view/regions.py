@@ -1,6 +1,6 @@
 """A result's flagged curves as regions: patches of cells, or runs in time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,7 @@ from rhd_dask.detect.flags import OutlierKind
 from rhd_dask.results.accessors import curve_dims
 from rhd_dask.results.schema import LEVEL
 from rhd_dask.results.selection import pick
-from rhd_dask.view.reasons import Reasons
+from rhd_dask.view.reasons import Comparison, Reasons, departure_of
 
 _FIGURES = ["kind", "outlyingness", "departs_at", "departure", "against", "position"]
 PLACE = ["latitude", "longitude", "south", "north", "west", "east"]
@@ -34,6 +34,7 @@ class FlaggedRegions:
 
     result: xr.Dataset
     level: int
+    _compared: dict[int | None, dict[int, Comparison]] = field(default_factory=dict)
 
     @cached_property
     def _axes(self) -> Axes:
@@ -68,6 +69,13 @@ class FlaggedRegions:
             status
         )
 
+    def compared(self, most: int | None = None) -> dict[int, Comparison]:
+        """By position, those peaks of the first regions that the result keeps as examples."""
+        if most not in self._compared:
+            peaks = self.rows[self.found.peak[:most]]
+            self._compared[most] = Reasons(self.result).of_examples(peaks, self.level)
+        return self._compared[most]
+
     def table(self, most: int | None = None) -> pd.DataFrame:
         """A row for each of the first regions, numbered from 1. ``regions`` describes it."""
         peaks = self.found.peak[:most]
@@ -76,7 +84,8 @@ class FlaggedRegions:
         columns = ["name", *others, "n_cells", *extent, *_FIGURES]
         order = np.argsort(self.found.number, kind="stable")
         members = np.split(order, np.cumsum(np.bincount(self.found.number)))[: len(peaks)]
-        departures = Reasons(self.result).departures(self.rows[peaks], self.level)
+        compared = self.compared(most)
+        departures = [departure_of(compared, row) for row in self.rows[peaks]]
         kinds, outlyingness = (self._flagged[k].values for k in ("outlier_kind", "outlyingness"))
         labels = {dim: self._flagged[dim].values[peaks] for dim in others}
         texts = {dim: label_texts(self._flagged[dim][peaks]) for dim in others}

@@ -129,8 +129,7 @@ def _leading_regions(result: xr.Dataset, most: int) -> Iterator[str]:
     if (n_regions := len(regions.found.peak)) == len(regions.rows):
         return
     yield f"Regions     {n_regions:,}{f'; the first {most}' if n_regions > most else ''}"
-    table, findings = regions.table(most), []
-    peaks = Reasons(result).of_examples(table["position"].to_numpy(int), top_level(result))
+    table, peaks, findings = regions.table(most), regions.compared(most), []
     for row in table.itertuples():
         departure = peaks[row.position].text if row.position in peaks else ""
         findings.append([row.name, size_text(row, noun_of(result)), row.kind, departure])

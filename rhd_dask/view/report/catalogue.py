@@ -19,6 +19,7 @@ from rhd_dask.results.accessors import curve_dims, preparation_of
 from rhd_dask.results.schema import LEVEL
 from rhd_dask.results.selection import label_names
 from rhd_dask.sequence.reasons import SuspectReason
+from rhd_dask.view.drawing import strangeness
 from rhd_dask.view.lines import year_text
 from rhd_dask.view.report.packing import LONGEST_LABEL, exact
 
@@ -42,6 +43,14 @@ class Catalogue:
             return array.transpose(*curve_dims(self.result)).values.ravel()
         array = array.isel({LEVEL: self.levels}).transpose(LEVEL, *curve_dims(self.result))
         return array.values.reshape(len(self.levels), -1)
+
+    @cached_property
+    def _status(self) -> np.ndarray:
+        return self.flat("status")
+
+    @cached_property
+    def _outlyingness(self) -> np.ndarray:
+        return self.flat("outlyingness")
 
     @cached_property
     def _each(self) -> xr.DataArray:
@@ -77,20 +86,20 @@ class Catalogue:
         row_bytes += 4 * ("peer_group" in self.result)
         row_bytes += sum(len(label_texts(own[:1])[0][:LONGEST_LABEL]) + 3 for own in by_row)
         most = max(int(_BYTES * self.room / row_bytes), len(self.wanted))
-        rows = np.flatnonzero(self.flat("status") != Status.ALL_MISSING)
+        rows = np.flatnonzero(self._status != Status.ALL_MISSING)
         if len(rows) <= most:
             return rows
-        keys = np.nan_to_num(np.fmax.reduce(self.flat("outlyingness")).clip(0, 1e6), nan=-1)
-        keys += 2e6 * self.flat("outlier").any(axis=0)
+        flagged = np.logical_or.reduce(self.flat("outlier"))
         if "suspect" in self.result:
-            keys += 2e6 * self.flat("suspect")
+            flagged = flagged | self.flat("suspect").astype(bool)
+        keys = strangeness(np.fmax.reduce(self._outlyingness), flagged)
         keys[self.wanted] = np.inf
         return np.sort(rows[np.argpartition(-keys[rows], most)[:most]])
 
     def described(self, variables: np.ndarray | None) -> dict[str, Any]:
         """``variables`` has, for each curve, 1 + the place of the one that departs, or 0."""
-        status, rows = self.flat("status"), self.rows
-        others = np.delete(self.flat("outlyingness"), rows, axis=1)
+        status, rows = self._status, self.rows
+        others = np.delete(self._outlyingness, rows, axis=1)
         figures = {name: self.flat(name)[:, rows] for name in _FIGURES}
         described = {
             "size": status.size,
@@ -145,7 +154,7 @@ class Catalogue:
             groups, codes = np.unique(self.flat("peer_group")[self.rows], return_inverse=True)
             tags["group"] = codes, _texts(self.result["peer_name"][groups])
         if "suspect" in self.result:
-            reasons = [own.name.lower().replace("_", " ") if own else "" for own in SuspectReason]
+            reasons = [own.words for own in SuspectReason]
             tags["suspect"] = self.flat("suspect_reason")[self.rows], reasons
         return {
             name: {"codes": exact(codes, "u1" if len(names) < 256 else "u4"), "names": names}

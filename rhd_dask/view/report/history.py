@@ -119,7 +119,7 @@ def _reasons(picked: xr.Dataset) -> list[str]:
             Reason.OUTLIER: _KINDS.get(kind),
             Reason.NOT_JUDGED: f"it lacks {missing:,} cells" if missing else "it lacks values",
             Reason.ON_LAND: f"{on_land:,} cell{'s' * (on_land > 1)}",
-            Reason.SUSPECT: suspect and SuspectReason(suspect).name.lower().replace("_", " "),
+            Reason.SUSPECT: SuspectReason(suspect).words,
             Reason.LOST_CELLS: missing and f"it lacks {missing:,}",
         }
         parts = ((_MARKS[reason][0], details[reason]) for reason in Reason(alert))

@@ -10,7 +10,7 @@ import xarray as xr
 from rhd_dask.detect.flags import OutlierKind
 from rhd_dask.results.accessors import preparation_of
 from rhd_dask.results.schema import LEVEL
-from rhd_dask.view.drawing import Raster, per_cell, worst_per_cell
+from rhd_dask.view.drawing import Raster, per_cell, strangeness, worst_per_cell
 from rhd_dask.view.lines import year_text
 from rhd_dask.view.regions import FlaggedRegions, has_regions, size_text
 from rhd_dask.view.report.packing import LONGEST_LABEL, Axis, exact, quantized
@@ -47,7 +47,7 @@ class Overview:
             level["map"] = self._map(raster)
         if time is not None:
             outlyingness, kinds = self._flat("outlyingness"), self._flat("outlier_kind")
-            shown = time.shown(np.minimum(outlyingness, 1e6) + 2e6 * (kinds > 0))
+            shown = time.shown(strangeness(outlyingness, kinds > 0))
             level["timeline"] = {
                 "positions": exact(shown, "u4"),
                 "values": exact(outlyingness[shown], "f4"),
