@@ -1,12 +1,13 @@
 """Matching the coordinates and units of two arrays, allowing for rounding in storage."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from rhd_dask.curves.axes import Axes, holds_dates
+from rhd_dask.curves.labels import label_texts
 from rhd_dask.errors import InputError
 
 _UNITS = {"kelvin": "k", "kelvins": "k", "celsius": "c", "centigrade": "c", "fahrenheit": "f"}
@@ -49,6 +50,20 @@ def align_points(
                     f"expected one runs {_extent(old.values)}. {remedy}"
                 )
     return data
+
+
+def differing_scalar(
+    data: xr.DataArray, expected: xr.DataArray, matters: Callable[[xr.DataArray], bool]
+) -> str | None:
+    """The first scalar coordinate that matters and differs, as "depth = 100, against 5"."""
+    for name, old in expected.coords.items():
+        new = data[name] if name in data.coords else None
+        if new is None or old.ndim or new.ndim or not matters(old):
+            continue
+        if not same_values(old.values, new.values):
+            as_given = str(name).removesuffix("_input")
+            return f"{as_given} = {label_texts(new)[0]}, against {label_texts(old)[0]}"
+    return None
 
 
 def _in_order_of_names(

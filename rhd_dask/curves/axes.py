@@ -6,6 +6,7 @@ cf-xarray is not used: it needs the attributes, which arrays built by hand lack,
 NEMO's dummy index for time.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ _POSITION_NAMES = {
 
 _TIME_NAMES = {"time", "times", "date", "dates", "datetime", "timestep", "time_step", "xtime", "t"}
 _TIME_NAMES |= {"valid_time", "time_counter", "ocean_time"}
+_VERTICAL = re.compile(r"(depth.?|z|z_t|[zp]?lev|(pressure_)?level|height|altitude)(_input)?", re.I)
 
 
 class Positions(NamedTuple):
@@ -126,6 +128,12 @@ def holds_dates(variable: xr.DataArray | xr.Variable) -> bool:
 def is_position(variable: Any) -> bool:
     """Whether a variable of a file (anything with a name, dtype and attrs) gives positions."""
     return _holds_position(variable, "latitude") or _holds_position(variable, "longitude")
+
+
+def is_vertical(variable: Any) -> bool:
+    """Whether a variable (anything with a name and attrs) gives depths, heights or levels."""
+    is_declared = variable.attrs.get("axis") == "Z" or "positive" in variable.attrs
+    return bool(is_declared or _VERTICAL.fullmatch(str(variable.name)))
 
 
 def is_time_name(name: object) -> bool:

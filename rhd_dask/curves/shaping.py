@@ -1,19 +1,16 @@
 """Labelled data as curves: which dimensions a curve runs along, and which enumerate the curves."""
 
 import math
-import re
 from collections.abc import Sequence
 
 import xarray as xr
 
-from rhd_dask.curves.alignment import align_points, require_same_units
-from rhd_dask.curves.axes import Axes
+from rhd_dask.curves.alignment import align_points, differing_scalar, require_same_units
+from rhd_dask.curves.axes import Axes, is_vertical
 from rhd_dask.curves.curves import VARIABLE, VARIABLE_UNITS, Curves
 from rhd_dask.curves.labels import label_texts
 from rhd_dask.curves.notes import listed, warn_data
 from rhd_dask.errors import InputError
-
-_VERTICAL = re.compile(r"depth.?|z|z_t|[zp]?lev|(pressure_)?level|height|altitude", re.I)
 
 
 def without_levels(data: xr.DataArray, axes: Axes, along: Sequence[str]) -> xr.DataArray:
@@ -72,10 +69,8 @@ def warn_pooled_levels(curves: Curves) -> None:
     if curves.axes.positions(curves.data) is None:
         return
     for dim in curves.dims:
-        attrs = curves.data[dim].attrs
         name = dim.removesuffix("_input")  # as the file has it
-        is_vertical = attrs.get("axis") == "Z" or "positive" in attrs or _VERTICAL.fullmatch(name)
-        if is_vertical and curves.data.sizes[dim] > 1:
+        if is_vertical(curves.data[dim]) and curves.data.sizes[dim] > 1:
             warn_data(
                 f"The curves of all {curves.data.sizes[dim]} levels along {name} are ranked as one "
                 f"sample. To take one, pass --select {name}={label_texts(curves.data[dim])[0]}; to "
@@ -95,6 +90,8 @@ def onto_grid(data: xr.DataArray, axes: Axes, grid: xr.DataArray) -> Curves:
         data, axes = data.rename({time: along[-1]}), axes.with_time_named(along[-1])
     remedy = "Put the new curves on the stored grid, or analyse them on their own."
     data = align_points(data, grid, grid_axes, along, "The new data", remedy)
+    if differing := differing_scalar(data, grid, is_vertical):
+        warn_data(f"The new data has {differing} in the sample. Check that it is the right level.")
     require_same_units(grid.attrs.get("units"), data.attrs.get("units"), "The new data")
     if VARIABLE_UNITS in grid.coords and VARIABLE_UNITS in data.coords:
         for name, old, new in zip(

@@ -145,7 +145,7 @@ def _check(summary: DataSummary) -> None:
         )
     if summary.present.sum() < 2:
         raise NoVariation("The curves have values at one point only; a curve needs at least two.")
-    largest = max(summary.lowest, summary.highest, key=abs)
+    largest = max(summary.extremes, key=abs)
     if abs(largest) > _LARGEST_VALUE:
         raise InputError(
             f"The value {largest:g} is too large to square. Declare it as a fill value, or "
@@ -161,7 +161,7 @@ def _check(summary: DataSummary) -> None:
             f"All {summary.n_used:,} curves are equal, so none is more typical than another. "
             "Check the variable and the dimension that the curves run along."
         )
-    warn_of_fill_values(summary.lowest, summary.highest)
+    warn_of_fill_values(*summary.extremes)
     if summary.n_infinite:
         warnings.warn(
             f"{summary.n_infinite:,} values are infinite (inf) and were treated as missing. "
@@ -175,7 +175,7 @@ def _varies_too_little(summary: DataSummary) -> bool:
     """Squares that have vanished look like those of equal curves, but for the values' size."""
     if summary.squares.any():
         return bool(summary.squares.max() < summary.n_used * _SMALLEST_SPREAD**2)
-    sizes = np.abs(np.append(summary.mean, [summary.lowest, summary.highest]))
+    sizes = np.abs(np.append(summary.mean, summary.extremes))
     return bool(((sizes > 0) & (sizes < _SMALLEST_SPREAD)).any())
 
 

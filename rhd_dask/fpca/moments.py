@@ -8,6 +8,7 @@ import numpy as np
 from dask.sizeof import sizeof
 
 from rhd_dask.engine.reduction import Panel, Reduction
+from rhd_dask.fpca.fill_values import Extremes, extremes_of, value_range
 from rhd_dask.fpca.kernels import qr
 from rhd_dask.fpca.kernels.moments import centre, extremes
 
@@ -24,8 +25,7 @@ class DataSummary:
     n_used: int
     mean: np.ndarray  # (p,) of the curves used; 0 where absent
     squares: np.ndarray  # (p,) sums of squared deviations from the mean
-    lowest: float
-    highest: float
+    extremes: Extremes
     n_infinite: int
 
 
@@ -82,7 +82,8 @@ def _moments_of_panel(panel: Panel, form: ScatterForm) -> Moments:
     present = low <= high
     rows = np.flatnonzero((filled == present.sum()) & (filled > 0))
     zeros = np.zeros(len(present))
-    summary = DataSummary(present, len(rows), zeros, zeros, low.min(), high.max(), n_infinite)
+    ends = extremes_of(panel.values, low, high)
+    summary = DataSummary(present, len(rows), zeros, zeros, ends, n_infinite)
     if not len(rows):
         return Moments(summary, form, None)
     mean, centred = centre(panel.values, rows, present)
@@ -107,8 +108,7 @@ def _merge(left: Moments, right: Moments) -> Moments:
         a,
         present=present,
         n_used=0,
-        lowest=min(a.lowest, b.lowest),
-        highest=max(a.highest, b.highest),
+        extremes=value_range([a.extremes, b.extremes]),
         n_infinite=a.n_infinite + b.n_infinite,
     )
     sides = [s for s in (left, right) if s.summary.n_used and (s.summary.present == present).all()]

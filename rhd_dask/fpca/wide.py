@@ -18,6 +18,7 @@ from rhd_dask.engine.matrix import Matrix
 from rhd_dask.engine.point_tables import table_parts
 from rhd_dask.engine.reduction import Panel, Reduction
 from rhd_dask.engine.tasks import Lazy, compute, compute_into, literal, task
+from rhd_dask.fpca.fill_values import Extremes, extremes_of, value_range
 from rhd_dask.fpca.iterative import SUMMARY_SHARE, iterative_spectrum, starting_vectors
 from rhd_dask.fpca.kernels.moments import centre_points, extremes, row_moments, row_products
 from rhd_dask.fpca.kernels.scores import FUNCTIONS
@@ -36,8 +37,7 @@ class _Survey(NamedTuple):
     present: np.ndarray  # per point
     moments: np.ndarray  # (2, points) the mean and the sum of squared deviations
     complete: np.ndarray  # per curve
-    lowest: float
-    highest: float
+    extremes: Extremes
     n_infinite: int
     centring: np.ndarray | None = None  # (2, points) the mean, and the expected weight's root
 
@@ -60,7 +60,7 @@ class Wide:
         n_used = int(self._used.sum()) if found.present.any() else 0
         mean, squares = found.moments
         self.summary = DataSummary(
-            found.present, n_used, mean, squares, found.lowest, found.highest, found.n_infinite
+            found.present, n_used, mean, squares, found.extremes, found.n_infinite
         )
 
     def spectrum(
@@ -169,7 +169,7 @@ def _survey(panel: Panel, used: np.ndarray) -> _Survey:
     if panel.table is not None:
         factors = np.where(present & (squares < _MOST_SQUARES), panel.table[0], 0)
         centring = np.column_stack([mean, factors]).T
-    return _Survey(present, moments, complete, low.min(), high.max(), n_infinite, centring)
+    return _Survey(present, moments, complete, extremes_of(points, low, high), n_infinite, centring)
 
 
 def _joined(parts: list[_Survey]) -> _Survey:
@@ -177,8 +177,7 @@ def _joined(parts: list[_Survey]) -> _Survey:
         np.concatenate([part.present for part in parts]),
         np.hstack([part.moments for part in parts]),
         np.logical_and.reduce([part.complete for part in parts]),
-        min(part.lowest for part in parts),
-        max(part.highest for part in parts),
+        value_range([part.extremes for part in parts]),
         sum(part.n_infinite for part in parts),
     )
 

@@ -32,8 +32,8 @@ def with_decoded_times(
     conventions: Conventions = Conventions(),  # noqa: B008
 ) -> tuple[xr.DataArray, Axes]:
     """Decode the dates and find the axes. An auxiliary date coordinate becomes the time index."""
-    if conventions.time_units:
-        array = _with_time_units(array, conventions.time_units, source)
+    if conventions.time_units not in (None, "none"):
+        array = _with_time_units(array, str(conventions.time_units), source)
     for name, coordinate in array.coords.items():
         if coordinate.dtype.kind in "fiu" and " since " in str(coordinate.attrs.get("units", "")):
             try:
@@ -183,13 +183,20 @@ def decoded_times(variable: xr.Variable) -> xr.Variable:
 
 
 def _without_rounding_errors(counts: np.ndarray, units: str) -> tuple[np.ndarray, str]:
-    """Move times to the whole hour or minute that their type, or five decimals, just missed."""
+    """Move times to the whole hour or minute that their type, or their decimals, just missed.
+
+    Four decimals of a day miss by up to 4.3 s, which counts only if all the times are that near.
+    """
     unit, _, epoch = units.partition(" since ")
     seconds = _SECONDS.get(unit.strip().lower().removesuffix("s"))
     if counts.dtype.kind != "f" or not seconds or not np.isfinite(counts).all():
         return counts, units
     given = counts.astype(float) * seconds
-    tolerance = np.maximum(np.abs(np.spacing(counts)) * 0.51, 0.51e-5) * seconds
+    spacing = np.abs(np.spacing(counts))
+    has_four_decimals = (np.abs(counts - counts.astype(float).round(4)) <= spacing).all()
+    are_near_minutes = (np.abs((given + 30) % 60 - 30) <= 0.51e-4 * seconds).all()
+    last_decimal = 1e-4 if has_four_decimals and are_near_minutes else 1e-5
+    tolerance = 0.51 * np.maximum(spacing, last_decimal) * seconds
     meant = given
     for grain in (60, 3600):
         nearest = np.rint(given / grain) * grain

@@ -15,7 +15,7 @@ from rhd_dask.curves.curves import Curves, Provenance
 from rhd_dask.curves.notes import listed, note, warn_data
 from rhd_dask.engine.records import Packing
 from rhd_dask.engine.view import Storage
-from rhd_dask.errors import AccessFault, InputError
+from rhd_dask.errors import AccessFault, InputError, without_secrets
 from rhd_dask.files.locations import is_web, with_storage_options
 from rhd_dask.io.dating import Conventions
 from rhd_dask.io.discovery import BACKEND, NETCDF_FORMS, PACKED_FORMS, TABLE_FORMS, expand, form_of
@@ -188,7 +188,7 @@ class _Reader:
         self.paths = [f.path for f in files if f.form not in TABLE_FORMS or f.path in self._tables]
         self._first_path, self.first = self._first_of_use(options.var or usual)
         self.names = choose_variables(self.first, options.var, usual, self._first_path)
-        self._of_others: dict[str, tuple[list[str], set[str]]] = {}  # their variables and times
+        self._of_others: dict[str, tuple[list[str], list[str]]] = {}  # their variables and times
         self.has_member = member_label(self.first) is not None
         self.parts: dict[str, list[Part]] = {}
         self.packings: dict[Packing, None] = {}
@@ -211,32 +211,39 @@ class _Reader:
         return first
 
     def check_files_of_other_variables(self) -> None:
-        """Such a file is passed over if a variable was named, and its own runs beside that one."""
+        """Such a file is passed over if a variable was named.
+
+        Where it has times that ours lacks, it may hold ours under another name.
+        """
         if not self._of_others:
             return
         parts = [*itertools.chain(*self.parts.values())]
-        held = {time[:10] for own in times_by_file(parts).values() for time in own}
-        months = {time[:7] for time in held}
-        is_monthly = len(months) == len(held) > 2  # and so may be stamped on any day
-        beside = {
-            name
-            for names, times in self._of_others.values()
-            if times & held or (is_monthly and {time[:7] for time in times} & months)
-            for name in names
+        days = {time[:10] for own in times_by_file(parts).values() for time in own}
+        is_monthly = len({day[:7] for day in days}) == len(days) > 2
+        length = 7 if is_monthly else 10  # a month may be stamped on any of its days
+        held = {day[:length] for day in days}
+        others = {
+            path: (names, {time[:length] for time in times})
+            for path, (names, times) in self._of_others.items()
         }
-        for path, (names, times) in self._of_others.items():
+        beside = {name for names, times in others.values() if times & held for name in names}
+        doubts = []
+        for path, (names, times) in others.items():
+            lacking = f"{path} has no variable {self.names[0]!r}"
             if times and not (self._options.var or self._usual):
-                raise InputError(
-                    f"{path} has no variable {self.names[0]!r}. The files hold: "
-                    f"{listed([*self.names, *names])}. Choose with var (--var)."
-                )
-            if not (times <= held or beside & {*names}):
-                raise InputError(
-                    f"{path} has no variable {self.names[0]!r}, only {listed(names)}, and no other "
-                    f"file has it for {min(times - held)}. Rename the variable there; or leave the "
+                every = listed([*self.names, *names])
+                raise InputError(f"{lacking}. The files hold: {every}. Choose with var (--var).")
+            if times - held:
+                doubts.append(
+                    f"{lacking}, only {listed(names)}, and no other file has it for "
+                    f"{min(times - held)}. If that is the same variable, rename it; else leave the "
                     "file out, with a glob or, in a zip, with --member."
                 )
-        note(f"passed over {len(self._of_others):,} of the files, which hold other variables")
+                if not beside & {*names}:
+                    raise InputError(doubts[-1])
+        if doubts:
+            warn_data(without_secrets(doubts[0]))
+        note(f"passed over {len(others):,} of the files, which hold other variables")
 
     def time_of_first(self) -> str | None:
         """The time dimension, if the first file is NetCDF and the catalogue can read the times."""
@@ -281,7 +288,7 @@ class _Reader:
         if not held and path != self._first_path and (others := _other_variables(dataset)):
             array, axes = take_variable(dataset, others[0], path, self._conventions, areas=False)
             times = times_by_file([Part(array, axes, [path])])[path]
-            self._of_others[path] = others, {time[:10] for time in times}
+            self._of_others[path] = others, times
             return
         for name in held or self.names:
             wants_areas = areas and name not in self.parts

@@ -114,10 +114,11 @@ class InputOptions(Options):
         None, "DIM=LABEL[,...]", "Keep one label of a dimension, such as depth=5 or member=r1."
     )
     group: str | None = option(None, "PATH", "The group of a NetCDF file or Zarr store.")
-    time_units: Annotated[str, Field(pattern=" since ")] | None = option(
+    time_units: Annotated[str, Field(pattern=" since |^none$")] | None = option(
         None,
         "UNITS[,CALENDAR]",
-        "Date the times by these units, and not the file's: 'months since 1990-01-01'.",
+        "Date the times by these units, and not the file's: 'months since 1990-01-01'. With "
+        "none, a table's numbers are never taken for a spreadsheet's dates.",
     )
     valid_range: Literal["auto", "stored", "unpacked", "ignore"] = option(
         "auto",

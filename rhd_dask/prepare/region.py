@@ -20,7 +20,7 @@ from rhd_dask.engine.stripe import Stripe, Stripes
 from rhd_dask.engine.tasks import Lazy, compute, literal, reduce_tree, task
 from rhd_dask.engine.view import RowView, Storage
 from rhd_dask.errors import InputError
-from rhd_dask.fpca.fill_values import value_range, warn_of_fill_values
+from rhd_dask.fpca.fill_values import Extremes, value_range, warn_of_fill_values
 from rhd_dask.prepare import series
 from rhd_dask.prepare.step import Step
 from rhd_dask.prepare.whole_series import time_dimension
@@ -264,7 +264,7 @@ class _Maps:
 class _Survey(NamedTuple):
     """What some maps hold, as far as their mean would hide it."""
 
-    extremes: tuple[float, float]
+    extremes: Extremes
     is_zero: np.ndarray  # for each cell: whether it is 0 in some map
     is_other: np.ndarray  # whether it has another value in some map
 

@@ -33,7 +33,7 @@ from rhd_dask.engine.storing import Saved
 from rhd_dask.engine.stripe import Stripes
 from rhd_dask.engine.tasks import chunks_of, compute, reduce_tree, task
 from rhd_dask.errors import InputError
-from rhd_dask.fpca.fill_values import check_fill_values, value_range, warn_of_fill_values
+from rhd_dask.fpca.fill_values import Extremes, check_fill_values, value_range, warn_of_fill_values
 from rhd_dask.prepare.arranging import UNITS_AS_READ
 from rhd_dask.prepare.step import Step
 
@@ -101,7 +101,7 @@ def _variables(data: xr.DataArray) -> dict[str, Any]:
     return {str(names[k]): data.isel({VARIABLE: k}).data for k in np.argsort(names)}
 
 
-def _sizes(values: Any) -> tuple[np.ndarray, tuple[float, float]]:
+def _sizes(values: Any) -> tuple[np.ndarray, Extremes]:
     """The counts of ``_count_sizes``, and the least and the greatest value. It reads them once."""
     if not isinstance(values, da.Array):
         parts = np.array_split(values, min(values.nbytes // _CHUNK_BYTES + 1, len(values)))
@@ -109,7 +109,7 @@ def _sizes(values: Any) -> tuple[np.ndarray, tuple[float, float]]:
     return compute([reduce_tree(_added, [task(_count_sizes, c) for c in chunks_of(values)])])[0]
 
 
-def _count_sizes(values: np.ndarray) -> tuple[np.ndarray, tuple[float, float]]:
+def _count_sizes(values: np.ndarray) -> tuple[np.ndarray, Extremes]:
     """A histogram of the sizes other than 0, followed by the numbers of zeros and of negatives."""
     values = np.ma.filled(values.astype(float), np.nan)
     values = values[np.isfinite(values)]
@@ -120,8 +120,8 @@ def _count_sizes(values: np.ndarray) -> tuple[np.ndarray, tuple[float, float]]:
 
 
 def _added(
-    parts: list[tuple[np.ndarray, tuple[float, float]]],
-) -> tuple[np.ndarray, tuple[float, float]]:
+    parts: list[tuple[np.ndarray, Extremes]],
+) -> tuple[np.ndarray, Extremes]:
     counts, ranges = zip(*parts, strict=True)
     return np.sum(counts, axis=0), value_range(ranges)
 

@@ -31,11 +31,12 @@ def test_missing_values_are_those_of_netcdf4(tmp_path, dtype, packed, limits):
     np.testing.assert_allclose(opened(xr.load_dataset(tmp_path / "in.nc")), expected)
 
 
-def test_a_range_of_fractions_on_packed_integers_is_in_unpacked_units(tmp_path):
+def test_a_range_of_floats_on_packed_integers_is_in_unpacked_units(tmp_path):
     data = xr.DataArray([[-5.0, 20], [40, 41]], name="x", attrs={"valid_range": [-5.0, 40.0]})
     data.encoding = {"dtype": "i2", "scale_factor": np.float32(0.01), "_FillValue": 32767}
     data.to_netcdf(tmp_path / "in.nc")
-    np.testing.assert_allclose(opened(tmp_path / "in.nc"), [[-5, 20], [40, np.nan]], 1e-6)
+    with pytest.warns(DataWarning, match="was taken as unpacked"):
+        np.testing.assert_allclose(opened(tmp_path / "in.nc"), [[-5, 20], [40, np.nan]], 1e-6)
 
 
 def test_a_range_that_arithmetic_has_outdated_is_not_applied():

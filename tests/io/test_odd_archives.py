@@ -1,5 +1,7 @@
 """Grids that depart from CF, or whose files disagree, as published ones do."""
 
+import warnings
+
 import h5py
 import netCDF4
 import numpy as np
@@ -30,7 +32,7 @@ def stored(path, values, **attrs):
         ("i2", {"missing_value": -999.0}, {}, [-999]),
         ("i2", {"missing_value": "-999"}, {}, [-999]),
         ("f4", {"valid_range": np.array([0, 4500], "i4")}, {}, [-700, -999, 5000]),
-        ("i2", {"scale_factor": 0.01, "valid_range": [-5.0, 40.0]}, {}, [-700, -999, 4500, 5000]),
+        ("i2", {"scale_factor": 0.01, "valid_range": [-5.5, 40.0]}, {}, [-700, -999, 4500, 5000]),
         ("i2", {"scale_factor": 0.01, "valid_range": [-300.0, 4500.0]}, {}, [-700, -999, 5000]),
         (
             "i2",
@@ -59,8 +61,9 @@ def test_a_double_as_the_fill_of_floats(tmp_path):
     np.testing.assert_array_equal(found.isnull(), CODES == -999)
 
 
-def test_a_range_that_fits_both_units_is_asked_about(tmp_path):
-    path = stored(tmp_path / "a.nc", CODES.astype("i2"), scale_factor=0.1, valid_max=400.0)
+@pytest.mark.parametrize("limit", [100.0, 400.0])
+def test_a_range_that_fits_both_units_is_asked_about(tmp_path, limit):
+    path = stored(tmp_path / "a.nc", CODES.astype("i2"), scale_factor=0.1, valid_max=limit)
     with pytest.warns(DataWarning, match="--valid-range"):
         opened(path)
 
@@ -100,9 +103,10 @@ def test_forecasts_are_dated_by_the_time_that_they_are_for(tmp_path):
     np.testing.assert_array_equal(found.time, data.time)
 
 
-def test_times_that_are_a_rounding_error_off():
+@pytest.mark.parametrize("rounded", [np.float32, lambda days: days.round(4)])
+def test_times_that_are_a_rounding_error_off(rounded):
     data = sst_grid(48, freq="h")
-    days = "time", (np.arange(48) / 24 + 366).astype("f4"), {"units": "days since 1998-12-31"}
+    days = "time", rounded(np.arange(48) / 24 + 366), {"units": "days since 1998-12-31"}
     np.testing.assert_array_equal(opened(data.assign_coords(time=days)).time, data.time)
 
 
@@ -113,7 +117,7 @@ def test_files_of_other_variables_are_passed_over(tmp_path):
     data.to_netcdf(tmp_path / "sst.nc")
     np.testing.assert_array_equal(opened(tmp_path, var="sst"), data)
     sst_grid(30)[24:].rename("tos").to_netcdf(tmp_path / "tos.nc")
-    with pytest.raises(InputError, match=r"tos\.nc has no variable 'sst'.*2002-01-01"):
+    with pytest.raises(InputError, match=r"tos\.nc has no variable 'sst'.*2002-01"):
         opened(tmp_path, var="sst")
 
 
@@ -196,7 +200,15 @@ def test_files_of_equal_length_in_two_calendars(tmp_path):
 def test_a_variable_beside_one_that_runs_longer(tmp_path):
     sst_grid(30).rename("tp").to_netcdf(tmp_path / "data_0.nc")
     sst_grid().to_netcdf(tmp_path / "data_1.nc")
-    np.testing.assert_array_equal(opened(tmp_path, var="sst"), sst_grid())
+    with pytest.warns(DataWarning, match=r"data_0\.nc has no variable 'sst'.*2002-01"):
+        np.testing.assert_array_equal(opened(tmp_path, var="sst"), sst_grid())
+
+
+def test_a_renamed_variable_that_shares_one_time_is_not_lost_without_a_word(tmp_path):
+    sst_grid(48)[:24].to_netcdf(tmp_path / "a.nc")
+    sst_grid(48)[23:].rename("tos").to_netcdf(tmp_path / "b.nc")
+    with pytest.warns(DataWarning, match=r"b\.nc has no variable 'sst', only tos"):
+        opened(tmp_path, var="sst")
 
 
 def test_stations_are_joined_by_their_numbers_and_never_by_position(tmp_path):
@@ -210,3 +222,53 @@ def test_stations_are_joined_by_their_numbers_and_never_by_position(tmp_path):
         data[:, steps].assign_coords(labels).to_netcdf(tmp_path / f"{name}.nc")
     with pytest.raises(InputError, match="lacks the sid 'y'"):
         opened(tmp_path)
+
+
+@pytest.mark.parametrize("ids", [[101, 102, 103], ["x", "y", "z"], [b"x", b"y", b"z"]], ids=str)
+@pytest.mark.parametrize("form", ["NETCDF4", "NETCDF3_CLASSIC"])
+def test_stations_are_joined_by_ids_that_are_not_declared(tmp_path, ids, form):
+    flow = ("station", "time"), np.arange(27.0).reshape(3, 9)
+    time = {"time": xr.date_range("2000", periods=9)}
+    data = xr.Dataset({"flow": flow, "station_id": ("station", ids)}, time)
+    for k, order in enumerate([[0, 1, 2], [2, 0, 1], [0, 1, 2]]):
+        part = data.isel(station=order, time=slice(3 * k, 3 * k + 3))
+        part.to_netcdf(tmp_path / f"{k}.nc", format=form)
+    np.testing.assert_array_equal(opened(tmp_path), data.flow)
+    data.isel(time=slice(3)).to_netcdf(tmp_path / "0.nc", format=form)
+    assert opened(tmp_path / "0.nc").station_id.size == 3
+
+
+def test_files_of_two_depths_are_not_joined_without_a_word(tmp_path):
+    data = sst_grid()
+    for k, depth in enumerate([5.0, 5.0, 100.0]):
+        data[8 * k : 8 * k + 8].assign_coords(depth=depth).to_netcdf(tmp_path / f"{k}.nc")
+    with pytest.warns(DataWarning, match=r"2\.nc has depth = 100, against 5 in .*0\.nc"):
+        opened(tmp_path)
+    result = analyze(data.assign_coords(depth=5.0), **QUICK)
+    with pytest.warns(DataWarning, match="depth = 100, against 5 in the sample"):
+        score(result, data.assign_coords(depth=100.0))
+
+
+def test_arithmetic_in_place_on_chunks_masks_nothing(tmp_path):
+    limits = np.array([-1000, 5000], "i2")
+    path = stored(tmp_path / "a.nc", CODES.astype("i2"), scale_factor=0.01, valid_range=limits)
+    with xr.open_dataset(path, chunks={}) as file:
+        data = file.v
+        data += 20
+        np.testing.assert_allclose(opened(data), CODES / 100 + 20)
+
+
+def test_a_scale_that_is_written_as_text(tmp_path):
+    path = stored(tmp_path / "a.nc", CODES.astype("i2"), scale_factor="0.01", add_offset="2")
+    np.testing.assert_allclose(opened(path), CODES / 100 + 2)
+
+
+@pytest.mark.parametrize("options", [{}, {"along": ("lat", "lon")}, {"anomalies": True}], ids=str)
+def test_99_is_suspected_only_far_from_the_other_values(options):
+    wind = abs(sst_grid(48, 30, 40) - 290).chunk(lat=7)
+    is_marked = (wind.time == wind.time[3]) & (wind.lat > 45) & wind.notnull()
+    with pytest.warns(DataWarning, match="holds 99,"):
+        analyze(wind.where(~is_marked, 99), **QUICK, **options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", DataWarning)
+        analyze((99 - wind).where(~is_marked, 99), **QUICK, **options)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from support import opened, prepared, walks
 
 from rhd_dask import DataWarning, InputError, analyze, score
@@ -18,11 +19,31 @@ def test_serial_dates_in_a_column_of_dates(read):
     np.testing.assert_array_equal(found.date, DAYS)
 
 
-def test_serial_dates_in_a_header_are_asked_about(read):
+def test_serial_dates_in_a_header_become_dates_unless_told_otherwise(read):
     text = WIDE.set_axis(SERIALS, axis=1).to_csv()
-    with pytest.warns(DataWarning, match="days since 1899-12-30"):
-        read(text)
+    with pytest.warns(DataWarning, match=r"44935 is 2023-01-09.*--time-units none"):
+        np.testing.assert_array_equal(read(text).time, DAYS)
     np.testing.assert_array_equal(read(text, time_units="days since 1899-12-30").time, DAYS)
+    np.testing.assert_array_equal(read(text, time_units="none").time, SERIALS)
+
+
+def test_a_header_of_round_frequencies_stays_numbers(read):
+    hertz = np.arange(40_000, 40_800, 100)
+    with pytest.warns(DataWarning, match="stay numbers"):
+        np.testing.assert_array_equal(read(WIDE.set_axis(hertz, axis=1).to_csv()).time, hertz)
+
+
+def test_exact_copies_of_rows_count_once(read, tmp_path):
+    xr.testing.assert_equal(read(WIDE.iloc[[0, 1, 1, 2, 3, 0, 4]].to_csv()), read(WIDE.to_csv()))
+    with pytest.raises(InputError, match=r"row 7.*'b' repeats that of row 3"):
+        read(pd.concat([WIDE, WIDE.iloc[[1]] + 1]).to_csv())
+    long, paths = WIDE.T.stack().rename("y"), [tmp_path / "a.csv", tmp_path / "b.csv"]
+    long[:25].to_csv(paths[0])
+    long[15:].to_csv(paths[1])
+    np.testing.assert_array_equal(opened(paths), VALUES)
+    (long[15:] + 1).to_csv(paths[1])
+    with pytest.raises(InputError, match="--overlap"):
+        opened(paths)
 
 
 @pytest.mark.parametrize(

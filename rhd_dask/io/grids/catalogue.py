@@ -15,7 +15,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from rhd_dask.curves.axes import is_position
+from rhd_dask.curves.axes import is_position, is_vertical
 from rhd_dask.engine.chunking import runs_up_to
 from rhd_dask.engine.tasks import compute, task
 from rhd_dask.errors import AccessFault
@@ -28,6 +28,7 @@ from rhd_dask.io.grids.decoding import ATTRIBUTES, VALIDITY, Decoding, with_deco
 from rhd_dask.io.grids.netcdf import RawVariable, raw_variables
 from rhd_dask.io.grids.opening import stored_chunks
 from rhd_dask.io.grids.stored import NetcdfArray, NetcdfFile
+from rhd_dask.io.grids.variables import holds_ids
 from rhd_dask.io.group_labels import scalar_labels
 
 _FILES_PER_TASK = 200
@@ -146,8 +147,10 @@ def _read_entry(
 
 
 def _names_points(raw: RawVariable, labels: set[str]) -> bool:
-    """Whether a variable labels a dimension, so that files in which it differs need aligning."""
-    is_label = raw.name in labels or "cf_role" in raw.attrs
+    """Whether a variable labels the values, so that files in which it differs must be compared."""
+    if not raw.dims:
+        return is_vertical(raw)
+    is_label = raw.name in labels or "cf_role" in raw.attrs or holds_ids(raw)
     return raw.dims[:1] == (raw.name,) or (is_label and len(raw.dims) == 1 + (raw.dtype == "S1"))
 
 

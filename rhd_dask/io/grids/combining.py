@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from rhd_dask.curves.alignment import align_points, require_same_units
-from rhd_dask.curves.axes import Axes, holds_dates
+from rhd_dask.curves.alignment import align_points, differing_scalar, require_same_units
+from rhd_dask.curves.axes import Axes, holds_dates, is_position, is_vertical
 from rhd_dask.curves.curves import VARIABLE, VARIABLE_UNITS
 from rhd_dask.curves.labels import label_kind, label_texts
-from rhd_dask.curves.notes import note
-from rhd_dask.errors import InputError
+from rhd_dask.curves.notes import note, warn_data
+from rhd_dask.errors import InputError, without_secrets
 from rhd_dask.io.dating import UNDECODED_UNITS
 from rhd_dask.io.grids.overlaps import OverlapRule
 from rhd_dask.io.group_labels import scalar_labels
@@ -76,6 +76,8 @@ def combine(parts: Sequence[Part], overlaps: OverlapRule) -> xr.DataArray:
         arrays.append(
             align_points(array, first, axes, others, source, remedy).transpose(*first.dims)
         )
+    if dim == axes.time:
+        _warn_of_other_places(parts)
     if dim not in first.indexes:
         return _concatenate(arrays, dim)
 
@@ -99,6 +101,21 @@ def combine(parts: Sequence[Part], overlaps: OverlapRule) -> xr.DataArray:
     if is_time and not named and not index.is_monotonic_increasing:
         return whole.sortby(dim)
     return whole
+
+
+def _warn_of_other_places(parts: Sequence[Part]) -> None:
+    """Warn if files that make one record differ in their single level or position."""
+    first, *others = parts
+    for part in others:
+        if differing := differing_scalar(
+            part.array, first.array, lambda scalar: is_vertical(scalar) or is_position(scalar)
+        ):
+            one, other = (without_secrets(own.sources[0]) for own in (part, first))
+            warn_data(
+                f"{one} has {differing} in {other}, and they were joined as one record. If they "
+                "are of two levels or places, pass those of one."
+            )
+            return
 
 
 def with_time_dimension(part: Part) -> Part:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.utils import key_split
 from netCDF4 import default_fillvals
 
 from rhd_dask.curves.notes import note, warn_data
@@ -23,6 +24,7 @@ _DEFAULT_FILL, _UNPACKED = "default_fill", ("unpacked_min", "unpacked_max")
 _MISSED_FILLS = "missed_fills"  # by xarray: of unsigned numbers, and of doubles with a float scale
 _MASKED_BY_US = {*VALIDITY, *_UNPACKED, _DEFAULT_FILL, _MISSED_FILLS}
 _TABLE_SIZE = 2**16
+_ARITHMETIC = {"add", "sub", "mul", "truediv", "floordiv", "pow", "mod"}  # Dask's names
 
 
 @dataclass(frozen=True)
@@ -151,7 +153,7 @@ def without_invalid(array: xr.DataArray, valid_range: str) -> xr.DataArray:
     if not {*decoding.attrs} & _MASKED_BY_US:
         return array
     has_range = bool({*decoding.attrs} & {*VALIDITY, *_UNPACKED})
-    is_as_stored = "source" in encoding or "dtype" in encoding
+    is_as_stored = ("source" in encoding or "dtype" in encoding) and not _is_computed(values)
     if array.chunks and not is_as_stored:
         note("the valid range in the attributes was not applied, as the data is not as stored")
         return array
@@ -173,6 +175,12 @@ def without_invalid(array: xr.DataArray, valid_range: str) -> xr.DataArray:
             )
             return array
     return with_decoded_values(array, masked, valid_range) if is_as_stored else array
+
+
+def _is_computed(values: Any) -> bool:
+    """Whether a Dask array comes from arithmetic. Done in place, that keeps the encoding."""
+    layers = getattr(getattr(values, "dask", None), "layers", ())
+    return any(key_split(name) in _ARITHMETIC for name in layers)
 
 
 def _numbers(value: Any) -> np.ndarray:
@@ -221,7 +229,7 @@ def _units_of_range(attrs: Mapping[Any, Any], meant: np.dtype) -> str:
     """Whether the valid range is in "stored" numbers, as CF says, or "unpacked", or "doubtful".
 
     Some producers give that of packed integers as floats, in unpacked units. Whole numbers are
-    stored ones if the packing comes nowhere near them, and not if they span less than a byte's.
+    stored ones if the packing comes nowhere near them; otherwise the file does not say.
     """
     limits = [x for x in _limits(attrs) if x is not None and x.dtype.kind == "f" and abs(x) < 1e19]
     if meant.kind == "f" or not limits:
@@ -234,7 +242,7 @@ def _units_of_range(attrs: Mapping[Any, Any], meant: np.dtype) -> str:
     is_plain = (scale, offset) == (1, 0)
     if is_plain or any(abs(x - offset) > 2 * reach for x in limits):
         return "stored"
-    return "unpacked" if meant.itemsize > 1 and max(map(abs, limits)) < 128 else "doubtful"
+    return "doubtful"
 
 
 def _is_16_bit(dtype: np.dtype) -> bool:

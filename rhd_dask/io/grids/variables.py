@@ -19,6 +19,7 @@ from rhd_dask.curves.axes import (
     holds_dates,
     is_time_name,
 )
+from rhd_dask.curves.labels import COVARIATE, is_name_of_ids
 from rhd_dask.curves.notes import note
 from rhd_dask.errors import InputError
 from rhd_dask.io.dating import Conventions, centre_on_bounds, with_decoded_times
@@ -88,11 +89,29 @@ def take_variable(
             _with_centred_times(_with_date_coordinate(array, dataset), dataset)
         )
     array, axes = with_decoded_times(array, source, conventions)
+    if not conventions.literal:
+        array = _with_ids(array, dataset, axes)
     area = _cell_area(dataset, array, axes) if areas else None
     if area is not None and set(area.dims) <= set(array.dims):
         array = array.assign_coords({CELL_AREA: area})
         axes = replace(axes, cell_area=CELL_AREA)
     return array, axes
+
+
+def holds_ids(variable: Any) -> bool:
+    """Whether a variable (anything with a name and dtype) is named and typed as stations' ids."""
+    return variable.dtype.kind in "iuSUOT" and is_name_of_ids(str(variable.name))
+
+
+def _with_ids(array: xr.DataArray, dataset: xr.Dataset, axes: Axes) -> xr.DataArray:
+    """Attach ids that are not declared as coordinates, so that files are matched by them."""
+    ids = {
+        name: (own.dims, own.values, {COVARIATE: 1})
+        for name, own in dataset.data_vars.items()
+        if own.ndim == 1 < array.ndim and own.dims[0] in {*array.dims} - {axes.time}
+        if holds_ids(own)
+    }
+    return array.assign_coords(ids) if ids else array
 
 
 def _is_date_variable(variable: xr.DataArray) -> bool:

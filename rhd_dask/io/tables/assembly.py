@@ -23,7 +23,7 @@ from rhd_dask.io.tables.names import variable_name
 from rhd_dask.io.tables.numbers import NumberFormat, decimal_mark
 from rhd_dask.io.tables.own_times import padded_rows
 from rhd_dask.io.tables.sample import Sample
-from rhd_dask.io.tables.scatter import build_array
+from rhd_dask.io.tables.scatter import COPIES, are_equal, build_array
 from rhd_dask.io.tables.segments import CodeSet
 from rhd_dask.io.tables.spool import Spool, StartWorkers
 from rhd_dask.io.tables.table import Table
@@ -57,12 +57,14 @@ def read_tables(
     text_cells = sample.text_cells(layout.values)
     decimal = options.decimal or decimal_mark(text_cells, tables[0].delimiter, sample.location)
     spool = Spool(tables, layout, NumberFormat(decimal, missing_text), start_workers)
-    curve, coords = _curve_coordinates(spool, options, covariates(sample, layout))
+    curve, coords, repeats = _curve_coordinates(spool, options, covariates(sample, layout))
     axis = _time_axis(spool, decimal, options.date_order)
     if _shares_times(spool, axis, options):
         values, own_times = build_array(spool, axis, options.overlap), None
     else:
         values, own_times = padded_rows(spool, axis)
+    if repeats is not None:
+        values = _without_copies(values, spool, repeats)
     places = _PlacesByTable(spool, axis) if len(tables) > 1 and own_times is None else None
     explain_layout(sample, layout, options)
 
@@ -197,12 +199,15 @@ class _PlacesByTable(Sequence[np.ndarray]):
 
 def _curve_coordinates(
     spool: Spool, options: InputOptions, covariates: Collection[int]
-) -> tuple[str, dict[str, Any]]:
-    """The dimension of the curves, and its coordinates."""
+) -> tuple[str, dict[str, Any], np.ndarray | None]:
+    """The dimension of the curves, and its coordinates.
+
+    Where a wide table repeats an id, also the number of each row's id.
+    """
     layout = spool.layout
     if layout.form == "transposed":
         labels = np.array([layout.names[k] for k in layout.values], object)
-        return "curve", {"curve": ("curve", labels)} if layout.has_header else {}
+        return "curve", {"curve": ("curve", labels)} if layout.has_header else {}, None
     parts, are_ids = spool.ids.parts(), options.id_columns != ("none",)
     if parts and are_ids and (empty := spool.ids.empty()) is not None:
         remedy = "Fill it in, remove the row, or name other --id-columns."
@@ -214,19 +219,18 @@ def _curve_coordinates(
             _refuse_totals(spool, parts)
         if layout.form != "wide":
             _refuse_two_spellings(spool, parts)
-    repeat = layout.form == "wide" and len(spool.ids) < spool.n_rows and bool(parts)
-    if repeat:
+    codes, by_row = None, False
+    if layout.form == "wide" and len(spool.ids) < spool.n_rows and parts:
         codes = np.concatenate([rows.curves for rows in spool.replay()])
-        if are_ids and not _are_classes(spool):
-            raise _repeated_id_error(spool, codes, parts)
-        note("the labels repeat, so the curves are numbered by row")
-        parts = [part.take(codes) for part in parts]
+        if by_row := not are_ids or _are_classes(spool):
+            note("the labels repeat, so the curves are numbered by row")
+            parts = [part.take(codes) for part in parts]
 
     names = [variable_name(layout.names[k]) if layout.has_header else "" for k in layout.ids]
-    is_index = len(names) == 1 and not repeat
+    is_index = len(names) == 1 and not by_row
     names = [name or ("curve" if is_index else f"id_{k + 1}") for k, name in enumerate(names)]
     curve = names[0] if is_index else ("row" if "curve" in names else "curve")
-    return curve, {
+    coords = {
         name: (
             curve,
             part.to_numpy(zero_copy_only=False),
@@ -234,6 +238,7 @@ def _curve_coordinates(
         )
         for k, name, part in zip(layout.ids, names, parts, strict=True)
     }
+    return curve, coords, None if by_row else codes
 
 
 def _are_classes(spool: Spool) -> bool:
@@ -245,11 +250,21 @@ def _are_classes(spool: Spool) -> bool:
     return 3 * len(spool.ids) <= spool.n_rows and not named_ids
 
 
-def _repeated_id_error(spool: Spool, codes: np.ndarray, parts: list[pa.StringArray]) -> Exception:
-    row = int((codes != np.arange(len(codes))).argmax())
+def _without_copies(values: Any, spool: Spool, codes: np.ndarray) -> Any:
+    """A wide table's values with one row for each id. Any other row must be a copy of that."""
+    firsts = np.unique(codes, return_index=True)[1]
+    later = np.setdiff1d(np.arange(len(codes)), firsts)
+    is_copy = np.asarray(are_equal(values[0][later], values[0][firsts[codes[later]]]))
+    if len(wrong := later if spool.layout.may_lack_ids else later[~is_copy]):
+        raise _repeated_id_error(spool, int(wrong[0]), codes[wrong[0]])
+    note(COPIES)
+    return values[:, firsts]
+
+
+def _repeated_id_error(spool: Spool, row: int, code: int) -> Exception:
     address = np.concatenate([rows.addresses for rows in spool.replay()])[row]
-    label = ", ".join(part[codes[row]].as_py() for part in parts[:4])
-    earlier = spool.row_name(spool.first_address(spool.ids, codes[row]), address)
+    label = ", ".join(part[code].as_py() for part in spool.ids.parts()[:4])
+    earlier = spool.row_name(spool.first_address(spool.ids, code), address)
     return spool.error(
         address,
         spool.layout.ids,

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from rhd_dask.curves.labels import is_name_of_ids
 from rhd_dask.io.tables.dates import is_clock, is_date, month_number
 from rhd_dask.io.tables.numbers import is_number
 
@@ -18,10 +19,6 @@ DATE_PARTS = (
 DAY_OF_YEAR = {"doy", "dayofyear", "day_of_year", "yday", "jday"}
 
 _UNNAMED = re.compile(r"|unnamed: \d+|__index_level_\d+__|index")
-_ID = re.compile(
-    r"(.*[\W_])?(id|ids|name|code|key|label)|curve|subject|station|site|country|entity|sample"
-    r"|cell|patient|sensor|series|unit|individual"
-)
 _TIME_WORDS = (
     r"t|time|times|date|datetime|timestamp|years?|yr|yy|yyyy|months?|mon|weeks?|days?|hours?|minutes?"
     r"|seconds?|step|age|wavelength"
@@ -44,7 +41,7 @@ def is_unnamed(name: str) -> bool:
 
 def is_id_name(name: str) -> bool:
     """Whether a column of that name would hold ids."""
-    return bool(is_unnamed(name) or _ID.fullmatch(name.lower()) or re.search("[a-z]I[dD]$", name))
+    return is_unnamed(name) or is_name_of_ids(name)
 
 
 def is_bucket_name(name: str) -> bool:

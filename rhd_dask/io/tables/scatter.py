@@ -25,6 +25,8 @@ from rhd_dask.io.tables.segments import Numbering, Rows, Saved, SpooledBatch
 from rhd_dask.io.tables.spool import Spool, is_large
 from rhd_dask.io.tables.times import TimeAxis
 
+COPIES = "rows that repeat an earlier one exactly were read once"
+
 
 class _Rules(NamedTuple):
     """The array's layout, and which rows may have the curve and time of an earlier one."""
@@ -99,7 +101,7 @@ def _report(spool: Spool, repeats: Sequence[_Repeats]) -> None:
     if any(own.averaged for own in repeats):
         note(REPEATED_HOUR)
     if any(own.copied for own in repeats):
-        note("rows that repeat an earlier one exactly were read once")
+        note(COPIES)
     if not (refused := [own.refused for own in repeats if own.refused]):
         return
     (address, earlier), columns = min(refused), spool.layout.ids + spool.layout.times
@@ -260,12 +262,12 @@ def _scatter(
         one, other = np.searchsorted(rules.table_starts, [taken[slots], addresses], "right") - 1
         are_twins = np.isin(one * len(rules.table_starts) + other, rules.twins)
         is_allowed = (one != other) & (rules.tables_may_overlap | are_twins)
-        is_copy = rules.may_be_copies & (one == other) & _are_equal(values, out[slots])
+        is_copy = rules.may_be_copies & ~is_allowed & are_equal(values, out[slots])
         if rules.may_repeat and len(hour := np.flatnonzero((one == other) & ~is_copy)):
             hour = hour[rules.may_repeat(slots[hour] % rules.n_points)]
             twice, first = np.unique(np.append(twice, slots[hour]), return_index=True)
             second = np.concatenate([second, values[hour]])[first]
-            is_allowed[hour] = _are_equal(values[hour], second[twice.searchsorted(slots[hour])])
+            is_allowed[hour] = are_equal(values[hour], second[twice.searchsorted(slots[hour])])
         copied |= bool(is_copy.any())
         if len(wrong := np.flatnonzero(~is_allowed & ~is_copy)):
             k = wrong[addresses[wrong].argmin()]
@@ -274,7 +276,8 @@ def _scatter(
     return _Repeats(None, bool(len(twice)), copied)
 
 
-def _are_equal(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+def are_equal(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Row by row; a missing value equals another."""
     return ((one == other) | (np.isnan(one) & np.isnan(other))).all(axis=1)
 
 
