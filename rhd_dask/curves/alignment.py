@@ -1,14 +1,16 @@
 """Matching the coordinates and units of two arrays, allowing for rounding in storage."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from rhd_dask.curves.axes import Axes, holds_dates
-from rhd_dask.curves.labels import label_texts
-from rhd_dask.errors import InputError
+from rhd_dask.curves.labels import COVARIATE, is_name_of_ids, label_texts
+from rhd_dask.curves.notes import warn_data
+from rhd_dask.errors import InputError, without_secrets
 
 _UNITS = {"kelvin": "k", "kelvins": "k", "celsius": "c", "centigrade": "c", "fahrenheit": "f"}
 
@@ -69,27 +71,76 @@ def differing_scalar(
 def _in_order_of_names(
     data: xr.DataArray, expected: xr.DataArray, dim: str, what: str, remedy: str
 ) -> xr.DataArray:
-    """Where stations are named by a coordinate other than their dimension's, follow the names."""
-    index = expected.indexes.get(dim)
-    counts = index is None or (index.dtype.kind in "fiu" and (np.diff(index) == 1).all())
+    """Where stations are named by a coordinate other than their dimension's, follow the names.
+
+    The surest names decide, and of equally sure ones those that agree. Any others that have
+    changed places get a warning.
+    """
+    names = [own for own in _names_along(data, expected, dim) if not own.are_counts]
+    names.sort(key=lambda own: (own.doubt, not own.agree))
+    surest = next((own for own in names if own.wanted.is_unique), None)
+    order = np.arange(expected.sizes[dim])
+    if surest and not surest.agree:
+        if surest.found.is_unique and surest.wanted.isin(surest.found).all():
+            order = surest.found.get_indexer(surest.wanted)
+        elif surest.are_needed and len(lacking := surest.wanted.difference(surest.found)):
+            raise InputError(f"{what} lacks the {surest.name} {lacking[0]!r}. {remedy}")
+    for own in names:
+        if sorted(own.found) == sorted(own.wanted) and not own.found[order].equals(own.wanted):
+            by = f"their {surest.name}" if surest else "position"
+            warn_data(
+                without_secrets(
+                    f"{what} has its {own.name} in another order, and its points along {dim} were "
+                    f"matched by {by}. If that is wrong, make the right ids the index of {dim}."
+                )
+            )
+    if (np.diff(order) == 1).all():
+        return data
+    index = {dim: expected[dim].variable} if dim in expected.indexes else {}
+    return data.isel({dim: order}).assign_coords(index)
+
+
+class _Names(NamedTuple):
+    """A coordinate that may name the points along a dimension, as two arrays have it."""
+
+    name: str
+    wanted: pd.Index
+    found: pd.Index
+    doubt: int  # 0 if CF says that they are ids; up to 3, if they are not even named so
+    are_needed: bool  # whether points with other names are other points
+    are_counts: bool  # 0, 1, 2, ... in both, which says nothing
+
+    @property
+    def agree(self) -> bool:
+        return self.wanted.equals(self.found)
+
+
+def _names_along(data: xr.DataArray, expected: xr.DataArray, dim: str) -> Iterator[_Names]:
+    if all(name == dim or old.dims != (dim,) for name, old in expected.coords.items()):
+        return
+    is_numbered = dim not in expected.indexes or _are_counts(expected[dim])
     for name, old in expected.coords.items():
-        is_name = name != dim and (
-            old.dtype.kind in ("SUOiu" if counts else "SUO") or "cf_role" in old.attrs
-        )
-        if not (is_name and name in data.coords and old.dims == data[name].dims == (dim,)):
+        if name not in data.coords or not old.dims == data[name].dims == (dim,):
+            continue
+        is_text, has_role = old.dtype.kind in "SUOT", "cf_role" in old.attrs
+        is_number = old.dtype.kind in "iu" or (old.dtype.kind == "f" and COVARIATE in old.attrs)
+        if name == dim and is_numbered:
+            continue
+        if holds_dates(old) or not (is_text or has_role or (is_number and is_numbered)):
             continue
         wanted, found = (pd.Index(np.char.strip(c.values.astype(str))) for c in (old, data[name]))
-        if holds_dates(old) or not wanted.is_unique or wanted.equals(found):
-            continue
-        if found.is_unique and ((order := found.get_indexer(wanted)) >= 0).all():
-            return data.isel({dim: order}).assign_coords(
-                {dim: expected[dim].variable} if dim in expected.indexes else {}
-            )
-        is_text = old.dtype.kind in "SUO"
-        have_moved = counts and is_text and (found.isin(wanted) & (found != wanted)).any()
-        if "cf_role" in old.attrs or have_moved or (is_text and dim not in expected.indexes):
-            raise InputError(f"{what} lacks the {name} {wanted.difference(found)[0]!r}. {remedy}")
-    return data
+        doubt = 1 if COVARIATE not in old.attrs else 2 if is_name_of_ids(str(name)) else 3
+        have_moved = is_numbered and (found.isin(wanted) & (found != wanted)).any()
+        are_needed = is_text and doubt < 3 and (have_moved or dim not in expected.indexes)
+        are_counts = _are_counts(old) and old.values[0] in (0, 1) and wanted.equals(found)
+        yield _Names(
+            str(name), wanted, found, 0 if has_role else doubt, has_role or are_needed, are_counts
+        )
+
+
+def _are_counts(coordinate: xr.DataArray) -> bool:
+    values = coordinate.values
+    return values.dtype.kind in "fiu" and bool((np.diff(values) == 1).all())
 
 
 def select_cells(stored: xr.DataArray, data: xr.DataArray, axes: Axes) -> xr.DataArray:

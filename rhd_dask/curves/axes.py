@@ -28,7 +28,10 @@ _POSITION_NAMES = {
 
 _TIME_NAMES = {"time", "times", "date", "dates", "datetime", "timestep", "time_step", "xtime", "t"}
 _TIME_NAMES |= {"valid_time", "time_counter", "ocean_time"}
-_VERTICAL = re.compile(r"(depth.?|z|z_t|[zp]?lev|(pressure_)?level|height|altitude)(_input)?", re.I)
+_VERTICAL = re.compile(
+    r"(depth.?|z|z_t|[zp]?lev|(pressure_)?level|height|altitude|pres(sure)?|isobaric.*)(_input)?",
+    re.I,
+)
 
 
 class Positions(NamedTuple):
@@ -133,6 +136,7 @@ def is_position(variable: Any) -> bool:
 def is_vertical(variable: Any) -> bool:
     """Whether a variable (anything with a name and attrs) gives depths, heights or levels."""
     is_declared = variable.attrs.get("axis") == "Z" or "positive" in variable.attrs
+    is_declared |= variable.attrs.get("standard_name") in ("air_pressure", "sea_water_pressure")
     return bool(is_declared or _VERTICAL.fullmatch(str(variable.name)))
 
 

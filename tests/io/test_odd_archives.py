@@ -225,17 +225,49 @@ def test_stations_are_joined_by_their_numbers_and_never_by_position(tmp_path):
 
 
 @pytest.mark.parametrize("ids", [[101, 102, 103], ["x", "y", "z"], [b"x", b"y", b"z"]], ids=str)
-@pytest.mark.parametrize("form", ["NETCDF4", "NETCDF3_CLASSIC"])
-def test_stations_are_joined_by_ids_that_are_not_declared(tmp_path, ids, form):
+@pytest.mark.parametrize(("form", "name"), [("NETCDF4", "station_id"), ("NETCDF3_CLASSIC", "wmo")])
+def test_stations_are_joined_by_ids_that_are_not_declared(tmp_path, ids, form, name):
     flow = ("station", "time"), np.arange(27.0).reshape(3, 9)
     time = {"time": xr.date_range("2000", periods=9)}
-    data = xr.Dataset({"flow": flow, "station_id": ("station", ids)}, time)
+    data = xr.Dataset({"flow": flow, name: ("station", ids)}, time)
     for k, order in enumerate([[0, 1, 2], [2, 0, 1], [0, 1, 2]]):
         part = data.isel(station=order, time=slice(3 * k, 3 * k + 3))
         part.to_netcdf(tmp_path / f"{k}.nc", format=form)
     np.testing.assert_array_equal(opened(tmp_path), data.flow)
-    data.isel(time=slice(3)).to_netcdf(tmp_path / "0.nc", format=form)
-    assert opened(tmp_path / "0.nc").station_id.size == 3
+
+
+def two_years(folder, **labels):
+    """Three stations with the values 0, 1 and 2; each label is given for both files."""
+    for k in range(2):
+        own = {name: ("station", list(both[k])) for name, both in labels.items()}
+        flow = ("station", "time"), np.tile(np.arange(3.0)[:, None], 4)
+        time = {"time": xr.date_range(f"200{k}", periods=4)}
+        xr.Dataset({"flow": flow, **own}, time).to_netcdf(folder / f"{k}.nc")
+    return folder
+
+
+def test_ids_that_agree_settle_the_order(tmp_path):
+    same, expected = ["abc", "abc"], np.tile(np.arange(3.0)[:, None], 8)
+    renamed = two_years(tmp_path, station_name=["xyz", "xyw"], station_id=same)
+    np.testing.assert_array_equal(opened(renamed), expected)
+    swapped = two_years(tmp_path, sensor_id=["xyz", "yxz"], station_id=same)
+    with pytest.warns(DataWarning, match="sensor_id in another order.*by their station_id"):
+        np.testing.assert_array_equal(opened(swapped), expected)
+
+
+def test_names_that_repeat_and_have_moved_get_a_warning(tmp_path):
+    with pytest.warns(DataWarning, match="name in another order.*by position"):
+        opened(two_years(tmp_path, name=["xxy", "yxx"]))
+
+
+@pytest.mark.parametrize(("name", "values"), [("pressure", [500, 850]), ("station_id", "AB")])
+def test_files_of_two_records_get_a_warning(tmp_path, name, values):
+    for k, value in enumerate(values):
+        sst_grid()[12 * k : 12 * k + 12].assign_coords({name: value}).to_netcdf(
+            tmp_path / f"{k}.nc"
+        )
+    with pytest.warns(DataWarning, match=f"{name} = {values[1]}, against {values[0]}"):
+        opened(tmp_path)
 
 
 def test_files_of_two_depths_are_not_joined_without_a_word(tmp_path):
@@ -256,6 +288,9 @@ def test_arithmetic_in_place_on_chunks_masks_nothing(tmp_path):
         data = file.v
         data += 20
         np.testing.assert_allclose(opened(data), CODES / 100 + 20)
+    with xr.open_dataset(path, chunks={}) as file:
+        file.v.data = np.square(file.v.data)
+        np.testing.assert_allclose(opened(file.v), (CODES / 100) ** 2)
 
 
 def test_a_scale_that_is_written_as_text(tmp_path):

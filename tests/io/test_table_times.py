@@ -138,3 +138,28 @@ def test_a_dash_before_the_clock_and_a_period_after_it(read, form):
     times = pd.date_range("2023-06-01", periods=30, freq="h")
     found = read(pd.Series(np.arange(30) + 0.5, times.strftime(form).rename("time")).to_csv())
     np.testing.assert_array_equal(found.time, times)
+
+
+def test_wide_files_may_share_exact_copies(tmp_path):
+    WIDE[:4].to_csv(tmp_path / "a.csv")
+    WIDE[2:].to_csv(tmp_path / "b.csv")
+    np.testing.assert_array_equal(opened(tmp_path), VALUES)
+    (WIDE[2:] + 1).to_csv(tmp_path / "b.csv")
+    with pytest.raises(InputError, match="--overlap"):
+        opened(tmp_path)
+
+
+@pytest.mark.parametrize(("first", "mark"), [(2001, "-"), (2018, "/")])
+def test_seasons_are_no_months(read, first, mark):
+    years = np.arange(first, first + 8)
+    seasons = pd.Index([f"{year}{mark}{(year + 1) % 100:02}" for year in years], name="date")
+    found = read(WIDE.set_axis(seasons, axis=1).stack().rename("y").to_csv())
+    np.testing.assert_array_equal(found.date, years)
+    np.testing.assert_array_equal(found, VALUES)
+
+
+def test_a_frame_that_repeats_an_id_gets_a_warning():
+    frame = WIDE.iloc[[0, 1, 2, 3, 4, 1]]
+    with pytest.warns(DataWarning, match="The site 'b' is repeated"):
+        assert len(opened(frame)) == 6
+    np.testing.assert_array_equal(opened(frame, id_columns="site"), VALUES)

@@ -15,7 +15,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from rhd_dask.curves.axes import is_position, is_vertical
+from rhd_dask.curves.axes import is_position
+from rhd_dask.curves.labels import is_name_of_ids
 from rhd_dask.engine.chunking import runs_up_to
 from rhd_dask.engine.tasks import compute, task
 from rhd_dask.errors import AccessFault
@@ -23,12 +24,11 @@ from rhd_dask.files.faults import reading
 from rhd_dask.io.dating import centre_on_bounds, decoded_times
 from rhd_dask.io.discovery import NETCDF_FORMS, form_of
 from rhd_dask.io.grids import stored
-from rhd_dask.io.grids.combining import Part, valid_time_beside, with_time_dimension
+from rhd_dask.io.grids.combining import Part, names_record, valid_time_beside, with_time_dimension
 from rhd_dask.io.grids.decoding import ATTRIBUTES, VALIDITY, Decoding, with_decoded_values
 from rhd_dask.io.grids.netcdf import RawVariable, raw_variables
 from rhd_dask.io.grids.opening import stored_chunks
 from rhd_dask.io.grids.stored import NetcdfArray, NetcdfFile
-from rhd_dask.io.grids.variables import holds_ids
 from rhd_dask.io.group_labels import scalar_labels
 
 _FILES_PER_TASK = 200
@@ -122,6 +122,7 @@ def _read_entry(
     signature = hashlib.sha256(form.encode())
     with raw_variables(location, form) as found:
         labels = {n for v in found.values() for n in str(v.attrs.get("coordinates", "")).split()}
+        dims = {dim for name in names if name in found for dim in found[name].dims}
         scalars = {name: raw.attrs for name, raw in found.items() if not raw.dims}
         if time in scalars and (valid := valid_time_beside(time, scalars)):
             found[time] = replace(found.pop(valid), name=time)
@@ -138,7 +139,7 @@ def _read_entry(
                     units = str(raw.attrs.get("units", ""))
                     calendar = str(raw.attrs.get("calendar", "standard"))
                     rules[name] = Decoding.of(raw.attrs), units, calendar
-            elif (time not in raw.dims and _names_points(raw, labels)) or is_position(raw):
+            elif (time not in raw.dims and _names_points(raw, labels, dims)) or is_position(raw):
                 # WRF repeats its positions at every time.
                 values = np.unique(raw.values, axis=0) if raw.dims[:1] == (time,) else raw.values
                 text = repr((Decoding.of(raw.attrs), values.tolist() if raw.dtype.hasobject else 0))
@@ -146,12 +147,17 @@ def _read_entry(
     return Entry(location, signature.hexdigest(), variables, times), rules
 
 
-def _names_points(raw: RawVariable, labels: set[str]) -> bool:
-    """Whether a variable labels the values, so that files in which it differs must be compared."""
-    if not raw.dims:
-        return is_vertical(raw)
-    is_label = raw.name in labels or "cf_role" in raw.attrs or holds_ids(raw)
-    return raw.dims[:1] == (raw.name,) or (is_label and len(raw.dims) == 1 + (raw.dtype == "S1"))
+def _names_points(raw: RawVariable, labels: set[str], dims: set[str]) -> bool:
+    """Whether a variable may label the values, so that files in which it differs are compared.
+
+    ``labels`` are declared as coordinates, and ``dims`` are those of the variables wanted.
+    """
+    is_label = raw.name in labels or "cf_role" in raw.attrs
+    n_dims = len(raw.dims) - (raw.dtype == "S1")  # the last is that of the letters
+    if n_dims < 1:
+        return is_label and names_record(raw)
+    may_be_ids = is_label or raw.dtype.kind != "f" or is_name_of_ids(raw.name)
+    return raw.dims[0] == raw.name or (n_dims == 1 and raw.dims[0] in dims and may_be_ids)
 
 
 def _description(raw: RawVariable, time: str) -> tuple[Any, ...]:

@@ -14,7 +14,7 @@ import xarray as xr
 from rhd_dask.curves.alignment import align_points, differing_scalar, require_same_units
 from rhd_dask.curves.axes import Axes, holds_dates, is_position, is_vertical
 from rhd_dask.curves.curves import VARIABLE, VARIABLE_UNITS
-from rhd_dask.curves.labels import label_kind, label_texts
+from rhd_dask.curves.labels import COVARIATE, is_name_of_ids, label_kind, label_texts
 from rhd_dask.curves.notes import note, warn_data
 from rhd_dask.errors import InputError, without_secrets
 from rhd_dask.io.dating import UNDECODED_UNITS
@@ -76,8 +76,6 @@ def combine(parts: Sequence[Part], overlaps: OverlapRule) -> xr.DataArray:
         arrays.append(
             align_points(array, first, axes, others, source, remedy).transpose(*first.dims)
         )
-    if dim == axes.time:
-        _warn_of_other_places(parts)
     if dim not in first.indexes:
         return _concatenate(arrays, dim)
 
@@ -95,7 +93,12 @@ def combine(parts: Sequence[Part], overlaps: OverlapRule) -> xr.DataArray:
     whole = _concatenate([arrays[k] for k in order], dim)
     if not whole.indexes[dim].is_unique:
         origins = np.concatenate([parts[k].origins(dim) for k in order])
+        if not (is_time or whole.chunks or overlaps.prefer in ("first", "last")):
+            kept = _without_copies(whole, dim)
+            whole, origins = whole.isel({dim: kept}), origins[kept]
         whole = whole.isel({dim: overlaps.positions_to_keep(whole[dim], origins)})
+    if is_time:
+        _warn_of_other_places(parts)
     index = whole.indexes[dim]
     named = pd.api.types.is_string_dtype(index) and not isinstance(index, xr.CFTimeIndex)
     if is_time and not named and not index.is_monotonic_increasing:
@@ -103,13 +106,28 @@ def combine(parts: Sequence[Part], overlaps: OverlapRule) -> xr.DataArray:
     return whole
 
 
+def _without_copies(whole: xr.DataArray, dim: str) -> np.ndarray:
+    """The positions of the curves, less those with the label and the values of an earlier one."""
+    codes = pd.factorize(whole.indexes[dim], use_na_sentinel=False)[0]
+    firsts = np.unique(codes, return_index=True)[1][codes]
+    later, values = np.flatnonzero(firsts != np.arange(len(codes))), whole.transpose(dim, ...).data
+    copies = [k for k in later if np.array_equal(values[k], values[firsts[k]], equal_nan=True)]
+    if copies:
+        note("curves that repeat an earlier one exactly were read once")
+    return np.setdiff1d(np.arange(len(codes)), copies)
+
+
+def names_record(scalar: Any) -> bool:
+    """Whether a scalar (anything with a name, dtype and attrs) says whose record a file holds."""
+    is_id = "cf_role" in scalar.attrs or is_name_of_ids(str(scalar.name))
+    return COVARIATE not in scalar.attrs and (is_id or is_vertical(scalar) or is_position(scalar))
+
+
 def _warn_of_other_places(parts: Sequence[Part]) -> None:
-    """Warn if files that make one record differ in their single level or position."""
+    """Warn if files that make one record differ in their single level, position or station."""
     first, *others = parts
     for part in others:
-        if differing := differing_scalar(
-            part.array, first.array, lambda scalar: is_vertical(scalar) or is_position(scalar)
-        ):
+        if differing := differing_scalar(part.array, first.array, names_record):
             one, other = (without_secrets(own.sources[0]) for own in (part, first))
             warn_data(
                 f"{one} has {differing} in {other}, and they were joined as one record. If they "

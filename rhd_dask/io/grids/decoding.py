@@ -24,7 +24,7 @@ _DEFAULT_FILL, _UNPACKED = "default_fill", ("unpacked_min", "unpacked_max")
 _MISSED_FILLS = "missed_fills"  # by xarray: of unsigned numbers, and of doubles with a float scale
 _MASKED_BY_US = {*VALIDITY, *_UNPACKED, _DEFAULT_FILL, _MISSED_FILLS}
 _TABLE_SIZE = 2**16
-_ARITHMETIC = {"add", "sub", "mul", "truediv", "floordiv", "pow", "mod"}  # Dask's names
+_OPERATORS = {"sub", "mul", "truediv", "floordiv", "pow", "neg"}  # that NumPy names otherwise
 
 
 @dataclass(frozen=True)
@@ -180,7 +180,8 @@ def without_invalid(array: xr.DataArray, valid_range: str) -> xr.DataArray:
 def _is_computed(values: Any) -> bool:
     """Whether a Dask array comes from arithmetic. Done in place, that keeps the encoding."""
     layers = getattr(getattr(values, "dask", None), "layers", ())
-    return any(key_split(name) in _ARITHMETIC for name in layers)
+    names = {*map(key_split, layers)}
+    return any(name in _OPERATORS or isinstance(vars(np).get(name), np.ufunc) for name in names)
 
 
 def _numbers(value: Any) -> np.ndarray:

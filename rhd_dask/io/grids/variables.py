@@ -98,19 +98,20 @@ def take_variable(
     return array, axes
 
 
-def holds_ids(variable: Any) -> bool:
-    """Whether a variable (anything with a name and dtype) is named and typed as stations' ids."""
-    return variable.dtype.kind in "iuSUOT" and is_name_of_ids(str(variable.name))
-
-
 def _with_ids(array: xr.DataArray, dataset: xr.Dataset, axes: Axes) -> xr.DataArray:
-    """Attach ids that are not declared as coordinates, so that files are matched by them."""
-    ids = {
-        name: (own.dims, own.values, {COVARIATE: 1})
-        for name, own in dataset.data_vars.items()
-        if own.ndim == 1 < array.ndim and own.dims[0] in {*array.dims} - {axes.time}
-        if holds_ids(own)
-    }
+    """Attach what may be ids, though not declared as coordinates, so that files are matched by it.
+
+    That is any text, and whole numbers that are distinct.
+    """
+    ids = {}
+    for name, own in dataset.data_vars.items():
+        if own.ndim == 1 < array.ndim and own.dims[0] in {*array.dims} - {axes.time}:
+            values = own.values
+            stored = np.dtype(own.encoding.get("dtype", own.dtype))
+            is_whole = stored.kind in "iu" or (stored.kind == "f" and is_name_of_ids(str(name)))
+            is_whole = is_whole and own.dtype.kind in "fiu" and (values % 1 == 0).all()
+            if own.dtype.kind in "SUOT" or (is_whole and len(np.unique(values)) == len(values) > 1):
+                ids[name] = own.dims, values, {COVARIATE: 1}
     return array.assign_coords(ids) if ids else array
 
 

@@ -8,7 +8,8 @@ from urllib.parse import unquote
 import pandas as pd
 import xarray as xr
 
-from rhd_dask.curves.notes import note
+from rhd_dask.curves.labels import is_name_of_ids
+from rhd_dask.curves.notes import note, warn_data
 from rhd_dask.errors import InputError
 from rhd_dask.io.conversion import frame_dims
 from rhd_dask.io.discovery import form_of
@@ -130,6 +131,11 @@ def read_frame(
     if not (lazy or isinstance(frame, pd.DataFrame)):
         return frame.to_pandas().to_numpy(float)
     index, columns = starts_of_spans(frame.index.compute() if lazy else frame.index), head.columns
+    if is_name_of_ids(str(index.name)) and not index.is_unique:
+        warn_data(
+            f"The {index.name} {index[index.duplicated()][0]!r} is repeated, and each row was "
+            f"taken for a curve. To count exact copies once, pass id_columns={index.name!r}."
+        )
     dims = frame_dims(index, columns)
     if sample is None or dims[1] not in sample.coords or sample[dims[1]].dtype.kind not in "OUT":
         is_known = sample is not None and dims[1] in sample.coords

@@ -33,8 +33,9 @@ def marks_of_serial_dates(times: np.ndarray, column: str) -> dict[str, str]:
     is_named = words & {"date", "datum", "datetime"} or (words == {"timestamp"} and are_minutes)
     if (len(days) > 3 and any(ends)) or (is_likely and is_named):
         return {_MARK: "certain" if high > _BEYOND_OTHER_EPOCHS else "possible"}
-    # Frequencies and wavenumbers of this size come in round steps.
-    if not column and is_likely and low >= _YEAR_2000 and (times % 5).any() and _are_minutes(times):
+    # Frequencies and wavenumbers of this size come in round steps, or long ones.
+    is_a_calendar = (times % 5).any() and np.diff(np.unique(times)).min(initial=32) <= 31
+    if not column and is_likely and low >= _YEAR_2000 and is_a_calendar and _are_minutes(times):
         return {_MARK: "likely"}
     could_be = words <= {"time", "timestamp", "day", "week", "month"}
     return {_MARK: "possible"} if is_likely and could_be else {}

@@ -1,5 +1,6 @@
 """The labels of a table's points as an axis: of numbers, dates, clock times or names."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -92,6 +93,9 @@ def _axis_of_one_column(
     labels: pa.StringArray, name: str, decimal: str, date_order: str | None
 ) -> TimeAxis:
     first = labels[0].as_py()
+    if (name or is_date(first)) and (years := _first_years(labels)) is not None:
+        note(f"the times are seasons, such as {first}; each is numbered by its first year")
+        return TimeAxis.sorted(years)
     if is_date(first):
         return _axis_of_dates(read_dates(labels, date_order))
     if is_clock(first):
@@ -111,6 +115,17 @@ def _axis_of_one_column(
     is_whole = (values % 1 == 0).all() and np.abs(values).max() < 2**53
     values = values.astype(np.int64) if is_whole else values
     return TimeAxis.sorted(values, **marks_of_serial_dates(values, name))
+
+
+def _first_years(labels: pa.StringArray) -> np.ndarray | None:
+    """Of labels such as 2001-02 and 2002/2003, if every one names two years that follow."""
+    years = []
+    for label in labels:
+        found = re.fullmatch(r"(\d{4})[-/](\d\d|\d{4})", label.as_py())
+        if not found or not str(int(found[1]) + 1).endswith(found[2]):
+            return None
+        years.append(int(found[1]))
+    return np.array(years) if len({*years}) > 2 else None
 
 
 def _numbers_in_names(labels: list[str], decimal: str) -> np.ndarray:
