@@ -9,7 +9,7 @@ import xarray as xr
 
 from rhd_dask.curves.axes import Axes, holds_dates
 from rhd_dask.curves.labels import COVARIATE, is_name_of_ids, label_texts
-from rhd_dask.curves.notes import warn_data
+from rhd_dask.curves.notes import note, warn_data
 from rhd_dask.errors import InputError, without_secrets
 
 _UNITS = {"kelvin": "k", "kelvins": "k", "celsius": "c", "centigrade": "c", "fahrenheit": "f"}
@@ -78,11 +78,12 @@ def _in_order_of_names(
     """
     names = [own for own in _names_along(data, expected, dim) if not own.are_counts]
     names.sort(key=lambda own: (own.doubt, not own.agree))
-    surest = next((own for own in names if own.wanted.is_unique), None)
+    surest = next((own for own in names if own.may_decide), None)
     order = np.arange(expected.sizes[dim])
     if surest and not surest.agree:
         if surest.found.is_unique and surest.wanted.isin(surest.found).all():
             order = surest.found.get_indexer(surest.wanted)
+            note(f"the points along {dim} were matched by their {surest.name}")
         elif surest.are_needed and len(lacking := surest.wanted.difference(surest.found)):
             raise InputError(f"{what} lacks the {surest.name} {lacking[0]!r}. {remedy}")
     for own in names:
@@ -107,6 +108,7 @@ class _Names(NamedTuple):
     wanted: pd.Index
     found: pd.Index
     doubt: int  # 0 if CF says that they are ids; up to 3, if they are not even named so
+    may_decide: bool  # not if they repeat, or may as well be ranks
     are_needed: bool  # whether points with other names are other points
     are_counts: bool  # 0, 1, 2, ... in both, which says nothing
 
@@ -118,7 +120,7 @@ class _Names(NamedTuple):
 def _names_along(data: xr.DataArray, expected: xr.DataArray, dim: str) -> Iterator[_Names]:
     if all(name == dim or old.dims != (dim,) for name, old in expected.coords.items()):
         return
-    is_numbered = dim not in expected.indexes or _are_counts(expected[dim])
+    is_numbered = dim not in expected.indexes or _are_counts(expected[dim].values)
     for name, old in expected.coords.items():
         if name not in data.coords or not old.dims == data[name].dims == (dim,):
             continue
@@ -128,18 +130,29 @@ def _names_along(data: xr.DataArray, expected: xr.DataArray, dim: str) -> Iterat
             continue
         if holds_dates(old) or not (is_text or has_role or (is_number and is_numbered)):
             continue
-        wanted, found = (pd.Index(np.char.strip(c.values.astype(str))) for c in (old, data[name]))
+        wanted, found = (_as_texts(c) for c in (old, data[name]))
         doubt = 1 if COVARIATE not in old.attrs else 2 if is_name_of_ids(str(name)) else 3
         have_moved = is_numbered and (found.isin(wanted) & (found != wanted)).any()
         are_needed = is_text and doubt < 3 and (have_moved or dim not in expected.indexes)
-        are_counts = _are_counts(old) and old.values[0] in (0, 1) and wanted.equals(found)
+        are_ranks = is_number and _are_counts(np.sort(old.values)) and old.values.min() in (0, 1)
         yield _Names(
-            str(name), wanted, found, 0 if has_role else doubt, has_role or are_needed, are_counts
+            str(name),
+            wanted,
+            found,
+            doubt=0 if has_role else doubt,
+            may_decide=wanted.is_unique and not (are_ranks and doubt == 3),
+            are_needed=has_role or are_needed,
+            are_counts=are_ranks and _are_counts(old.values) and wanted.equals(found),
         )
 
 
-def _are_counts(coordinate: xr.DataArray) -> bool:
-    values = coordinate.values
+def _as_texts(coordinate: xr.DataArray) -> pd.Index:
+    values = coordinate.values.tolist()
+    texts = (own.decode(errors="replace") if isinstance(own, bytes) else str(own) for own in values)
+    return pd.Index([text.strip() for text in texts])
+
+
+def _are_counts(values: np.ndarray) -> bool:
     return values.dtype.kind in "fiu" and bool((np.diff(values) == 1).all())
 
 

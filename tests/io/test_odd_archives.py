@@ -255,9 +255,27 @@ def test_ids_that_agree_settle_the_order(tmp_path):
         np.testing.assert_array_equal(opened(swapped), expected)
 
 
-def test_names_that_repeat_and_have_moved_get_a_warning(tmp_path):
-    with pytest.warns(DataWarning, match="name in another order.*by position"):
-        opened(two_years(tmp_path, name=["xxy", "yxx"]))
+@pytest.mark.parametrize("label", [{"name": ["xxy", "yxx"]}, {"rank": [[1, 2, 3], [3, 1, 2]]}])
+def test_labels_that_have_moved_and_may_be_no_ids_get_a_warning(tmp_path, label):
+    with pytest.warns(DataWarning, match="in another order.*by position"):
+        assert (opened(two_years(tmp_path, **label)).std("time") == 0).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*Zarr format 3")
+def test_undeclared_names_in_any_letters_and_store(tmp_path):
+    names = ["Zürich", "Köln", "Århus"]
+    found = opened(two_years(tmp_path, name=[[own.encode() for own in names]] * 2))
+    assert found["name"].values.tolist() == names
+    data = sst_grid().isel(lon=0, lat=slice(3), drop=True).drop_vars("lat").rename(lat="station")
+    data = data.to_dataset().assign(name=("station", np.array(names, object)))
+    data[{"time": slice(12)}].to_zarr(tmp_path / "a.zarr", consolidated=False)
+    data[{"time": slice(12, 24), "station": [2, 0, 1]}].to_zarr(
+        tmp_path / "b.zarr", consolidated=False
+    )
+    stores = [tmp_path / "a.zarr", tmp_path / "b.zarr"]
+    np.testing.assert_array_equal(opened(stores), data.sst)
+    save_result(analyze(stores, **QUICK), tmp_path / "out.zarr")
+    assert open_result(tmp_path / "out.zarr")["name"].values.tolist() == names
 
 
 @pytest.mark.parametrize(("name", "values"), [("pressure", [500, 850]), ("station_id", "AB")])

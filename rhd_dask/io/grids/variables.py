@@ -103,16 +103,23 @@ def _with_ids(array: xr.DataArray, dataset: xr.Dataset, axes: Axes) -> xr.DataAr
 
     That is any text, and whole numbers that are distinct.
     """
-    ids = {}
+    ids, dims = {}, {*array.dims} - {axes.time} if array.ndim > 1 else set()
     for name, own in dataset.data_vars.items():
-        if own.ndim == 1 < array.ndim and own.dims[0] in {*array.dims} - {axes.time}:
-            values = own.values
-            stored = np.dtype(own.encoding.get("dtype", own.dtype))
-            is_whole = stored.kind in "iu" or (stored.kind == "f" and is_name_of_ids(str(name)))
-            is_whole = is_whole and own.dtype.kind in "fiu" and (values % 1 == 0).all()
-            if own.dtype.kind in "SUOT" or (is_whole and len(np.unique(values)) == len(values) > 1):
-                ids[name] = own.dims, values, {COVARIATE: 1}
+        if own.ndim == 1 and own.dims[0] in dims and _may_be_ids(own):
+            is_bytes = own.dtype.kind == "S"
+            values = np.char.decode(own.values, "utf-8", "replace") if is_bytes else own.values
+            ids[name] = own.dims, values, {COVARIATE: 1}
     return array.assign_coords(ids) if ids else array
+
+
+def _may_be_ids(variable: xr.DataArray) -> bool:
+    if variable.dtype.kind not in "fiu":
+        return variable.dtype.kind in "SUOT"
+    stored = np.dtype(variable.encoding.get("dtype", variable.dtype))  # a fill value makes floats
+    if stored.kind == "f" and not is_name_of_ids(str(variable.name)):
+        return False
+    values = variable.values
+    return bool((values == np.rint(values)).all()) and len(np.unique(values)) == len(values) > 1
 
 
 def _is_date_variable(variable: xr.DataArray) -> bool:
