@@ -147,7 +147,8 @@ def approximate(
     ahead = code.row(group, n_components, builder.mul(n_components, number(LEAF // LANES)))
     first_step = builder.mul(builder.and_(code.scalar(octet), number(3)), n_components)
     width = builder.extract_value(code.array(out).shape, 1)
-    together = min(max(code.vectors_in_registers(types.float32) // 2, 1), OCTET)
+    # The sums may take half of the registers. With more, each step would go through memory.
+    together = min(code.vectors_in_registers(types.float32) // 2, OCTET)
     for first in range(0, OCTET, together):
         totals = {
             k: alloca_once_value(builder, term(n_components, k))

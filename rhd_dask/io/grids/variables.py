@@ -105,7 +105,7 @@ def _with_ids(array: xr.DataArray, dataset: xr.Dataset, axes: Axes) -> xr.DataAr
     """
     ids, dims = {}, {*array.dims} - {axes.time} if array.ndim > 1 else set()
     for name, own in dataset.data_vars.items():
-        if own.ndim == 1 and own.dims[0] in dims and _may_be_ids(own):
+        if own.ndim == 1 and own.dims[0] in dims and not is_time_name(name) and _may_be_ids(own):
             is_bytes = own.dtype.kind == "S"
             values = np.char.decode(own.values, "utf-8", "replace") if is_bytes else own.values
             ids[name] = own.dims, values, {COVARIATE: 1}
