@@ -46,8 +46,9 @@ def fit_sample(
     options, method, workload = analysis.preparation, analysis.method, analysis.workload
     steps, curves = analysis.steps, analysis.preview
     with run_context(analysis.opened.data.size * max(workload.n_directions // 1000, 1)):
-        warn_of_client_memory(workload.matrix(curves).plan)
-        compile_ahead(warm_ups_for(analysis, workload.matrix(curves)))
+        planned = workload.matrix(curves)
+        warn_of_client_memory(planned.plan)
+        compile_ahead(warm_ups_for(analysis, planned))
         if curves.dry_run:
             with stage("Preparation") if options.model_fields_set else nullcontext():
                 steps, curves = fit_steps(shaping_steps(options), analysis.opened)

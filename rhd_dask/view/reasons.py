@@ -133,11 +133,6 @@ class Reasons:
         reasons = self.of(kept, level, [*curves]) if len(kept) else []
         return dict(zip(kept, self.compare(kept, curves, reasons, level), strict=True))
 
-    def departures(self, rows: np.ndarray, level: int) -> list[Departure]:
-        """The departure of each curve in those rows; empty for one that is no example."""
-        found = self.of_examples(rows, level)
-        return [departure_of(found, row) for row in rows]
-
     def compare(
         self, rows: np.ndarray, curves: list[np.ndarray], reasons: list[Explanation], level: int
     ) -> list[Comparison]:

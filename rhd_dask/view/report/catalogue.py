@@ -89,10 +89,11 @@ class Catalogue:
         rows = np.flatnonzero(self._status != Status.ALL_MISSING)
         if len(rows) <= most:
             return rows
-        flagged = np.logical_or.reduce(self.flat("outlier"))
+        n_marks = np.logical_or.reduce(self.flat("outlier")).astype(int)
         if "suspect" in self.result:
-            flagged = flagged | self.flat("suspect").astype(bool)
-        keys = strangeness(np.fmax.reduce(self._outlyingness), flagged)
+            n_marks += self.flat("suspect")
+        # A suspect map that was not judged has no outlyingness, and must keep its place.
+        keys = strangeness(np.fmax.reduce(self._outlyingness, initial=-1), n_marks)
         keys[self.wanted] = np.inf
         return np.sort(rows[np.argpartition(-keys[rows], most)[:most]])
 
