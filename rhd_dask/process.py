@@ -1,4 +1,4 @@
-"""Settings of the whole process, which only the command ``rhd`` may change.
+"""Settings of the whole process, which only the command ``rhd`` and its workers may change.
 
 A user's program that calls the library does not expect it to start processes or tune the allocator.
 """
@@ -37,12 +37,17 @@ def read_count() -> int:
 
 
 def return_free_memory() -> None:
-    """Give freed memory back to the system, in the command on Linux.
+    """Give freed memory back to the system, in the command.
 
-    glibc keeps what a thread has freed, and the scheduler's thread frees copies of the basis.
+    The scheduler's thread frees copies of the basis.
     """
-    is_ours = sys.platform == "linux" and is_command()
-    if is_ours and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+    if is_command():
+        trim_heap()
+
+
+def trim_heap() -> None:
+    """Have glibc give back what the threads have freed, which it otherwise keeps."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 
 

@@ -4,6 +4,7 @@ import functools
 import statistics
 import subprocess
 import sys
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -15,10 +16,12 @@ from benchmarks.daily_files import daily_archive
 from benchmarks.in_process import Rows, race
 from benchmarks.processes import RHD, TWO_WORKERS, Run, run, timed
 from benchmarks.rivals import CORES
+from rhd_dask.engine.plan import DIRECT_SIDE
 
 GLOBAL, SMALL = (720, 1440), (90, 180)
 QUESTIONS = {"cells": [], "maps": ["--along", "lat,lon"]}
 _ROUNDS = 3
+_SVD_PASSES, _SVD_VECTORS = 4, 36  # about the least that find 20 components
 # In a process of its own: forks of one that has imported rhd-dask take a third longer.
 _ONE_READ = """
 import glob, multiprocessing, sys, time, netCDF4
@@ -74,17 +77,39 @@ def _floor(archive: Path, n_days: int) -> Rows:
     """What any run does before it has a component: start, open the files, read, and multiply."""
     with netCDF4.Dataset(next(archive.iterdir())) as file:
         n_cells = file["sst"][:].count()
-    panel = np.random.default_rng(0).normal(size=(2048, n_days))
+    name, n_rows, product = _gram_matrix(n_days) if n_days <= DIRECT_SIDE else _sweeps(n_days)
 
-    def gram_matrix() -> None:
+    def multiply() -> None:
         with threadpool_limits(1), ThreadPoolExecutor(CORES) as pool:
-            sum(pool.map(lambda _: (panel.T @ panel)[0, 0], range(n_cells // len(panel))))
+            sum(pool.map(product, range(n_cells // n_rows)))
 
     dry = [*RHD, "run", archive, "-o", archive.parent / "unused.zarr", "--dry-run", *TWO_WORKERS]
-    start, gram = race(lambda: subprocess.run(dry, capture_output=True, check=True), gram_matrix)
+    start, products = race(lambda: subprocess.run(dry, capture_output=True, check=True), multiply)
     read = statistics.median(one_read(archive) for _ in range(_ROUNDS))
-    text = f"start and catalogue {start:.1f} s, one read {read:.2f} s, Gram matrix {gram:.1f} s"
-    yield "... the floor", f"{text}: {(start + read + gram) / read:.1f}x", "", None
+    text = f"start and catalogue {start:.1f} s, one read {read:.2f} s, {name} {products:.1f} s"
+    yield "... the floor", f"{text}: {(start + read + products) / read:.1f}x", "", None
+
+
+Products = tuple[str, int, Callable[[int], float]]
+"""A name, the cells of a panel, and the function that multiplies the panel of some number."""
+
+
+def _gram_matrix(n_days: int) -> Products:
+    panel = np.random.default_rng(0).normal(size=(2048, n_days))
+    return "Gram matrix", len(panel), lambda _: (panel.T @ panel)[0, 0]
+
+
+def _sweeps(n_days: int) -> Products:
+    """The passes of an iterative SVD by BLAS, over 16-bit codes that are too many for the cache."""
+    rng = np.random.default_rng(0)
+    panels = rng.integers(-999, 999, (512, 256, n_days), np.int16)
+    vectors = rng.standard_normal((n_days, _SVD_VECTORS), np.float32)
+
+    def product(k: int) -> float:
+        own = (panels[(k + n * 101) % len(panels)].astype(np.float32) for n in range(_SVD_PASSES))
+        return sum((panel.T @ (panel @ vectors))[0, 0] for panel in own)
+
+    return f"{_SVD_PASSES} passes of an SVD", panels.shape[1], product
 
 
 def many_files(folder: Path) -> Rows:
@@ -115,6 +140,7 @@ def decade(folder: Path) -> Rows:
     one_read(archive)
     for question in QUESTIONS:
         yield from _of_anomalies(archive, 3650, question)
+    yield from _floor(archive, 3650)
 
 
 def oisst_maps(folder: Path) -> Rows:

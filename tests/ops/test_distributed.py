@@ -9,6 +9,7 @@ from support import PER_CURVE, assert_same, fleet, planned, sst_grid, walks
 import rhd_dask
 from rhd_dask.engine import gathering, regroup
 from rhd_dask.ops.clusters.cluster import connect
+from rhd_dask.ops.clusters.spilling import SpillInTime
 from rhd_dask.options import ClusterOptions
 from rhd_dask.results.store import write_store
 
@@ -19,6 +20,11 @@ pytestmark = pytest.mark.slow
 def cluster():
     with connect(ClusterOptions(workers=2)) as client:
         yield client
+
+
+def test_the_workers_spill_in_time(cluster):
+    plugins = cluster.run(lambda dask_worker: [*dask_worker.plugins])
+    assert [SpillInTime.name in own for own in plugins.values()] == [True, True]
 
 
 def alone(function, *args, **options):

@@ -2,7 +2,8 @@
 
 On Linux the workers of a local cluster are forks of one process, which imports the libraries while
 the client does. A first run compiles the kernels that it needs in two more processes
-(``model/compiling.py``).
+(``model/compiling.py``). These workers spill as soon as they hold too much (``spilling.py``);
+those of other clusters keep Dask's own pace.
 
 A command installs a supervisor on its scheduler (``ops/clusters/supervisor.py``), and asks it for a
 report every second. A worker is benched by having the scheduler take it for paused. Dask's worker

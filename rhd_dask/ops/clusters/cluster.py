@@ -102,6 +102,7 @@ def _client(options: ClusterOptions, stack: ExitStack) -> Any:
     from distributed import Client
 
     from rhd_dask.ops.clusters.batch import batch_cluster, submitted
+    from rhd_dask.ops.clusters.spilling import SpillInTime
 
     security, target = _security(options), options.scheduler
     if options.batch_system:
@@ -122,6 +123,8 @@ def _client(options: ClusterOptions, stack: ExitStack) -> Any:
             "address and the TLS files, or raise the timeout."
         ) from None
     stack.callback(_close, client)
+    if not options.is_remote:
+        client.register_plugin(SpillInTime())
     return client
 
 
