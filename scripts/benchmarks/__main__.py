@@ -37,7 +37,7 @@ CASES = {
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of: {', '.join(CASES)}")
-    parser.add_argument("--data", type=Path, help="Keep the generated stores (50 GB) here.")
+    parser.add_argument("--data", type=Path, help="Keep the generated stores (30 GB) here.")
     parser.add_argument("--meters", type=int, default=fleet.METERS, help="The size of the fleet.")
     arguments = parser.parse_args()
     cases = CASES | {"fleet": functools.partial(fleet.fleet, n_meters=arguments.meters)}
