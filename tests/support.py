@@ -26,6 +26,11 @@ from rhd_dask.prepare.steps import shaping_steps
 ROOT = Path(__file__).parents[1]
 IRIS = Path(iris_sample_data.path)
 OSTIA = IRIS / "ostia_monthly.nc"
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+}
 SECRET = "not-a-real-secret"
 PER_CURVE = ["depth", "depth_rank", "outlier", "status", "scores", "outlyingness", "outlier_kind"]
 

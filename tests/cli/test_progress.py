@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 from distributed import Client
+from support import LOOPBACK
 
 from rhd_dask.cli import progress
 from rhd_dask.engine.progress import TaskProgress
@@ -47,10 +48,7 @@ def test_the_share_of_tasks_done_in_threads_and_on_a_cluster():
     with TaskProgress() as tasks:
         assert while_waiting([0, 7], tasks.share_done) == pytest.approx([0, 0.7])
         assert tasks.share_done() is None
-        loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
-        with Client(
-            processes=False, n_workers=1, worker_dashboard_address="127.0.0.1:0", **loopback
-        ):
+        with Client(processes=False, n_workers=1, protocol="tcp", **LOOPBACK):
             assert while_waiting([0, 4], tasks.share_done) == pytest.approx([0, 0.4])
             assert while_waiting([0, 9], tasks.share_done) == pytest.approx([0, 0.9])
 

@@ -10,7 +10,7 @@ import time
 import dask
 import pytest
 from distributed import LocalCluster, Security, Worker
-from support import ROOT, assert_same, sst_grid
+from support import LOOPBACK, ROOT, assert_same, sst_grid
 
 import rhd_dask
 from rhd_dask.ops.clusters import watchdog
@@ -20,11 +20,6 @@ from rhd_dask.options import ClusterOptions
 
 pytestmark = pytest.mark.slow
 
-LOOPBACK = {
-    "host": "127.0.0.1",
-    "dashboard_address": "127.0.0.1:0",
-    "worker_dashboard_address": "127.0.0.1:0",
-}
 RUN = ["run", "in.nc", "-o", "out", "--factor", 3]
 
 

@@ -4,6 +4,7 @@ import dask
 import numpy as np
 import pytest
 from distributed import Client, wait
+from support import LOOPBACK
 
 from rhd_dask.ops.clusters import spilling
 
@@ -17,8 +18,7 @@ def client():
         "distributed.worker.memory.target": False,
     }
     worker = {"n_workers": 1, "threads_per_worker": 1, "memory_limit": LIMIT, "processes": False}
-    loopback = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with dask.config.set(settings), Client(**worker, **loopback) as client:
+    with dask.config.set(settings), Client(protocol="tcp", **worker, **LOOPBACK) as client:
         client.register_plugin(spilling.SpillInTime())
         yield client
 
